@@ -1,0 +1,229 @@
+"""The extension module. It raises the errors of `fextx._errors`, and never warns by itself.
+
+Every call that takes `run` releases the GIL, works in a thread pool of its own and answers Ctrl-C.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal, TypeAlias, TypedDict, final
+
+import numpy as np
+from numpy.typing import NDArray
+
+__version__: str
+
+_Floats: TypeAlias = NDArray[np.float64]
+_Frame: TypeAlias = dict[str, Column]
+# The number of threads, and a function that is told the current stage ten times a second.
+_Run: TypeAlias = tuple[int | None, Callable[[str], None] | None]
+
+@final
+class Column:
+    """Borrowed values. Null and NaN are missing."""
+
+    @staticmethod
+    def from_arrow(source: object) -> Column:
+        """From `__arrow_c_stream__`: booleans, numbers to 64 bits, text, dates or timestamps."""
+    @staticmethod
+    def from_numpy(values: NDArray[Any], valid: NDArray[np.bool_] | None = None) -> Column:
+        """From a contiguous, aligned, native vector of booleans, integers, float32 or float64."""
+    @staticmethod
+    def from_strings(values: Sequence[str | None]) -> Column: ...
+    def as_time(self, nanoseconds_per_tick: int) -> Column:
+        """These integers as ticks since 1970."""
+    def with_labels(self, labels: Column, ordered: bool) -> Column:
+        """These integers as positions in `labels`. A negative one is missing."""
+
+class _Part(TypedDict):
+    column: str
+    label: str  # how term names spell it, such as "C(year)"
+    # numeric: x; treatment: f[T.a], without the reference; full: f[a];
+    # indicator: f::a, without `reference` if one is given
+    coding: Literal["numeric", "treatment", "full", "indicator"]
+    reference: _Reference | None  # overrides the model's reference for the column
+
+# A level is a bool, an int, a float or its text. Dates, and levels of "a^b", go by their text.
+_Reference: TypeAlias = Literal["first", "most_frequent"] | dict[Literal["level"], Any]
+
+class _Term(TypedDict):
+    parts: list[_Part]
+
+class _Ssc(TypedDict):
+    k_adj: bool
+    k_fixef: Literal["nonnested", "full", "none"]
+    k_exact: bool
+    g_adj: bool
+    g_df: Literal["min", "conventional"]
+
+# "none", "iid", "hc0", "hc1", "hc2", "hc3", {"crv1": [["a"], ["b", "c"]]} for a + b^c,
+# {"crv2": ["a"]}, {"crv3": ["a"]}, {"newey_west": {"time", "panel", "lag"}} or
+# {"driscoll_kraay": {"time", "lag"}}, where "panel" and "lag" may be None.
+_Vcov: TypeAlias = str | dict[str, Any]
+
+class _Model(TypedDict):
+    outcome: str
+    intercept: bool  # ignored when there are effects
+    regressors: list[_Term]
+    endogenous: list[_Term]
+    instruments: list[_Term]
+    effects: list[list[str]]  # an effect is named by its columns joined with "^"
+    weights: dict[Literal["analytic", "frequency"], str] | None
+    vcov: _Vcov
+    ssc: _Ssc
+    drop_singletons: bool
+    references: dict[str, _Reference]  # by column, or by the name of a combined effect
+    solver: Literal["auto", "cholesky", "qr", "sparse", "iterative"]
+    memory_limit: int | None  # bytes that the sums and the solver may take
+
+class _Test(TypedDict):
+    statistic: float
+    p_value: float
+    df_num: float
+    df_denom: float | None  # None for a chi-squared test
+
+class _Table(TypedDict):
+    estimate: _Floats
+    std_error: _Floats  # NaN where there is none, and so are the four below
+    statistic: _Floats
+    p_value: _Floats
+    conf_low: _Floats
+    conf_high: _Floats
+
+class _Terms(_Table):
+    term: list[str]
+
+class _Labels(TypedDict):
+    column: str
+    values: NDArray[Any] | list[str]  # bool, int64, uint64, float64 or text; one for each level
+    nanoseconds_per_tick: int | None  # given for dates and times, whose values are int64 ticks
+
+class _Levels(_Table):
+    level: list[str]
+    labels: list[_Labels]
+    n: NDArray[np.uint64]
+    is_reference: NDArray[np.bool_]
+    component: NDArray[np.uint32]
+    note: NDArray[np.uint8]  # 0: none; 1: the level has one row; 2: it lies in one cluster
+
+class _Sample(TypedDict):
+    rows: int
+    used: int
+    missing: dict[str, int]  # by column; a row may count under several
+    infinite: dict[str, int]
+    incomplete: int  # rows dropped for a missing or infinite value
+    zero_weight: int
+    singletons: int
+
+class _Inference(TypedDict):
+    name: str  # "iid", "HC1", "CRV1", "NW", "none" and so on
+    k: int
+    df: float
+    clusters: list[tuple[str, int]]  # for NW and DK, the time column and its periods
+    k_factor: float
+    g_factor: float
+    lag: int | None
+    unit_leverage: int
+    clipped: bool
+
+class _SolverReport(TypedDict):
+    name: Literal["cholesky", "qr", "sparse", "iterative"]
+    residual: float
+    iterations: int
+    eliminated: str | None
+    reduced_order: int
+
+class _Iv(TypedDict):
+    first_stage: list[tuple[str, _Test]]
+    sargan: _Test | None
+    wu_hausman: _Test | None
+
+class _Summary(TypedDict):
+    outcome: str
+    terms: list[str]
+    dropped_terms: list[str]
+    effects: list[tuple[str, int]]  # name and number of levels
+    components: int
+    nobs: int
+    rank: int
+    df_resid: int
+    rss: float
+    sigma2: float
+    r2: float
+    adj_r2: float
+    r2_within: float | None
+    f_test: _Test | None
+    iv: _Iv | None
+    sample: _Sample
+    inference: _Inference
+    solver: _SolverReport
+    timings: list[tuple[str, float]]
+    warnings: list[str]
+
+class _Intervals(TypedDict):
+    estimate: _Floats
+    std_error: _Floats
+    conf_low: _Floats
+    conf_high: _Floats
+    pred_low: _Floats
+    pred_high: _Floats
+
+class _NormalEquations(TypedDict):
+    names: list[str]
+    indptr: NDArray[np.int64]  # X'WX in compressed rows, both triangles
+    indices: NDArray[np.int64]
+    data: _Floats
+    xty: _Floats
+    rank: int
+    matrix_density: float
+    operation_density: float
+
+@final
+class Fit:
+    """A fitted model. After `from_bytes`, whatever needs the rows raises a `DataError`."""
+
+    def summary(self) -> _Summary: ...
+    def covariance(self) -> _Floats: ...
+    def coefficients(self, alpha: float) -> _Terms: ...
+    def parameters(self, alpha: float, run: _Run) -> _Terms:
+        """The intercept, the slopes and every level that is not a reference."""
+    def levels(self, effect: int, se: bool, alpha: float, run: _Run) -> _Levels: ...
+    def with_vcov(self, vcov: str, ssc: str, more: Data | None, run: _Run) -> Fit:
+        """`vcov` and `ssc` are JSON. `more` is needed when `vcov` names a new column: it holds
+        the same rows, with the model's columns and the new ones."""
+    def predict(self, frame: _Frame, run: _Run) -> _Floats:
+        """For new rows, which need only the regressors' and the effects' columns."""
+    def predict_interval(self, frame: _Frame | None, alpha: float, run: _Run) -> _Intervals: ...
+    def row_values(
+        self, what: Literal["fitted", "residuals", "leverage"], frame: _Frame | None, run: _Run
+    ) -> _Floats:
+        """For the rows in memory, or for one batch of the rows that were streamed."""
+    def wald_test(self, rows: list[tuple[dict[str, float], float]], run: _Run) -> _Test:
+        """Each restriction is the weights of named parameters, and the value of their sum."""
+    def contrast(self, weights: dict[str, float], alpha: float, run: _Run) -> _Table: ...
+    def effect_test(self, effect: str, run: _Run) -> _Test: ...
+    def normal_equations(self, run: _Run) -> _NormalEquations: ...
+    def to_bytes(self) -> bytes: ...
+    @staticmethod
+    def from_bytes(data: bytes) -> Fit: ...
+
+@final
+class Data:
+    @staticmethod
+    def memory(frame: _Frame) -> Data: ...
+    @staticmethod
+    def stream(batches: Callable[[], Iterator[_Frame]]) -> Data:
+        """`batches` is called once for each pass, from another thread. Its errors pass through."""
+    @staticmethod
+    def remote(execute: Callable[[bytes], bytes]) -> Data:
+        """`execute(task)` returns the `merge` of `accumulate(task, part)` over all the parts."""
+
+def fit(models: str, data: Data, run: _Run) -> list[Fit]:
+    """Fits a JSON list of `_Model`. Models with the same rows and effects share their work."""
+
+def sums_of_products(fits: list[Fit]) -> tuple[_Floats, _Floats] | None:
+    """The error and total matrices, if the fits are several outcomes on one design and sample."""
+
+def accumulate(task: bytes, batches: Iterator[_Frame], run: _Run) -> bytes: ...
+def merge(task: bytes, sums: list[bytes], run: _Run) -> bytes: ...
+def cholesky(a: _Floats, run: _Run) -> _Floats: ...
+def inverse(r: _Floats, run: _Run) -> _Floats: ...
+def inverse_diagonal(r: _Floats, run: _Run) -> _Floats: ...
