@@ -1,0 +1,92 @@
+"""What every reader is asked for, and what it gives back."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from types import ModuleType
+from typing import Protocol
+
+import polars as pl
+
+from fextx._errors import FextxError
+from fextx._files.options import ReadOptions
+from fextx._files.paths import File
+
+# Spreadsheets and web pages leave no-break spaces, zero-width spaces and stray marks in cells.
+PADDING = " \t\n\r\x0b\x0c\x1a\u00a0\u2007\u2009\u200b\u202f\u3000\ufeff"
+
+
+class MissingReaderError(FextxError, ImportError):
+    """The library that reads this form of file is not installed."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """The columns to read. One that is neither `numeric` nor in `labels` may be either."""
+
+    columns: tuple[str, ...]
+    numeric: frozenset[str]
+    labels: frozenset[str]
+    options: ReadOptions
+
+    def without(self, columns: Sequence[str]) -> Request:
+        return replace(self, columns=tuple(c for c in self.columns if c not in columns))
+
+
+class Part(Protocol):
+    """The requested columns of one file. It holds no open file, and so can be pickled."""
+
+    @property
+    def file(self) -> File: ...
+    @property
+    def rows(self) -> int: ...
+    @property
+    def schema(self) -> pl.Schema: ...
+    def frames(self, rows: int | None) -> Iterator[pl.DataFrame]:
+        """All rows in order, about `rows` at a time, or in whatever way is quickest."""
+
+    def split(self) -> Sequence[Part]:
+        """Consecutive ranges of rows that can be read apart."""
+
+
+def tidy_name(name: str) -> str:
+    """A column's name apart from padding, line wrapping and the way its accents are encoded."""
+    return " ".join(unicodedata.normalize("NFC", name).strip(PADDING).split())
+
+
+def locate_columns(file: File, names: Sequence[str], columns: Sequence[str]) -> dict[str, int]:
+    """The position of each column among a file's `names`."""
+    tidied = [tidy_name(name) for name in names]
+    positions = {}
+    for column in columns:
+        wanted = tidy_name(column)
+        found = [i for i, name in enumerate(names) if name == column]
+        found = found or [i for i, name in enumerate(tidied) if name == wanted]
+        if len(found) > 1:
+            raise file.error(f"{len(found)} columns are named {column!r}; rename all but one")
+        if not found:
+            raise file.error(f"there is no column {column!r}; {_suggest(wanted, tidied)}")
+        positions[column] = found[0]
+    return positions
+
+
+def _suggest(column: str, names: Sequence[str]) -> str:
+    by_case = {name.casefold(): name[:60] for name in names if name}
+    near = difflib.get_close_matches(column.casefold(), by_case, n=3)
+    if near:
+        return "did you mean " + " or ".join(repr(by_case[name]) for name in near) + "?"
+    shown = ", ".join(repr(name) for name in list(by_case.values())[:12])
+    return f"the columns are {shown or 'unnamed'}" + (", ..." if len(by_case) > 12 else "")
+
+
+def import_reader(module: str, extra: str, file: File) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingReaderError(
+            f"reading {file.name} needs {module}: pip install 'fextx[{extra}]'"
+        ) from error

@@ -1,0 +1,96 @@
+"""Any number of files, of any form, as one table that can be read again and again."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import polars as pl
+
+from fextx._errors import FormulaError
+from fextx._files.forms import open_parts
+from fextx._files.options import ReadOptions
+from fextx._files.part import Part, Request
+from fextx._files.paths import PathLike, find_files
+from fextx._files.schemas import conform, unify
+
+
+@dataclass(frozen=True)
+class FileSource:
+    """The files' rows, one file after another. Reading raises `DataError` if a file has changed."""
+
+    schema: pl.Schema
+    _parts: tuple[Part, ...] = field(repr=False)
+
+    @property
+    def paths(self) -> list[Path]:
+        return [part.file.path for part in self._parts]
+
+    @property
+    def rows(self) -> int:
+        return sum(part.rows for part in self._parts)
+
+    @property
+    def size_hint(self) -> int:
+        """About how many bytes `read` would hold. A short text takes 16."""
+        return self.rows * sum(16 if dtype == pl.String else 8 for dtype in self.schema.values())
+
+    def read(self) -> pl.DataFrame:
+        return pl.concat(self._frames(None), rechunk=False)
+
+    def batches(self, rows: int) -> Iterator[pl.DataFrame]:
+        """The rows of `read`, at most `rows` at a time. With no rows, one empty batch."""
+        if rows < 1:
+            raise ValueError(f"a batch needs at least one row, not {rows}")
+        for frame in self._frames(rows):
+            for offset in range(0, max(frame.height, 1), rows):
+                yield frame.slice(offset, rows)
+            del frame
+
+    def split(self) -> list[FileSource]:
+        """Sources with this schema that hold these rows between them, in order."""
+        pieces = [piece for part in self._parts if part.rows for piece in part.split()]
+        return [FileSource(self.schema, (piece,)) for piece in pieces] or [self]
+
+    def _frames(self, rows: int | None) -> Iterator[pl.DataFrame]:
+        self._check_unchanged()
+        for part in self._parts:
+            for frame in part.frames(rows) if part.rows else ():
+                if frame.height:
+                    yield conform(frame, self.schema, part.file)
+                del frame
+        self._check_unchanged()
+        if not self.rows:
+            yield pl.DataFrame(schema=self.schema)
+
+    def _check_unchanged(self) -> None:
+        for part in self._parts:
+            part.file.check_unchanged()
+
+
+def open_source(
+    source: PathLike | Sequence[PathLike],
+    *,
+    columns: Iterable[str],
+    numeric: Iterable[str] = (),
+    labels: Iterable[str] = (),
+    options: ReadOptions | None = None,
+) -> FileSource:
+    """Finds the files and settles the type of each of `columns`.
+
+    Columns in `numeric` must be numbers, and those in `labels` serve only as ids. Any other is
+    whichever its values make it. A text file is read through once here, so that every fault in it
+    shows before the fit starts.
+    """
+    if options is not None and not isinstance(options, ReadOptions):
+        raise FormulaError(f"read_options must be a fextx.ReadOptions, not {options!r}")
+    numbers = frozenset(numeric)
+    request = Request(
+        tuple(dict.fromkeys(columns)),
+        numbers,
+        frozenset(labels) - numbers,
+        options or ReadOptions(),
+    )
+    parts = open_parts(find_files(source), request)
+    return FileSource(unify(parts, request), tuple(parts))
