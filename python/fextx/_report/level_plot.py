@@ -1,0 +1,202 @@
+"""An effect's levels, ranked. What is drawn depends on how many there are.
+
+A few dozen get a named row each, and a few hundred a bar each. Beyond that, bars would merge into
+a block as wide as the widest of them, so neighbours in rank are summarised as bands. The figure's
+size in memory and on disk is then the same for a thousand levels and for a million.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from fextx._errors import FormulaError
+from fextx._report import axes
+from fextx._report.arguments import list_fits
+from fextx._report.layout import counted
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import polars as pl
+    from fextx import Fit
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
+_MOST_NAMED = 60
+_MOST_BARS = 400
+_BANDS = 200
+_LEAST_IN_BAND = 20
+_CURVE_POINTS = 1000
+_COLOR, _DOUBT_COLOR = "C0", "C1"
+
+
+class _Ranked(NamedTuple):
+    """Levels in rising order of their estimates."""
+
+    rows: NDArray[np.intp]
+    estimate: NDArray[np.float64]
+    low: NDArray[np.float64]
+    high: NDArray[np.float64]
+    is_reference: NDArray[np.bool_]
+    # The interval leaves out the level's own noise: it has one row, or lies in one cluster.
+    doubtful: NDArray[np.bool_]
+
+
+def levelplot(
+    fit: Fit,
+    effect: str | None = None,
+    *,
+    alpha: float = 0.05,
+    se: bool = True,
+    component: int | None = None,
+    labels: Mapping[Any, str] | None = None,
+    title: str | None = None,
+    figsize: tuple[float, float] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot an effect's levels in order of their estimates, with their intervals.
+
+    Args:
+        fit: One model.
+        effect: The effect's name, which may be left out if the model has only one.
+        alpha: One minus the intervals' coverage.
+        se: False leaves out the intervals, and the work of computing them.
+        component: The connected component to show, since levels of different ones cannot be
+            compared. By default the one with the most levels.
+        labels: Other names for levels, by their values (tuples for a combined effect).
+        title: A title.
+        figsize: The size of a new figure, in inches.
+        ax: The axes to draw on. By default those of a new figure.
+    """
+    fit, *others = list_fits(fit)
+    if others:
+        raise FormulaError("levelplot shows one model: pick it by its position, as in fits[0]")
+    effect = _choose_effect(fit, effect)
+    se = se and fit.inference.name != "none"
+    table = fit.fixef(effect, se=se, alpha=alpha)
+    ranked = _rank(table, component, se)
+    count = len(ranked.rows)
+    named = count <= _MOST_NAMED
+    size = axes.size_for_rows(count) if named else (axes.WIDTH, axes.HEIGHT)
+    ax = axes.get_axes(ax, figsize or size)
+    if count <= _MOST_BARS:
+        entries = _draw_bars(ax, ranked, named, alpha)
+    else:
+        entries = _draw_bands(ax, ranked, alpha)
+    axes.mark_zero(ax, vertical=named)
+    scope = axes.short(effect)
+    if count < table.height:
+        scope += f" ({count:,} connected levels of {table.height:,})"
+    elif not named:
+        scope += f" ({count:,} levels)"
+    value = "Difference from the reference level"
+    if named:
+        axes.name_ticks(ax, _names(table, ranked.rows[::-1], labels or {}), vertical=True)
+        ax.set_ylabel(scope, **axes.AS_TEXT)
+        ax.set_xlabel(value + (f", and {axes.interval_name(alpha)}" if se else ""), **axes.AS_TEXT)
+    else:
+        ax.xaxis.set_major_formatter("{x:,.0f}")
+        ax.set_xlabel(f"Rank in {scope}", **axes.AS_TEXT)
+        ax.set_ylabel(value)
+    if entries:
+        axes.add_legend(ax, entries, "best" if named else "upper left")
+    axes.set_title(ax, title)
+    return ax
+
+
+def _choose_effect(fit: Fit, effect: str | None) -> str:
+    effects = list(fit.spec.effects)
+    if not effects:
+        raise FormulaError("the model has no fixed effects; coefplot shows its coefficients")
+    if effect is None and len(effects) > 1:
+        raise FormulaError(f"name the effect to plot: one of {effects}")
+    # fixef explains a name that is not an effect's.
+    return str(effects[0]) if effect is None else effect
+
+
+def _rank(table: pl.DataFrame, component: int | None, se: bool) -> _Ranked:
+    components = table["component"].to_numpy()
+    chosen = np.bincount(components).argmax() if component is None else component
+    rows = np.flatnonzero(components == chosen)
+    if not len(rows):
+        raise FormulaError(f"no level is in component {component!r}: see fixef()")
+    estimate = table["estimate"].to_numpy()
+    rows = rows[np.argsort(estimate[rows], kind="stable")]
+    is_reference = table["is_reference"].to_numpy()[rows]
+    low = high = np.full(len(rows), np.nan)
+    doubtful = np.zeros(len(rows), dtype=np.bool_)
+    if se:
+        low, high = (
+            np.where(is_reference, np.nan, table[end].to_numpy()[rows])
+            for end in ("conf_low", "conf_high")
+        )
+        doubtful = table["note"].is_not_null().to_numpy()[rows] & ~is_reference
+    return _Ranked(rows, estimate[rows], low, high, is_reference, doubtful)
+
+
+def _names(table: pl.DataFrame, rows: NDArray[np.intp], labels: Mapping[Any, str]) -> list[str]:
+    own = [name for name in table.columns[: table.columns.index("n")] if name != "effect"]
+    keys = table.select(own)[rows].rows()
+    return [
+        str(labels.get(key if len(key) > 1 else key[0], ", ".join(map(str, key)))) for key in keys
+    ]
+
+
+def _draw_bars(ax: Axes, ranked: _Ranked, named: bool, alpha: float) -> list[tuple[Artist, str]]:
+    count = len(ranked.rows)
+    at = np.arange(count)[::-1] if named else np.arange(1, count + 1)
+    bars = ax.hlines if named else ax.vlines
+    style: dict[str, Any] = {"linewidth": 1.5} if named else {"linewidth": 0.9, "alpha": 0.45}
+
+    def dots(chosen: NDArray[np.bool_], **style: Any) -> Artist:
+        pair = at[chosen], ranked.estimate[chosen]
+        return ax.plot(*(pair[::-1] if named else pair), "o", **style)[0]
+
+    entries: list[tuple[Artist, str]] = []
+    for chosen, color in ((~ranked.doubtful, _COLOR), (ranked.doubtful, _DOUBT_COLOR)):
+        drawn = chosen & np.isfinite(ranked.low)
+        if drawn.any():
+            lines = bars(at[drawn], ranked.low[drawn], ranked.high[drawn], color=color, **style)
+            if color == _DOUBT_COLOR:
+                entries.append((lines, "Unreliable: one row or one cluster"))
+            elif not named:
+                entries.append((lines, axes.interval_name(alpha)))
+        dots(chosen & ~ranked.is_reference, color=color, markersize=5 if named else 2)
+    if ranked.is_reference.any():
+        hollow = dots(ranked.is_reference, color="0.2", markerfacecolor="white", markersize=5)
+        entries.append((hollow, "Reference"))
+    return entries
+
+
+def _draw_bands(ax: Axes, ranked: _Ranked, alpha: float) -> list[tuple[Artist, str]]:
+    count = len(ranked.rows)
+    # The ends are steep, so they get points of their own besides the evenly spaced ones.
+    ends = np.geomspace(1, count, _CURVE_POINTS // 4).astype(np.intp) - 1
+    even = np.linspace(0, count - 1, _CURVE_POINTS // 2).astype(np.intp)
+    at = np.unique(np.concatenate([even, ends, count - 1 - ends]))
+    (curve,) = ax.plot(at + 1, ranked.estimate[at], color=_COLOR, linewidth=1.5, zorder=3)
+    known = np.isfinite(ranked.low)
+    sound = known & ~ranked.doubtful
+    # If most intervals are unreliable, the bands show them all and say so.
+    reliable = 2 * sound.sum() > known.sum()
+    used = np.flatnonzero(sound if reliable else known)
+    if not len(used):
+        return []
+    groups = np.array_split(used, max(min(_BANDS, len(used) // _LEAST_IN_BAND), 1))
+    reach = (ranked.high - ranked.low) / 2
+    widths = np.array([np.quantile(reach[group], [0.5, 0.9]) for group in groups])
+    centres = [group.mean() for group in groups]
+    entries: list[tuple[Artist, str]] = [(curve, "Estimate")]
+    color = _COLOR if reliable else _DOUBT_COLOR
+    for column, (opacity, width) in enumerate([(0.3, "median"), (0.13, "90th percentile")]):
+        half = np.interp(at, centres, widths[:, column])
+        low, high = ranked.estimate[at] - half, ranked.estimate[at] + half
+        band = ax.fill_between(at + 1, low, high, color=color, alpha=opacity, linewidth=0)
+        entries.append((band, f"{axes.interval_name(alpha)} of {width} width"))
+    if ranked.doubtful.any():
+        levels = counted(int(ranked.doubtful.sum()), "level")
+        verdict = "Left out of the bands" if reliable else "Unreliable"
+        (blank,) = ax.plot([], [], linestyle="none")
+        entries.append((blank, f"{verdict}: {levels} with one row or cluster"))
+    return entries
