@@ -6,6 +6,7 @@ by an amount that grows with the number of cores; a slice holds only the row gro
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
@@ -31,12 +32,15 @@ class ColumnarPart:
     schema: pl.Schema
     start: int
     rows: int
+    constants: dict[str, str | None]  # columns that the folders' names give
 
     def frames(self, rows: int | None) -> Iterator[pl.DataFrame]:
         with self.file.reading(self.form):
             scan = _scan(self.file, self.form).select(
                 pl.nth(position).alias(column) for column, position in self.positions.items()
             )
+            for column, value in self.constants.items():
+                scan = scan.with_columns(pl.lit(value, pl.String).cast(self.schema[column]).alias(column))
         step = max(self.rows, 1) if rows is None else rows * max(1, _SLICE_ROWS // rows)
         for offset in range(0, self.rows, step):
             length = min(step, self.rows - offset)
@@ -44,7 +48,7 @@ class ColumnarPart:
                 frame = scan.slice(self.start + offset, length).collect()
             if frame.height != length:
                 raise self.file.error("the file is damaged: it holds fewer rows than it declares")
-            yield frame
+            yield pl.DataFrame([frame[column] for column in self.schema])
             del frame
 
     def split(self) -> list[ColumnarPart]:
@@ -61,12 +65,25 @@ def open_columnar(file: File, form: Form, request: Request) -> ColumnarPart:
         scan = _scan(file, form)
         stored = scan.collect_schema()
         rows = int(scan.select(pl.len()).collect().item())
-    if not stored:
-        return ColumnarPart(file, form, {}, pl.Schema(), 0, 0)
-    positions = locate_columns(file, stored.names(), request.columns)
+    if not rows:
+        return ColumnarPart(file, form, {}, pl.Schema(), 0, 0, {})
+    keys = file.partition_keys()
+    constants = {c: keys[c] for c in request.columns if c in keys and c not in stored}
+    inside = [column for column in request.columns if column not in constants]
+    # With only constants to read, some column must still give the number of rows.
+    positions = locate_columns(file, stored.names(), inside) or {stored.names()[0]: 0}
     types = stored.dtypes()
-    schema = pl.Schema({column: types[position] for column, position in positions.items()})
-    return ColumnarPart(file, form, positions, schema, 0, rows)
+    schema = pl.Schema(
+        {
+            column: _key_type(constants[column]) if column in constants else types[positions[column]]
+            for column in request.columns
+        }
+    )
+    return ColumnarPart(file, form, positions, schema, 0, rows, constants)
+
+
+def _key_type(value: str | None) -> pl.DataType:
+    return pl.Int64() if re.fullmatch("0|-?[1-9][0-9]{0,17}", value or "") else pl.String()
 
 
 def _scan(file: File, form: Form) -> pl.LazyFrame:

@@ -6,7 +6,7 @@ import difflib
 import importlib
 import unicodedata
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Protocol
 
@@ -32,9 +32,6 @@ class Request:
     numeric: frozenset[str]
     labels: frozenset[str]
     options: ReadOptions
-
-    def without(self, columns: Sequence[str]) -> Request:
-        return replace(self, columns=tuple(c for c in self.columns if c not in columns))
 
 
 class Part(Protocol):

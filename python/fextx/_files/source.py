@@ -40,18 +40,18 @@ class FileSource:
         return pl.concat(self._frames(None), rechunk=False)
 
     def batches(self, rows: int) -> Iterator[pl.DataFrame]:
-        """The rows of `read`, at most `rows` at a time. With no rows, one empty batch."""
+        """The rows of `read`, at most `rows` at a time."""
         if rows < 1:
             raise ValueError(f"a batch needs at least one row, not {rows}")
         for frame in self._frames(rows):
-            for offset in range(0, max(frame.height, 1), rows):
+            for offset in range(0, frame.height, rows):
                 yield frame.slice(offset, rows)
             del frame
 
     def split(self) -> list[FileSource]:
         """Sources with this schema that hold these rows between them, in order."""
         pieces = [piece for part in self._parts if part.rows for piece in part.split()]
-        return [FileSource(self.schema, (piece,)) for piece in pieces] or [self]
+        return [FileSource(self.schema, (piece,)) for piece in pieces]
 
     def _frames(self, rows: int | None) -> Iterator[pl.DataFrame]:
         self._check_unchanged()
@@ -61,8 +61,6 @@ class FileSource:
                     yield conform(frame, self.schema, part.file)
                 del frame
         self._check_unchanged()
-        if not self.rows:
-            yield pl.DataFrame(schema=self.schema)
 
     def _check_unchanged(self) -> None:
         for part in self._parts:
