@@ -1,0 +1,96 @@
+"""From parsed formulas and open rows to fits: the steps that every way of fitting shares."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
+from typing import Any
+
+from fextx import _core, _memory
+from fextx._errors import FormulaError
+from fextx._fit import Fit, fit_of
+from fextx._fits import Fits
+from fextx._formula import ModelFormula, parse
+from fextx._messages import nearest, warn
+from fextx._options import Options
+from fextx._progress import Progress
+from fextx._recipe import Recipe
+from fextx._rows import Rows
+from fextx._state import State
+
+# Simulations and bootstraps fit one formula thousands of times.
+_parse = lru_cache(maxsize=32)(parse)
+
+
+def read_formula(text: object) -> Sequence[ModelFormula]:
+    if not isinstance(text, str):
+        raise FormulaError(f"The formula must be a string, not a {type(text).__name__}.")
+    return _parse(text)
+
+
+def estimate(
+    formulas: Sequence[ModelFormula],
+    rows: Rows,
+    options: Options,
+    recode: Callable[[dict[str, Any]], dict[str, Any]] = lambda model: model,
+) -> list[Fit]:
+    """`recode` may change how a model's terms are coded."""
+    resources = options.resources
+    limit = resources.memory_limit
+    if limit is not None and rows.streamed:
+        limit = _memory.left_for_sums(limit)
+    models = [
+        recode(
+            {
+                **formula.specify(lambda name: rows.describe(name)[0] == "category"),
+                **options.settings,
+                "memory_limit": limit,
+            }
+        )
+        for formula in formulas
+    ]
+    if options.settings["references"]:
+        _share_references(models, options.settings["references"])
+    derived = {name: how for formula in formulas for name, how in formula.derived.items()}
+    for name in derived.keys() & set(rows.needs.columns):
+        raise FormulaError(f"{name!r} is both a column and a transform. Rename the column.")
+    recipe = Recipe.of(models, derived)
+    with Progress(resources) as run, rows.working():
+        if run[1] is not None:
+            run[1]("preparing the columns")
+        cores = _core.fit(json.dumps(models), rows.data(recipe), run)
+    fits = []
+    for core, formula, model in zip(cores, formulas, models, strict=True):
+        columns = [name for effect in model["effects"] for name in effect if name not in derived]
+        types = {name: rows.describe(name)[1] for name in columns}
+        own = recipe if len(models) == 1 else Recipe.of([model], derived)
+        state = State(core, formula, model, types, rows.needs.expressions, resources, rows, own)
+        fits.append(fit_of(state))
+    for message in dict.fromkeys(message for fit in fits for message in fit.warnings):
+        warn(message)
+    return fits
+
+
+def together(fits: Sequence[Fit]) -> Fits:
+    sums = _core.sums_of_products([fit._state.core for fit in fits])
+    return Fits(tuple(fits), *(sums or (None, None)))
+
+
+def _share_references(models: list[dict[str, Any]], references: Mapping[str, Any]) -> None:
+    """Gives each model the references of its own columns, and refuses one that no model has."""
+    usable: dict[str, None] = {}
+    for model in models:
+        terms = model["regressors"] + model["endogenous"] + model["instruments"]
+        parts = [part for term in terms for part in term["parts"]]
+        names = [part["column"] for part in parts if part["coding"] != "numeric"]
+        for effect in model["effects"]:
+            names += ["^".join(effect), *effect]
+        model["references"] = {name: references[name] for name in names if name in references}
+        usable.update(dict.fromkeys(names))
+    for name in references:
+        if name not in usable:
+            raise FormulaError(
+                f"ref names {name!r}, which is not an effect or a categorical regressor of the "
+                f"model. {nearest(name, usable)}"
+            )

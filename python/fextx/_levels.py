@@ -1,0 +1,106 @@
+"""The table of an effect's levels."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+
+from fextx._messages import warn
+from fextx._state import State
+
+if TYPE_CHECKING:
+    from fextx._core import _Labels, _Levels
+
+_NOTES = (None, "one row", "one cluster")
+_NANOSECONDS = {"ms": 10**6, "us": 10**3, "ns": 1}
+_DAY = 86_400 * 10**9
+_ESTIMATES = {
+    "n": pl.Int64,
+    "estimate": pl.Float64,
+    "is_reference": pl.Boolean,
+    "component": pl.Int64,
+}
+_ERRORS = {
+    "std_error": pl.Float64,
+    "conf_low": pl.Float64,
+    "conf_high": pl.Float64,
+    "note": pl.String,
+}
+
+
+def all_levels(state: State, effects: tuple[str, ...], se: bool, alpha: float) -> pl.DataFrame:
+    if not effects:
+        labels = {"effect": pl.String, "level": pl.String}
+        return pl.DataFrame(schema={**labels, **_ESTIMATES, **(_ERRORS if se else {})})
+    parts = fetch(state, range(len(effects)), se, alpha)
+    return pl.concat(
+        _table(effect, [pl.Series("level", levels["level"], pl.String)], levels, se)
+        for effect, levels in zip(effects, parts, strict=True)
+    )
+
+
+def one_effect(state: State, effect: str, index: int, se: bool, alpha: float) -> pl.DataFrame:
+    [levels] = fetch(state, range(index, index + 1), se, alpha)
+    own = [_typed(each, state.label_types.get(each["column"])) for each in levels["labels"]]
+    return _table(effect, own, levels, se)
+
+
+def fetch(state: State, effects: range, se: bool, alpha: float) -> list[_Levels]:
+    """Asks the extension, and warns the first time that it meets errors that mean little."""
+    with state.running() as run:
+        parts = [state.core.levels(index, se, alpha, run) for index in effects]
+    if se and not state.warned_of_levels:
+        noted = sum(int(np.count_nonzero(levels["note"])) for levels in parts)
+        if noted:
+            state.warned_of_levels = True
+            warn(
+                f"{noted:,} of the levels have one row or lie in one cluster. Their standard "
+                "errors leave out their own noise and may be far too small; see the column "
+                "'note' of fixef(se=True)."
+            )
+    return parts
+
+
+def _table(effect: str, labels: list[pl.Series], levels: _Levels, se: bool) -> pl.DataFrame:
+    ours = [
+        pl.repeat(effect, len(levels["n"]), dtype=pl.String, eager=True).alias("effect"),
+        pl.Series("n", levels["n"].astype(np.int64)),
+        pl.Series("estimate", levels["estimate"]),
+        pl.Series("is_reference", levels["is_reference"]),
+        pl.Series("component", levels["component"].astype(np.int64)),
+    ]
+    if se:
+        ours += [
+            pl.Series("std_error", levels["std_error"]),
+            pl.Series("conf_low", levels["conf_low"]),
+            pl.Series("conf_high", levels["conf_high"]),
+            pl.Series("note", _NOTES, pl.String).gather(levels["note"]),
+        ]
+    # The user's columns keep their names, so that they join. Ours give way.
+    taken = {series.name for series in labels}
+    for place, series in enumerate(ours):
+        while ours[place].name in taken:
+            ours[place] = series.alias(f"{ours[place].name}_fixef")
+    return pl.DataFrame([ours[0], *labels, *ours[1:]])
+
+
+def _typed(labels: _Labels, dtype: pl.DataType | None) -> pl.Series:
+    """The levels in the type that their column had."""
+    name, values, tick = labels["column"], labels["values"], labels["nanoseconds_per_tick"]
+    if isinstance(values, list):
+        text = pl.Series(name, values, pl.String)
+        return text.cast(dtype) if isinstance(dtype, pl.Enum | pl.Categorical) else text
+    if tick is not None:
+        if not isinstance(dtype, pl.Date | pl.Datetime):
+            dtype = pl.Date() if tick == _DAY else pl.Datetime("ns" if tick < 1000 else "us")
+        wanted = _NANOSECONDS[dtype.time_unit] if isinstance(dtype, pl.Datetime) else _DAY
+        ticks = values * (tick // wanted) if tick >= wanted else values // (wanted // tick)
+        return pl.Series(name, ticks).cast(dtype)
+    series = pl.Series(name, values)
+    if dtype is None or not (dtype.is_numeric() or dtype == pl.Boolean):
+        return series
+    # The parts of a distributed frame may hold wider values than its declared type.
+    typed = series.cast(dtype, strict=False)
+    return typed if typed.cast(series.dtype, strict=False).equals(series) else series

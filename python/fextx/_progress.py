@@ -1,0 +1,63 @@
+"""A line on standard error that shows the stage of long work."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from fextx._options import Resources
+
+_QUIET_SECONDS = 2.0
+_TRACK = 16
+_MARKER = "==="
+
+
+class Progress:
+    """A context that gives the extension's `run` argument, and tidies the line away afterwards."""
+
+    def __init__(self, resources: Resources) -> None:
+        self._threads = resources.threads
+        self._forced = resources.progress is True
+        self._redraws = resources.progress is not False and _is_watched()
+        self._start = time.monotonic()
+        self._stage = ""
+        self._width = 0
+
+    def __enter__(self) -> tuple[int | None, Callable[[str], None] | None]:
+        return self._threads, self.show if self._forced or self._redraws else None
+
+    def __exit__(self, *_: object) -> None:
+        if self._width:
+            _write(f"\r{' ' * self._width}\r")
+
+    def show(self, stage: str) -> None:
+        seconds = time.monotonic() - self._start
+        if self._redraws and (self._forced or seconds >= _QUIET_SECONDS):
+            # The number of passes depends on the data, so the bar shows life and not a share.
+            place = abs(int(seconds * 10) % (2 * _TRACK) - _TRACK)
+            bar = " " * (_TRACK - place) + _MARKER + " " * place
+            line = f"fextx [{bar}] {seconds:5.1f} s  {stage}"[:79].ljust(self._width)
+            self._width = len(line)
+            _write(f"\r{line}")
+        elif self._forced and stage != self._stage:
+            _write(f"fextx {seconds:5.1f} s  {stage}\n")
+        self._stage = stage
+
+
+def _is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook's cell."""
+    stream = sys.stderr
+    if type(stream).__module__.startswith(("ipykernel.", "marimo.")):
+        return True
+    try:
+        return bool(stream.isatty())
+    except (AttributeError, ValueError):
+        return False
+
+
+def _write(text: str) -> None:
+    with suppress(AttributeError, OSError, ValueError):  # a closed stream is no reason to fail
+        sys.stderr.write(text)
+        sys.stderr.flush()

@@ -1,0 +1,140 @@
+"""Which columns a model reads, and how a table's columns become the extension's."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from fextx._core import Column
+from fextx._errors import DataError
+from fextx._options import vcov_columns
+from fextx._tables import Table, Values
+
+if TYPE_CHECKING:
+    from fextx._formula import Expression, ModelFormula
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What to read. A column in neither `numeric` nor `labels` takes the role of its type."""
+
+    columns: tuple[str, ...]
+    numeric: frozenset[str]
+    labels: frozenset[str]
+    # Those of `columns` that are computed by polars, not stored.
+    expressions: Mapping[str, pl.Expr] = field(default_factory=dict)
+
+    @staticmethod
+    def of(
+        formulas: Sequence[ModelFormula],
+        settings: Mapping[str, Any],
+        expressions: Mapping[str, pl.Expr],
+    ) -> Needs:
+        weights = list((settings["weights"] or {}).values())
+        grouping = vcov_columns(settings["vcov"])
+        numeric = {*weights, *(name for each in formulas for name in each.numeric_columns)}
+        labels = {*grouping, *(name for each in formulas for name in each.label_columns)}
+        labels -= numeric.union(*(each.bare_columns for each in formulas))
+        columns = [*(name for each in formulas for name in each.columns), *weights, *grouping]
+        return Needs(_once(columns), frozenset(numeric), frozenset(labels), expressions)
+
+    def adding(self, names: Sequence[str]) -> Needs:
+        """These needs and some more columns of ids."""
+        labels = self.labels | (set(names) - set(self.columns))
+        return Needs(_once([*self.columns, *names]), self.numeric, labels, self.expressions)
+
+    @property
+    def stored(self) -> tuple[str, ...]:
+        """The columns that the data itself must have."""
+        if not self.expressions:
+            return self.columns
+        inputs = [name for each in self.expressions.values() for name in each.meta.root_names()]
+        return _once([*(name for name in self.columns if name not in self.expressions), *inputs])
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The columns that the extension asks for, by role. It is sent to a cluster's workers."""
+
+    numbers: tuple[str, ...]
+    labels: tuple[str, ...]
+    derived: Mapping[str, Expression]
+
+    @staticmethod
+    def of(
+        models: Sequence[Mapping[str, Any]],
+        derived: Mapping[str, Expression],
+        *,
+        predicting: bool = False,
+    ) -> Recipe:
+        numbers: list[str] = []
+        labels: list[str] = []
+        for model in models:
+            terms = model["regressors"] + model["endogenous"]
+            if not predicting:
+                terms += model["instruments"]
+                numbers += [model["outcome"], *(model["weights"] or {}).values()]
+            for term in terms:
+                for part in term["parts"]:
+                    (numbers if part["coding"] == "numeric" else labels).append(part["column"])
+            labels += [column for effect in model["effects"] for column in effect]
+            if not predicting:
+                labels += vcov_columns(model["vcov"])
+        return Recipe(_once(numbers), _once(labels), derived)
+
+    def adding(self, labels: Sequence[str]) -> Recipe:
+        return Recipe(self.numbers, _once([*self.labels, *labels]), self.derived)
+
+    @property
+    def sources(self) -> tuple[str, ...]:
+        """The table's columns that `frame` reads."""
+        return _once(
+            source
+            for name in (*self.numbers, *self.labels)
+            for source in (self.derived[name].columns if name in self.derived else [name])
+        )
+
+    def frame(self, table: Table) -> dict[str, Column]:
+        def floats(name: str) -> NDArray[np.float64]:
+            read = _numbers(table, name).floats
+            assert read is not None
+            return read()
+
+        frame = {}
+        for name in _once([*self.numbers, *self.labels]):
+            if name in self.derived:
+                computed = np.broadcast_to(self.derived[name].evaluate(floats), table.rows)
+                frame[name] = Column.from_numpy(np.ascontiguousarray(computed))
+                continue
+            values = _numbers(table, name) if name in self.numbers else table.values(name)
+            if values.rounded and name in self.labels:
+                raise DataError(
+                    f"Column {name!r} has values with too many digits to tell apart as 64-bit "
+                    "numbers. Convert it to text to use it as ids."
+                )
+            frame[name] = values.column
+        return frame
+
+
+def _numbers(table: Table, name: str) -> Values:
+    values = table.values(name)
+    if values.kind == "time":
+        raise DataError(
+            f"Column {name!r} holds dates or times where numbers are needed. Convert it to a "
+            "number of days or years, or wrap it in C() for an indicator of each date."
+        )
+    if values.kind == "category":
+        raise DataError(
+            f"Column {name!r} holds text or categories where numbers are needed. "
+            "Convert it to numbers."
+        )
+    return values
+
+
+def _once(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(names))

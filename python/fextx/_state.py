@@ -1,0 +1,108 @@
+"""What stands behind a `Fit`: the extension's fit, the model it was given, and the rows."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import polars as pl
+
+from fextx import _core
+from fextx._errors import DataError
+from fextx._formula import ModelFormula, parse
+from fextx._options import Resources, vcov_columns
+from fextx._progress import Progress
+from fextx._recipe import Needs, Recipe
+from fextx._rows import Rows, is_path, open_rows
+
+Run = tuple[int | None, Callable[[str], None] | None]
+
+
+@dataclass(eq=False)
+class State:
+    core: _core.Fit
+    formula: ModelFormula
+    # The extension's `_Model`.
+    model: dict[str, Any]
+    # The type of each effect's columns.
+    label_types: Mapping[str, pl.DataType]
+    # The columns that `ols` computed. None stands for an expression that saving lost, and whose
+    # name is also that of one of its inputs.
+    expressions: Mapping[str, pl.Expr | None]
+    resources: Resources = field(default_factory=Resources)
+    # Both are None once the fit has been saved or pickled.
+    rows: Rows | None = None
+    recipe: Recipe | None = None
+    warned_of_levels: bool = False
+
+    @contextmanager
+    def running(self) -> Iterator[Run]:
+        with Progress(self.resources) as run:
+            if self.rows is None:
+                yield run
+            else:
+                with self.rows.working():
+                    yield run
+
+    def own_rows(self, purpose: str) -> tuple[Rows, Recipe]:
+        if self.rows is None or self.recipe is None:
+            raise DataError(
+                f"A saved or pickled fit has none of the data's rows, which {purpose} needs."
+            )
+        return self.rows, self.recipe
+
+    def new_rows(self, data: object, keep: Sequence[str] = ()) -> tuple[Rows, Recipe]:
+        """The predictors' columns of other data, and `keep`."""
+        recipe = Recipe.of([self.model], self.formula.derived, predicting=True)
+        expressions = {}
+        for name in recipe.sources:
+            if name not in self.expressions:
+                continue
+            if (expression := self.expressions[name]) is None:
+                raise DataError(
+                    f"{name!r} was a polars expression of the column of the same name, and a "
+                    "saved fit keeps no expressions. Give it an alias when fitting, and compute "
+                    "that column in the new data."
+                )
+            expressions[name] = expression
+        labels = frozenset(recipe.labels).difference(recipe.numbers, recipe.derived)
+        labels = labels.difference(self.formula.numeric_columns)
+        needs = Needs(recipe.sources, frozenset(recipe.sources) - labels, labels, expressions)
+        read_options = self.resources.read_options if is_path(data) else None
+        resources = replace(self.resources, stream=None, read_options=read_options)
+        return open_rows(data, needs.adding(keep), resources), recipe
+
+    def with_vcov(self, vcov: str | dict[str, Any], ssc: dict[str, Any]) -> State:
+        rows, recipe, more = self.rows, self.recipe, None
+        known = () if recipe is None else recipe.labels
+        if new := [name for name in vcov_columns(vcov) if name not in known]:
+            rows, recipe = self.own_rows("another vcov")
+            if not set(new) <= set(rows.needs.columns):
+                rows = rows.adding(new)
+            recipe = recipe.adding(new)
+            more = rows.data(recipe)
+        model = {**self.model, "vcov": vcov, "ssc": ssc}
+        state = replace(self, model=model, rows=rows, recipe=recipe, warned_of_levels=False)
+        with state.running() as run:
+            state.core = self.core.with_vcov(json.dumps(vcov), json.dumps(ssc), more, run)
+        return state
+
+    def __deepcopy__(self, _: object) -> State:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        parts = self.core.to_bytes(), self.formula.text, self.model
+        return restore, (*parts, self.label_types, self.expressions)
+
+
+def restore(
+    core: bytes,
+    formula: str,
+    model: dict[str, Any],
+    label_types: Mapping[str, pl.DataType],
+    expressions: Mapping[str, pl.Expr | None],
+) -> State:
+    return State(_core.Fit.from_bytes(core), parse(formula)[0], model, label_types, expressions)

@@ -1,0 +1,233 @@
+"""The same fit on a Dask cluster: `pip install 'fextx[distributed]'`.
+
+Each pass is one graph. Every partition is summed where it lies, the sums merge in a tree, and the
+driver receives the root alone. Dask recomputes whatever a lost worker held.
+"""
+
+from __future__ import annotations
+
+import signal
+import threading
+import uuid
+import warnings
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import polars as pl
+
+from fextx import _core, _memory
+from fextx._errors import DataError, FormulaError, ResourceError
+from fextx._estimate import estimate, read_formula, together
+from fextx._files import FileSource
+from fextx._fit import Fit
+from fextx._fits import Fits
+from fextx._options import Keywords, Resources, Vcov, check_options
+from fextx._recipe import Needs, Recipe
+from fextx._rows import DataLike, Rows, is_path, open_files, watch
+from fextx._tables import Kind, Table, as_table, check_names
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+__all__ = ["feols"]
+
+# A merge holds this many sums at once.
+_FAN_IN = 8
+# Dask already runs a task on each of a worker's threads.
+_ONE_THREAD = (1, None)
+
+
+def feols(
+    fml: str, data: DataLike, vcov: Vcov = "iid", *, client: Any = None, **options: Unpack[Keywords]
+) -> Fit | Fits:
+    """`fextx.feols` with the passes over the rows run by a Dask cluster's workers.
+
+    Args:
+        data: A Dask DataFrame, or a path, glob or list of paths that every worker can read.
+        client: A `dask.distributed.Client`. Without one, a cluster of local processes is started
+            on loopback, and stopped when the fit is no longer referred to.
+        options: Those of `fextx.feols`. `threads` and `memory_limit` apply to the driver's solve.
+    """
+    formulas, checked = read_formula(fml), check_options(vcov, options)
+    if checked.resources.stream is False:
+        raise FormulaError("A distributed fit always streams; stream=False does not apply.")
+    needs = Needs.of(formulas, checked.settings, {})
+    cluster = _Cluster(client, checked.resources.threads)
+    try:
+        fits = estimate(formulas, _RemoteRows(data, needs, checked.resources, cluster), checked)
+    except BaseException:
+        cluster.close()
+        raise
+    return fits[0] if len(fits) == 1 else together(fits)
+
+
+class _Cluster:
+    """The caller's client, or a local cluster that starts when it is first needed."""
+
+    def __init__(self, client: Any, workers: int | None) -> None:
+        try:
+            import distributed
+        except ImportError as error:
+            raise ImportError(
+                "fextx.distributed needs Dask: pip install 'fextx[distributed]'"
+            ) from error
+        if client is not None and not isinstance(client, distributed.Client):
+            raise FormulaError(f"client must be a dask.distributed.Client, not {client!r:.60}.")
+        self._dask: Any = distributed
+        self._client, self._workers = client, workers
+        self._interrupted = threading.Event()
+        self.close: Callable[[], object] = lambda: None
+
+    def start(self) -> None:
+        if self._client is not None:
+            return
+        local = self._dask.LocalCluster(
+            n_workers=self._workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            # The scheduler serves a status page even without a dashboard.
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        )
+        self._client = self._dask.Client(local, set_as_default=False)
+        self.close = weakref.finalize(self, _stop, self._client, local)
+
+    def compute(self, graph: Any) -> Any:
+        if self._client.status != "running":
+            raise DataError("This needs another pass over the rows, but the Dask client is closed.")
+        with warnings.catch_warnings():
+            # A pass's task is as large as the model's levels. Scattering it, as Dask would advise,
+            # would make it the one thing that cannot be recomputed after a worker is lost.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            future = self._client.compute(graph)
+        finished = threading.Event()
+        future.add_done_callback(lambda _: finished.set())
+        try:
+            while not finished.wait(0.1):
+                if self._interrupted.is_set():
+                    future.cancel()
+                    raise KeyboardInterrupt
+            return future.result()
+        except self._dask.KilledWorker as error:
+            raise ResourceError(
+                "Several workers in turn died on the same part of the data, most likely for lack "
+                "of memory. Use smaller partitions or larger workers."
+            ) from error
+
+    @contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Passes Ctrl-C on to `compute`, which the extension calls from another thread."""
+        previous = signal.getsignal(signal.SIGINT)
+        if threading.current_thread() is not threading.main_thread() or not callable(previous):
+            yield
+            return
+
+        def handle(number: int, frame: Any) -> None:
+            try:
+                previous(number, frame)
+            except BaseException:
+                self._interrupted.set()
+                raise
+
+        signal.signal(signal.SIGINT, handle)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, previous)
+            self._interrupted.clear()
+
+
+def _stop(client: Any, cluster: Any) -> None:
+    client.close()
+    cluster.close()
+
+
+class _RemoteRows(Rows):
+    def __init__(self, data: Any, needs: Needs, resources: Resources, cluster: _Cluster) -> None:
+        import dask
+
+        self.needs, self._resources, self._cluster = needs, resources, cluster
+        self._delayed: Any = dask.delayed
+        self._unchanged: Callable[[], None] = lambda: None
+        if is_path(data):
+            files = open_files(data, needs, resources)
+            self._origin: Any = list(files.paths)
+            self._unchanged = watch(files.paths)
+            self._parts = [self._constant(part) for part in files.split()]
+            head = pl.DataFrame(schema=files.schema)
+        elif hasattr(data, "to_delayed") and hasattr(data, "columns"):
+            check_names(needs.columns, [str(name) for name in data.columns])
+            self._origin = data
+            wanted = data[[name for name in data.columns if str(name) in needs.columns]]
+            self._parts, head = wanted.to_delayed(), wanted._meta
+        else:
+            raise DataError(
+                f"data must be a Dask DataFrame or a path, not a {type(data).__name__}. "
+                "For data on this machine use fextx.feols."
+            )
+        self._types = _types(head, needs.columns)
+        cluster.start()
+        if unknown := [name for name, (kind, _) in self._types.items() if kind == "empty"]:
+            # Only its values tell what a column of Python objects holds.
+            asked = self._delayed([self._delayed(_types)(part, unknown) for part in self._parts])
+            for types in cluster.compute(asked):
+                self._types.update((name, types[name]) for name in types if types[name][0] != "empty")
+
+    def describe(self, name: str) -> tuple[Kind, pl.DataType]:
+        return self._types[name]
+
+    def tables(self) -> Iterator[Table]:
+        raise DataError(
+            "The rows of a distributed fit stay on the workers. Call predict(partition) there, "
+            "for example with map_partitions."
+        )
+
+    def adding(self, names: Sequence[str]) -> Rows:
+        self._unchanged()
+        return _RemoteRows(self._origin, self.needs.adding(names), self._resources, self._cluster)
+
+    def working(self) -> Any:
+        return self._cluster.interruptible()
+
+    def data(self, recipe: Recipe) -> _core.Data:
+        rows = _memory.batch_rows(len(self.needs.columns), self._resources.memory_limit)
+
+        def execute(task: bytes) -> bytes:
+            self._unchanged()
+            shared, how = self._constant(task), self._constant(recipe)
+            accumulate, merge = self._delayed(_accumulate), self._delayed(_merge)
+            sums = [accumulate(shared, part, how, rows) for part in self._parts]
+            while len(sums) > 1:
+                groups = range(0, len(sums), _FAN_IN)
+                sums = [merge(shared, *sums[start : start + _FAN_IN]) for start in groups]
+            total: bytes = self._cluster.compute(sums[0])
+            self._unchanged()
+            return total
+
+        return _core.Data.remote(execute)
+
+    def _constant(self, value: object) -> Any:
+        """One node of the graph, which Dask neither hashes nor looks into."""
+        return self._delayed(value, name=f"fextx-{uuid.uuid4().hex}", traverse=False)
+
+
+def _tables(part: Any, names: Sequence[str], rows: int) -> Iterator[Table]:
+    if isinstance(part, FileSource):
+        return (as_table(batch, names) for batch in part.batches(rows))
+    return as_table(part, names).slices(rows)
+
+
+def _types(part: Any, names: Sequence[str]) -> dict[str, tuple[Kind, pl.DataType]]:
+    table = as_table(pl.DataFrame(schema=part.schema) if isinstance(part, FileSource) else part, names)
+    return {name: (table.values(name).kind, table.values(name).dtype) for name in names}
+
+
+def _accumulate(task: bytes, part: Any, recipe: Recipe, rows: int) -> bytes:
+    frames = map(recipe.frame, _tables(part, recipe.sources, rows))
+    return _core.accumulate(task, frames, _ONE_THREAD)
+
+
+def _merge(task: bytes, *sums: bytes) -> bytes:
+    return _core.merge(task, list(sums), _ONE_THREAD)

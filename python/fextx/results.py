@@ -1,0 +1,182 @@
+"""The typed parts of a result. Fits make them; import them to annotate your own code."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fextx._errors import ResourceError
+from fextx._memory import available
+from fextx._options import Ssc
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+__all__ = [
+    "Contrast",
+    "HypothesisTest",
+    "Inference",
+    "IvDiagnostics",
+    "NormalEquations",
+    "Sample",
+    "SolverReport",
+    "SparseMatrix",
+    "Spec",
+    "Ssc",
+]
+
+
+@dataclass(frozen=True)
+class Spec:
+    """The model as it was given."""
+
+    formula: str
+    outcome: str
+    effects: tuple[str, ...]
+    weights: str | None
+    weights_type: Literal["aweights", "fweights"]
+    fixef_rm: Literal["singleton", "none"]
+    ref: dict[str, Any]
+    ssc: Ssc
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows that were given and used, and why the others were dropped.
+
+    `missing` and `infinite` count by column, so one row may appear several times in them.
+    `incomplete` counts those rows once.
+    """
+
+    rows: int
+    used: int
+    missing: dict[str, int]
+    infinite: dict[str, int]
+    incomplete: int
+    zero_weight: int
+    singletons: int
+
+
+@dataclass(frozen=True)
+class Inference:
+    """How the standard errors were made.
+
+    Attributes:
+        name: The estimator, such as "iid", "HC1" or "CRV1".
+        k: The parameters counted in the small-sample factor.
+        df: The degrees of freedom of the t distribution.
+        clusters: Each cluster variable with its G. For NW and DK, the time column and its periods.
+        k_factor: The factor applied for K.
+        g_factor: The factor applied for G.
+        lag: The lag of NW and DK.
+        unit_leverage: The rows with leverage one that HC2 or HC3 met.
+        clipped: Whether a negative eigenvalue of the slopes' covariance was set to zero.
+    """
+
+    name: str
+    k: int
+    df: float
+    clusters: list[tuple[str, int]]
+    k_factor: float
+    g_factor: float
+    lag: int | None
+    unit_leverage: int
+    clipped: bool
+
+
+@dataclass(frozen=True)
+class SolverReport:
+    """The solver that ran, on the `reduced_order` unknowns left once an effect was `eliminated`."""
+
+    name: Literal["cholesky", "qr", "sparse", "iterative"]
+    residual: float
+    iterations: int
+    eliminated: str | None
+    reduced_order: int
+
+
+@dataclass(frozen=True)
+class HypothesisTest:
+    """An F test, or a chi-squared test if `df_denom` is None."""
+
+    statistic: float
+    p_value: float
+    df_num: float
+    df_denom: float | None
+
+
+@dataclass(frozen=True)
+class IvDiagnostics:
+    """The first-stage F of each endogenous regressor, and the tests of the instruments."""
+
+    first_stage: list[tuple[str, HypothesisTest]]
+    sargan: HypothesisTest | None
+    wu_hausman: HypothesisTest | None
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """A weighted sum of parameters, with its t test against zero."""
+
+    estimate: float
+    std_error: float
+    statistic: float
+    p_value: float
+    conf_low: float
+    conf_high: float
+
+
+@dataclass(frozen=True, eq=False)
+class SparseMatrix:
+    """A symmetric matrix in compressed rows, with both triangles stored."""
+
+    indptr: NDArray[np.int64]
+    indices: NDArray[np.int64]
+    data: NDArray[np.float64]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        order = len(self.indptr) - 1
+        return order, order
+
+    @property
+    def nnz(self) -> int:
+        return len(self.data)
+
+    def to_dense(self) -> NDArray[np.float64]:
+        order = self.shape[0]
+        if 8 * order**2 > available():
+            raise ResourceError(
+                f"A dense matrix of order {order:,} would take {8 * order**2 / 1e9:,.1f} GB. "
+                "Use to_scipy()."
+            )
+        dense = np.zeros(self.shape)
+        dense[np.repeat(np.arange(order), np.diff(self.indptr)), self.indices] = self.data
+        return dense
+
+    def to_scipy(self) -> csr_array:
+        try:
+            from scipy.sparse import csr_array
+        except ImportError as error:
+            raise ImportError("to_scipy() needs SciPy: pip install scipy") from error
+        return csr_array((self.data, self.indices, self.indptr), shape=self.shape, copy=True)
+
+
+@dataclass(frozen=True, eq=False)
+class NormalEquations:
+    """X'WX and X'Wy, with a row for each term of `tidy(levels=True)`.
+
+    Attributes:
+        matrix_density: The share of the entries of X'WX that are not zero.
+        operation_density: The products that building it takes, as a share of a dense X's.
+    """
+
+    names: list[str]
+    xtx: SparseMatrix
+    xty: NDArray[np.float64]
+    rank: int
+    matrix_density: float
+    operation_density: float
