@@ -40,7 +40,9 @@ class ColumnarPart:
                 pl.nth(position).alias(column) for column, position in self.positions.items()
             )
             for column, value in self.constants.items():
-                scan = scan.with_columns(pl.lit(value, pl.String).cast(self.schema[column]).alias(column))
+                scan = scan.with_columns(
+                    pl.lit(value, pl.String).cast(self.schema[column]).alias(column)
+                )
         step = max(self.rows, 1) if rows is None else rows * max(1, _SLICE_ROWS // rows)
         for offset in range(0, self.rows, step):
             length = min(step, self.rows - offset)
@@ -75,7 +77,9 @@ def open_columnar(file: File, form: Form, request: Request) -> ColumnarPart:
     types = stored.dtypes()
     schema = pl.Schema(
         {
-            column: _key_type(constants[column]) if column in constants else types[positions[column]]
+            column: _key_type(constants[column])
+            if column in constants
+            else types[positions[column]]
             for column in request.columns
         }
     )

@@ -1,4 +1,4 @@
-"""From the tallies of every cell in every file to each column's type and each file's decimal mark."""
+"""From the tallies of all the files' cells to each column's type and each file's decimal mark."""
 
 from __future__ import annotations
 
@@ -40,6 +40,7 @@ class Survey:
     cells: Cells
     tallies: dict[str, Tally]
     rows: int = 0
+    decimal: str | None = None  # where it is known for certain
     usual_decimal: str | None = None  # what this form of file has, unless the cells disagree
     sample: list[list[str]] = field(default_factory=list)  # the first rows, with every column
     missing: tuple[str, ...] = ()
@@ -47,7 +48,10 @@ class Survey:
     @staticmethod
     def of(cells: Cells, request: Request) -> Survey:
         tallies = {column: Tally(column in request.labels) for column in request.columns}
-        survey = Survey(cells, tallies, missing=tuple(request.options.missing or ()))
+        options = request.options
+        survey = Survey(
+            cells, tallies, decimal=options.decimal, missing=tuple(options.missing or ())
+        )
         for block in cells.blocks():
             survey.rows += len(block.lines)
             for column, tally in tallies.items():
@@ -94,7 +98,7 @@ class TextPart:
 def settle(surveys: Sequence[Survey], request: Request) -> list[TextPart]:
     """The tables with types that hold for all of them together."""
     measured = [c for c in request.columns if _holds_numbers(surveys, c, request)]
-    marks = _decimal_marks(surveys, measured, request)
+    marks = _decimal_marks(surveys, measured)
     schema = pl.Schema(
         {
             column: _number_type(surveys, column)
@@ -203,8 +207,8 @@ def _label_type(tallies: Sequence[Tally], marks: Sequence[str]) -> pl.DataType:
     return pl.Date() if all_are("date", len("2000-01-01")) else pl.String()
 
 
-def _decimal_marks(surveys: Sequence[Survey], columns: list[str], request: Request) -> list[str]:
-    shown = [request.options.decimal or _shown_mark(survey, columns) for survey in surveys]
+def _decimal_marks(surveys: Sequence[Survey], columns: list[str]) -> list[str]:
+    shown = [survey.decimal or _shown_mark(survey, columns) for survey in surveys]
     known = {mark for mark in shown if mark}
     shared = known.pop() if len(known) == 1 else None
     marks = []

@@ -25,7 +25,8 @@ _INTEGER = "(?:0|-?[1-9][0-9]*)"
 
 def _grouped(mark: str) -> str:
     """Thousands in threes, or in the Indian way: 12,34,567."""
-    return rf"[1-9](?:[0-9]{{0,2}}(?:{mark}[0-9]{{3}})+|[0-9]?(?:{mark}[0-9]{{2}})+{mark}[0-9]{{3}})"
+    three = f"(?:{mark}[0-9]{{3}})"
+    return f"[1-9](?:[0-9]{{0,2}}{three}+|[0-9]?(?:{mark}[0-9]{{2}})+{three})"
 
 
 def _fractional(mark: str, other: str) -> str:

@@ -40,7 +40,9 @@ class StatisticalPart:
         """The values as pyreadstat gives them. Their types may differ from slice to slice."""
         step, offset = max(1, SLICE_CELLS // len(self.names)), 0
         while True:
-            frame, _ = self.load(usecols=list(self.names.values()), row_offset=offset, row_limit=step)
+            frame, _ = self.load(
+                usecols=list(self.names.values()), row_offset=offset, row_limit=step
+            )
             if frame.height:
                 yield pl.DataFrame({column: frame[name] for column, name in self.names.items()})
             if frame.height < step:

@@ -1,4 +1,4 @@
-"""Excel and OpenDocument workbooks, through fastexcel. A sheet's cells then go the way of a CSV's."""
+"""Excel and OpenDocument workbooks, through fastexcel. The cells then go the way of a CSV's."""
 
 from __future__ import annotations
 
@@ -52,6 +52,8 @@ def survey_workbook(file: File, request: Request) -> Survey:
         check_not_total(file, _row(text, last - 1), last)
     survey = Survey.of(SheetCells(file, Block.trimmed(cells.filter(keep), lines[keep])), request)
     survey.usual_decimal = "."
+    if any(((numbers[:, i] % 1 != 0) & truths[:, i]).any() for i in positions.values()):
+        survey.decimal = decimal
     return survey
 
 
