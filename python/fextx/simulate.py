@@ -211,7 +211,7 @@ def _careers(
 ) -> _Codes:
     """A level that is drawn on hiring, and again in a share `turnover` of the later years."""
     drawn = hired | (rng.random(len(hired)) < turnover)
-    return _by_popularity(levels, int(drawn.sum()), rng)[np.cumsum(drawn) - 1]
+    return _by_popularity(levels, int(drawn.sum()), rng).take(np.cumsum(drawn) - 1)
 
 
 def _local_employers(
@@ -225,4 +225,4 @@ def _local_employers(
     home = rng.integers(markets, size=int(worker[-1]) + 1)[worker[drawn]]
     distance = np.where(rng.random(jobs) < 0.02, rng.integers(-3, 4, jobs), 0)
     employer: _Codes = size * ((home + distance) % markets) + _by_popularity(size, jobs, rng)
-    return employer[np.cumsum(drawn) - 1]
+    return employer.take(np.cumsum(drawn) - 1)
