@@ -1,0 +1,92 @@
+"""The benchmarks' data, the model fitted to each set and its cluster column.
+
+    python benches/workloads.py [NAME ...]
+
+writes the Parquet files ahead of time. They are kept in the folder that FEXTX_BENCH_DATA names, by
+default `fextx-workloads` in the temporary folder.
+"""
+
+from __future__ import annotations
+
+import os
+import sys
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import polars as pl
+
+from fextx import simulate
+
+DATA = Path(os.environ.get("FEXTX_BENCH_DATA") or Path(tempfile.gettempdir(), "fextx-workloads"))
+
+
+@dataclass(frozen=True)
+class Workload:
+    make: Callable[[float], pl.DataFrame]  # from the share of the full number of rows
+    slopes: tuple[str, ...]  # the continuous regressors, which every tool names alike
+    effects: tuple[str, ...]
+    cluster: str
+    categorical: tuple[str, ...] = ()
+    cluster_levels: bool = False  # whether the levels' errors are clustered, or iid
+
+    def formula(self, outcomes: str = "y", more: tuple[str, ...] = ()) -> str:
+        regressors = " + ".join(self.slopes + more + self.categorical)
+        return f"{outcomes} ~ {regressors} | {' + '.join(self.effects)}"
+
+
+def crossed(parameter_set: int) -> Workload:
+    def make(scale: float) -> pl.DataFrame:
+        frame = simulate.crossed(parameter_set)
+        return frame.head(round(scale * len(frame)))
+
+    return Workload(make, ("x1", "x2"), ("x3", "x4", "x5"), "x5")
+
+
+def payroll(rows: int) -> Workload:
+    return Workload(
+        lambda scale: simulate.payroll(round(scale * rows)),
+        ("age", "age2", "educ"),
+        ("bureau", "occ", "year"),
+        "employee",
+        categorical=("sex * race",),
+        cluster_levels=True,
+    )
+
+
+def panel(mobility: Literal["random", "ring", "local"]) -> Workload:
+    return Workload(
+        lambda scale: simulate.panel(round(scale * 10_000_000), mobility),
+        ("x1", "x2"),
+        ("worker", "firm", "year"),
+        "firm",
+    )
+
+
+PAPER = {f"paper-{number}": crossed(number) for number in range(1, 14)}
+PAYROLLS = {"payroll-small": payroll(2_457_448), "payroll": payroll(24_574_480)}
+PANELS = {f"panel-{mobility}": panel(mobility) for mobility in ("random", "ring", "local")}
+WORKLOADS = PAPER | PAYROLLS | PANELS
+HEADLINE = ["paper-4", "paper-9", "paper-11", "paper-12", "paper-13", *PAYROLLS, *PANELS]
+
+
+def path_of(name: str, scale: float = 1.0) -> Path:
+    """The workload's Parquet file, which is written when it is first needed."""
+    path = DATA / (f"{name}.parquet" if scale == 1 else f"{name}-times-{scale:g}.parquet")
+    if not path.is_file():
+        DATA.mkdir(parents=True, exist_ok=True)
+        unfinished = path.with_name(f"{path.name}.{os.getpid()}")
+        WORKLOADS[name].make(scale).write_parquet(unfinished)
+        unfinished.replace(path)
+    return path
+
+
+def load(name: str, scale: float = 1.0) -> pl.DataFrame:
+    return pl.read_parquet(path_of(name, scale)).rechunk()
+
+
+if __name__ == "__main__":
+    for workload in sys.argv[1:] or WORKLOADS:
+        print(path_of(workload))
