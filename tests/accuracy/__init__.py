@@ -1,0 +1,1 @@
+"""fextx against least squares on the explicit indicator matrix, and against other packages."""
