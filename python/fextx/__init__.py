@@ -26,7 +26,8 @@ if TYPE_CHECKING:
     from fextx._fits import Fits
     from fextx._ols import ols
     from fextx._options import MOST_FREQUENT, ssc
-    from fextx._report import coefplot, etable, iplot, levelplot
+    from fextx._report import coefplot, iplot, levelplot
+    from fextx._report.etable import etable
 
 __all__ = [
     "MOST_FREQUENT",

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
 from typing import Any
 
 from fextx import _core, _memory
@@ -19,14 +18,11 @@ from fextx._recipe import Recipe
 from fextx._rows import Rows
 from fextx._state import State
 
-# Simulations and bootstraps fit one formula thousands of times.
-_parse = lru_cache(maxsize=32)(parse)
-
 
 def read_formula(text: object) -> Sequence[ModelFormula]:
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be a string, not a {type(text).__name__}.")
-    return _parse(text)
+    return parse(text)
 
 
 def estimate(
@@ -40,21 +36,17 @@ def estimate(
     limit = resources.memory_limit
     if limit is not None and rows.streamed:
         limit = _memory.left_for_sums(limit)
+    settings, references = (
+        {**options.settings, "memory_limit": limit},
+        options.settings["references"],
+    )
     models = [
-        recode(
-            {
-                **formula.specify(lambda name: rows.describe(name)[0] == "category"),
-                **options.settings,
-                "memory_limit": limit,
-            }
-        )
+        recode({**formula.specify(rows.is_categorical, references), **settings})
         for formula in formulas
     ]
-    if options.settings["references"]:
-        _share_references(models, options.settings["references"])
+    if references:
+        _share_references(models, references)
     derived = {name: how for formula in formulas for name, how in formula.derived.items()}
-    for name in derived.keys() & set(rows.needs.columns):
-        raise FormulaError(f"{name!r} is both a column and a transform. Rename the column.")
     recipe = Recipe.of(models, derived)
     with Progress(resources) as run, rows.working():
         if run[1] is not None:

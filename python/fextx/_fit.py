@@ -27,6 +27,7 @@ from fextx._options import (
     check_vcov,
     ssc_of,
 )
+from fextx._report import MakeTablesHooks, summary_html, summary_text
 from fextx._rows import DataLike
 from fextx._state import State
 from fextx.results import (
@@ -49,7 +50,7 @@ _COLUMNS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_h
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(MakeTablesHooks):
     """A fitted linear model, as `feols` and `ols` return it.
 
     Attributes:
@@ -116,7 +117,7 @@ class Fit:
         With `levels` it lists the intercept, the slopes and every level but the references.
         """
         alpha, state = check_alpha(alpha), self._state
-        table: Mapping[str, Any]
+        table: Any
         if levels:
             with state.running() as run:
                 table = state.core.parameters(alpha, run)
@@ -196,7 +197,7 @@ class Fit:
 
     def wald_test(self, *restrictions: str | Sequence[str]) -> HypothesisTest:
         """Tests linear restrictions jointly, such as `"x1 = 2*x2"` and `"occ[T.A] = 0"`."""
-        texts = [
+        texts: list[Any] = [
             text
             for each in restrictions
             for text in (each if isinstance(each, list | tuple) else [each])
@@ -252,16 +253,12 @@ class Fit:
         _saving.write(self._state, path)
 
     def __str__(self) -> str:
-        from fextx._report import summary_text
-
         return summary_text(self)
 
     def __repr__(self) -> str:
         return f"<Fit {self.spec.formula!r}, {self.nobs:,} observations>"
 
     def _repr_html_(self) -> str:
-        from fextx._report import summary_html
-
         return summary_html(self)
 
     def _by_term(self, column: str) -> dict[str, float]:

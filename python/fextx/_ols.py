@@ -23,7 +23,7 @@ Variable = str | pl.Expr
 
 
 @overload
-def ols(  # type: ignore[overload-overlap]
+def ols(
     data: DataLike,
     *,
     y: Variable,
@@ -73,7 +73,8 @@ def ols(
     if any(len(product) < 2 for product in products):
         raise FormulaError("An interaction names two columns or more, as in [('sex', 'race')].")
     taken = {name for name in [*given_y, *given_x, *effects] if isinstance(name, str)}
-    taken.update(vcov_columns(checked.settings["vcov"]), (checked.settings["weights"] or {}).values())
+    taken.update(vcov_columns(checked.settings["vcov"]))
+    taken.update((checked.settings["weights"] or {}).values())
     expressions: dict[str, pl.Expr] = {}
     regressors = [_named(each, taken, expressions) for each in given_x]
     outcomes = [_named(each, taken, expressions) for each in given_y]
@@ -83,7 +84,7 @@ def ols(
 
     needs = Needs.of(read_formula(formula(lambda _: False)), checked.settings, expressions)
     rows = open_rows(data, needs, checked.resources)
-    formulas = read_formula(formula(lambda name: rows.describe(name)[0] == "category"))
+    formulas = read_formula(formula(rows.is_categorical))
     fits = estimate(formulas, rows, checked, _without_absorbed_margins)
     return fits[0] if isinstance(y, str | pl.Expr) else together(fits)
 

@@ -37,6 +37,8 @@ class Needs:
     ) -> Needs:
         weights = list((settings["weights"] or {}).values())
         grouping = vcov_columns(settings["vcov"])
+        for formula in formulas:
+            formula.refuse_shadowing([*weights, *grouping])
         numeric = {*weights, *(name for each in formulas for name in each.numeric_columns)}
         labels = {*grouping, *(name for each in formulas for name in each.label_columns)}
         labels -= numeric.union(*(each.bare_columns for each in formulas))
@@ -105,10 +107,18 @@ class Recipe:
             assert read is not None
             return read()
 
+        def equals(name: str, wanted: str) -> NDArray[np.float64]:
+            values = table.values(name)
+            if values.kind == "empty":
+                return floats(name)
+            if values.equals is None:
+                raise DataError(f"Column {name!r} is compared with {wanted!r} but holds no text.")
+            return values.equals(wanted)
+
         frame = {}
         for name in _once([*self.numbers, *self.labels]):
             if name in self.derived:
-                computed = np.broadcast_to(self.derived[name].evaluate(floats), table.rows)
+                computed = self.derived[name].evaluate(floats, equals)
                 frame[name] = Column.from_numpy(np.ascontiguousarray(computed))
                 continue
             values = _numbers(table, name) if name in self.numbers else table.values(name)

@@ -41,6 +41,9 @@ class Rows(ABC):
     def adding(self, names: Sequence[str]) -> Rows:
         """The same rows with more columns."""
 
+    def is_categorical(self, name: str) -> bool:
+        return self.describe(name)[0] == "category"
+
     def data(self, recipe: Recipe) -> _core.Data:
         return _core.Data.stream(lambda: map(recipe.frame, self.tables()))
 

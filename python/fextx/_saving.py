@@ -42,7 +42,10 @@ def write(state: State, path: str | os.PathLike[str]) -> None:
             if expression is None or name in expression.meta.root_names()
         ],
     }
-    members = {_MANIFEST: json.dumps(manifest, indent=1).encode(), _ESTIMATES: state.core.to_bytes()}
+    members = {
+        _MANIFEST: json.dumps(manifest, indent=1).encode(),
+        _ESTIMATES: state.core.to_bytes(),
+    }
     with atomic(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         for name, content in members.items():
             # A ZipInfo carries no date, which keeps the clock out of the file.

@@ -68,15 +68,16 @@ class State:
                     "that column in the new data."
                 )
             expressions[name] = expression
-        labels = frozenset(recipe.labels).difference(recipe.numbers, recipe.derived)
-        labels = labels.difference(self.formula.numeric_columns)
-        needs = Needs(recipe.sources, frozenset(recipe.sources) - labels, labels, expressions)
+        sources = frozenset(recipe.sources)
+        numeric = sources.intersection([*recipe.numbers, *self.formula.numeric_columns])
+        needs = Needs(recipe.sources, numeric, sources - numeric, expressions)
         read_options = self.resources.read_options if is_path(data) else None
         resources = replace(self.resources, stream=None, read_options=read_options)
         return open_rows(data, needs.adding(keep), resources), recipe
 
     def with_vcov(self, vcov: str | dict[str, Any], ssc: dict[str, Any]) -> State:
         rows, recipe, more = self.rows, self.recipe, None
+        self.formula.refuse_shadowing(vcov_columns(vcov))
         known = () if recipe is None else recipe.labels
         if new := [name for name in vcov_columns(vcov) if name not in known]:
             rows, recipe = self.own_rows("another vcov")

@@ -76,7 +76,8 @@ class _Cluster:
         if client is not None and not isinstance(client, distributed.Client):
             raise FormulaError(f"client must be a dask.distributed.Client, not {client!r:.60}.")
         self._dask: Any = distributed
-        self._client, self._workers = client, workers
+        self._client: Any = client
+        self._workers = workers
         self._interrupted = threading.Event()
         self.close: Callable[[], object] = lambda: None
 
@@ -146,16 +147,16 @@ def _stop(client: Any, cluster: Any) -> None:
 
 class _RemoteRows(Rows):
     def __init__(self, data: Any, needs: Needs, resources: Resources, cluster: _Cluster) -> None:
-        import dask
+        from dask.delayed import delayed
 
         self.needs, self._resources, self._cluster = needs, resources, cluster
-        self._delayed: Any = dask.delayed
+        self._delayed: Any = delayed
         self._unchanged: Callable[[], None] = lambda: None
         if is_path(data):
             files = open_files(data, needs, resources)
             self._origin: Any = list(files.paths)
             self._unchanged = watch(files.paths)
-            self._parts = [self._constant(part) for part in files.split()]
+            self._parts = [self._constant(part) for part in files.split() or [files]]
             head = pl.DataFrame(schema=files.schema)
         elif hasattr(data, "to_delayed") and hasattr(data, "columns"):
             check_names(needs.columns, [str(name) for name in data.columns])
@@ -173,7 +174,7 @@ class _RemoteRows(Rows):
             # Only its values tell what a column of Python objects holds.
             asked = self._delayed([self._delayed(_types)(part, unknown) for part in self._parts])
             for types in cluster.compute(asked):
-                self._types.update((name, types[name]) for name in types if types[name][0] != "empty")
+                self._types.update(each for each in types.items() if each[1][0] != "empty")
 
     def describe(self, name: str) -> tuple[Kind, pl.DataType]:
         return self._types[name]
@@ -220,7 +221,9 @@ def _tables(part: Any, names: Sequence[str], rows: int) -> Iterator[Table]:
 
 
 def _types(part: Any, names: Sequence[str]) -> dict[str, tuple[Kind, pl.DataType]]:
-    table = as_table(pl.DataFrame(schema=part.schema) if isinstance(part, FileSource) else part, names)
+    table = as_table(
+        pl.DataFrame(schema=part.schema) if isinstance(part, FileSource) else part, names
+    )
     return {name: (table.values(name).kind, table.values(name).dtype) for name in names}
 
 

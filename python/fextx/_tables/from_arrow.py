@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from fextx._core import Column
 from fextx._tables.from_numpy import NUMBER_TYPES
-from fextx._tables.values import FLOAT_DIGITS, Values, all_missing, coded, unsupported
+from fextx._tables.values import FLOAT_DIGITS, Values, all_missing, coded, text, unsupported
 
 
 def from_arrow(name: str, array: Any) -> Values:
@@ -23,7 +23,7 @@ def from_arrow(name: str, array: Any) -> Values:
         letter = "f" if types.is_floating(kind) else "i" if types.is_signed_integer(kind) else "u"
         return _numbers(array, NUMBER_TYPES[f"{letter}{kind.bit_width // 8}"])
     if str(kind) in ("string", "large_string", "string_view"):
-        return Values(Column.from_arrow(array), "category", pl.String())
+        return text(Column.from_arrow(array), pl.String(), lambda wanted: _equals(array, wanted))
     if types.is_date(kind):
         return Values(Column.from_arrow(array), "time", pl.Date())
     if types.is_timestamp(kind):
@@ -31,7 +31,7 @@ def from_arrow(name: str, array: Any) -> Values:
         return Values(Column.from_arrow(array), "time", dtype)
     if types.is_dictionary(kind):
         chunks = array.unify_dictionaries().chunks or [pa.array([], kind)]
-        codes = Column.from_arrow(pa.chunked_array([chunk.indices for chunk in chunks]))
+        codes = from_arrow(name, pa.chunked_array([chunk.indices for chunk in chunks]))
         return coded(codes, from_arrow(name, chunks[0].dictionary), kind.ordered)
     if types.is_decimal(kind):
         return _decimals(array)
@@ -45,6 +45,12 @@ def _numbers(array: Any, dtype: pl.DataType, rounded: bool = False) -> Values:
         return array.cast(pa.float64(), safe=False).to_numpy()
 
     return Values(Column.from_arrow(array), "number", dtype, floats, rounded)
+
+
+def _equals(array: Any, wanted: str) -> Any:
+    from pyarrow import compute
+
+    return compute.equal(array.cast(pa.large_string()), wanted).cast(pa.float64()).to_numpy()
 
 
 def _decimals(array: Any) -> Values:

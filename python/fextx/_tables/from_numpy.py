@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import numbers
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from fextx._core import Column
 from fextx._errors import DataError
-from fextx._tables.values import Values, all_missing, unsupported
+from fextx._tables.values import Values, all_missing, text, unsupported
 
 NUMBER_TYPES: dict[str, pl.DataType] = {
     "b1": pl.Boolean(),
@@ -72,7 +73,7 @@ def from_objects(name: str, items: list[Any]) -> Values:
     """Objects that are all text, all numbers or all dates, apart from missing ones."""
     types = set(map(type, items))
     if str in types and types <= {str, type(None)}:
-        return Values(Column.from_strings(items), "category", pl.String())
+        return _strings(items)
     absent = {kind for kind in types if kind.__name__ in _MISSING_TYPES}
     inexact = (float, np.floating, decimal.Decimal, np.datetime64)
     present = [
@@ -84,8 +85,7 @@ def from_objects(name: str, items: list[Any]) -> Values:
     if not types:
         return all_missing(len(items))
     if all(issubclass(kind, str) for kind in types):
-        text = [item if here else None for item, here in zip(items, present, strict=True)]
-        return Values(Column.from_strings(text), "category", pl.String())
+        return _strings([item if here else None for item, here in zip(items, present, strict=True)])
     zone, rounded = None, False
     if all(issubclass(kind, numbers.Real | decimal.Decimal | np.bool_) for kind in types):
         array, rounded = _numbers(name, kept, types)
@@ -103,29 +103,29 @@ def from_objects(name: str, items: list[Any]) -> Values:
     return from_numpy(name, full, valid, zone)._replace(rounded=rounded)
 
 
+def _strings(items: list[str | None]) -> Values:
+    def equals(wanted: str) -> NDArray[Any]:
+        return np.array([np.nan if item is None else item == wanted for item in items], float)
+
+    return text(Column.from_strings(items), pl.String(), equals)
+
+
 def _numbers(name: str, items: list[Any], types: set[type]) -> tuple[NDArray[Any], bool]:
     """The narrowest faithful array, and whether distinct values had to be merged."""
     if types <= {bool, np.bool_}:
         return np.array(items, dtype=bool), False
     if types <= {float, np.float64, np.float32}:
         return np.array(items, dtype=np.float64), False
-    try:
+    with suppress(OverflowError):
         whole = [int(item) for item in items]
         if whole == items:
-            return np.array(whole, dtype=np.int64 if max(whole) < 2**63 else _unsigned(whole)), False
-    except OverflowError:
-        pass
+            unsigned = min(whole) >= 0 and max(whole) >= 2**63
+            return np.array(whole, dtype=np.uint64 if unsigned else np.int64), False
     try:
         array = np.array([float(item) for item in items])
     except OverflowError:
         raise DataError(f"Column {name!r} holds an integer too large for float64.") from None
     return array, len(np.unique(array)) < len(set(items))
-
-
-def _unsigned(whole: list[int]) -> type[np.uint64]:
-    if min(whole) < 0:  # NumPy 1 would wrap round
-        raise OverflowError
-    return np.uint64
 
 
 def _dates(items: list[Any]) -> tuple[NDArray[Any], str | None]:

@@ -1,4 +1,4 @@
-"""pandas columns. This needs no pyarrow, and runs nothing on polars' threads, which a fork loses."""
+"""pandas columns, without pyarrow and without polars' threads, which a forked process loses."""
 
 from typing import Any
 
@@ -40,7 +40,7 @@ def from_pandas(name: str, series: Any) -> Values:
 
 
 def _categorical(name: str, array: Any) -> Values:
-    codes, labels, ordered = from_numpy(name, array.codes).column, array.categories, array.ordered
+    codes, labels, ordered = from_numpy(name, array.codes), array.categories, array.ordered
     if isinstance(labels.dtype, pd.PeriodDtype | pd.IntervalDtype):
         # They go by their text, whose own order would put "(10, 20]" before "(5, 10]".
         labels, ordered = labels.astype(str), True

@@ -3,7 +3,7 @@
 import polars as pl
 
 from fextx._core import Column
-from fextx._tables.values import FLOAT_DIGITS, Values, all_missing, unsupported
+from fextx._tables.values import FLOAT_DIGITS, Values, all_missing, coded, text, unsupported
 
 _NUMBERS = frozenset(
     {pl.Boolean, pl.Float32, pl.Float64}
@@ -20,14 +20,14 @@ def from_polars(name: str, series: pl.Series) -> Values:
     if base in _NUMBERS:
         return _numbers(series, dtype)
     if base is pl.String:
-        return Values(Column.from_arrow(series), "category", dtype)
+        return _text(series, dtype)
     if base is pl.Date or base is pl.Datetime:
         return Values(Column.from_arrow(series), "time", dtype)
     if isinstance(dtype, pl.Enum):
         return _coded(series, dtype.categories, ordered=True)
     if isinstance(dtype, pl.Categorical):
         if len(series) < _ROWS_WORTH_CODES:
-            return Values(Column.from_arrow(series.cast(pl.String)), "category", dtype)
+            return _text(series.cast(pl.String), dtype)
         return _coded(series, dtype.categories.to_series(), ordered=False)
     if dtype.is_float():
         return _numbers(series.cast(pl.Float32), dtype)
@@ -44,8 +44,13 @@ def _numbers(series: pl.Series, dtype: pl.DataType, rounded: bool = False) -> Va
 
 
 def _coded(series: pl.Series, labels: pl.Series, ordered: bool) -> Values:
-    codes = Column.from_arrow(series.to_physical())
-    return Values(codes.with_labels(Column.from_arrow(labels), ordered), "category", series.dtype)
+    codes = series.to_physical()
+    return coded(_numbers(codes, codes.dtype), _text(labels, series.dtype), ordered)
+
+
+def _text(series: pl.Series, dtype: pl.DataType) -> Values:
+    column = Column.from_arrow(series)
+    return text(column, dtype, lambda wanted: (series == wanted).cast(pl.Float64).to_numpy())
 
 
 def _narrowed(series: pl.Series) -> Values:

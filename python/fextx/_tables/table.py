@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import polars as pl
@@ -57,7 +57,7 @@ def as_table(data: object, names: Collection[str]) -> Table:
     if _is(data, "dask.dataframe", "DataFrame"):
         raise DataError("A Dask DataFrame is fitted with fextx.distributed.feols.")
     if hasattr(data, "__arrow_c_stream__") or hasattr(data, "__arrow_c_array__"):
-        return as_table(pl.DataFrame(data), names)
+        return as_table(pl.DataFrame(cast(Any, data)), names)
     raise DataError(
         "data must be a polars, pandas or Arrow frame, a mapping of arrays or a path, "
         f"not a {type(data).__name__}."

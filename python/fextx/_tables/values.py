@@ -26,6 +26,8 @@ class Values(NamedTuple):
     floats: Callable[[], NDArray[Any]] | None = None
     # Whether rounding to float64 may have merged distinct values, which ids cannot afford.
     rounded: bool = False
+    # 1 where the value is the given text, 0 elsewhere and NaN for missing. Only text has it.
+    equals: Callable[[str], NDArray[Any]] | None = None
 
 
 def all_missing(rows: int) -> Values:
@@ -33,9 +35,21 @@ def all_missing(rows: int) -> Values:
     return Values(Column.from_numpy(gaps), "empty", pl.Null(), lambda: gaps)
 
 
-def coded(codes: Column, labels: Values, ordered: bool) -> Values:
-    column = codes.with_labels(labels.column, ordered)
-    return Values(column, "category", labels.dtype, rounded=labels.rounded)
+def text(column: Column, dtype: pl.DataType, equals: Callable[[str], NDArray[Any]]) -> Values:
+    return Values(column, "category", dtype, equals=equals)
+
+
+def coded(codes: Values, labels: Values, ordered: bool) -> Values:
+    """The labels at the positions that `codes` gives. A negative or missing code is missing."""
+
+    def equals(wanted: str) -> NDArray[Any]:
+        assert codes.floats is not None and labels.equals is not None
+        positions = np.nan_to_num(codes.floats(), nan=-1).astype(np.intp)
+        return np.asarray(np.append(labels.equals(wanted), np.nan)[positions])
+
+    column = codes.column.with_labels(labels.column, ordered)
+    comparable = equals if labels.equals else None
+    return Values(column, "category", labels.dtype, None, labels.rounded, comparable)
 
 
 def unsupported(name: str, dtype: object, *, duration: bool = False) -> DataError:
