@@ -283,7 +283,9 @@ def _level(name: str, level: object) -> bool | int | float | str:
     if isinstance(level, datetime.datetime):
         if level.tzinfo is not None:
             level = level.astimezone(datetime.timezone.utc).replace(tzinfo=None)
-        return str(level.date() if level.time() == datetime.time() else level)
+        # As the extension spells a level: no time at midnight, and a fraction in threes of digits.
+        spelled = str(level).removesuffix(" 00:00:00")
+        return spelled.removesuffix("000") if level.microsecond else spelled
     if isinstance(level, datetime.date):
         return str(level)
     if isinstance(level, int | str) or (isinstance(level, float) and math.isfinite(level)):

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import sys
-import time
 from collections.abc import Callable
 from contextlib import suppress
+from time import monotonic
 
 from fextx._options import Resources
 
@@ -21,7 +21,7 @@ class Progress:
         self._threads = resources.threads
         self._forced = resources.progress is True
         self._redraws = resources.progress is not False and _is_watched()
-        self._start = time.monotonic()
+        self._start = monotonic()
         self._stage = ""
         self._width = 0
 
@@ -33,7 +33,7 @@ class Progress:
             _write(f"\r{' ' * self._width}\r")
 
     def show(self, stage: str) -> None:
-        seconds = time.monotonic() - self._start
+        seconds = monotonic() - self._start
         if self._redraws and (self._forced or seconds >= _QUIET_SECONDS):
             # The number of passes depends on the data, so the bar shows life and not a share.
             place = abs(int(seconds * 10) % (2 * _TRACK) - _TRACK)

@@ -161,7 +161,7 @@ class SparseMatrix:
         try:
             from scipy.sparse import csr_array
         except ImportError as error:
-            raise ImportError("to_scipy() needs SciPy: pip install scipy") from error
+            raise ImportError("to_scipy() needs SciPy: pip install 'fextx[scipy]'") from error
         return csr_array((self.data, self.indices, self.indptr), shape=self.shape, copy=True)
 
 
@@ -170,8 +170,8 @@ class NormalEquations:
     """X'WX and X'Wy, with a row for each term of `tidy(levels=True)`.
 
     Attributes:
-        matrix_density: The share of the entries of X'WX that are not zero.
-        operation_density: The products that building it takes, as a share of a dense X's.
+        matrix_density: The share of the entries of the design X that are not zero.
+        operation_density: The share of the operations of a dense X'X that involve no zero.
     """
 
     names: list[str]

@@ -1,0 +1,147 @@
+"""Fits on a real Dask cluster of worker processes, on loopback."""
+
+import os
+import signal
+import sys
+
+import numpy as np
+import pytest
+from same_fit import MODELS, assert_same_fit, run_script, untidy_panel
+
+import fextx
+
+distributed = pytest.importorskip("distributed")
+dd = pytest.importorskip("dask.dataframe")
+
+FRAME = untidy_panel()
+FORMULA = "y ~ x + sex | worker + firm"
+CLUSTERED = {"CRV1": "region"}
+
+
+@pytest.fixture(scope="module")
+def client():
+    with (
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("parts")
+    for number, part in enumerate([FRAME[:1000], FRAME.clear(), FRAME[1000:1001], FRAME[1001:]]):
+        part.write_parquet(folder / f"{number}.parquet")
+    return str(folder / "*.parquet")
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model_equals_the_fit_in_memory(model, client, files):
+    formula, options = MODELS[model]
+    fit = fextx.distributed.feols(formula, files, client=client, **options)
+    assert_same_fit(fit, fextx.feols(formula, FRAME, **options))
+
+
+@pytest.mark.parametrize("partitions", [1, 11])
+def test_the_partitioning_does_not_matter(partitions, client):
+    # Sorting gives each partition other levels, and the filter empties some.
+    frame = dd.from_pandas(FRAME.sort("worker").to_pandas(), npartitions=partitions)
+    frame = frame[frame.worker < 400].astype({"firm": "category", "sex": object})
+    fit = fextx.distributed.feols(FORMULA, frame, client=client).with_vcov(CLUSTERED)
+    assert_same_fit(fit, fextx.feols(FORMULA, FRAME.filter(FRAME["worker"] < 400), CLUSTERED))
+
+
+def test_rows_stay_on_the_workers_where_the_fit_predicts(client, files):
+    frame = dd.read_parquet(files)
+    fit = fextx.distributed.feols(FORMULA, frame, client=client)
+    with pytest.raises(fextx.DataError, match="workers"):
+        fit.resid()
+    parts = client.compute(frame.to_delayed())
+    predictions = np.concatenate(client.gather(client.map(fit.predict, parts)))
+    np.testing.assert_allclose(predictions, fextx.feols(FORMULA, FRAME).predict(FRAME))
+
+
+def test_a_workers_error_keeps_its_type(client, files):
+    with pytest.raises(fextx.DataError, match="'sex'"):
+        fextx.distributed.feols("sex ~ x", files, client=client)
+    with pytest.raises(fextx.DataError, match="region"):
+        fextx.distributed.feols("y ~ regoin", dd.read_parquet(files), client=client)
+    with pytest.raises(fextx.DataError, match="Dask DataFrame"):
+        fextx.distributed.feols(FORMULA, FRAME, client=client)
+
+
+def test_a_pass_after_the_client_has_closed_says_so(client, files):
+    with distributed.Client(client.cluster, set_as_default=False) as other:
+        fit = fextx.distributed.feols(FORMULA, files, client=other)
+    with pytest.raises(fextx.DataError, match="closed"):
+        fit.with_vcov("hetero")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_killing_a_worker_in_the_middle_changes_nothing(client, tmp_path):
+    pieces = [part.to_pandas() for part in FRAME.iter_slices(500)]
+
+    def read(number):
+        if number == 4:
+            with open(tmp_path / "readers", "a") as log:
+                print(os.getpid(), file=log)
+            if len((tmp_path / "readers").read_text().split()) == 2:  # the second pass
+                os.kill(os.getpid(), signal.SIGKILL)
+        return pieces[number]
+
+    frame = dd.from_map(read, range(len(pieces)), meta=pieces[0].iloc[:0])
+    fit = fextx.distributed.feols(FORMULA, frame, CLUSTERED, client=client)
+    _, killed, *later = (tmp_path / "readers").read_text().split()
+    assert later and killed not in later
+    assert_same_fit(fit, fextx.feols(FORMULA, FRAME, CLUSTERED))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_does_not_wait_for_the_workers(client, files):
+    driver, release = os.getpid(), distributed.Event()
+
+    def interrupt(part):
+        os.kill(driver, signal.SIGINT)
+        release.wait(60)
+        return part
+
+    frame = dd.from_pandas(FRAME.to_pandas(), npartitions=1)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            fextx.distributed.feols(
+                FORMULA, frame.map_partitions(interrupt, meta=frame._meta), client=client
+            )
+        assert any(client.run(lambda dask_worker: dask_worker.state.executing_count).values())
+    finally:
+        signal.signal(signal.SIGINT, previous)
+        release.set()
+    assert fextx.distributed.feols("y ~ z", files, client=client).nobs == FRAME.height
+
+
+def test_its_own_cluster_listens_on_loopback_and_ends_with_the_fit(files):
+    code = """
+        import gc, sys, psutil, fextx
+        fit = fextx.distributed.feols("y ~ z | year", sys.argv[1], threads=1)
+        def listening():
+            family = [psutil.Process(), *psutil.Process().children(recursive=True)]
+            sockets = [each for member in family for each in member.net_connections()]
+            return {each.laddr.ip for each in sockets if each.status == "LISTEN"}
+        print(fit.with_vcov("hetero").fixef(se=True).height, listening())
+        del fit
+        gc.collect()
+        print(listening())
+    """
+    assert run_script(code, files).splitlines() == ["6 {'127.0.0.1'}", "set()"]
+
+
+def test_a_missing_extra_gives_the_command(files, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(ImportError, match=r"pip install 'fextx\[distributed\]'"):
+        fextx.distributed.feols(FORMULA, files)
