@@ -1,0 +1,127 @@
+"""Fits from Parquet: time and the whole process's peak memory, and what a cluster would move.
+
+    python benches/streaming.py growth     payroll under a 500 MB limit, then ten times its rows
+    python benches/streaming.py peer       beside hdfe-stream
+    python benches/streaming.py messages   the size of each pass's task and sums
+
+Each fit runs in a process of its own. The clock covers reading the files. Linux only.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from fextx import _core
+from fextx._estimate import estimate, read_formula
+from fextx._options import check_options
+from fextx._recipe import Needs, Recipe
+from fextx._rows import Rows, open_rows
+from fextx._tables import Kind, Table
+from trial import feols_of, resident
+from workloads import WORKLOADS, path_of
+
+
+def measure(tool: str, formula: str, source: str, options: dict[str, Any]) -> None:
+    """Runs in the child process."""
+    warnings.simplefilter("ignore")
+    feols = feols_of(tool)
+    start = time.perf_counter()
+    fit = feols(formula, source, **options)
+    seconds = time.perf_counter() - start
+    estimate = next(value for _, value in fit.coef().items())
+    error = next(iter(fit.se().values())) if tool == "fextx" else fit.se[0]
+    megabytes = resident("VmHWM") * 2**20 / 1e6
+    print(f"{seconds:7.2f} s {megabytes:6.0f} MB  slope {estimate:.10f}  error {error:.10f}")
+
+
+def report(title: str, tool: str, name: str, source: object, **options: object) -> None:
+    job = json.dumps([tool, WORKLOADS[name].formula(), str(source), options])
+    command = [sys.executable, __file__, "--child", job]
+    done = subprocess.run(command, capture_output=True, text=True)
+    lines = (done.stderr if done.returncode else done.stdout).splitlines()
+    print(f"{title:44} {lines[-1] if lines else f'exit status {done.returncode}'}", flush=True)
+
+
+def growth() -> None:
+    for copies in (1, 10):
+        with tempfile.TemporaryDirectory() as folder:
+            for copy in range(copies):
+                Path(folder, f"{copy}.parquet").symlink_to(path_of("payroll"))
+            source, options = Path(folder, "*.parquet"), {"memory_limit": "500MB", "vcov": "hetero"}
+            report(f"payroll times {copies}", "fextx", "payroll", source, **options)
+
+
+def peer() -> None:
+    for name in ("payroll-small", "panel-local"):
+        source, vcov = path_of(name), {"CRV1": WORKLOADS[name].cluster}
+        report(f"{name}, fextx streamed", "fextx", name, source, vcov=vcov, stream=True)
+        report(f"{name}, fextx in memory", "fextx", name, source, vcov=vcov, stream=False)
+        report(f"{name}, hdfe-stream", "hdfe-stream", name, source, vcov=vcov)
+
+
+class Counted(Rows):
+    """A cluster of one part in this process, which prints the bytes that would travel."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.needs, self._rows = rows.needs, rows
+
+    def describe(self, name: str) -> tuple[Kind, pl.DataType]:
+        return self._rows.describe(name)
+
+    def tables(self) -> Iterator[Table]:
+        return self._rows.tables()
+
+    def adding(self, names: Sequence[str]) -> Rows:
+        return Counted(self._rows.adding(names))
+
+    def data(self, recipe: Recipe) -> _core.Data:
+        def execute(task: bytes) -> bytes:
+            start = time.perf_counter()
+            sums = _core.accumulate(task, map(recipe.frame, self.tables()), (1, None))
+            seconds = time.perf_counter() - start
+            print(f"  task {len(task):12,} B   sums {len(sums):12,} B   {seconds:6.2f} s")
+            return sums
+
+        return _core.Data.remote(execute)
+
+
+def messages() -> None:
+    """On 2^22 rows, the most that one task reads from a Parquet file."""
+    workload = WORKLOADS["payroll"]
+    part = pl.read_parquet(path_of("payroll"), n_rows=2**22)
+    part = part.with_columns(year=1988 + pl.int_range(pl.len()) % 24)  # the file is in year order
+    formulas = read_formula(workload.formula())
+    for vcov in ("hetero", {"CRV1": workload.cluster}):
+        options = check_options(vcov, {"stream": True})
+        rows = open_rows(part, Needs.of(formulas, options.settings, {}), options.resources)
+        print(f"{vcov}: the fit")
+        [fit] = estimate(formulas, Counted(rows), options)
+        print(f"{vcov}: the errors of {fit.n_levels}, clusters {fit.inference.clusters}")
+        fit.fixef(se=True)
+
+
+def main() -> None:
+    if sys.argv[1:2] == ["--child"]:
+        return measure(*json.loads(sys.argv[2]))
+    jobs = {job.__name__: job for job in (growth, peer, messages)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("jobs", nargs="+", choices=jobs)
+    for name in parser.parse_args().jobs:
+        jobs[name]()
+
+
+if __name__ == "__main__":
+    main()
