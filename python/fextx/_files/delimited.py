@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from fextx._files.decoding import LEGACY, UndecodableError, chunks, declared_encoding
-from fextx._files.inference import Survey
 from fextx._files.layout import HEADER_SEARCH_LINES, SAMPLE_ROWS, Layout, find_layout
 from fextx._files.part import Request
 from fextx._files.paths import File
 from fextx._files.records import Block, blocks
+from fextx._files.survey import Survey
 
 
 @dataclass(frozen=True)

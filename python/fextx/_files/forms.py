@@ -7,10 +7,11 @@ from collections.abc import Sequence
 
 from fextx._files.columnar import open_columnar
 from fextx._files.delimited import survey_delimited
-from fextx._files.inference import Survey, settle
+from fextx._files.inference import settle
 from fextx._files.part import Part, Request
 from fextx._files.paths import File
 from fextx._files.statistical import open_statistical
+from fextx._files.survey import Survey
 from fextx._files.workbook import survey_workbook
 
 _SIGNATURES = {

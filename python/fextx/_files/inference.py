@@ -1,104 +1,28 @@
-"""From the tallies of all the files' cells to each column's type and each file's decimal mark."""
+"""From the tallies of all the files' cells to each column's type."""
 
 from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Protocol
+from collections.abc import Iterable, Sequence
 
-import numpy as np
 import polars as pl
 
 from fextx._errors import FextxWarning
+from fextx._files.dates import shared_formats
+from fextx._files.decimals import decimal_marks
 from fextx._files.part import Request
 from fextx._files.paths import File
-from fextx._files.records import Block
-from fextx._files.spellings import NUMBERS, SAMPLES, WORDS, Tally, parse_numbers
+from fextx._files.spellings import NUMBERS, SAMPLES, WORDS, Tally
+from fextx._files.survey import Survey, TextPart
 
-_AMBIGUOUS = {".": "point or thousands", ",": "comma or thousands"}
-_CERTAIN = {".": "point", ",": "comma"}
-_OTHER = {".": ",", ",": "."}
-# One slip of the keyboard must not multiply a column by a thousand.
-_VOTES_FOR_THOUSANDS = 3
 _FLOAT_DIGITS, _INTEGER_DIGITS = 15, 18
-
-
-class Cells(Protocol):
-    """A table whose cells are all text: a delimited file or a sheet."""
-
-    @property
-    def file(self) -> File: ...
-    def blocks(self) -> Iterator[Block]: ...
-
-
-@dataclass
-class Survey:
-    """One pass over a table."""
-
-    cells: Cells
-    tallies: dict[str, Tally]
-    rows: int = 0
-    decimal: str | None = None  # where it is known for certain
-    usual_decimal: str | None = None  # what this form of file has, unless the cells disagree
-    sample: list[list[str]] = field(default_factory=list)  # the first rows, with every column
-    missing: tuple[str, ...] = ()
-
-    @staticmethod
-    def of(cells: Cells, request: Request) -> Survey:
-        tallies = {column: Tally(column in request.labels) for column in request.columns}
-        options = request.options
-        survey = Survey(
-            cells, tallies, decimal=options.decimal, missing=tuple(options.missing or ())
-        )
-        for block in cells.blocks():
-            survey.rows += len(block.lines)
-            for column, tally in tallies.items():
-                tally.add(block.cells[column], block.lines, survey.missing)
-        return survey
-
-
-@dataclass(frozen=True)
-class TextPart:
-    cells: Cells
-    rows: int
-    schema: pl.Schema
-    decimal: str
-    missing: dict[str, tuple[str, ...]]
-
-    @property
-    def file(self) -> File:
-        return self.cells.file
-
-    def frames(self, rows: int | None) -> Iterator[pl.DataFrame]:
-        blocks = self.cells.blocks()
-        while True:
-            with self.file.reading("a table of text"):
-                block = next(blocks, None)
-                if block is None:
-                    return
-                frame = pl.DataFrame([self._parse(cells) for cells in block.cells])
-            yield frame
-
-    def split(self) -> list[TextPart]:
-        return [self]
-
-    def _parse(self, cells: pl.Series) -> pl.Series:
-        dtype, missing = self.schema[cells.name], self.missing[cells.name]
-        if missing:
-            cells = cells.set(cells.is_in(missing).fill_null(False), None)
-        if dtype == pl.Boolean:
-            return cells.str.to_lowercase() == "true"
-        if dtype == pl.Date:
-            return cells.str.to_date("%Y-%m-%d")
-        return parse_numbers(cells, self.decimal, dtype) if dtype.is_numeric() else cells
 
 
 def settle(surveys: Sequence[Survey], request: Request) -> list[TextPart]:
     """The tables with types that hold for all of them together."""
     measured = [c for c in request.columns if _holds_numbers(surveys, c, request)]
-    marks = _decimal_marks(surveys, measured)
+    marks = decimal_marks(surveys, measured)
     schema = pl.Schema(
         {
             column: _number_type(surveys, column)
@@ -107,6 +31,10 @@ def settle(surveys: Sequence[Survey], request: Request) -> list[TextPart]:
             for column in request.columns
         }
     )
+    dated = {}
+    for column in request.columns:
+        if schema[column] == pl.String and (formats := _date_formats(surveys, column)):
+            schema[column], dated[column] = pl.Date(), formats
     words = [
         column
         for column, dtype in schema.items()
@@ -116,17 +44,18 @@ def settle(surveys: Sequence[Survey], request: Request) -> list[TextPart]:
         for column in words:
             _warn_of_markers(surveys, column)
     parts = []
-    for survey, mark in zip(surveys, marks, strict=True):
+    for i, survey in enumerate(surveys):
         missing = {
             column: survey.missing + (() if column in words else tuple(tally.markers))
             for column, tally in survey.tallies.items()
         }
-        parts.append(TextPart(survey.cells, survey.rows, schema, mark, missing))
+        own = {column: formats[i] for column, formats in dated.items()}
+        parts.append(TextPart(survey.cells, survey.rows, schema, marks[i], missing, own))
     return parts
 
 
 def _is_digits(tally: Tally) -> bool:
-    return "digits" in tally.forms or not (tally.is_label or tally.count(*WORDS))
+    return bool(tally.forms & {"digits", "date"}) or not (tally.is_label or tally.count(*WORDS))
 
 
 def _holds_numbers(surveys: Sequence[Survey], column: str, request: Request) -> bool:
@@ -142,6 +71,8 @@ def _holds_numbers(surveys: Sequence[Survey], column: str, request: Request) -> 
                 advice += "a missing value"
                 if stray is tally.kinds.get("percentage"):
                     advice = "save the column as plain numbers, either shares or percentage points"
+                elif re.fullmatch(r"\(.*[0-9].*\)|.*[0-9]-", stray.text):
+                    advice = "save the column with a minus sign before each negative number"
                 if not required:
                     advice += f"; for categories, write C({column})"
                 problem = f"{stray.text[:60]!r} in column {column!r} is not a number; {advice}"
@@ -202,72 +133,19 @@ def _label_type(tallies: Sequence[Tally], marks: Sequence[str]) -> pl.DataType:
         return pl.Int64()
     if all_are("fraction", _FLOAT_DIGITS, marked=True):
         return pl.Float64()
-    if all_are("boolean", len("false")):
-        return pl.Boolean()
-    return pl.Date() if all_are("date", len("2000-01-01")) else pl.String()
+    return pl.Boolean() if all_are("boolean", len("false")) else pl.String()
 
 
-def _decimal_marks(surveys: Sequence[Survey], columns: list[str]) -> list[str]:
-    shown = [survey.decimal or _shown_mark(survey, columns) for survey in surveys]
-    known = {mark for mark in shown if mark}
-    shared = known.pop() if len(known) == 1 else None
-    marks = []
-    for survey, mark in zip(surveys, shown, strict=True):
-        mark = mark or _assumed_mark(survey, columns, shared)
-        for column in columns:
-            if odd := survey.tallies[column].first(_CERTAIN[_OTHER[mark]]):
-                raise survey.cells.file.error(
-                    f"{odd.text!r} in column {column!r} is not a number with {mark!r} as the "
-                    f"decimal mark; correct it, or set ReadOptions(decimal={_OTHER[mark]!r})",
-                    odd.line,
-                )
-        marks.append(mark)
-    return marks
-
-
-def _shown_mark(survey: Survey, columns: list[str]) -> str | None:
-    """The mark that most cells can only be read with, if that is enough to go by."""
-    tallies = [survey.tallies[column] for column in columns]
-    votes = {mark: sum(t.count(kind) for t in tallies) for mark, kind in _CERTAIN.items()}
-    mark = "." if votes["."] >= votes[","] else ","
-    makes_thousands = any(tally.count(_AMBIGUOUS[_OTHER[mark]]) for tally in tallies)
-    needed = min(_VOTES_FOR_THOUSANDS, survey.rows) if makes_thousands else 1
-    return mark if votes[mark] >= needed else None
-
-
-def _assumed_mark(survey: Survey, columns: list[str], shared: str | None) -> str:
-    """The mark of a file whose measurements do not show it."""
-    tallies = {column: survey.tallies[column] for column in columns}
-    usual = survey.usual_decimal
-    if usual and not any(tally.count(_AMBIGUOUS[_OTHER[usual]]) for tally in tallies.values()):
-        return usual
-    if mark := _sampled_mark(survey.sample) or shared:
-        return mark
-    for column, tally in tallies.items():
-        if cell := tally.first(*_AMBIGUOUS.values()):
-            raise survey.cells.file.error(
-                f"{cell.text!r} in column {column!r} may have three decimals or a thousands "
-                "separator; name the decimal mark with ReadOptions(decimal='.') or "
-                "ReadOptions(decimal=',')",
-                cell.line,
-            )
-    return "."
-
-
-def _sampled_mark(rows: list[list[str]]) -> str | None:
-    """The mark of the columns that the model does not use, if they agree."""
-    marks = set()
-    for cells in zip(*(row for row in rows if len(row) > 1), strict=False):
-        if not re.search("[.,]", "".join(cells)):
-            continue
-        tally = Tally(is_label=False)
-        text = pl.Series([cell.strip() or None for cell in cells], dtype=pl.String)
-        tally.add(text, np.arange(len(text), dtype=np.int64), ())
-        for mark, kind in _CERTAIN.items():
-            varied = kind in tally.kinds and len(tally.kinds[kind].samples) >= _VOTES_FOR_THOUSANDS
-            if varied and not tally.count(*WORDS):
-                marks.add(mark)
-    return marks.pop() if len(marks) == 1 else None
+def _date_formats(surveys: Sequence[Survey], column: str) -> list[str] | None:
+    tallies = [survey.tallies[column] for survey in surveys]
+    formats = shared_formats([tally.date_formats if tally.width else None for tally in tallies])
+    if formats is None and all("date" in tally.forms for tally in tallies):
+        _warn(
+            next(survey.cells.file for survey in surveys if survey.tallies[column].width),
+            f"column {column!r} looks like dates, but their format is in doubt, so they are "
+            "ordered as text; name it, as in ReadOptions(date_format='%d/%m/%Y')",
+        )
+    return formats
 
 
 def _warn_of_markers(surveys: Iterable[Survey], column: str) -> None:
@@ -283,5 +161,5 @@ def _warn_of_markers(surveys: Iterable[Survey], column: str) -> None:
                 return
 
 
-def _warn(file: File, problem: str, line: int) -> None:
+def _warn(file: File, problem: str, line: int | None = None) -> None:
     warnings.warn(str(file.error(problem, line)), FextxWarning, stacklevel=2)

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import date
 from typing import Literal
+
+import polars as pl
 
 from fextx._errors import FormulaError
 
@@ -18,6 +21,7 @@ class ReadOptions:
         decimal: The decimal mark. The other of the two may group thousands.
         encoding: The name of a codec, such as `"cp1250"`. Also for Stata, SAS and SPSS files.
         missing: Texts that mean a missing value in every column, labels included.
+        date_format: How dates are written, such as `"%d/%m/%Y"`.
         header_line: The line or sheet row that holds the column names, counted from 1.
         last_line: The last line or sheet row of the table. Totals and notes below it are left out.
         sheet: The name of a workbook's sheet.
@@ -27,6 +31,7 @@ class ReadOptions:
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     missing: Sequence[str] | None = None
+    date_format: str | None = None
     header_line: int | None = None
     last_line: int | None = None
     sheet: str | None = None
@@ -46,6 +51,8 @@ class ReadOptions:
                 raise FormulaError(f"{self.encoding!r} is not a known text encoding") from None
         if self.missing is not None:
             object.__setattr__(self, "missing", _texts(self.missing))
+        if self.date_format is not None and not _reads_dates(self.date_format):
+            raise FormulaError(f"date_format must be like '%d/%m/%Y', not {self.date_format!r}")
         for name, line in (("header_line", self.header_line), ("last_line", self.last_line)):
             if line is not None and (type(line) is not int or line < 1):
                 raise FormulaError(f"{name} must be a line number from 1 up, not {line!r}")
@@ -57,6 +64,14 @@ class ReadOptions:
 
 def _can_separate(text: object) -> bool:
     return isinstance(text, str) and len(text) == 1 and text.isascii() and text not in '"\r\n\0'
+
+
+def _reads_dates(date_format: str) -> bool:
+    try:
+        written = pl.Series([date(2001, 2, 3)]).dt.to_string(date_format)
+        return written.str.to_date(date_format).dt.year().to_list() == [2001]
+    except (pl.exceptions.PolarsError, TypeError, ValueError):
+        return False
 
 
 def _texts(missing: object) -> tuple[str, ...]:

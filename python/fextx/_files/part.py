@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import importlib
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Protocol
@@ -48,6 +48,13 @@ class Part(Protocol):
 
     def split(self) -> Sequence[Part]:
         """Consecutive ranges of rows that can be read apart."""
+
+
+def map_columns(
+    frame: pl.DataFrame, convert: Callable[[str, pl.Series], pl.Series]
+) -> pl.DataFrame:
+    """Converts each column under a neutral name, since polars takes `^a$` for a pattern."""
+    return pl.DataFrame({s.name: convert(s.name, s.alias("values")) for s in frame})
 
 
 def tidy_name(name: str) -> str:

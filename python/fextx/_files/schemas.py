@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from fextx._errors import DataError
-from fextx._files.part import Part, Request
+from fextx._files.part import Part, Request, map_columns
 from fextx._files.paths import File
 
 
@@ -19,7 +19,7 @@ def unify(parts: Sequence[Part], request: Request) -> pl.Schema:
 def conform(frame: pl.DataFrame, schema: pl.Schema, file: File) -> pl.DataFrame:
     if frame.schema == schema:
         return frame
-    return pl.DataFrame([_convert(frame[name], dtype, file) for name, dtype in schema.items()])
+    return map_columns(frame, lambda column, values: _convert(column, values, schema[column], file))
 
 
 def _column_type(parts: Sequence[Part], column: str, request: Request) -> pl.DataType:
@@ -90,11 +90,11 @@ def _common_order(types: list[pl.DataType]) -> pl.Enum | None:
     return pl.Enum(longest)
 
 
-def _convert(values: pl.Series, dtype: pl.DataType, file: File) -> pl.Series:
+def _convert(column: str, values: pl.Series, dtype: pl.DataType, file: File) -> pl.Series:
     if values.dtype == dtype:
         return values
     if values.null_count() == len(values):
-        return pl.Series(values.name, [], dtype).extend_constant(None, len(values))
+        return pl.Series([], dtype=dtype).extend_constant(None, len(values))
     if isinstance(values.dtype, pl.Enum | pl.Categorical):
         values = values.cast(pl.String)
     converted = values.cast(dtype, strict=False)
@@ -102,7 +102,7 @@ def _convert(values: pl.Series, dtype: pl.DataType, file: File) -> pl.Series:
         changed = converted.cast(values.dtype, strict=False).ne_missing(values)
         if changed.any():
             raise file.error(
-                f"the value {values.filter(changed)[0]} in column {values.name!r} does not fit "
+                f"the value {values.filter(changed)[0]} in column {column!r} does not fit "
                 f"{dtype}, which the other files call for; store the column in one type"
             )
     return converted

@@ -9,6 +9,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from fextx._files import dates
+
 # Missing among numbers, dates and booleans. Among words they may be words: NA is also Namibia.
 MARKERS = (
     *("NA", "na", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN", "NULL", "null", r"\N"),
@@ -59,7 +61,7 @@ _FORMS = {
     "grouped,": f"{_INTEGER}|-?{_grouped('[.]')}|-?{_grouped(_GAP)}",
     "digits": r"[-+]?[0-9.,]+(?:[eE][-+][0-9]+)?",
     "boolean": "(?i:true|false)",
-    "date": "[0-9]{4}-[0-9]{2}-[0-9]{2}",
+    "date": dates.RESEMBLANCE,
 }
 
 
@@ -78,6 +80,7 @@ class Tally:
     """What one column of one file holds. Its size does not depend on the number of rows."""
 
     is_label: bool
+    date_formats: set[str] = field(default_factory=set)  # those that every cell so far has
     forms: set[str] = field(default_factory=lambda: set(_FORMS))
     kinds: dict[str, Sighting] = field(default_factory=dict)
     markers: dict[str, int] = field(default_factory=dict)  # each one's first line
@@ -109,13 +112,13 @@ class Tally:
     def _narrow_forms(self, text: pl.Series) -> None:
         if "integer" in self.forms and _matches(text, _INTEGER).all():
             self.forms -= {"boolean", "date"}
+            self.date_formats = set()
             return
         if not self.is_label:
             self.forms &= {"boolean", "date"}
         if self.forms:
             self.forms = {form for form in self.forms if _all_match(text, _FORMS[form])}
-        if "date" in self.forms and text.str.to_date("%Y-%m-%d", strict=False).has_nulls():
-            self.forms.remove("date")
+        self.date_formats = {each for each in self.date_formats if dates.fits(text, each)}
 
     def _count_kinds(self, rows: pl.DataFrame) -> None:
         for kind, pattern in _KINDS.items():

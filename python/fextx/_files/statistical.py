@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeAlias
 
 import polars as pl
 
-from fextx._files.part import Request, import_reader, locate_columns
+from fextx._files.part import Request, import_reader, locate_columns, map_columns
 from fextx._files.paths import File
 
 Form: TypeAlias = Literal["dta", "sav", "por", "sas7bdat", "xport"]
@@ -31,7 +31,7 @@ class StatisticalPart:
 
     def frames(self, rows: int | None) -> Iterator[pl.DataFrame]:
         for frame in self.stored():
-            yield pl.DataFrame([self._typed(values) for values in frame])
+            yield map_columns(frame, self._typed)
 
     def split(self) -> list[StatisticalPart]:
         return [self]
@@ -57,11 +57,11 @@ class StatisticalPart:
             frame, about = read(str(self.file.path), output_format="polars", **arguments)
         return frame, about
 
-    def _typed(self, values: pl.Series) -> pl.Series:
-        dtype = self.schema[values.name]
+    def _typed(self, column: str, values: pl.Series) -> pl.Series:
+        dtype = self.schema[column]
         if values.dtype == pl.String:
             values = values.replace("", None)
-        labels = self.labels.get(values.name)
+        labels = self.labels.get(column)
         if labels is None or values.null_count() == len(values):
             return values.cast(dtype)
         codes = values if values.dtype == pl.String else values.cast(pl.Float64)
@@ -87,7 +87,8 @@ def open_statistical(file: File, form: Form, request: Request) -> StatisticalPar
         for values in frame:
             if values.null_count() == len(values):
                 continue
-            column, types[values.name] = values.name, values.dtype
+            column = values.name
+            types[column] = values.dtype
             if column in codes:
                 codes[column].update(code for code in values.drop_nulls().unique() if code != "")
                 # A measurement with a few labelled values, such as 99 for "99 or more".

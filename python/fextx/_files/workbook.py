@@ -11,11 +11,11 @@ import numpy as np
 import polars as pl
 
 from fextx._errors import FextxWarning
-from fextx._files.inference import Survey
 from fextx._files.layout import HEADER_SEARCH_LINES, header_score
 from fextx._files.part import Request, import_reader, locate_columns
 from fextx._files.paths import File
 from fextx._files.records import Block, check_not_total
+from fextx._files.survey import Survey
 
 
 @dataclass(frozen=True)
