@@ -1,0 +1,213 @@
+"""The command's arguments, and what they mean to `feols`."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from dataclasses import fields
+from typing import Any, NoReturn
+
+import fextx
+from fextx._errors import FormulaError
+from fextx._files import ReadOptions
+
+_CLUSTERED = ("CRV1", "CRV2", "CRV3")
+_OVER_TIME = ("NW", "DK")
+_VCOV = ("iid", "hetero", "HC0", "HC1", "HC2", "HC3", *_CLUSTERED, *_OVER_TIME, "none")
+_SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+_EXAMPLES = """examples:
+  fextx fit pay.csv 'log(pay) ~ age + sex | occ + year' --cluster employee
+  fextx fit pay.dta 'pay ~ age | occ' --ref occ=Clerk --levels occ.csv
+  fextx fit 'parts/*.parquet' 'y ~ x | firm' --memory-limit 2GB --format json"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise FormulaError(f"{message}; see '{self.prog} --help'")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="fextx",
+        description="Exact linear regression with very large fixed effects.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"fextx {fextx.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,demo}")
+    fit = commands.add_parser(
+        "fit",
+        help="fit a model to a file",
+        description="Fit a model to a file, and print the regression table.",
+        usage="%(prog)s FILE [FILE ...] FORMULA [options]",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    fit.add_argument(
+        "files",
+        metavar="FILE",
+        nargs="+",
+        help="Parquet, Arrow, CSV, TSV, Stata, SAS, SPSS or Excel; a glob; - for standard input",
+    )
+    fit.add_argument("formula", metavar="FORMULA", help="such as 'y ~ x1 + x2 | firm + year'")
+    for add_group in (_add_model, _add_errors, _add_output, _add_reading, _add_resources):
+        add_group(fit)
+    demo = commands.add_parser(
+        "demo",
+        help="fit a pay model to a simulated payroll",
+        description="Simulate a payroll, and fit a pay model with an error for every level.",
+        allow_abbrev=False,
+    )
+    demo.add_argument("--rows", type=_count, default=3_000_000, help="default: 3,000,000")
+    demo.add_argument("--seed", type=int, default=2017, help="default: %(default)s")
+    demo.add_argument("--threads", type=_count, metavar="N", help="default: every core")
+    demo.set_defaults(format="text")
+    return parser
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("model").add_argument
+    add("--weights", metavar="COL", help="a column of weights")
+    add("--weights-type", choices=["aweights", "fweights"], help="analytic (default) or frequency")
+    add("--ref", metavar="COL=LEVEL", action="append", help="a reference level; may be repeated")
+    add(
+        "--ref-most-frequent",
+        metavar="COL",
+        action="append",
+        help="take the most frequent level as the reference; may be repeated",
+    )
+    add("--fixef-rm", choices=["singleton", "none"], help="drop singletons (default) or keep them")
+
+
+def _add_errors(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("standard errors").add_argument
+    add(
+        "--vcov",
+        metavar="NAME",
+        type=lambda text: {name.lower(): name for name in _VCOV}.get(text.lower(), text),
+        choices=_VCOV,
+        help=f"{', '.join(_VCOV)}; default: iid, or CRV1 with --cluster",
+    )
+    add(
+        "--cluster",
+        metavar="COL",
+        action="append",
+        help="cluster on a column; a+b for two ways, a^b for their combination",
+    )
+    add("--time-id", metavar="COL", help="the period, for NW and DK")
+    add("--panel-id", metavar="COL", help="the unit, for NW")
+    add("--lag", metavar="N", type=int, help="the longest lag, for NW and DK")
+
+
+def _add_output(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add(
+        "--format",
+        choices=["text", "csv", "json"],
+        default="text",
+        help="csv and json give the coefficients at full precision",
+    )
+    add(
+        "--levels",
+        metavar="OUT",
+        help="write every level of every effect, with its error, as .csv, .tsv, .json or .parquet",
+    )
+    add("--no-level-errors", action="store_true", help="write only the levels' estimates")
+    add("--save", metavar="OUT", help="write the fit, for fextx.load")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading (found from the file unless given)").add_argument
+    add(
+        "--separator",
+        metavar="CHAR",
+        type=lambda text: _SEPARATOR_NAMES.get(text, text),
+        help="between cells: a character, tab or space",
+    )
+    add("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="such as cp1250")
+    add("--missing", metavar="TEXT", action="append", help="a missing value; may be repeated")
+    add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+    add("--header-line", metavar="N", type=_count, help="the line with the column names")
+    add("--last-line", metavar="N", type=_count, help="the table's last line, above any notes")
+    add("--sheet", metavar="NAME", help="a workbook's sheet")
+
+
+def _add_resources(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("resources").add_argument
+    add("--threads", metavar="N", type=_count, help="default: every core")
+    add(
+        "--memory-limit",
+        metavar="SIZE",
+        type=lambda text: int(text) if text.isdecimal() else text,
+        help="such as 2GB; larger data is read in batches",
+    )
+    add("--stream", action="store_true", default=None, help="read in batches whatever the size")
+    add("--solver", choices=["auto", "cholesky", "qr", "sparse", "iterative"], help="default: auto")
+
+
+def _count(text: str) -> int:
+    if not re.fullmatch(r"[0-9]{1,15}|[0-9]{1,3}([,_][0-9]{3}){1,4}", text) or not text.strip(
+        "0,_"
+    ):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 up")
+    return int(text.replace(",", ""))
+
+
+def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments of `feols`. A flag that was not given leaves its default alone."""
+    given = vars(arguments)
+    same = ("weights", "weights_type", "fixef_rm", "threads", "memory_limit", "stream", "solver")
+    options = {name: given[name] for name in same if given[name] is not None}
+    if arguments.weights_type and not arguments.weights:
+        raise FormulaError("--weights-type needs --weights")
+    if references := _references(arguments):
+        options["ref"] = references
+    reading = ReadOptions(**{field.name: given[field.name] for field in fields(ReadOptions)})
+    return {**options, **_vcov(arguments), "read_options": reading}
+
+
+def _references(arguments: argparse.Namespace) -> dict[str, object]:
+    pairs: list[tuple[str, object]] = []
+    for text in arguments.ref or ():
+        column, equals, level = text.partition("=")
+        if not (column.strip() and equals):
+            raise FormulaError(f"--ref takes COL=LEVEL, not {text!r}")
+        pairs.append((column.strip(), level))
+    pairs += [(column, fextx.MOST_FREQUENT) for column in arguments.ref_most_frequent or ()]
+    references = dict(pairs)
+    for column, chosen in pairs:
+        if references[column] != chosen:
+            raise FormulaError(f"{column!r} is given two reference levels")
+    return references
+
+
+def _vcov(arguments: argparse.Namespace) -> dict[str, object]:
+    name = arguments.vcov or ("CRV1" if arguments.cluster else "iid")
+    timing = {k: v for k in ("time_id", "panel_id", "lag") if (v := vars(arguments)[k]) is not None}
+    if arguments.cluster and name not in _CLUSTERED:
+        raise FormulaError(f"--cluster goes with --vcov CRV1, CRV2 or CRV3, not {name}")
+    if timing and name not in _OVER_TIME:
+        raise FormulaError("--time-id, --panel-id and --lag go with --vcov NW or DK")
+    if name in _CLUSTERED:
+        if not arguments.cluster:
+            raise FormulaError(f"--vcov {name} needs --cluster")
+        return {"vcov": {name: "+".join(arguments.cluster)}}
+    if name in _OVER_TIME:
+        if "time_id" not in timing:
+            raise FormulaError(f"--vcov {name} needs --time-id")
+        return {"vcov": name, "vcov_kwargs": timing}
+    return {"vcov": name}
+
+
+def in_flags(message: str) -> str:
+    """A message that names a read option as Python does, with the flag in its place."""
+
+    def flag(match: re.Match[str]) -> str:
+        name, value = match.groups()
+        # After a space, a value that starts with a dash would pass for another flag.
+        return f"--{name.replace('_', '-')}{'=' if value[1:2] == '-' else ' '}{value}"
+
+    return re.sub(r"""ReadOptions\((\w+)=(\d+|'(?:[^'\\]|\\.)*'|"[^"]*")\)""", flag, message)

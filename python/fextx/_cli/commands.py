@@ -1,0 +1,164 @@
+"""`fextx fit` and `fextx demo`. Each returns what it has for standard output."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import shutil
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import polars as pl
+
+import fextx
+from fextx import simulate
+from fextx._cli.arguments import fit_options
+from fextx._cli.tables import as_csv, as_json, write_table
+from fextx._errors import DataError, FormulaError
+from fextx._files import atomic
+from fextx._files.paths import find_files
+from fextx._formula import parse
+
+_PAY_MODEL = "y ~ age + age2 + educ + sex*race | bureau + occ + year"
+_LEVEL_SUFFIXES_REFUSED = (".xlsx", ".xls", ".dta", ".sav", ".gz", ".zip", ".arrow", ".feather")
+
+
+def run_fit(arguments: argparse.Namespace) -> str:
+    options = fit_options(arguments)
+    _check_request(arguments)
+    with ExitStack() as stack:
+        sources = [stack.enter_context(_rereadable(name)) for name in arguments.files]
+        _check_outputs(arguments, sources)
+        result = fextx.feols(
+            arguments.formula, sources[0] if len(sources) == 1 else sources, **options
+        )
+        fits = [result] if isinstance(result, fextx.Fit) else result.to_list()
+        if arguments.levels is not None:
+            levels = _levels(fits, se=not arguments.no_level_errors and arguments.vcov != "none")
+            draft = stack.enter_context(atomic(arguments.levels))
+            write_table(levels, draft, Path(arguments.levels).suffix.lower())
+        if arguments.save is not None:
+            fits[0].save(arguments.save)
+    if arguments.format == "text":
+        return "\n".join(str(fit).rstrip("\n") + "\n" for fit in fits)
+    if arguments.format == "json":
+        return as_json(result.tidy())
+    return as_csv(result.tidy(), for_terminal=sys.stdout.isatty())
+
+
+def run_demo(arguments: argparse.Namespace) -> str:
+    print(f"Simulating a payroll of {arguments.rows:,} rows...", file=sys.stderr)
+    payroll = simulate.payroll(arguments.rows, seed=arguments.seed)
+    started = time.perf_counter()
+    fit = fextx.feols(
+        _PAY_MODEL,
+        payroll,
+        vcov={"CRV1": "employee"},
+        ref={"sex": "M", "race": "E", "bureau": fextx.MOST_FREQUENT, "occ": fextx.MOST_FREQUENT},
+        threads=arguments.threads,
+    )
+    assert isinstance(fit, fextx.Fit)
+    levels = fit.fixef(se=True)
+    seconds = time.perf_counter() - started
+    lines = [
+        str(fit).rstrip("\n"),
+        "",
+        f"The largest of the {levels.height:,} levels, as differences from each reference:",
+        "",
+        f"{'Effect':<8}{'Level':<8}{'Rows':>10}{'Estimate':>12}{'Std. error':>12}",
+    ]
+    for effect in levels.partition_by("effect"):
+        largest = effect.sort("is_reference", "n", descending=True, maintain_order=True).head(4)
+        for row in largest.iter_rows(named=True):
+            numbers = (
+                f"{'reference':>12}"
+                if row["is_reference"]
+                else f"{row['estimate']:>12.4f}{row['std_error']:>12.4f}"
+            )
+            lines.append(f"{row['effect']:<8}{row['level']:<8}{row['n']:>10,}{numbers}")
+    lines += ["", f"The fit and every level's clustered error took {seconds:.2f} s."]
+    return "\n".join(lines) + "\n"
+
+
+def _check_request(arguments: argparse.Namespace) -> None:
+    """Refuses before the fit what could otherwise be refused only after it."""
+    if "~" not in arguments.formula and any("~" in name[1:] for name in arguments.files):
+        raise FormulaError("the formula comes after the file, in quotes: fextx fit FILE 'y ~ x'")
+    models = parse(arguments.formula)
+    if arguments.save is not None and len(models) > 1:
+        raise FormulaError(f"--save takes one model, and the formula has {len(models)}")
+    if arguments.levels is None:
+        if arguments.no_level_errors:
+            raise FormulaError("--no-level-errors goes with --levels")
+        return
+    if not any(model.specify(lambda _: False)["effects"] for model in models):
+        raise FormulaError("--levels needs effects in the formula, as in 'y ~ x | firm'")
+    if Path(arguments.levels).suffix.lower() in _LEVEL_SUFFIXES_REFUSED:
+        raise FormulaError(f"--levels writes .csv, .tsv, .json or .parquet, not {arguments.levels}")
+
+
+def _check_outputs(arguments: argparse.Namespace, sources: Sequence[str]) -> None:
+    inputs = find_files(sources)
+    taken: set[str] = set()
+    for flag, name in (("--levels", arguments.levels), ("--save", arguments.save)):
+        if name is None:
+            continue
+        path = os.path.realpath(os.path.expanduser(name))
+        folder = os.path.dirname(path)
+        if name == "-" or os.path.isdir(path) or name.endswith(("/", os.sep)):
+            raise DataError(f"{flag} needs a file's name, not {name!r}")
+        if path in taken:
+            raise DataError(f"--levels and --save both name {name}")
+        taken.add(path)
+        if os.path.exists(name) and not os.path.isfile(name):
+            continue  # a pipe or a device
+        if not os.path.isdir(folder):
+            raise DataError(f"{flag} {name}: there is no folder {folder}")
+        if os.path.exists(path):
+            if _is_open_as(path, 0) or any(os.path.samefile(path, file.path) for file in inputs):
+                raise DataError(f"{flag} {name} would overwrite the input; choose another name")
+            if _is_open_as(path, 1):
+                raise DataError(f"{flag} {name} is also the standard output; choose another name")
+        if not os.access(folder, os.W_OK) or (
+            os.path.exists(path) and not os.access(path, os.W_OK)
+        ):
+            raise DataError(f"{flag} {name}: permission to write it is denied")
+
+
+def _is_open_as(path: str, descriptor: int) -> bool:
+    try:
+        return os.path.samestat(os.stat(path), os.fstat(descriptor))
+    except OSError:
+        return False
+
+
+@contextmanager
+def _rereadable(name: str) -> Iterator[str]:
+    """The name itself, or that of a temporary copy of a pipe: the rows are read several times."""
+    if name != "-" and not Path(name).is_fifo():
+        yield name
+        return
+    with tempfile.TemporaryDirectory(prefix="fextx-") as folder:
+        copy = os.path.join(folder, "input")
+        with open(copy, "wb") as out, ExitStack() as stack:
+            pipe = sys.stdin.buffer if name == "-" else stack.enter_context(open(name, "rb"))
+            shutil.copyfileobj(pipe, out)
+        try:
+            yield copy
+        except DataError as error:
+            shown = "standard input" if name == "-" else name
+            raise DataError(str(error).replace(copy, shown)) from error
+
+
+def _levels(fits: Sequence[fextx.Fit], *, se: bool) -> pl.DataFrame:
+    if len(fits) == 1:
+        return fits[0].fixef(se=se)
+    return pl.concat(
+        fit.fixef(se=se).select(pl.lit(fit.spec.formula).alias("model"), pl.all())
+        for fit in fits
+        if fit.spec.effects
+    )
