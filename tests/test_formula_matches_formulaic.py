@@ -3,6 +3,7 @@
 import itertools
 import random
 
+import fextx
 import formulaic
 import numpy as np
 import pandas as pd
@@ -110,3 +111,44 @@ def test_arithmetic_is_named_and_computed_as_python_would(frame):
             np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-12, err_msg=source)
             compared += 1
     assert compared > 250
+
+
+@pytest.mark.parametrize("effects", ["", " | g"])
+def test_fitted_coefficients(frame, effects):
+    for seed in range(60):
+        text = random_formula(seed)
+        outcome, design = formulaic.model_matrix(text + " + 1" * bool(effects), frame)
+        names = list(design.columns)[bool(effects) :]
+        if not names:
+            continue
+        if effects:
+            design = design[names].join(pd.get_dummies(frame["g"], dtype=float))
+        dense = np.linalg.lstsq(design, outcome["y"], rcond=None)[0]
+        ours = fextx.feols(text + effects, frame).coef()
+        assert list(ours) == names, text
+        np.testing.assert_allclose(
+            list(ours.values()), dense[: len(names)], rtol=1e-8, atol=1e-8, err_msg=text
+        )
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "y ~ i(t) + x:z + w",
+        "y ~ 0 + i(b)",
+        "y ~ i(b, x) | g",
+        "y ~ i(b, x, ref='s') + i(t, ref=1991):z | g^a",
+        "y ~ i(b, a, ref='r', ref2='q')",
+        "y ~ C(b, contr.treatment(base='t')) + C(t, Treatment(1991))",
+        "np.log(y) ~ I((x > 1) & (z < 1)) + I(b == 's') + log(`net pay`)",
+        "y ~ a | g | x ~ I(x + z) + w",
+        "y + w ~ csw0(x, a*z) | sw(g, t)",
+    ],
+)
+def test_names_and_coefficients_of_pyfixest(frame, text):
+    import pyfixest
+
+    ours, theirs = (package.feols(text, frame) for package in (fextx, pyfixest))
+    pairs = [fits.to_list() if "sw" in text else [fits] for fits in (ours, theirs)]
+    for our, their in zip(*pairs, strict=True):
+        assert our.coef() == pytest.approx(dict(their.coef()) if our.coef() else {}, rel=1e-8)

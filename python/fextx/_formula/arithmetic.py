@@ -10,6 +10,8 @@ from difflib import get_close_matches
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
+
 from fextx._errors import FormulaError
 from fextx._formula.tokens import (
     Cursor,
@@ -20,7 +22,6 @@ from fextx._formula.tokens import (
     spell_string,
     string_value,
 )
-from numpy.typing import NDArray
 
 _Floats: TypeAlias = NDArray[np.float64]
 # ("column", name), ("number", value), ("equals", (name, text)), ("unary", f) or ("binary", sign)

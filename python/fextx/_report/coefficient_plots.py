@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
+
 from fextx._errors import FormulaError
 from fextx._formula import parse
 from fextx._formula.factors import Factor
@@ -18,8 +19,9 @@ from fextx._report import axes
 from fextx._report.arguments import Models, Patterns, list_fits, select_terms
 
 if TYPE_CHECKING:
-    from fextx import Fit
     from matplotlib.axes import Axes
+
+    from fextx import Fit
 
 _MARKERS = "osD^vP"
 

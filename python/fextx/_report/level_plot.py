@@ -11,23 +11,27 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+
 from fextx._errors import FormulaError
 from fextx._report import axes
 from fextx._report.arguments import list_fits
 from fextx._report.layout import counted
-from numpy.typing import NDArray
 
 if TYPE_CHECKING:
     import polars as pl
-    from fextx import Fit
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+
+    from fextx import Fit
 
 _MOST_NAMED = 60
 _MOST_BARS = 400
 _BANDS = 200
 _LEAST_IN_BAND = 20
 _CURVE_POINTS = 1000
+_ESTIMATES = ("n", "estimate", "is_reference", "component")
+_ERRORS = ("std_error", "conf_low", "conf_high", "note")
 _COLOR, _DOUBT_COLOR = "C0", "C1"
 
 
@@ -74,7 +78,7 @@ def levelplot(
         raise FormulaError("levelplot shows one model: pick it by its position, as in fits[0]")
     effect = _choose_effect(fit, effect)
     se = se and fit.inference.name != "none"
-    table = fit.fixef(effect, se=se, alpha=alpha)
+    levels, table = _split(fit.fixef(effect, se=se, alpha=alpha), se)
     ranked = _rank(table, component, se)
     count = len(ranked.rows)
     named = count <= _MOST_NAMED
@@ -92,7 +96,7 @@ def levelplot(
         scope += f" ({count:,} levels)"
     value = "Difference from the reference level"
     if named:
-        axes.name_ticks(ax, _names(table, ranked.rows[::-1], labels or {}), vertical=True)
+        axes.name_ticks(ax, _names(levels, ranked.rows[::-1], labels or {}), vertical=True)
         ax.set_ylabel(scope, **axes.AS_TEXT)
         ax.set_xlabel(value + (f", and {axes.interval_name(alpha)}" if se else ""), **axes.AS_TEXT)
     else:
@@ -115,6 +119,13 @@ def _choose_effect(fit: Fit, effect: str | None) -> str:
     return str(effects[0]) if effect is None else effect
 
 
+def _split(table: pl.DataFrame, se: bool) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The effect's own columns and the rest, by position: an effect may be named "estimate"."""
+    names = _ESTIMATES + _ERRORS if se else _ESTIMATES
+    levels, values = table[:, 1 : -len(names)], table[:, -len(names) :]
+    return levels, values.rename(dict(zip(values.columns, names, strict=True)))
+
+
 def _rank(table: pl.DataFrame, component: int | None, se: bool) -> _Ranked:
     components = table["component"].to_numpy()
     chosen = np.bincount(components).argmax() if component is None else component
@@ -135,9 +146,8 @@ def _rank(table: pl.DataFrame, component: int | None, se: bool) -> _Ranked:
     return _Ranked(rows, estimate[rows], low, high, is_reference, doubtful)
 
 
-def _names(table: pl.DataFrame, rows: NDArray[np.intp], labels: Mapping[Any, str]) -> list[str]:
-    own = [name for name in table.columns[: table.columns.index("n")] if name != "effect"]
-    keys = table.select(own)[rows].rows()
+def _names(levels: pl.DataFrame, rows: NDArray[np.intp], labels: Mapping[Any, str]) -> list[str]:
+    keys = levels[rows].rows()
     return [
         str(labels.get(key if len(key) > 1 else key[0], ", ".join(map(str, key)))) for key in keys
     ]

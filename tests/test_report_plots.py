@@ -1,0 +1,172 @@
+"""Plots draw the fit's numbers in the right places."""
+
+import io
+import re
+import sys
+
+import fextx
+import matplotlib
+import numpy as np
+import polars as pl
+import pytest
+from matplotlib.figure import Figure
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture
+def ax():
+    return Figure().subplots()
+
+
+@pytest.fixture(scope="module")
+def data():
+    rng = np.random.default_rng(0)
+    unit, period = np.divmod(np.arange(600), 6)
+    x, noise = rng.normal(size=(2, 600))
+    t = np.array([-10, -2, -1, 0, 1, 2])[period]
+    frame = {"y": x + (unit % 2) * (t >= 0) + unit % 20 + noise, "x": x, "t": t, "unit": unit}
+    return pl.DataFrame(frame).with_columns(
+        treated=pl.col("unit") % 2,
+        group=pl.format("g{}", pl.col("unit") % 20),
+        name=pl.Series(list("abcdef")).gather(period),
+    )
+
+
+def points(ax, hollow=False):
+    dots = [line for line in ax.lines if line.get_marker() != "None"]
+    chosen = [line for line in dots if (line.get_markerfacecolor() == "white") == hollow]
+    return np.concatenate([line.get_xydata() for line in chosen])
+
+
+def bars(ax):
+    return np.concatenate([collection.get_segments() for collection in ax.collections])
+
+
+def texts(items):
+    return [item.get_text() for item in items]
+
+
+def test_coefplot_draws_estimates_and_intervals(data, ax):
+    fit = fextx.feols("y ~ x + t", data)
+    assert fextx.coefplot(fit, alpha=0.1, labels={"t": "Time"}, ax=ax) is ax
+    tidy = fit.tidy(0.1)[1:]
+    assert texts(ax.get_yticklabels()) == ["x", "Time"]
+    np.testing.assert_equal(points(ax), np.column_stack([tidy["estimate"], [0, 1]]))
+    np.testing.assert_equal(bars(ax)[:, :, 0], tidy.select("conf_low", "conf_high").to_numpy())
+    assert "90%" in ax.get_xlabel()
+
+
+def test_coefplot_lines_up_models_by_term(data, ax):
+    fits = fextx.feols("y ~ sw(x + t, t)", data)
+    fextx.coefplot(fits, coord_flip=False, ax=ax)
+    assert points(ax)[:, 0] == pytest.approx([-0.1, 0.9, 1.1])
+    assert points(ax)[2, 1] == fits[1].coef()["t"]
+    assert texts(ax.get_legend().texts) == ["y ~ x + t", "y ~ t"]
+
+
+@pytest.mark.parametrize("term", ["i(t, treated, ref=-1)", "treated:i(t, ref=-1)"])
+def test_iplot_puts_periods_to_scale_with_the_reference(data, ax, term):
+    fit = fextx.feols(f"y ~ x + {term} | unit + t", data)
+    fextx.iplot(fit, ax=ax)
+    assert points(ax)[:, 0].tolist() == [-10, -2, 0, 1, 2]
+    assert points(ax)[:, 1].tolist() == list(fit.coef().values())[1:]
+    assert points(ax, hollow=True).tolist() == [[-1, 0]]
+
+
+def test_iplot_keeps_terms_of_one_column_apart(data, ax):
+    fextx.iplot(fextx.feols("y ~ i(name, ref='c') + i(name, x, ref='c')", data), ax=ax)
+    assert texts(ax.get_xticklabels()) == list("abcdef")
+    assert texts(ax.get_legend().texts) == ["name", "name:x"]
+    assert len(points(ax)) == 10
+
+
+def test_levelplot_names_a_few_levels_from_the_highest_down(data, ax):
+    fit = fextx.feols("y ~ x | group", data)
+    fextx.levelplot(fit, labels={"g3": "Three"}, ax=ax)
+    levels = fit.fixef("group", se=True).sort("estimate", descending=True)
+    names = levels["group"].replace("g3", "Three").to_list()
+    assert texts(ax.get_yticklabels()) == names
+    for (low, row), (high, _) in bars(ax):
+        assert (low, high) == levels.select("conf_low", "conf_high").row(int(row))
+    assert points(ax, hollow=True).tolist() == [[0, names.index("g0")]]
+
+
+@pytest.mark.parametrize("name", ["n", "estimate", "effect", "note"])
+def test_levelplot_of_an_effect_named_like_a_column_of_fixef(data, ax, name):
+    expected = fextx.levelplot(fextx.feols("y ~ x | group", data), ax=Figure().subplots())
+    fextx.levelplot(fextx.feols(f"y ~ x | {name}", data.rename({"group": name})), ax=ax)
+    assert texts(ax.get_yticklabels()) == texts(expected.get_yticklabels())
+    np.testing.assert_equal(bars(ax), bars(expected))
+
+
+def test_levelplot_marks_intervals_that_mean_nothing(data, ax):
+    fit = fextx.feols("y ~ x | unit", data, {"CRV1": "unit"})
+    with pytest.warns(fextx.FextxWarning):
+        fextx.levelplot(fit, ax=ax)
+    assert len(bars(ax)) == 99
+    assert texts(ax.get_legend().texts)[0].startswith("Unreliable")
+
+
+def test_levelplot_shows_one_component(data, ax):
+    fit = fextx.feols("y ~ x | unit + t^I(unit < 30)", data)
+    fextx.levelplot(fit, "unit", ax=ax)
+    assert "70 connected levels of 100" in ax.get_xlabel()
+
+
+def test_levelplot_of_many_levels_is_small_and_keeps_the_extremes(ax):
+    rng = np.random.default_rng(1)
+    fit = fextx.feols("y ~ 1 | id", {"y": rng.normal(size=200_000), "id": np.arange(200_000) // 2})
+    fextx.levelplot(fit, ax=ax)
+    levels = fit.fixef("id", se=True).sort("estimate")
+    rank, estimate = ax.lines[0].get_xydata().T
+    assert (rank[0], rank[-1]) == (1, 100_000)
+    np.testing.assert_equal(estimate, levels["estimate"].to_numpy()[rank.astype(int) - 1])
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(
+        levels["conf_high"][-1]
+    )
+    picture = io.BytesIO()
+    ax.figure.savefig(picture, format="svg")
+    assert picture.tell() < 300_000
+
+
+def test_fits_without_errors_are_drawn_without_intervals(data, ax):
+    fit = fextx.feols("y ~ x | unit", data, "none")
+    assert fextx.coefplot(fit, ax=Figure().subplots()).get_xlabel() == "Estimate"
+    assert not fextx.levelplot(fit, ax=ax).collections
+
+
+def test_names_are_never_read_as_mathematics(data):
+    from matplotlib import pyplot
+
+    bad = r"_$\nonsense{$"
+    frame = data.select("y", "x", (pl.col("name") + bad).alias(bad))
+    indicators = fextx.feols(f"y ~ i(`{bad}`)", frame)
+    for ax in [
+        fextx.coefplot([indicators] * 2, model_names=[bad, "b"], title=bad),
+        fextx.iplot([indicators] * 2, model_names=[bad, "b"], title=bad),
+        fextx.levelplot(fextx.feols(f"y ~ x | `{bad}`", frame), title=bad),
+    ]:
+        ax.figure.savefig(io.BytesIO(), format="png")
+        assert any(bad in text for text in texts(ax.get_xticklabels() + ax.get_yticklabels()))
+        pyplot.close(ax.figure)
+
+
+def test_what_cannot_be_plotted_is_explained(data, monkeypatch):
+    plain, effects = (fextx.feols(f, data) for f in ("y ~ x", "y ~ 1 | unit + t"))
+    for call, message in [
+        (lambda: fextx.iplot(plain), "needs a model with i"),
+        (lambda: fextx.iplot(plain, "t"), "no coefficient of i"),
+        (lambda: fextx.coefplot(effects), "no coefficient"),
+        (lambda: fextx.coefplot([]), "empty"),
+        (lambda: fextx.coefplot("y ~ x"), "not str"),
+        (lambda: fextx.coefplot(plain, model_names=["a", "b"]), "one name for each"),
+        (lambda: fextx.levelplot(plain), "no fixed effects"),
+        (lambda: fextx.levelplot(effects), "name the effect"),
+        (lambda: fextx.levelplot(effects, "t", component=5), "component 5"),
+    ]:
+        with pytest.raises(fextx.FormulaError, match=message):
+            call()
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match=re.escape("pip install 'fextx[plots]'")):
+        fextx.coefplot(plain)
