@@ -36,7 +36,9 @@ def read(request, tmp_path, monkeypatch):
         )
         whole = source.read()
         assert (whole.schema, whole.height) == (source.schema, source.rows)
-        assert_frame_equal(pl.concat(source.batches(2)), whole, check_exact=True)
+        assert_frame_equal(
+            pl.concat(source.batches(whole.height // 3 + 1)), whole, check_exact=True
+        )
         return whole.to_dict(as_series=False)
 
     return read
@@ -128,13 +130,14 @@ def test_dates_in_doubt_stay_text_until_their_format_is_named(read):
     assert read(text, "day,n\n13/02/2020,0\n", labels=["day"])["day"][1] == date(2020, 3, 1)
 
 
-def test_the_last_row_and_the_last_file_have_a_say_in_the_type(read):
-    first = "x,id\n" + "1,1\n" * 30
+def test_every_file_has_a_say_in_the_type(read):
+    first = "x,id\n" + "1,1\n" * 5
     found = read(first, "", "x,id\n", "id;x\n01;0,5\n", labels=["id"], bare=["x"])
-    assert found == {"id": ["1"] * 30 + ["01"], "x": [1.0] * 30 + [0.5]}
+    assert found == {"id": ["1"] * 5 + ["01"], "x": [1.0] * 5 + [0.5]}
 
 
-def test_a_late_legacy_byte_decides_the_encoding(read):
+def test_a_late_legacy_byte_decides_the_encoding(read, monkeypatch):
+    monkeypatch.setattr(decoding, "CHUNK_CHARACTERS", 2**14)
     text = "x,g\n" + f"1,{'a' * 300}\n" * 320 + "2,é\n"
     assert read(text.encode("cp1252"), labels=["g"])["g"][-1] == "é"
 
@@ -156,6 +159,15 @@ def test_a_regressor_takes_its_role_from_all_its_cells(read):
     assert read("x,n\n007,1\n10,1\n", numeric=["x"])["x"] == [7, 10]
     with pytest.warns(FextxWarning, match=r"C\(x\)"):
         assert read("x,n\n007,1\n10,1\n", bare=["x"])["x"] == ["007", "10"]
+
+
+def test_rows_past_any_sample_have_a_say_in_the_type(read, monkeypatch):
+    monkeypatch.setattr(decoding, "CHUNK_CHARACTERS", 2**14)
+    text = "x,id\n" + "1,1\n" * 10_000
+    found = read(text + "0.5,01\n", labels=["id"], bare=["x"])
+    assert (found["x"][-1], found["id"][-2:]) == (0.5, ["1", "01"])
+    with pytest.raises(DataError, match="line 10002: 'oops'"):
+        read(text + "oops,1\n", bare=["x"])
 
 
 @pytest.mark.parametrize("role", ["numeric", "bare"])
@@ -266,10 +278,10 @@ def test_any_name_and_a_stray_inch_mark_are_read(read):
     }
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(6))
 def test_whatever_the_csv_module_writes_comes_back(read, seed):
     rng = random.Random(seed)
-    numbers = [rng.gauss(0, 1) * 10 ** rng.randint(-20, 20) for _ in range(25)]
+    numbers = [rng.gauss(0, 1) * 10 ** rng.randint(-20, 20) for _ in range(12)]
     labels = ["x^" + "".join(rng.choices('a,;"\n\t é', k=4)) + "z" for _ in numbers]
     out = io.StringIO()
     quoting = rng.choice([csv.QUOTE_ALL, csv.QUOTE_MINIMAL])

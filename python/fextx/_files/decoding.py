@@ -9,13 +9,15 @@ import re
 from collections.abc import Iterator
 from typing import BinaryIO, cast
 
+import numpy as np
+
 from fextx._errors import DataError
 from fextx._files.paths import File
 
 # The encoding assumed for a file that has no mark and is not UTF-8.
 LEGACY = "windows-1252"
 
-CHUNK_CHARACTERS = 2**23
+CHUNK_CHARACTERS = 2**22
 _COMPRESSION = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh[1-9](1AY|\x17rE)", "lzma": rb"\xfd7zXZ\x00"}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -53,8 +55,13 @@ def chunks(file: File, encoding: str, size: int | None = None) -> Iterator[bytes
         while text := stream.read(size):
             text += stream.readline()
             chunk = _encode(text, file, encoding, line)
-            line += chunk.count(b"\n")
+            line += count_lines(chunk)
             yield chunk if chunk.endswith(b"\n") else chunk + b"\n"
+
+
+def count_lines(chunk: bytes) -> int:
+    """Several times as fast as `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))
 
 
 def _open(file: File) -> BinaryIO:

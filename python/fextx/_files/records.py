@@ -17,8 +17,9 @@ import polars as pl
 from numpy.typing import NDArray
 
 from fextx._errors import DataError
+from fextx._files.decoding import count_lines
 from fextx._files.layout import Layout
-from fextx._files.part import PADDING
+from fextx._files.part import PADDING, map_columns
 from fextx._files.paths import File
 
 _QUOTE, _NEWLINE = ord('"'), ord("\n")
@@ -34,8 +35,12 @@ class Block:
 
     @staticmethod
     def trimmed(cells: pl.DataFrame, lines: NDArray[np.int64]) -> Block:
-        text = pl.all().str.strip_chars(PADDING)
-        return Block(cells.select(pl.when(text != "").then(text)), lines)
+        return Block(map_columns(cells, lambda _, text: _trim(text)), lines)
+
+
+def _trim(text: pl.Series) -> pl.Series:
+    text = text.str.strip_chars(PADDING)
+    return text.set((text == "").fill_null(False), None)
 
 
 def blocks(
@@ -51,15 +56,22 @@ def blocks(
             block, unfinished = _split_any(file, chunk, layout, line)
         else:
             unfinished = b""
+        line += count_lines(chunk)
         if len(block.lines):
-            below = chunk.count(b"\n") - int(block.lines[-1] - line)
-            last_row = chunk.rsplit(b"\n", below + 1)[-below - 1], int(block.lines[-1])
-        line += chunk.count(b"\n") - unfinished.count(b"\n")
+            last_row = _line_from_end(chunk, line - int(block.lines[-1])), int(block.lines[-1])
+        line -= count_lines(unfinished)
         yield block
     if unfinished:
         raise _unclosed_quote(file, line)
     if last_line is None:
         check_not_total(file, last_row[0].decode().split(layout.separator), last_row[1])
+
+
+def _line_from_end(chunk: bytes, count: int) -> bytes:
+    start = end = len(chunk)
+    for _ in range(count):
+        start, end = chunk.rfind(b"\n", 0, start - 1) + 1, start
+    return chunk[start:end]
 
 
 def check_not_total(file: File, last_row: Sequence[str], line: int) -> None:
@@ -92,20 +104,10 @@ def _split_regular(chunk: bytes, layout: Layout, line: int) -> Block | None:
     if layout.separator == " " or layout.width == 1:
         return None
     raw = np.frombuffer(chunk, np.uint8)
-    separator = ord(layout.separator)
-    is_break = (raw == separator) | (raw == _NEWLINE)
-    breaks = np.flatnonzero(is_break)
-    newlines = breaks[raw[breaks] == _NEWLINE]
-    if b'"' in chunk:
-        is_quote = raw == _QUOTE
-        quotes = np.flatnonzero(is_quote)
-        neighbours = np.concatenate([quotes[::2] - 1, quotes[1::2] + 1])
-        if len(quotes) % 2 or not (is_break[neighbours] | is_quote[neighbours]).all():
-            return None
-        breaks = breaks[~np.logical_xor.accumulate(is_quote)[breaks]]
-    ends = breaks[raw[breaks] == _NEWLINE]
-    if not np.array_equal(ends, breaks[layout.width - 1 :: layout.width]):
+    breaks = _cell_ends(raw, layout)
+    if breaks is None:
         return None
+    ends = breaks[:, -1]
     starts = np.concatenate([[0], ends[:-1] + 1])
     # A header of our own keeps polars from taking the first cell for a signature of compression.
     header = layout.separator.join(f'"c{i}"' for i in range(layout.width)).encode() + b"\n"
@@ -113,13 +115,48 @@ def _split_regular(chunk: bytes, layout: Layout, line: int) -> Block | None:
     table = pl.read_csv(
         header + chunk, separator=layout.separator, columns=wanted, infer_schema=False
     )
-    cells = pl.DataFrame({column: table[f"c{i}"] for column, i in layout.positions.items()})
-    block = Block.trimmed(cells, line + np.searchsorted(newlines, starts))
-    filler = PADDING + layout.separator + '"'
-    keep = np.ones(len(starts), np.bool_)
-    for row in block.cells.select(pl.all_horizontal(pl.all().is_null())).to_series().arg_true():
+    unseen_breaks = breaks.size if ord(layout.separator) <= _QUOTE else len(ends)
+    all_bare = chunk.isascii() and np.count_nonzero(raw <= _QUOTE) == unseen_breaks
+    columns = {}
+    for column, i in layout.positions.items():
+        bare = all_bare or _is_unpadded(raw, breaks[:, i - 1] + 1 if i else starts, breaks[:, i])
+        columns[column] = table[f"c{i}"] if bare else _trim(table[f"c{i}"])
+    if all_bare or count_lines(chunk) == len(ends):
+        lines = line + np.arange(len(ends))
+    else:
+        lines = line + np.searchsorted(np.flatnonzero(raw == _NEWLINE), starts)
+    cells, filler = pl.DataFrame(columns), PADDING + layout.separator + '"'
+    keep = np.ones(len(ends), np.bool_)
+    for row in cells.select(pl.all_horizontal(pl.all().is_null())).to_series().arg_true():
         keep[row] = bool(chunk[starts[row] : ends[row]].decode().strip(filler))
-    return block if keep.all() else Block(block.cells.filter(keep), block.lines[keep])
+    return Block(cells, lines) if keep.all() else Block(cells.filter(keep), lines[keep])
+
+
+def _cell_ends(raw: NDArray[np.uint8], layout: Layout) -> NDArray[np.intp] | None:
+    """Where each cell of each row ends, if all quotes are well placed and all rows are full."""
+    is_break = (raw == ord(layout.separator)) | (raw == _NEWLINE)
+    breaks = np.flatnonzero(is_break)
+    is_quote = raw == _QUOTE
+    if is_quote.any():
+        quotes = np.flatnonzero(is_quote)
+        outside = np.concatenate([quotes[::2] - 1, quotes[1::2] + 1])
+        if len(quotes) % 2 or not (is_break[outside] | is_quote[outside]).all():
+            return None
+        breaks = breaks[~np.logical_xor.accumulate(is_quote)[breaks]]
+    if not np.array_equal(
+        breaks[raw[breaks] == _NEWLINE], breaks[layout.width - 1 :: layout.width]
+    ):
+        return None
+    return breaks.reshape(-1, layout.width)
+
+
+def _is_unpadded(raw: NDArray[np.uint8], starts: NDArray[np.intp], ends: NDArray[np.intp]) -> bool:
+    """Whether each cell is empty, or starts and ends in visible ASCII. Trimming is slow."""
+    filled = ends > starts
+    first, last = starts[filled], ends[filled] - 1
+    quoted = raw[first] == _QUOTE
+    edges = np.concatenate([raw[first + quoted], raw[last - quoted]])
+    return bool(((edges > _QUOTE) & (edges < 128)).all())
 
 
 def _split_any(file: File, chunk: bytes, layout: Layout, line: int) -> tuple[Block, bytes]:

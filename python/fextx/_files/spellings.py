@@ -17,6 +17,8 @@ MARKERS = (
     *(".", *(f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz")),
 )
 SAMPLES = 32
+# If so many cells repeat themselves, it pays to look at each different text once.
+_PROBE = 2048
 
 _GAP = r"[ \x{a0}\x{2009}\x{202f}'\x{2019}]"
 _MINUS = r"[-\x{2212}]"
@@ -47,6 +49,11 @@ _KINDS = {
     "comma": _fractional(",", r"\."),
     "percentage": r"[-+\x{2212}]?[0-9][0-9.,]*\s*%",
     "quantity": r"(?:[A-Z]{1,3}\p{Sc}|[A-Z]{3}\s|[^\p{L}0-9]{1,3})?\s*[0-9][0-9.,\s]*[^0-9]{0,8}",
+}
+# The commonest spellings of two of the kinds, tried first.
+_SHORTCUTS = {
+    "point": r"-?[0-9]+\.(?:[0-9]{1,2}|[0-9]{4,})",
+    "comma": r"-?[0-9]+,(?:[0-9]{1,2}|[0-9]{4,})",
 }
 WORDS = ("percentage", "quantity", "word")
 NUMBERS = tuple(kind for kind in _KINDS if kind not in WORDS)
@@ -89,6 +96,10 @@ class Tally:
 
     def add(self, cells: pl.Series, lines: NDArray[np.int64], missing: Sequence[str]) -> None:
         rows = pl.DataFrame({"text": cells, "line": lines}).drop_nulls()
+        if cells.head(_PROBE).n_unique() < _PROBE // 2:
+            rows = rows.group_by("text").agg(pl.min("line"), count=pl.len()).sort("line")
+        else:
+            rows = rows.with_columns(count=1)
         if missing:
             rows = rows.filter(~pl.col("text").is_in(missing))
         marked = rows["text"].is_in(MARKERS)
@@ -98,6 +109,11 @@ class Tally:
         if rows.is_empty():
             return
         self.width = max(self.width, rows.select(pl.col("text").str.len_bytes().max()).item())
+        if "integer" in self.forms and _all_match(rows["text"], _INTEGER):
+            self.forms -= {"boolean", "date"}
+            self.date_formats = set()
+            self._note("integer", rows)
+            return
         self._narrow_forms(rows["text"])
         if not self.is_label:
             self._count_kinds(rows)
@@ -110,10 +126,6 @@ class Tally:
         return min(seen, key=lambda sighting: sighting.line, default=None)
 
     def _narrow_forms(self, text: pl.Series) -> None:
-        if "integer" in self.forms and _matches(text, _INTEGER).all():
-            self.forms -= {"boolean", "date"}
-            self.date_formats = set()
-            return
         if not self.is_label:
             self.forms &= {"boolean", "date"}
         if self.forms:
@@ -121,10 +133,15 @@ class Tally:
         self.date_formats = {each for each in self.date_formats if dates.fits(text, each)}
 
     def _count_kinds(self, rows: pl.DataFrame) -> None:
-        for kind, pattern in _KINDS.items():
+        for kind, pattern in (*_SHORTCUTS.items(), *_KINDS.items()):
             found = _matches(rows["text"], pattern)
             if found.any():
                 self._note(kind, rows.filter(found))
+                if kind in NUMBERS and r"\p{Sc}" in pattern:
+                    symbols = rows.filter(found).with_columns(
+                        pl.col("text").str.extract(r"(\p{Sc})")
+                    )
+                    _note_first(self.currencies, symbols.drop_nulls())
                 rows = rows.filter(~found)
             if rows.is_empty():
                 return
@@ -132,14 +149,13 @@ class Tally:
 
     def _note(self, kind: str, rows: pl.DataFrame) -> None:
         sighting = self.kinds.setdefault(kind, Sighting(rows["line"][0], rows["text"][0]))
-        sighting.count += rows.height
+        if rows["line"][0] < sighting.line:
+            sighting.line, sighting.text = rows["line"][0], rows["text"][0]
+        sighting.count += int(rows["count"].sum())
         if len(sighting.samples) < SAMPLES and kind != "word":
             text = rows["text"]
             few = text.head(8 * SAMPLES).unique()
             sighting.samples.update((few if len(few) >= SAMPLES else text.unique()).head(SAMPLES))
-        if kind in NUMBERS and kind != "integer" and rows["text"].str.contains(r"\p{Sc}").any():
-            symbols = rows.with_columns(pl.col("text").str.extract(r"(\p{Sc})"))
-            _note_first(self.currencies, symbols.drop_nulls())
 
 
 def parse_numbers(cells: pl.Series, decimal: str, dtype: pl.DataType) -> pl.Series:
@@ -162,5 +178,5 @@ def _all_match(text: pl.Series, pattern: str) -> bool:
 
 
 def _note_first(lines: dict[str, int], rows: pl.DataFrame) -> None:
-    for text, line in rows.unique("text", keep="first", maintain_order=True).iter_rows():
+    for text, line, _ in rows.unique("text", keep="first", maintain_order=True).iter_rows():
         lines.setdefault(text, line)
