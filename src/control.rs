@@ -49,7 +49,11 @@ pub(crate) struct Control {
 
 impl Control {
     pub(crate) fn check(&self) -> Result<()> {
-        if self.monitor.0.cancelled.load(Ordering::Relaxed) { Err(Error::Cancelled) } else { Ok(()) }
+        if self.monitor.0.cancelled.load(Ordering::Relaxed) {
+            Err(Error::Cancelled)
+        } else {
+            Ok(())
+        }
     }
 
     pub(crate) fn announce(&self, stage: &'static str) {
@@ -78,7 +82,7 @@ impl Control {
 
 /// The memory that this process could still take, a container's limit included.
 fn free_memory() -> u64 {
-    let mut system = sysinfo::System::new();
+    let Ok(mut system) = sysinfo::System::new() else { return u64::MAX };
     system.refresh_memory();
     // A container's page cache counts as used but gives way, so only resident memory is charged.
     let container = system.cgroup_limits().map(|c| c.total_memory.saturating_sub(c.rss));

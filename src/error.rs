@@ -50,7 +50,9 @@ pub enum Error {
         advice: String,
     },
     /// The rows are no longer the ones that an earlier pass read.
-    #[error("the data changed after it was first read; fit the model again on data that stays fixed")]
+    #[error(
+        "the data changed after it was first read; fit the model again on data that stays fixed"
+    )]
     Changed,
     /// Saved or transmitted bytes are damaged, foreign or too new.
     #[error("{0}")]

@@ -1,0 +1,238 @@
+//! Forms the entries of `S = C - B'D⁻¹B`, row by row from sparse products or by dense blocks.
+//!
+//! Within one effect, the entries off the diagonal are sums of terms of one sign and each row adds up
+//! to zero. The diagonal is taken from that sum, so heavy levels that never move cancel nothing.
+
+use std::ops::Range;
+
+use faer::MatRef;
+
+use super::reduced::Reduced;
+use crate::control::Control;
+use crate::error::Result;
+use crate::linalg::{Part, add_product};
+use crate::matrix::{Matrix, Sparse};
+
+/// How many rows of `B` are made dense at a time.
+pub(super) const DENSE_ROWS: usize = 1024;
+
+/// A symmetric matrix on the pattern of `S`.
+pub(super) struct Assembled {
+    pub(super) diagonal: Vec<f64>,
+    /// The entries above the diagonal. Every row ends with all the border's columns to its right.
+    pub(super) upper: Sparse,
+}
+
+/// For each core level, the eliminated levels of one lane that link it to a later core level.
+struct Visitors {
+    starts: Vec<usize>,
+    levels: Vec<u32>,
+}
+
+/// Row `j` of `B'D⁻¹B` while it is summed.
+struct Accumulator {
+    sums: Vec<f64>,
+    touched: Vec<u32>,
+}
+
+impl Reduced {
+    /// `S` as a sparse matrix, at one operation for each pair of core entries in a row of `B`.
+    pub(super) fn assemble(&self, control: &Control) -> Result<Assembled> {
+        let border = self.border_products(control)?;
+        let visitors = self.map_lanes(|lane| self.visitors(self.lane(lane)));
+        let order = self.order();
+        let run = order.div_ceil(if self.lanes == 1 { 1 } else { 64 }).max(1);
+        let runs = (0..order).step_by(run).map(|start| start..order.min(start + run)).collect();
+        let parts =
+            self.map_parts(runs, |rows| self.assemble_rows(rows, &visitors, &border, control));
+        drop(visitors);
+
+        let parts = parts.into_iter().collect::<Result<Vec<Sparse>>>()?;
+        let mut upper = empty(order, parts.iter().map(|part| part.indices.len()).sum());
+        for part in parts {
+            upper.starts.extend(part.starts[1..].iter().map(|end| upper.indices.len() + end));
+            upper.indices.extend(part.indices);
+            upper.values.extend(part.values);
+        }
+        let mut diagonal = vec![0.0; order];
+        for span in &self.spans {
+            for j in span.clone() {
+                let (levels, values) = upper.row(j);
+                let own = levels.iter().zip(values).take_while(|&(&l, _)| (l as usize) < span.end);
+                let mut total = 0.0;
+                for (&l, value) in own {
+                    total += value;
+                    diagonal[l as usize] -= value;
+                }
+                diagonal[j] -= total;
+            }
+        }
+        Ok(Assembled { diagonal, upper })
+    }
+
+    fn visitors(&self, rows: Range<usize>) -> Visitors {
+        let mut starts = vec![0; self.core_order() + 2];
+        self.each_visit(rows.clone(), |j, _| starts[j + 2] += 1);
+        (2..starts.len()).for_each(|j| starts[j] += starts[j - 1]);
+        let mut levels = vec![0; starts[starts.len() - 1]];
+        self.each_visit(rows, |j, g| {
+            levels[starts[j + 1]] = g as u32;
+            starts[j + 1] += 1;
+        });
+        Visitors { starts, levels }
+    }
+
+    /// Calls `visit(j, g)` for each core entry but the last of each row.
+    fn each_visit(&self, rows: Range<usize>, mut visit: impl FnMut(usize, usize)) {
+        for (effect, (offset, table)) in self.links().take(self.core).enumerate() {
+            let skipped = usize::from(effect + 1 == self.core);
+            for g in rows.clone() {
+                let levels = table.row(g).0;
+                levels[..levels.len() - skipped]
+                    .iter()
+                    .for_each(|&j| visit(offset + j as usize, g));
+            }
+        }
+    }
+
+    fn assemble_rows(
+        &self,
+        rows: Range<usize>,
+        visitors: &[Visitors],
+        border: &Matrix,
+        control: &Control,
+    ) -> Result<Sparse> {
+        let (order, core) = (self.order(), self.core_order());
+        let mut out = empty(order, 0);
+        let mut row = Accumulator { sums: vec![0.0; order], touched: Vec::new() };
+        let crossings: Vec<_> = self.crossings().collect();
+        for j in rows {
+            control.check()?;
+            if j < core {
+                self.accumulate(j, visitors, &mut row);
+                row.sort(j + 1..core);
+            }
+            for l in core.max(j + 1)..order {
+                row.touched.push(l as u32);
+                row.sums[l] = border[(j, l - core)];
+            }
+            for &(top, left, table) in &crossings {
+                if (top..top + table.rows()).contains(&j) {
+                    let (levels, weights) = table.row(j - top);
+                    levels.iter().zip(weights).for_each(|(&l, w)| row.sums[left + l as usize] += w);
+                }
+            }
+            out.values
+                .extend(row.touched.iter().map(|&l| std::mem::take(&mut row.sums[l as usize])));
+            out.indices.append(&mut row.touched);
+            out.starts.push(out.indices.len());
+        }
+        Ok(out)
+    }
+
+    fn accumulate(&self, j: usize, visitors: &[Visitors], row: &mut Accumulator) {
+        let effect = self.spans.partition_point(|span| span.end <= j);
+        let (offset, own) = (self.spans[effect].start, &self.block.pairs[effect]);
+        for lane in visitors {
+            for &g in &lane.levels[lane.starts[j]..lane.starts[j + 1]] {
+                let (levels, weights) = own.row(g as usize);
+                let at = levels.partition_point(|&l| (l as usize) < j - offset);
+                let share = weights[at] / self.eliminated()[g as usize];
+                row.subtract(offset, share, (&levels[at + 1..], &weights[at + 1..]));
+                for later in effect + 1..self.core {
+                    let entries = self.block.pairs[later].row(g as usize);
+                    row.subtract(self.spans[later].start, share, entries);
+                }
+            }
+        }
+    }
+
+    /// The upper triangle of `S` from dense products, at `q²` flops for each eliminated level.
+    pub(super) fn assemble_dense(&self, control: &Control) -> Result<Matrix> {
+        let (order, levels) = (self.order(), self.eliminated().len());
+        let mut s = Matrix::zeros(order, order);
+        let mut rows = Matrix::zeros(DENSE_ROWS.min(levels), order);
+        for start in (0..levels).step_by(DENSE_ROWS) {
+            let rows = self.densify(start, |weight| weight.sqrt().recip(), &mut rows);
+            add_product(s.view_mut(), Part::Upper, -1.0, (rows.transpose(), rows), control)?;
+        }
+        for (top, left, table) in self.crossings() {
+            for i in 0..table.rows() {
+                let ((levels, weights), row) = (table.row(i), &mut s.row_mut(top + i)[left..]);
+                levels.iter().zip(weights).for_each(|(&l, weight)| row[l as usize] += weight);
+            }
+        }
+        let mut above = vec![0.0; order];
+        for span in &self.spans {
+            for j in span.clone() {
+                let right = &s.row(j)[j + 1..span.end];
+                above[j + 1..].iter_mut().zip(right).for_each(|(sum, value)| *sum += value);
+                s[(j, j)] = -above[j] - right.iter().sum::<f64>();
+            }
+        }
+        Ok(s)
+    }
+
+    /// As many rows of `B` from `start` as `buffer` holds, each times `scale` of its level's weight.
+    pub(super) fn densify<'a>(
+        &self,
+        start: usize,
+        scale: impl Fn(f64) -> f64 + Sync,
+        buffer: &'a mut Matrix,
+    ) -> MatRef<'a, f64> {
+        let (count, order) = (buffer.rows.min(self.eliminated().len() - start), buffer.cols);
+        let runs = buffer.data[..count * order].chunks_mut(64 * order.max(1));
+        self.map_parts((start..).step_by(64).zip(runs).collect(), |(first, run)| {
+            for (g, row) in (first..).zip(run.chunks_mut(order)) {
+                let scale = scale(self.eliminated()[g]);
+                row.fill(0.0);
+                self.entries(g).for_each(|(j, weight)| row[j] = weight * scale);
+            }
+        });
+        buffer.view().subrows(0, count)
+    }
+}
+
+impl Accumulator {
+    #[inline(always)]
+    fn subtract(&mut self, offset: usize, share: f64, (levels, weights): (&[u32], &[f64])) {
+        let sums = &mut self.sums[offset..];
+        for (&l, weight) in levels.iter().zip(weights) {
+            let sum = &mut sums[l as usize];
+            if *sum == 0.0 {
+                self.touched.push(offset as u32 + l);
+            }
+            *sum -= share * weight;
+        }
+    }
+
+    /// Puts the touched columns, all of which lie in `range`, in ascending order.
+    fn sort(&mut self, range: Range<usize>) {
+        if self.touched.len() * 8 > range.len() {
+            self.touched.clear();
+            self.touched.extend(range.filter(|&l| self.sums[l] != 0.0).map(|l| l as u32));
+        } else {
+            self.touched.sort_unstable();
+            self.touched.dedup();
+        }
+    }
+}
+
+impl Assembled {
+    /// The upper triangle, as a dense matrix.
+    pub(super) fn to_dense(&self) -> Matrix {
+        let order = self.diagonal.len();
+        let mut s = Matrix::zeros(order, order);
+        for (j, &entry) in self.diagonal.iter().enumerate() {
+            let ((levels, values), row) = (self.upper.row(j), s.row_mut(j));
+            row[j] = entry;
+            levels.iter().zip(values).for_each(|(&l, &value)| row[l as usize] = value);
+        }
+        s
+    }
+}
+
+fn empty(cols: usize, capacity: usize) -> Sparse {
+    let (indices, values) = (Vec::with_capacity(capacity), Vec::with_capacity(capacity));
+    Sparse { cols, starts: vec![0], indices, values }
+}

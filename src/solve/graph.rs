@@ -1,0 +1,150 @@
+//! What the pattern alone shows: connected components, and the levels that they force to be grounded.
+//!
+//! Adding one to the levels of effect `b` in a component of the graph of effects `a` and `b`, and
+//! taking one from those of `a`, changes no row. With two effects these are all the null vectors.
+
+use super::block::Block;
+use crate::matrix::Sparse;
+
+/// Disjoint sets, each named by its smallest member.
+struct Sets {
+    parents: Vec<u32>,
+    count: usize,
+}
+
+impl Sets {
+    fn new(count: usize) -> Self {
+        Self { parents: (0..count as u32).collect(), count }
+    }
+
+    fn find(&mut self, mut member: u32) -> u32 {
+        loop {
+            let parent = self.parents[member as usize];
+            let above = self.parents[parent as usize];
+            if parent == above {
+                return parent;
+            }
+            self.parents[member as usize] = above;
+            member = above;
+        }
+    }
+
+    /// Whether the two were apart.
+    fn join(&mut self, a: u32, b: u32) -> bool {
+        let (a, b) = (self.find(a), self.find(b));
+        if a != b {
+            self.parents[a.max(b) as usize] = a.min(b);
+            self.count -= 1;
+        }
+        a != b
+    }
+}
+
+/// The levels of one effect in classes, numbered in order of their first levels.
+pub(super) struct Partition {
+    pub(super) classes: Vec<u32>,
+    pub(super) count: usize,
+}
+
+impl Partition {
+    /// The columns of a table, by connected component.
+    fn of_columns(table: &Sparse) -> Self {
+        let mut sets = Sets::new(table.cols);
+        for i in 0..table.rows() {
+            if sets.count == 1 {
+                break;
+            }
+            for pair in table.row(i).0.windows(2) {
+                sets.join(pair[0], pair[1]);
+            }
+        }
+        let mut classes: Vec<u32> = Vec::with_capacity(table.cols);
+        let mut count = 0;
+        for j in 0..table.cols {
+            let first = sets.find(j as u32) as usize;
+            classes.push(if first == j { count as u32 } else { classes[first] });
+            count += usize::from(first == j);
+        }
+        Self { classes, count }
+    }
+}
+
+/// The grounded levels that need no arithmetic to find, over the reduced coordinates.
+pub(super) struct Structure {
+    pub(super) grounded: Vec<bool>,
+    /// For each effect after the first, the finest partition whose classes are null vectors of `S`.
+    pub(super) partitions: Vec<Partition>,
+}
+
+impl Structure {
+    pub(super) fn new(block: &Block, references: &[u32]) -> Self {
+        let mut structure = Self { grounded: Vec::new(), partitions: Vec::new() };
+        for (b, &reference) in references.iter().enumerate().skip(1) {
+            let mut partitions: Vec<Partition> =
+                (0..b).map(|a| Partition::of_columns(block.table(a, b))).collect();
+            partitions.sort_by_key(|partition| std::cmp::Reverse(partition.count));
+            structure.grounded.extend(ground(&partitions, reference as usize));
+            structure.partitions.push(partitions.swap_remove(0));
+        }
+        structure
+    }
+
+    /// For every level its component in the graph of the first two effects, the heaviest being 0.
+    pub(super) fn components(&self, block: &Block) -> Vec<u32> {
+        let Some(Partition { classes, count }) = self.partitions.first().filter(|p| p.count > 1)
+        else {
+            return vec![0; block.diagonal.iter().map(Vec::len).sum()];
+        };
+        let table = block.table(0, 1);
+        let class_of = |g: usize| classes[table.indices[table.starts[g]] as usize] as usize;
+        let mut sizes = vec![(0.0, usize::MAX); *count];
+        for (g, weight) in block.diagonal[0].iter().enumerate() {
+            let (total, first) = &mut sizes[class_of(g)];
+            *total += weight;
+            *first = g.min(*first);
+        }
+        let mut order: Vec<usize> = (0..*count).collect();
+        order.sort_unstable_by(|&a, &b| {
+            sizes[b].0.total_cmp(&sizes[a].0).then(sizes[a].1.cmp(&sizes[b].1))
+        });
+        let mut numbers = vec![0; *count];
+        order.iter().zip(0..).for_each(|(&class, number)| numbers[class] = number);
+
+        let mut components: Vec<u32> = (0..table.rows()).map(|g| numbers[class_of(g)]).collect();
+        components.extend(classes.iter().map(|&class| numbers[class as usize]));
+        for b in 2..block.diagonal.len() {
+            let table = block.table(0, b);
+            let mut least = vec![u32::MAX; table.cols];
+            for (g, &component) in components[..table.rows()].iter().enumerate() {
+                for &j in table.row(g).0 {
+                    least[j as usize] = component.min(least[j as usize]);
+                }
+            }
+            components.extend(least);
+        }
+        components
+    }
+}
+
+/// Levels that the classes' indicators can set to any values: the reference, then the first ones.
+///
+/// Take the classes of two partitions as nodes and the levels as edges. The indicators span one
+/// dimension for each edge of a spanning forest. A class of a further partition adds another if it
+/// holds no grounded level yet.
+fn ground(partitions: &[Partition], reference: usize) -> Vec<bool> {
+    let (finest, second) = (&partitions[0], partitions.get(1));
+    let mut grounded = vec![false; finest.classes.len()];
+    let mut forest = Sets::new(finest.count + second.map_or(1, |second| second.count));
+    for j in std::iter::once(reference).chain(0..grounded.len()) {
+        let other = finest.count as u32 + second.map_or(0, |second| second.classes[j]);
+        grounded[j] |= forest.join(finest.classes[j], other);
+    }
+    for Partition { classes, count } in partitions.iter().skip(2) {
+        let mut held = vec![false; *count];
+        classes.iter().zip(&grounded).for_each(|(&class, fixed)| held[class as usize] |= fixed);
+        for (&class, fixed) in classes.iter().zip(&mut grounded) {
+            *fixed |= !std::mem::replace(&mut held[class as usize], true);
+        }
+    }
+    grounded
+}

@@ -1,0 +1,312 @@
+//! `A⁻` on its diagonal and on the pattern of `A`.
+//!
+//! With `Z = S⁻` and `m` the row of `D⁻¹B` for an eliminated level of weight `d`, that level's row of `A⁻`
+//! is `-Z m` at the other effects and `1/d + m'Z m` on the diagonal. Both read `Z` only where `S` has
+//! entries, so the selected inverse of a sparse factor is enough.
+
+use pulp::Arch;
+
+use super::assemble::{Assembled, DENSE_ROWS};
+use super::block::Block;
+use super::effects::Effects;
+use super::factor::Factor;
+use super::plan::{FEWER, FLOP, PAIR};
+use super::reduced::Reduced;
+use super::supernodal::Panels;
+use crate::control::Control;
+use crate::error::Result;
+use crate::linalg::{Part, add_product};
+use crate::matrix::{Matrix, Sparse};
+
+/// The width of the column blocks in which a quadratic form uses half of a symmetric matrix.
+const STRIP: usize = 240;
+
+/// `Z`, at least on the pattern of `S`.
+pub(super) enum Inverse {
+    Dense(Matrix),
+    /// On the pattern of the factor, and again on that of `S`, which is quicker to search.
+    Selected(Panels, Assembled),
+}
+
+impl Inverse {
+    pub(super) fn get(&self, j: usize, l: usize) -> Option<f64> {
+        match self {
+            Self::Dense(z) => Some(z[(j, l)]),
+            Self::Selected(z, _) => z.get(j, l),
+        }
+    }
+
+    fn diagonal(&self) -> Vec<f64> {
+        match self {
+            Self::Dense(z) => (0..z.rows).map(|j| z[(j, j)]).collect(),
+            Self::Selected(_, z) => z.diagonal.clone(),
+        }
+    }
+}
+
+/// One row `m` of `D⁻¹B`, and `Z m` at the same levels.
+#[derive(Default)]
+struct Means {
+    levels: Vec<u32>,
+    shares: Vec<f64>,
+    image: Vec<f64>,
+    /// The border's part of `m` and of `Z m`, with the zeros.
+    border: Vec<f64>,
+    border_image: Vec<f64>,
+}
+
+impl Means {
+    #[inline(always)]
+    fn load(&mut self, reduced: &Reduced, g: usize) {
+        let scale = reduced.eliminated()[g].recip();
+        self.levels.clear();
+        self.shares.clear();
+        for (offset, table) in reduced.links() {
+            let (levels, weights) = table.row(g);
+            self.levels.extend(levels.iter().map(|j| offset as u32 + j));
+            self.shares.extend(weights.iter().map(|weight| weight * scale));
+        }
+        self.image.clear();
+    }
+
+    #[inline(always)]
+    fn multiply_dense(&mut self, z: &Matrix) {
+        self.image.resize(self.levels.len(), 0.0);
+        for (a, (&j, &share)) in self.levels.iter().zip(&self.shares).enumerate() {
+            let row = z.row(j as usize);
+            let mut sum = share * row[j as usize];
+            let later = self.levels[a + 1..].iter().zip(&self.shares[a + 1..]);
+            for ((&l, other), image) in later.zip(&mut self.image[a + 1..]) {
+                sum += other * row[l as usize];
+                *image += share * row[l as usize];
+            }
+            self.image[a] += sum;
+        }
+    }
+
+    /// `corner` is `Z` among the border's levels.
+    #[inline(always)]
+    fn multiply_selected(&mut self, z: &Assembled, corner: &Matrix) {
+        let (width, first) = (corner.rows, z.diagonal.len() - corner.rows);
+        let core = self.levels.partition_point(|&j| (j as usize) < first);
+        for part in [&mut self.border, &mut self.border_image] {
+            part.clear();
+            part.resize(width, 0.0);
+        }
+        for (&j, &share) in self.levels[core..].iter().zip(&self.shares[core..]) {
+            self.border[j as usize - first] = share;
+            let row = corner.row(j as usize - first);
+            self.border_image.iter_mut().zip(row).for_each(|(image, z)| *image += share * z);
+        }
+        self.image.resize(core, 0.0);
+        for a in 0..core {
+            let (j, share) = (self.levels[a] as usize, self.shares[a]);
+            let (columns, values) = z.upper.row(j);
+            let (mut sum, mut at) = (share * z.diagonal[j], 0);
+            for b in a + 1..core {
+                if columns.get(at) != Some(&self.levels[b]) {
+                    at += columns[at..].partition_point(|&l| l < self.levels[b]);
+                    if columns.get(at) != Some(&self.levels[b]) {
+                        continue;
+                    }
+                }
+                sum += self.shares[b] * values[at];
+                self.image[b] += share * values[at];
+                at += 1;
+            }
+            let edge = &values[values.len() - width..];
+            self.border_image.iter_mut().zip(edge).for_each(|(image, z)| *image += share * z);
+            self.image[a] += sum + edge.iter().zip(&self.border).map(|(z, m)| z * m).sum::<f64>();
+        }
+        self.image
+            .extend(self.levels[core..].iter().map(|&j| self.border_image[j as usize - first]));
+    }
+}
+
+/// Where the results for a run of eliminated levels go: the diagonal, and each table of `B` if wanted.
+struct Sink<'a> {
+    diagonal: &'a mut [f64],
+    tables: Vec<&'a mut [f64]>,
+}
+
+impl Sink<'_> {
+    #[inline(always)]
+    fn push(&mut self, reduced: &Reduced, g: usize, means: &Means) {
+        let form: f64 = means.shares.iter().zip(&means.image).map(|(m, y)| m * y).sum();
+        if let Some(entry) = self.diagonal.split_off_first_mut() {
+            *entry = reduced.eliminated()[g].recip() + form;
+        }
+        let mut image = means.image.iter();
+        for (out, (_, table)) in self.tables.iter_mut().zip(reduced.links()) {
+            let (own, rest) = std::mem::take(out).split_at_mut(table.row(g).0.len());
+            own.iter_mut().zip(&mut image).for_each(|(entry, y)| *entry = -y);
+            *out = rest;
+        }
+    }
+}
+
+impl Effects {
+    /// The diagonal of `A⁻`.
+    pub(crate) fn inverse_diagonal(&self, control: &Control) -> Result<Vec<f64>> {
+        let z = self.inverted(control)?;
+        let mut diagonal = self.eliminated_rows(z, &mut [], control)?;
+        diagonal.extend(z.diagonal());
+        Ok(diagonal)
+    }
+
+    /// `A⁻` at the entries of `block()`.
+    pub(crate) fn inverse_on_pattern(&self, control: &Control) -> Result<Block> {
+        let (reduced, z) = (&self.reduced, self.inverted(control)?);
+        let table_bytes = |table: &Sparse| (12 * table.indices.len() + 8 * table.rows()) as u64;
+        let bytes = reduced.block.pairs.iter().map(table_bytes).sum();
+        control.reserve(
+            bytes,
+            "the leverages",
+            "use errors that need none, such as HC1 or CRV1",
+        )?;
+        let mut values: Vec<Vec<f64>> =
+            reduced.links().map(|(_, table)| vec![0.0; table.indices.len()]).collect();
+        let first = self.eliminated_rows(z, &mut values, control)?;
+        for (top, left, table) in reduced.crossings() {
+            let entry = |i: usize, l: u32| z.get(top + i, left + l as usize).unwrap_or(0.0);
+            let row = |i: usize| table.row(i).0.iter().map(move |&l| entry(i, l));
+            values.push((0..table.rows()).flat_map(row).collect());
+        }
+        let rest = z.diagonal();
+        let later = reduced.spans.iter().map(|span| rest[span.clone()].to_vec());
+        let like = |(table, values): (&Sparse, Vec<f64>)| Sparse {
+            cols: table.cols,
+            starts: table.starts.clone(),
+            indices: table.indices.clone(),
+            values,
+        };
+        Ok(Block {
+            diagonal: std::iter::once(first)
+                .chain(later)
+                .take(reduced.block.diagonal.len())
+                .collect(),
+            pairs: reduced.block.pairs.iter().zip(values).map(like).collect(),
+        })
+    }
+
+    pub(super) fn inverted(&self, control: &Control) -> Result<&Inverse> {
+        if let Some(inverse) = self.inverse.get() {
+            return Ok(inverse);
+        }
+        let (factor, order) = (self.factored(2, control)?, self.reduced.order());
+        control.announce("inverting the effects");
+        let step = format!("the inverse for {order} linked levels");
+        let inverse = if let Factor::Sparse(r) = factor {
+            let pattern = &self.planner.analyse(&self.reduced, control)?.0.upper;
+            control.reserve(r.bytes() * 3 / 2 + 12 * pattern.indices.len() as u64, &step, FEWER)?;
+            let z = r.invert(control)?;
+            let restricted = z.restrict(pattern);
+            Inverse::Selected(z, restricted)
+        } else {
+            let copies = if matches!(factor, Factor::Qr(_)) { 2 } else { 1 };
+            control.reserve(copies * 8 * (order * order) as u64, &step, FEWER)?;
+            Inverse::Dense(factor.invert(order, control)?)
+        };
+        Ok(self.inverse.get_or_init(|| inverse))
+    }
+
+    /// The first effect's part of the diagonal of `A⁻`. Fills `tables`, if any, with `A⁻` on the pattern of `B`.
+    fn eliminated_rows(
+        &self,
+        z: &Inverse,
+        tables: &mut [Vec<f64>],
+        control: &Control,
+    ) -> Result<Vec<f64>> {
+        let reduced = &self.reduced;
+        let mut diagonal = vec![0.0; reduced.eliminated().len()];
+        let (fill, cells) =
+            (reduced.link_count() as f64, (diagonal.len() * reduced.order()) as f64);
+        let flops = if tables.is_empty() { 1.0 } else { 2.0 };
+        if let Inverse::Dense(z) = z
+            && PAIR / 2.0 * fill * fill > flops * FLOP * cells * cells
+        {
+            let tables = tables.iter_mut().map(Vec::as_mut_slice).collect();
+            by_dense_rows(reduced, z, Sink { diagonal: &mut diagonal, tables }, control)?;
+            return Ok(diagonal);
+        }
+        let mut parts: Vec<_> = reduced
+            .split_by_lane(&mut diagonal, |g| g)
+            .into_iter()
+            .map(|(levels, diagonal)| (levels, Sink { diagonal, tables: Vec::new() }))
+            .collect();
+        for (values, (_, table)) in tables.iter_mut().zip(reduced.links()) {
+            let pieces = reduced.split_by_lane(values, |g| table.starts[g]);
+            parts.iter_mut().zip(pieces).for_each(|(part, piece)| part.1.tables.push(piece.1));
+        }
+        let (first, width) = (reduced.core_order(), reduced.order() - reduced.core_order());
+        let corner =
+            Matrix::from_fn(width, width, |a, b| z.get(first + a, first + b).unwrap_or(0.0));
+        let outcomes = reduced.map_parts(parts, |(levels, mut sink)| {
+            let mut means = Means::default();
+            Arch::new().dispatch(
+                #[inline(always)]
+                || {
+                    for g in levels {
+                        control.check()?;
+                        means.load(reduced, g);
+                        match z {
+                            Inverse::Dense(z) => means.multiply_dense(z),
+                            Inverse::Selected(_, z) => means.multiply_selected(z, &corner),
+                        }
+                        sink.push(reduced, g, &means);
+                    }
+                    Ok(())
+                },
+            )
+        });
+        outcomes.into_iter().collect::<Result<()>>()?;
+        Ok(diagonal)
+    }
+}
+
+/// Multiplies dense blocks of `D⁻¹B` by `Z`, or by half of it if the diagonal alone is wanted.
+fn by_dense_rows(reduced: &Reduced, z: &Matrix, mut sink: Sink, control: &Control) -> Result<()> {
+    let (order, levels) = (reduced.order(), reduced.eliminated().len());
+    let mut buffer = Matrix::zeros(DENSE_ROWS.min(levels), order);
+    let (mut images, mut means) = (buffer.clone(), Means::default());
+    for start in (0..levels).step_by(DENSE_ROWS) {
+        let rows = reduced.densify(start, f64::recip, &mut buffer);
+        let count = rows.nrows();
+        images.data.fill(0.0);
+        if sink.tables.is_empty() {
+            add_half_product(images.view_mut().subrows_mut(0, count), rows, z.view(), control)?;
+        } else {
+            let out = images.view_mut().subrows_mut(0, count);
+            add_product(out, Part::All, 1.0, (rows, z.view()), control)?;
+        }
+        for i in 0..count {
+            means.load(reduced, start + i);
+            means.image.extend(means.levels.iter().map(|&j| images[(i, j as usize)]));
+            sink.push(reduced, start + i, &means);
+        }
+    }
+    Ok(())
+}
+
+/// Adds `rows * H`, for a block-triangular `H` with the same quadratic form as the symmetric `z`.
+fn add_half_product(
+    out: faer::MatMut<f64>,
+    rows: faer::MatRef<f64>,
+    z: faer::MatRef<f64>,
+    control: &Control,
+) -> Result<()> {
+    use faer::reborrow::ReborrowMut;
+
+    if z.nrows() <= STRIP {
+        return add_product(out, Part::All, 1.0, (rows, z), control);
+    }
+    let half = (z.nrows() / 2).next_multiple_of(STRIP / 2);
+    let ((left, mut right), (early, late)) = (out.split_at_col_mut(half), rows.split_at_col(half));
+    let (first, corner, _, last) = z.split_at(half, half);
+    add_product(right.rb_mut(), Part::All, 2.0, (early, corner), control)?;
+    let (left, right) = rayon::join(
+        || add_half_product(left, early, first, control),
+        || add_half_product(right, late, last, control),
+    );
+    left.and(right)
+}

@@ -1,0 +1,255 @@
+//! Conjugate gradients on the reduced system, a panel of right-hand sides to each sweep.
+//!
+//! The preconditioner is the diagonal of `S` plus, for each component, `11'/s` with `s` the diagonal at
+//! its grounded levels. That undoes the small eigenvalue which grounding brings: the iteration runs
+//! as it would on the singular system.
+
+use std::ops::Range;
+
+use pulp::Arch;
+
+use super::graph::Structure;
+use super::reduced::Reduced;
+use super::sweep::{Row, load, panels, store, with_width};
+use crate::control::Control;
+use crate::error::Result;
+use crate::matrix::Matrix;
+
+/// The relative residual at which a quick iteration stops. A slow one, whose error is a larger
+/// multiple of its residual, goes further.
+const TOLERANCE: f64 = 1e-12;
+/// The residual that rounding alone can leave, as a share of `diag(C) x`.
+const ATTAINABLE: f64 = 8.0 * f64::EPSILON;
+/// A probe has unit variance along every direction, so a null vector leaves far more than this.
+const LEFTOVER: f64 = 1e-6;
+const MOST_RESTARTS: usize = 3;
+
+pub(super) struct Preconditioner {
+    /// One over the diagonal of `S`, and zero at grounded levels.
+    pub(super) scales: Vec<f64>,
+    components: Vec<u32>,
+    component_scales: Vec<f64>,
+}
+
+impl Preconditioner {
+    pub(super) fn new(reduced: &Reduced, structure: &Structure) -> Self {
+        let (mut components, mut count) = (Vec::with_capacity(reduced.order()), 0);
+        for partition in &structure.partitions {
+            components.extend(partition.classes.iter().map(|class| count + class));
+            count += partition.count as u32;
+        }
+        let (mut scales, mut held) = (reduced.diagonal(), vec![0.0; count as usize]);
+        for j in (0..scales.len()).filter(|&j| structure.grounded[j]) {
+            held[components[j] as usize] += std::mem::take(&mut scales[j]);
+        }
+        for entry in scales.iter_mut().chain(&mut held).filter(|entry| **entry > 0.0) {
+            *entry = entry.recip();
+        }
+        Self { scales, components, component_scales: held }
+    }
+
+    /// Whether a column of `x`, once a probe, still holds more than the iteration's own error.
+    pub(super) fn is_left(&self, x: impl Iterator<Item = f64>) -> bool {
+        let free = x.zip(&self.scales).filter(|&(_, &scale)| scale > 0.0);
+        free.map(|(x, scale)| x * (x / scale)).sum::<f64>() > LEFTOVER * LEFTOVER
+    }
+
+    /// Clears the grounded rows of `r`, sets `z` to the preconditioned `r` and returns `r'z`.
+    #[inline(always)]
+    fn apply<const W: usize>(&self, r: &mut [Row<W>], z: &mut [Row<W>]) -> Row<W> {
+        let mut sums = vec![Row::ZERO; self.component_scales.len()];
+        for ((r, &scale), &component) in r.iter_mut().zip(&self.scales).zip(&self.components) {
+            if scale == 0.0 {
+                *r = Row::ZERO;
+            }
+            sums[component as usize].add(self.component_scales[component as usize], r);
+        }
+        let mut product = Row::ZERO;
+        for (j, (r, z)) in r.iter().zip(z).enumerate() {
+            *z = if self.scales[j] == 0.0 { Row::ZERO } else { sums[self.components[j] as usize] };
+            z.add(self.scales[j], r);
+            product.add_each(r, z);
+        }
+        product
+    }
+
+    /// The length of each column of some rows, with `S` scaled to a unit diagonal.
+    #[inline(always)]
+    fn lengths<const W: usize>(&self, rows: impl Iterator<Item = Row<W>>) -> [f64; W] {
+        let mut squares = Row::ZERO;
+        for (row, &scale) in rows.zip(&self.scales) {
+            squares.add_each(&row, &row.times(scale));
+        }
+        squares.0.map(f64::sqrt)
+    }
+}
+
+#[derive(PartialEq)]
+pub(super) enum Outcome {
+    Converged,
+    /// The probe was left with a null vector, so the other columns were abandoned.
+    Singular,
+    Stalled,
+}
+
+/// Told the steps that a panel has taken and is expected still to need, says whether to go on.
+pub(super) type Patience<'a> = dyn FnMut(usize, f64) -> Result<bool> + 'a;
+
+pub(super) struct Iteration<'a> {
+    pub(super) reduced: &'a Reduced,
+    pub(super) preconditioner: &'a Preconditioner,
+    pub(super) patience: &'a mut Patience<'a>,
+    pub(super) control: &'a Control,
+    /// The most steps that any panel has taken.
+    pub(super) steps: usize,
+}
+
+impl Iteration<'_> {
+    /// Solves `S x = b`, and leaves the true residual in `b`.
+    ///
+    /// The first `probes` columns have `b = 0` and start from the given `x`, so that only its part in the
+    /// null space remains. The others must start from zero.
+    pub(super) fn solve(
+        &mut self,
+        b: &mut Matrix,
+        x: &mut Matrix,
+        probes: usize,
+    ) -> Result<Outcome> {
+        for panel in panels(b.cols) {
+            let probes = probes.saturating_sub(panel.start).min(panel.len());
+            let outcome = with_width!(panel, self.solve_panel::<W>(b, x, &panel, probes))?;
+            if outcome != Outcome::Converged {
+                return Ok(outcome);
+            }
+        }
+        Ok(Outcome::Converged)
+    }
+
+    fn solve_panel<const W: usize>(
+        &mut self,
+        sides: &mut Matrix,
+        solution: &mut Matrix,
+        panel: &Range<usize>,
+        probes: usize,
+    ) -> Result<Outcome> {
+        let (reduced, preconditioner) = (self.reduced, self.preconditioner);
+        let (b, mut x) = (load::<W>(sides, panel), load::<W>(solution, panel));
+        let residual = |x: &[Row<W>]| {
+            let mut r = reduced.apply_panel(x);
+            for (r, b) in r.iter_mut().zip(&b) {
+                *r = r.times(-1.0);
+                r.add(1.0, b);
+            }
+            r
+        };
+        let size = |x: &[Row<W>]| {
+            preconditioner.lengths(x.iter().zip(&reduced.weights).map(|(x, &w)| x.times(w)))
+        };
+        let (start, given) = (size(&x), preconditioner.lengths(b.iter().copied()));
+        let targets = |steps: usize| -> [f64; W] {
+            let tolerance = (TOLERANCE / (1.0 + (steps as f64 / 20.0).powi(2))).max(1e-15);
+            std::array::from_fn(|k| reduced.noise * start[k] + tolerance * given[k])
+        };
+        let mut r = if probes > 0 { residual(&x) } else { b.clone() };
+        let mut history = Vec::new();
+        for _ in 0..=MOST_RESTARTS {
+            let mut descent = Descent::new(preconditioner, r);
+            let mut watching = probes > 0 && probes < panel.len();
+            loop {
+                self.control.check()?;
+                let gaps = descent.gaps(targets(history.len()));
+                if watching && gaps[0] == 0.0 {
+                    if preconditioner.is_left(x.iter().map(|x| x.0[0])) {
+                        return Ok(Outcome::Singular);
+                    }
+                    watching = false;
+                }
+                // Until the probe has vanished, the others may be chasing a null vector.
+                let gap = if watching { gaps[0] } else { gaps.into_iter().fold(0.0, f64::max) };
+                if gap == 0.0 {
+                    break;
+                }
+                history.push(gap);
+                if !gap.is_finite() || !(self.patience)(history.len() - 1, forecast(&history))? {
+                    return Ok(Outcome::Stalled);
+                }
+                descent.step(reduced, gaps.map(|gap| gap > 0.0), &mut x);
+                self.steps = self.steps.max(history.len());
+            }
+            r = if probes < panel.len() { residual(&x) } else { descent.r };
+            let (lengths, sizes) = (preconditioner.lengths(r.iter().copied()), size(&x));
+            let targets = targets(history.len());
+            if (probes..W).all(|k| lengths[k] <= 4.0 * targets[k] + ATTAINABLE * sizes[k]) {
+                store(&x, solution, panel);
+                store(&r, sides, panel);
+                return Ok(Outcome::Converged);
+            }
+        }
+        Ok(Outcome::Stalled)
+    }
+}
+
+/// The steps still needed at the rate of the later half of those taken.
+fn forecast(gaps: &[f64]) -> f64 {
+    let (taken, span) = (gaps.len() - 1, (gaps.len() - 1).div_ceil(2));
+    let rate = (gaps[taken - span] - gaps[taken]) / span as f64;
+    if rate > 0.0 { gaps[taken] / rate } else { f64::INFINITY }
+}
+
+/// The state of the recurrence. Each column has step lengths of its own.
+struct Descent<'a, const W: usize> {
+    preconditioner: &'a Preconditioner,
+    r: Vec<Row<W>>,
+    direction: Vec<Row<W>>,
+    /// `r'z`, the square of the preconditioned residual.
+    energy: Row<W>,
+}
+
+impl<'a, const W: usize> Descent<'a, W> {
+    fn new(preconditioner: &'a Preconditioner, mut r: Vec<Row<W>>) -> Self {
+        let mut direction = vec![Row::ZERO; r.len()];
+        let energy = preconditioner.apply(&mut r, &mut direction);
+        Self { preconditioner, r, direction, energy }
+    }
+
+    /// The logarithm of how many times each residual exceeds its target, or zero if it does not.
+    fn gaps(&self, targets: [f64; W]) -> [f64; W] {
+        std::array::from_fn(|k| match self.energy.0[k].abs().sqrt() {
+            length if length <= targets[k] => 0.0,
+            length if length.is_finite() => (length / targets[k]).ln(),
+            _ => f64::INFINITY,
+        })
+    }
+
+    fn step(&mut self, reduced: &Reduced, active: [bool; W], x: &mut [Row<W>]) {
+        let ratios = |above: Row<W>, below: Row<W>| {
+            let ratio = |k: usize| {
+                if active[k] && below.0[k] > 0.0 { above.0[k] / below.0[k] } else { 0.0 }
+            };
+            Row(std::array::from_fn(ratio))
+        };
+        let mut image = reduced.apply_panel(&self.direction);
+        Arch::new().dispatch(
+            #[inline(always)]
+            || {
+                let mut curvature = Row::ZERO;
+                for (direction, image) in self.direction.iter().zip(&image) {
+                    curvature.add_each(direction, image);
+                }
+                let forward = ratios(self.energy, curvature);
+                let back = forward.times(-1.0);
+                for (j, (x, r)) in x.iter_mut().zip(&mut self.r).enumerate() {
+                    x.add_each(&forward, &self.direction[j]);
+                    r.add_each(&back, &image[j]);
+                }
+                let energy = self.preconditioner.apply(&mut self.r, &mut image);
+                let memory = ratios(energy, self.energy);
+                for (next, direction) in image.iter_mut().zip(&self.direction) {
+                    next.add_each(&memory, direction);
+                }
+                self.energy = energy;
+            },
+        );
+        self.direction = image;
+    }
+}

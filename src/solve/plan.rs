@@ -1,0 +1,320 @@
+//! Chooses among the solvers from estimates of their time and memory.
+//!
+//! The cost of a dense factor and of one sweep follow from counts. That of a sparse factor is known
+//! only after an analysis, and the number of sweeps only as they run. So the planner is asked the same
+//! question before and during the iteration: is any factor cheaper than this many more sweeps? It
+//! pays for the analysis only when that is small beside what it might save.
+//!
+//! Costs are nanoseconds of one core, and never depend on the number of threads.
+
+use std::sync::OnceLock;
+
+use super::Solver;
+use super::assemble::{Assembled, DENSE_ROWS};
+use super::reduced::Reduced;
+use super::symbolic::{MOST_ENTRIES, Ordering};
+use crate::control::Control;
+use crate::error::Result;
+
+pub(super) const SMALLER: &str = "the automatic or the iterative solver needs no such factor";
+pub(super) const FEWER: &str =
+    "ask for the slopes' errors alone, or use `contrast` for chosen levels";
+
+/// One flop of a large dense product.
+pub(super) const FLOP: f64 = 0.028;
+/// Clearing, filling and reading one entry of a dense matrix.
+const DENSE_ENTRY: f64 = 3.0;
+/// One entry of a table, and one row of it, in a sweep with four columns.
+const SWEEP_ENTRY: f64 = 3.0;
+const SWEEP_ROW: f64 = 12.0;
+/// The vector operations of one step, for one level.
+const STEP_LEVEL: f64 = 40.0;
+/// One product of a pair of entries of `B`, and finding the row of one entry.
+pub(super) const PAIR: f64 = 2.0;
+const VISIT: f64 = 25.0;
+/// Storing one entry of a sparse `S`.
+const STORE_ENTRY: f64 = 20.0;
+/// Ordering one entry of `S`, and one level.
+const ORDER_ENTRY: f64 = 120.0;
+const ORDER_LEVEL: f64 = 400.0;
+/// One entry of a sparse factor apart from its flops, and one of those flops.
+const FACTOR_ENTRY: f64 = 60.0;
+const FACTOR_FLOP: f64 = 0.06;
+
+/// What the best-connected designs take, the setup and the final check included.
+const FEWEST_SWEEPS: f64 = 14.0;
+/// A forecast is believed up to this multiple of the steps behind it.
+const FORESIGHT: f64 = 16.0;
+/// The steps after which an iteration that was asked for by name has stalled, if a factor fits.
+const STALLED: usize = 1_000;
+/// The steps after which it has failed in any case.
+const HOPELESS: usize = 100_000;
+/// Iterating for longer than this, about two hours, is no substitute for a factor.
+const UNBEARABLE: f64 = 7e12;
+
+pub(super) struct Planner {
+    /// The pairs of core entries that share a row of `B`.
+    pairs: f64,
+    /// The cost of `S` from sparse rows, apart from storing it, and from dense rows.
+    sparse_rows: f64,
+    dense_rows: f64,
+    implicit_sweep: f64,
+    /// An estimate of the entries above the diagonal in the core of `S`.
+    entries: OnceLock<f64>,
+    /// Whether a sparse factor is known to be no smaller than a dense one.
+    fills: bool,
+}
+
+impl Planner {
+    pub(super) fn new(reduced: &Reduced) -> Self {
+        let (order, levels) = (reduced.order() as f64, reduced.eliminated().len());
+        let core = &reduced.block.pairs[..reduced.core];
+        let (mut pairs, mut visits) = (0.0, 0.0);
+        for g in 0..levels {
+            let length = core.iter().map(|t| t.starts[g + 1] - t.starts[g]).sum::<usize>() as f64;
+            pairs += length * (length - 1.0) / 2.0;
+            visits += (length - 1.0).max(0.0);
+        }
+        let table_cost =
+            |entries: usize, rows: usize| SWEEP_ENTRY * entries as f64 + SWEEP_ROW * rows as f64;
+        let sweep =
+            reduced.block.pairs.iter().map(|t| table_cost(t.indices.len(), t.rows())).sum::<f64>();
+        let border = (reduced.order() - reduced.core_order()) as f64;
+        let stored = STORE_ENTRY * pairs.min(order * order / 2.0);
+        Self {
+            pairs,
+            sparse_rows: PAIR * pairs + VISIT * visits + sweep * (0.3 + border / 12.0),
+            dense_rows: levels as f64 * order * (FLOP * order + 1.0) + sweep / 2.0 - stored,
+            implicit_sweep: sweep,
+            entries: OnceLock::new(),
+            fills: false,
+        }
+    }
+
+    pub(super) fn prefers_dense_rows(&self) -> bool {
+        self.dense_rows < self.sparse_rows
+    }
+
+    /// Notes that the first solve took `steps`.
+    ///
+    /// Quick convergence shows that a connected graph has no narrow cut. If its levels also have hundreds
+    /// of neighbours, no order avoids filling the factor, and finding that out would take minutes.
+    pub(super) fn observe(&mut self, reduced: &Reduced, steps: usize, largest_component: usize) {
+        let order = reduced.core_order() as f64;
+        self.fills = steps <= 20
+            && largest_component as f64 > 0.7 * order
+            && self.pairs > 200.0 * order
+            && self.entries.get().is_none_or(|&entries| entries > 200.0 * order);
+    }
+
+    fn entries(&self, reduced: &Reduced) -> f64 {
+        *self.entries.get_or_init(|| {
+            let most = (reduced.core_order() as f64).powi(2) / 2.0;
+            most.min(self.pairs * distinct_share(reduced, self.pairs))
+        })
+    }
+
+    /// The cost of one step of the iteration on some columns.
+    fn sweep(&self, reduced: &Reduced, columns: usize) -> f64 {
+        let order = reduced.order() as f64;
+        let explicit = |(s, _): &(Assembled, _)| {
+            SWEEP_ENTRY * s.upper.indices.len() as f64 + SWEEP_ROW * order
+        };
+        let product =
+            reduced.analysis.get().map_or(f64::INFINITY, explicit).min(self.implicit_sweep);
+        let width = 0.4 * columns.div_ceil(16) as f64 + 0.6 * columns.div_ceil(4) as f64;
+        (product + STEP_LEVEL * order) * width
+    }
+
+    /// What a factor still costs, with `columns` solves. A sparse one is unknown before the analysis.
+    fn cost(&self, reduced: &Reduced, solver: Solver, columns: usize) -> f64 {
+        let (order, solves) = (reduced.order() as f64, 8.0 * FLOP * columns as f64);
+        let square = order * order;
+        let dense = square * (FLOP * order / 3.0 + DENSE_ENTRY + solves / 2.0);
+        match (solver, reduced.analysis.get()) {
+            (Solver::Sparse, None) => f64::INFINITY,
+            (Solver::Sparse, Some((_, ordering))) => {
+                ordering.entries * (FACTOR_ENTRY + 2.0 * solves) + FACTOR_FLOP * ordering.flops
+            }
+            (_, Some(_)) => dense,
+            (_, None) => {
+                let stored = STORE_ENTRY * self.pairs.min(square / 2.0);
+                dense + self.dense_rows.min(self.sparse_rows) + stored
+            }
+        }
+    }
+
+    /// The memory that making a factor takes. A sparse one must have been analysed.
+    pub(super) fn bytes(&self, reduced: &Reduced, solver: Solver) -> u64 {
+        let order = reduced.order() as f64;
+        let forming = match reduced.analysis.get() {
+            Some((s, ordering)) if solver == Solver::Sparse => {
+                // Panels store some zeros, and the square of a wide supernode in full.
+                let panels = (2.0 * ordering.entries).min(order * order);
+                return (8.0 * (panels + s.upper.indices.len() as f64) + 128.0 * order) as u64;
+            }
+            Some(_) => 0.0,
+            None if self.prefers_dense_rows() => {
+                8.0 * order * DENSE_ROWS.min(reduced.eliminated().len()) as f64
+            }
+            None => 12.0 * self.pairs.min(order * order / 2.0),
+        };
+        let copies = if solver == Solver::Qr { 2.0 } else { 1.0 };
+        (8.0 * copies * order * order + forming) as u64
+    }
+
+    fn analysis_bytes(&self, reduced: &Reduced) -> u64 {
+        let border = reduced.order() * (reduced.order() - reduced.core_order());
+        let entries = self.entries(reduced) + border as f64;
+        (24.0 * entries) as u64 + 4 * reduced.link_count() as u64
+    }
+
+    /// The entries of `S` and their elimination order.
+    pub(super) fn analyse<'a>(
+        &self,
+        reduced: &'a Reduced,
+        control: &Control,
+    ) -> Result<&'a (Assembled, Ordering)> {
+        if let Some(analysis) = reduced.analysis.get() {
+            return Ok(analysis);
+        }
+        control.reserve(self.analysis_bytes(reduced), "the sparse reduced system", SMALLER)?;
+        let s = reduced.assemble(control)?;
+        let ordering = Ordering::new(&s.upper, reduced.core_order())?;
+        control.check()?;
+        Ok(reduced.analysis.get_or_init(|| (s, ordering)))
+    }
+
+    /// The cheapest factor that costs less than `sweeps` on `columns`, and of which `copies` fit.
+    fn cheapest(
+        &self,
+        reduced: &Reduced,
+        (sweeps, columns): (f64, usize),
+        copies: u64,
+        control: &Control,
+    ) -> Result<Option<Solver>> {
+        let budget = || sweeps * self.sweep(reduced, columns);
+        let viable = |solver: Solver| {
+            let cost = self.cost(reduced, solver, columns);
+            let fits = || control.fits(copies.saturating_mul(self.bytes(reduced, solver)));
+            (cost < budget() && fits()).then_some((cost, solver))
+        };
+        if reduced.analysis.get().is_none() && !self.fills {
+            let stake = viable(Solver::Cholesky).map_or(budget(), |(cost, _)| cost) / 2.0;
+            let fixed = self.sparse_rows + ORDER_LEVEL * reduced.order() as f64;
+            if fixed < stake
+                && fixed + (STORE_ENTRY + ORDER_ENTRY) * self.entries(reduced) < stake
+                && self.entries(reduced) < MOST_ENTRIES
+                && control.fits(self.analysis_bytes(reduced))
+            {
+                self.analyse(reduced, control)?;
+            }
+        }
+        let candidates = [Solver::Cholesky, Solver::Sparse].into_iter().filter_map(viable);
+        Ok(candidates.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, solver)| solver))
+    }
+
+    /// What `Solver::Auto` begins with.
+    pub(super) fn first(
+        &self,
+        reduced: &Reduced,
+        columns: usize,
+        control: &Control,
+    ) -> Result<Solver> {
+        // A factor this small takes less than the fixed costs of a fit, and serves every later question.
+        if self.cost(reduced, Solver::Cholesky, columns) < 3e5 {
+            return Ok(Solver::Cholesky);
+        }
+        let factor = self.cheapest(reduced, (FEWEST_SWEEPS, columns.max(1)), 1, control)?;
+        Ok(factor.unwrap_or(Solver::Iterative))
+    }
+
+    /// The factor to turn to, if any, when an iteration has taken `steps` and expects `remaining` more.
+    pub(super) fn rescue(
+        &self,
+        reduced: &Reduced,
+        asked: Solver,
+        (steps, remaining): (usize, f64),
+        columns: usize,
+        control: &Control,
+    ) -> Result<Option<Solver>> {
+        if steps >= HOPELESS {
+            return self.any_factor(reduced, 1, control).map(Some);
+        }
+        // The memory is looked up on each call, so a long iteration asks less and less often.
+        if steps < 3
+            || !steps.is_multiple_of(steps.next_power_of_two().div_ceil(16))
+            || (asked == Solver::Iterative && steps < STALLED)
+        {
+            return Ok(None);
+        }
+        let sweeps = remaining.clamp(steps as f64 / 2.0, FORESIGHT * steps as f64);
+        self.cheapest(reduced, (sweeps, columns), 1, control)
+    }
+
+    /// The factor to make, if any, before solving for `columns` at `steps` each.
+    pub(super) fn before_many(
+        &self,
+        reduced: &Reduced,
+        steps: usize,
+        columns: usize,
+        control: &Control,
+    ) -> Result<Option<Solver>> {
+        let sweeps = steps as f64 + 1.0;
+        match self.cheapest(reduced, (sweeps, columns), 1, control)? {
+            None if sweeps * self.sweep(reduced, columns) > UNBEARABLE => {
+                self.any_factor(reduced, 1, control).map(Some)
+            }
+            choice => Ok(choice),
+        }
+    }
+
+    /// The cheapest factor of which `copies` fit, or the refusal of the smallest.
+    pub(super) fn any_factor(
+        &self,
+        reduced: &Reduced,
+        copies: u64,
+        control: &Control,
+    ) -> Result<Solver> {
+        if let Some(solver) = self.cheapest(reduced, (f64::INFINITY, 1), copies, control)? {
+            return Ok(solver);
+        }
+        let sparse = reduced.analysis.get().map(|_| Solver::Sparse);
+        let needs = |solver: Solver| (copies.saturating_mul(self.bytes(reduced, solver)), solver);
+        let (bytes, solver) = sparse
+            .map(needs)
+            .filter(|sparse| sparse.0 < needs(Solver::Cholesky).0)
+            .unwrap_or(needs(Solver::Cholesky));
+        control.reserve(bytes, &format!("a factor of {} linked levels", reduced.order()), FEWER)?;
+        Ok(solver)
+    }
+}
+
+/// The share of the pairs in rows of `B` that are distinct, among those of a few of the levels.
+fn distinct_share(reduced: &Reduced, pairs: f64) -> f64 {
+    let wanted = (reduced.link_count() / 32).clamp(256, 32_768);
+    let stride = (2.0 * pairs) as usize / wanted;
+    let mask = stride.min(reduced.core_order() / 8).next_power_of_two() as u32 - 1;
+    let core = || reduced.links().take(reduced.core);
+    let mut visits = Vec::new();
+    for (offset, table) in core() {
+        for (at, &j) in table.indices.iter().enumerate().filter(|&(_, j)| j & mask == mask / 2) {
+            visits.push((
+                offset + j as usize,
+                table.starts.partition_point(|&start| start <= at) - 1,
+            ));
+        }
+    }
+    visits.sort_unstable();
+    let mut seen_by = vec![usize::MAX; reduced.core_order()];
+    let (mut all, mut distinct) = (1.0, 1.0);
+    for (j, g) in visits {
+        for (offset, table) in core() {
+            for l in table.row(g).0.iter().map(|&l| offset + l as usize).filter(|&l| l != j) {
+                all += 1.0;
+                distinct += f64::from(std::mem::replace(&mut seen_by[l], j) != j);
+            }
+        }
+    }
+    distinct / all
+}

@@ -1,0 +1,151 @@
+//! The reduced matrix `S = C - B'D⁻¹B`, held implicitly as the block that it comes from.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+
+use rayon::prelude::*;
+
+use super::assemble::Assembled;
+use super::block::Block;
+use super::symbolic::Ordering;
+use crate::matrix::Sparse;
+
+/// Trailing effects with at most this many levels in all, such as years, are taken as dense.
+const WIDEST_BORDER: usize = 48;
+const MOST_LANES: usize = 32;
+/// The relative error that forming and factoring `S` leaves in a quadratic form, with a margin.
+const ROUNDING: f64 = 3e-14;
+
+pub(super) struct Reduced {
+    pub(super) block: Block,
+    /// The reduced coordinates of each effect after the first.
+    pub(super) spans: Vec<Range<usize>>,
+    /// The diagonal of `C`.
+    pub(super) weights: Vec<f64>,
+    /// How many of `spans` are sparse. The levels of the others make up the dense border.
+    pub(super) core: usize,
+    /// The number of runs that a pass over a table is cut into, whatever the number of threads.
+    pub(super) lanes: usize,
+    /// How uncertain `x'Sx` is, as a share of `x' diag(C) x`.
+    pub(super) noise: f64,
+    /// The entries of `S` and their elimination order, once the planner has paid for them.
+    pub(super) analysis: OnceLock<(Assembled, Ordering)>,
+}
+
+impl Reduced {
+    pub(super) fn new(block: Block) -> Self {
+        let mut weights = Vec::new();
+        let mut spans = Vec::new();
+        for levels in block.diagonal.iter().skip(1) {
+            spans.push(weights.len()..weights.len() + levels.len());
+            weights.extend(levels);
+        }
+        let order = weights.len();
+        let narrow = spans.iter().skip(1).filter(|span| order - span.start <= WIDEST_BORDER);
+        let core = spans.len() - narrow.count();
+        // Each lane clears and merges a vector of its own, which must stay a small part of its work.
+        let entries: usize = block.pairs.iter().map(|table| table.indices.len()).sum();
+        let lanes = match entries >> 15 {
+            0 | 1 => 1,
+            most => 1 << (entries / (32 * order)).min(most).clamp(2, MOST_LANES).ilog2(),
+        };
+        let noise = ROUNDING + 4.0 * inconsistency(&block);
+        Self { block, spans, weights, core, lanes, noise, analysis: OnceLock::new() }
+    }
+
+    pub(super) fn order(&self) -> usize {
+        self.weights.len()
+    }
+
+    /// The number of levels before the border.
+    pub(super) fn core_order(&self) -> usize {
+        self.spans.get(self.core).map_or(self.order(), |span| span.start)
+    }
+
+    /// The diagonal of `D`.
+    pub(super) fn eliminated(&self) -> &[f64] {
+        self.block.diagonal.first().map_or(&[], Vec::as_slice)
+    }
+
+    /// The tables that make up `B`, each with the coordinate of its first column.
+    #[inline(always)]
+    pub(super) fn links(&self) -> impl Iterator<Item = (usize, &Sparse)> {
+        self.spans.iter().map(|span| span.start).zip(&self.block.pairs)
+    }
+
+    /// The tables above the diagonal of `C`, each with the coordinates of its first row and column.
+    pub(super) fn crossings(&self) -> impl Iterator<Item = (usize, usize, &Sparse)> {
+        let spans = &self.spans;
+        (0..spans.len()).flat_map(move |a| {
+            let cross = move |b: usize| self.block.table(a + 1, b + 1);
+            (a + 1..spans.len()).map(move |b| (spans[a].start, spans[b].start, cross(b)))
+        })
+    }
+
+    /// The coordinates and weights in row `g` of `B`, in ascending order.
+    pub(super) fn entries(&self, g: usize) -> impl Iterator<Item = (usize, f64)> {
+        self.links().flat_map(move |(offset, table)| {
+            let (levels, weights) = table.row(g);
+            levels.iter().zip(weights).map(move |(&j, &weight)| (offset + j as usize, weight))
+        })
+    }
+
+    /// The number of entries in `B`.
+    pub(super) fn link_count(&self) -> usize {
+        self.links().map(|(_, table)| table.indices.len()).sum()
+    }
+
+    /// One lane's share of a table's rows. The shares hold about equally many entries.
+    pub(super) fn share(&self, table: &Sparse, lane: usize) -> Range<usize> {
+        let cut = |lane: usize| match table.indices.len() * lane / self.lanes {
+            _ if lane == self.lanes => table.rows(),
+            entry => table.starts.partition_point(|&start| start < entry),
+        };
+        cut(lane)..cut(lane + 1)
+    }
+
+    /// One lane's share of the eliminated levels.
+    pub(super) fn lane(&self, lane: usize) -> Range<usize> {
+        self.block.pairs.first().map_or(0..self.eliminated().len(), |table| self.share(table, lane))
+    }
+
+    pub(super) fn map_lanes<T: Send>(&self, work: impl Fn(usize) -> T + Send + Sync) -> Vec<T> {
+        self.map_parts((0..self.lanes).collect(), work)
+    }
+
+    /// Maps in parallel, unless the problem is too small to be worth waking a thread.
+    pub(super) fn map_parts<P: Send, T: Send>(
+        &self,
+        parts: Vec<P>,
+        work: impl Fn(P) -> T + Send + Sync,
+    ) -> Vec<T> {
+        if self.lanes == 1 {
+            parts.into_iter().map(work).collect()
+        } else {
+            parts.into_par_iter().with_max_len(1).map(work).collect()
+        }
+    }
+}
+
+/// How far the sums of weights disagree, judged by a sample of the tables' row totals.
+fn inconsistency(block: &Block) -> f64 {
+    let effects = block.diagonal.len();
+    let mut worst: f64 = 0.0;
+    for (a, b) in (2..effects).flat_map(|b| (0..b).map(move |a| (a, b))) {
+        let table = block.table(a, b);
+        for i in (0..table.rows()).step_by(1 + table.rows() / 16) {
+            let total: f64 = table.row(i).1.iter().sum();
+            worst = worst.max((total / block.diagonal[a][i] - 1.0).abs());
+        }
+    }
+    worst
+}
+
+/// A fixed pseudo-random value of mean zero and variance one for a coordinate and a column.
+pub(super) fn jitter(coordinate: usize, column: usize) -> f64 {
+    let mut bits = ((column as u64) << 32 | coordinate as u64).wrapping_add(0x9e37_79b9_7f4a_7c15);
+    for multiplier in [0xbf58_476d_1ce4_e5b9, 0x94d0_49bb_1331_11eb] {
+        bits = (bits ^ bits >> 29).wrapping_mul(multiplier);
+    }
+    ((bits >> 11) as f64 / (1u64 << 53) as f64 - 0.5) * 12f64.sqrt()
+}
