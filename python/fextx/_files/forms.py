@@ -29,6 +29,7 @@ _ALIASES = {"pq": "parquet", "feather": "arrow", "ipc": "arrow", "zsav": "sav"}
 _NOT_READ = {
     "zip": "unpack the archive first",
     "zst": "decompress it first",
+    "ods": "save it as .xlsx or CSV",
     **dict.fromkeys(("rds", "rda", "rdata"), "save it from R as Parquet or CSV"),
     **dict.fromkeys(("json", "jsonl", "ndjson"), "read it with polars, or save it as CSV"),
 }

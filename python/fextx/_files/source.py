@@ -8,7 +8,7 @@ from pathlib import Path
 
 import polars as pl
 
-from fextx._errors import FormulaError
+from fextx._errors import DataError, FormulaError
 from fextx._files.forms import open_parts
 from fextx._files.options import ReadOptions
 from fextx._files.part import Part, Request
@@ -90,5 +90,7 @@ def open_source(
         frozenset(labels) - numbers,
         options or ReadOptions(),
     )
+    if not request.columns:
+        raise DataError("the model uses no column of the file; pass a data frame instead")
     parts = open_parts(find_files(source), request)
     return FileSource(unify(parts, request), tuple(parts))

@@ -1,4 +1,4 @@
-"""Excel and OpenDocument workbooks, through fastexcel. The cells then go the way of a CSV's."""
+"""Excel workbooks, through fastexcel. The cells then go the way of a CSV's."""
 
 from __future__ import annotations
 
