@@ -26,11 +26,6 @@ impl Monitor {
         self.0.cancelled.store(true, Ordering::Relaxed);
     }
 
-    /// Undoes [`cancel`](Self::cancel), so that the fit can be asked further questions.
-    pub fn resume(&self) {
-        self.0.cancelled.store(false, Ordering::Relaxed);
-    }
-
     /// A few words on the stage that is running.
     pub fn stage(&self) -> &'static str {
         *self.0.stage.lock().unwrap_or_else(PoisonError::into_inner)
@@ -64,6 +59,11 @@ impl Control {
     pub(crate) fn fits(&self, bytes: u64) -> bool {
         bytes <= self.memory_limit.unwrap_or(u64::MAX)
             && (bytes <= UNCHECKED_BYTES || bytes <= free_memory())
+    }
+
+    /// Refuses to go on with sums that have grown past the limit.
+    pub(crate) fn within_limit(&self, bytes: u64, step: &str, advice: &str) -> Result<()> {
+        if bytes <= self.memory_limit.unwrap_or(u64::MAX) { Ok(()) } else { self.reserve(bytes, step, advice) }
     }
 
     /// Refuses a step that does not fit, before it allocates.

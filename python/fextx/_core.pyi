@@ -80,13 +80,15 @@ class _Test(TypedDict):
     df_num: float
     df_denom: float | None  # None for a chi-squared test
 
-class _Table(TypedDict):
+class _Estimates(TypedDict):
     estimate: _Floats
-    std_error: _Floats  # NaN where there is none, and so are the four below
-    statistic: _Floats
-    p_value: _Floats
+    std_error: _Floats  # NaN where there is none, and so is all that follows from it
     conf_low: _Floats
     conf_high: _Floats
+
+class _Table(_Estimates):
+    statistic: _Floats
+    p_value: _Floats
 
 class _Terms(_Table):
     term: list[str]
@@ -96,7 +98,7 @@ class _Labels(TypedDict):
     values: NDArray[Any] | list[str]  # bool, int64, uint64, float64 or text; one for each level
     nanoseconds_per_tick: int | None  # given for dates and times, whose values are int64 ticks
 
-class _Levels(_Table):
+class _Levels(_Estimates):
     level: list[str]
     labels: list[_Labels]
     n: NDArray[np.uint64]
@@ -158,11 +160,7 @@ class _Summary(TypedDict):
     timings: list[tuple[str, float]]
     warnings: list[str]
 
-class _Intervals(TypedDict):
-    estimate: _Floats
-    std_error: _Floats
-    conf_low: _Floats
-    conf_high: _Floats
+class _Intervals(_Estimates):
     pred_low: _Floats
     pred_high: _Floats
 

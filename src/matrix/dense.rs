@@ -2,8 +2,13 @@
 
 use std::ops::{Index, IndexMut};
 
-use faer::{MatMut, MatRef};
+use faer::diag::Diag;
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::linalg::evd;
+use faer::{Mat, MatMut, MatRef, Par};
 use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, Result};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Matrix {
@@ -14,7 +19,7 @@ pub(crate) struct Matrix {
 
 impl Matrix {
     pub(crate) fn zeros(rows: usize, cols: usize) -> Self {
-        Self { rows, cols, data: vec![0.0; rows * cols] }
+        Self { rows, cols, data: super::zeroed(rows * cols) }
     }
 
     pub(crate) fn from_fn(rows: usize, cols: usize, entry: impl Fn(usize, usize) -> f64) -> Self {
@@ -33,6 +38,66 @@ impl Matrix {
     #[inline(always)]
     pub(crate) fn row_mut(&mut self, i: usize) -> &mut [f64] {
         &mut self.data[i * self.cols..][..self.cols]
+    }
+
+    pub(crate) fn transposed(&self) -> Self {
+        Self::from_fn(self.cols, self.rows, |i, j| self[(j, i)])
+    }
+
+    pub(crate) fn diagonal(&self) -> Vec<f64> {
+        (0..self.rows).map(|i| self[(i, i)]).collect()
+    }
+
+    /// The given columns, in that order.
+    pub(crate) fn select(&self, cols: &[usize]) -> Self {
+        Self::from_fn(self.rows, cols.len(), |i, j| self[(i, cols[j])])
+    }
+
+    /// A copy cut to this shape, or filled out to it with zeros.
+    pub(crate) fn resized(&self, rows: usize, cols: usize) -> Self {
+        let (mut resized, shared) = (Self::zeros(rows, cols), cols.min(self.cols));
+        for i in 0..rows.min(self.rows) {
+            resized.row_mut(i)[..shared].copy_from_slice(&self.row(i)[..shared]);
+        }
+        resized
+    }
+
+    /// This cut to so many rows, or filled out to them with zeros.
+    pub(crate) fn with_rows(mut self, rows: usize) -> Self {
+        self.data.resize(rows * self.cols, 0.0);
+        Self { rows, ..self }
+    }
+
+    /// The eigenvalues of a symmetric matrix in ascending order, and the eigenvectors as columns.
+    pub(crate) fn eigen(&self) -> Result<(Vec<f64>, Self)> {
+        let (order, params) = (self.rows, Default::default());
+        let (mut values, mut vectors) = (Diag::zeros(order), Mat::zeros(order, order));
+        let scratch = evd::self_adjoint_evd_scratch::<f64>(order, evd::ComputeEigenvectors::Yes, Par::Seq, params);
+        let mut scratch = MemBuffer::new(scratch);
+        let stack = MemStack::new(&mut scratch);
+        evd::self_adjoint_evd(self.view(), values.as_mut(), Some(vectors.as_mut()), Par::Seq, stack, params)
+            .map_err(|_| Error::Solver("an eigendecomposition did not converge".into()))?;
+        Ok((values.column_vector().iter().copied().collect(), Self::from_fn(order, order, |i, j| vectors[(i, j)])))
+    }
+
+    /// Adds `factor` times `other`, which has the same columns and no more rows.
+    pub(crate) fn add_scaled(&mut self, factor: f64, other: &Self) {
+        axpy(&mut self.data, factor, &other.data);
+    }
+
+    pub(crate) fn scaled(mut self, factor: f64) -> Self {
+        self.data.iter_mut().for_each(|value| *value *= factor);
+        self
+    }
+
+    /// The mean of this and its transpose.
+    pub(crate) fn symmetrised(&self) -> Self {
+        Self::from_fn(self.rows, self.cols, |i, j| (self[(i, j)] + self[(j, i)]) / 2.0)
+    }
+
+    /// `x' self x`.
+    pub(crate) fn quadratic(&self, x: &[f64]) -> f64 {
+        x.iter().enumerate().filter(|(_, x)| **x != 0.0).map(|(i, xi)| xi * dot(self.row(i), x)).sum()
     }
 
     pub(crate) fn view(&self) -> MatRef<'_, f64> {
@@ -58,4 +123,15 @@ impl IndexMut<(usize, usize)> for Matrix {
     fn index_mut(&mut self, (i, j): (usize, usize)) -> &mut f64 {
         &mut self.data[i * self.cols + j]
     }
+}
+
+#[inline(always)]
+pub(crate) fn dot(a: &[f64], b: &[f64]) -> f64 {
+    a.iter().zip(b).fold(0.0, |sum, (a, b)| sum + a * b)
+}
+
+/// `y += factor * x`.
+#[inline(always)]
+pub(crate) fn axpy(y: &mut [f64], factor: f64, x: &[f64]) {
+    y.iter_mut().zip(x).for_each(|(y, x)| *y += factor * x);
 }

@@ -21,4 +21,68 @@ impl Sparse {
         let entries = self.starts[i]..self.starts[i + 1];
         (&self.indices[entries.clone()], &self.values[entries])
     }
+
+    pub(crate) fn empty(rows: usize, cols: usize) -> Self {
+        Self { cols, starts: vec![0; rows + 1], indices: Vec::new(), values: Vec::new() }
+    }
+
+    #[inline(always)]
+    pub(crate) fn entries(&self, i: usize) -> impl Iterator<Item = (usize, f64)> + Clone {
+        let (indices, values) = self.row(i);
+        indices.iter().zip(values).map(|(&j, &value)| (j as usize, value))
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        (8 * self.starts.len() + 12 * self.values.len()) as u64
+    }
+
+    /// Appends a row.
+    pub(crate) fn push(&mut self, entries: impl IntoIterator<Item = (usize, f64)>) {
+        for (j, value) in entries {
+            self.indices.push(j as u32);
+            self.values.push(value);
+        }
+        self.starts.push(self.indices.len());
+    }
+
+    /// Adds a matrix of the same shape, in place: entries move once, from the last one back.
+    pub(crate) fn add(&mut self, other: Self) {
+        if self.values.is_empty() {
+            *self = other;
+            return;
+        }
+        let mut added = 0;
+        for i in 0..self.rows() {
+            let own = self.row(i).0;
+            added += other.row(i).0.iter().filter(|j| own.binary_search(j).is_err()).count();
+        }
+        let mut end = self.values.len() + added;
+        self.indices.reserve_exact(added);
+        self.values.reserve_exact(added);
+        self.indices.resize(end, 0);
+        self.values.resize(end, 0.0);
+        for i in (0..self.rows()).rev() {
+            let (start, mut own) = (self.starts[i], self.starts[i + 1]);
+            self.starts[i + 1] = end;
+            let (indices, values) = other.row(i);
+            for (&j, &(mut value)) in indices.iter().zip(values).rev() {
+                while own > start && self.indices[own - 1] >= j {
+                    own -= 1;
+                    if self.indices[own] == j {
+                        value += self.values[own];
+                    } else {
+                        end -= 1;
+                        (self.indices[end], self.values[end]) = (self.indices[own], self.values[own]);
+                    }
+                }
+                end -= 1;
+                (self.indices[end], self.values[end]) = (j, value);
+            }
+            end -= own - start;
+            if end != start && own != start {
+                self.indices.copy_within(start..own, end);
+                self.values.copy_within(start..own, end);
+            }
+        }
+    }
 }

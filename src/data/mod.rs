@@ -1,0 +1,14 @@
+//! Borrowed columns, and the three places that rows can come from.
+
+mod column;
+mod frame;
+mod source;
+mod values;
+
+pub use column::Column;
+pub use frame::Frame;
+pub(crate) use source::Origin;
+pub use source::{Data, Executor, Source};
+pub(crate) use values::{Chunk, Kind, Values};
+#[cfg(feature = "python")]
+pub(crate) use values::{Bits, Validity};

@@ -1,0 +1,280 @@
+//! The named columns of a group of models, each as a sum of coordinates.
+//!
+//! A categorical term borrows the block of a finer term where there is one: the indicators of `sex`
+//! and of `race` are sums of the cells of `sex:race`, so the three cost one block and not three.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::layout::{Keyed, Layout, Product};
+use super::model::{Model, Weights};
+use super::term::{Coding, Part, Reference, Term};
+use crate::error::Result;
+use crate::index::{Census, Schema, intern};
+
+/// An outcome, a regressor or an instrument.
+#[derive(Clone, Debug)]
+pub(crate) struct Variable {
+    pub(crate) name: String,
+    pub(crate) coordinates: Vec<usize>,
+    pub(crate) shift: f64,
+}
+
+/// The variables that one model uses.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Roles {
+    pub(crate) outcome: usize,
+    pub(crate) exogenous: Vec<usize>,
+    pub(crate) endogenous: Vec<usize>,
+    pub(crate) instruments: Vec<usize>,
+}
+
+pub(crate) struct Design {
+    pub(crate) layout: Layout,
+    pub(crate) variables: Vec<Variable>,
+    /// Whether the first variable is the constant.
+    pub(crate) intercept: bool,
+    /// The reference of each effect, in the layout's order.
+    pub(crate) references: Vec<u32>,
+    /// The effects' blocks in the order that the model lists them.
+    pub(crate) listed: Vec<usize>,
+    pub(crate) roles: Vec<Roles>,
+}
+
+/// The columns of the block that holds `term`. Only a term that every model has can lend its block,
+/// so that no model comes to need a column that is not its own.
+fn host<'m>(term: &'m Term, models: &[&'m Model]) -> Vec<&'m str> {
+    let own = term.labels();
+    let shared = |other: &&Term| models.iter().all(|model| model.regressors.contains(other));
+    let finer = |other: &&Term| {
+        let labels = other.labels();
+        labels.len() > own.len() && own.iter().all(|c| labels.contains(c)) && other.numbers().eq(term.numbers())
+    };
+    let hosts = models[0].regressors.iter().filter(|_| !own.is_empty()).filter(finer).filter(shared);
+    hosts.map(Term::labels).max_by_key(Vec::len).unwrap_or(own)
+}
+
+impl Design {
+    /// What the models read. They share one setting, and there is at least one.
+    pub(crate) fn schema(models: &[&Model]) -> Schema {
+        let mut schema = Schema::default();
+        for model in models {
+            schema.number(&model.outcome);
+            Self::read_terms(model.terms(), models, &mut schema);
+        }
+        Self::effects(models[0], &mut schema);
+        if let Some(weights @ (Weights::Analytic(name) | Weights::Frequency(name))) = &models[0].weights {
+            schema.weight = Some(schema.number(name));
+            schema.frequency = matches!(weights, Weights::Frequency(_));
+        }
+        models[0].vcov.groupings(&mut schema);
+        schema
+    }
+
+    /// The numbers and the factors of these terms.
+    pub(crate) fn read_terms<'m>(
+        terms: impl Iterator<Item = &'m Term>,
+        models: &[&'m Model],
+        schema: &mut Schema,
+    ) -> (Vec<usize>, Vec<usize>) {
+        let (mut numbers, mut factors) = (Vec::new(), Vec::new());
+        for term in terms {
+            numbers.extend(term.numbers().map(|name| schema.number(name)));
+            let columns = host(term, models);
+            if !columns.is_empty() {
+                factors.push(schema.factor(&columns));
+            }
+        }
+        (numbers, factors)
+    }
+
+    /// The factors of the model's effects, each once.
+    pub(crate) fn effects(model: &Model, schema: &mut Schema) -> Vec<usize> {
+        let mut factors = Vec::new();
+        for columns in &model.effects {
+            intern(&mut factors, schema.factor(columns));
+        }
+        factors
+    }
+
+    /// The factors whose levels' sizes the design needs.
+    pub(crate) fn counted(models: &[&Model], schema: &mut Schema) -> Vec<usize> {
+        let mut factors = Self::effects(models[0], schema);
+        for part in models.iter().flat_map(|model| model.terms()).flat_map(|term| &term.parts) {
+            if omitted(part, models[0]) == Some(&Reference::MostFrequent) {
+                intern(&mut factors, schema.factor(&[&part.column]));
+            }
+        }
+        factors
+    }
+
+    pub(crate) fn new(models: &[&Model], schema: &Schema, census: &Census) -> Result<Self> {
+        let setting = models[0];
+        let mut builder = Builder {
+            models,
+            schema: schema.clone(),
+            census,
+            layout: Layout { keyed: Vec::new(), effects: 0, dense: Vec::new(), dense_offset: 0 },
+            terms: Vec::new(),
+            variables: Vec::new(),
+        };
+        let listed = Self::effects(setting, &mut builder.schema);
+        let mut sorted = listed.clone();
+        sorted.sort_by_key(|&factor| Reverse(census.codebook.len(factor)));
+        let mut references = Vec::new();
+        for &factor in &sorted {
+            builder.block(factor, Vec::new());
+            let choice = setting.references.get(&schema.name(factor)).unwrap_or(&Reference::First);
+            references.push(builder.reference(factor, choice)? as u32);
+        }
+        builder.layout.effects = sorted.len();
+        // Every block must be placed before the first dense coordinate can be.
+        for term in models.iter().flat_map(|model| model.terms()) {
+            builder.block_of(term);
+        }
+
+        let intercept = setting.intercept && sorted.is_empty();
+        builder.layout.dense.push(Product { numbers: Vec::new(), shift: 0.0 });
+        if intercept {
+            let coordinates = vec![builder.layout.dense_offset];
+            builder.variables.push(Variable { name: "Intercept".into(), coordinates, shift: 0.0 });
+        }
+        let mut roles = Vec::new();
+        for model in models {
+            let constant = (0..usize::from(intercept)).collect();
+            let exogenous = [constant, builder.variables_of(&model.regressors)?].concat();
+            let instruments = builder.variables_of(&model.instruments)?;
+            let endogenous = builder.variables_of(&model.endogenous)?;
+            roles.push(Roles { outcome: 0, exogenous, endogenous, instruments });
+        }
+        for (model, roles) in models.iter().zip(&mut roles) {
+            roles.outcome = builder.variables_of(&[Term::numeric(&model.outcome)])?[0];
+        }
+        let listed = listed.iter().filter_map(|f| sorted.iter().position(|s| s == f)).collect();
+        let Builder { layout, variables, .. } = builder;
+        Ok(Self { layout, variables, intercept, references, listed, roles })
+    }
+
+    /// Whether a constant is in the model, by itself or through an effect.
+    pub(crate) fn has_constant(&self) -> bool {
+        self.intercept || self.layout.effects > 0
+    }
+}
+
+/// The level that a part has no indicator for.
+fn omitted<'m>(part: &'m Part, model: &'m Model) -> Option<&'m Reference> {
+    match part.coding {
+        Coding::Numeric | Coding::Full => None,
+        Coding::Indicator => part.reference.as_ref(),
+        Coding::Treatment => {
+            part.reference.as_ref().or(model.references.get(&part.column)).or(Some(&Reference::First))
+        }
+    }
+}
+
+struct Builder<'m> {
+    models: &'m [&'m Model],
+    /// Complete already: asking it for a column only looks that column up.
+    schema: Schema,
+    census: &'m Census,
+    layout: Layout,
+    /// The terms met so far, and their variables.
+    terms: Vec<(Term, Range<usize>)>,
+    variables: Vec<Variable>,
+}
+
+impl Builder<'_> {
+    fn block(&mut self, factor: usize, scale: Vec<usize>) -> Keyed {
+        let known = self.layout.keyed[self.layout.effects..].iter().find(|b| b.factor == factor && b.scale == scale);
+        known.cloned().unwrap_or_else(|| {
+            let levels = self.census.codebook.len(factor);
+            let block = Keyed { factor, scale, offset: self.layout.dense_offset, levels };
+            self.layout.dense_offset += levels;
+            self.layout.keyed.push(block.clone());
+            block
+        })
+    }
+
+    fn block_of(&mut self, term: &Term) -> Option<Keyed> {
+        let (scale, factors) = Design::read_terms([term].into_iter(), self.models, &mut self.schema);
+        factors.first().map(|&factor| self.block(factor, scale))
+    }
+
+    fn reference(&self, factor: usize, choice: &Reference) -> Result<usize> {
+        let codebook = &self.census.codebook;
+        let order = || codebook.order(&self.schema, factor).into_iter().map(|code| code as usize);
+        Ok(match choice {
+            Reference::Level(label) => codebook.find(&self.schema, factor, label)?,
+            Reference::First => order().next().unwrap_or_default(),
+            Reference::MostFrequent => {
+                order().min_by_key(|&code| Reverse(self.census.counts[factor][code])).unwrap_or_default()
+            }
+        })
+    }
+
+    fn variables_of(&mut self, terms: &[Term]) -> Result<Vec<usize>> {
+        let mut variables = Vec::new();
+        let mut seen = hashbrown::HashSet::new();
+        for term in terms {
+            let known = self.terms.iter().find(|known| known.0 == *term).map(|known| known.1.clone());
+            let range = known.map_or_else(|| self.expand(term), Ok)?;
+            variables.extend(range.filter(|&variable| seen.insert(variable)));
+        }
+        Ok(variables)
+    }
+
+    fn expand(&mut self, term: &Term) -> Result<Range<usize>> {
+        let start = self.variables.len();
+        match self.block_of(term) {
+            Some(block) => self.expand_levels(term, &block)?,
+            None => {
+                let numbers: Vec<usize> = term.numbers().map(|name| self.schema.number(name)).collect();
+                // Without a constant to take it up, a shift would change the model.
+                let constant = self.models[0].intercept || self.layout.effects > 0;
+                let centre = numbers.iter().map(|&number| self.census.centres[number]).product();
+                let shift = if constant { centre } else { 0.0 };
+                let dense = intern(&mut self.layout.dense, Product { numbers, shift });
+                let names: Vec<String> = term.parts.iter().map(|part| part.name("")).collect();
+                let coordinates = vec![self.layout.dense_offset + dense];
+                self.variables.push(Variable { name: names.join(":"), coordinates, shift });
+            }
+        }
+        self.terms.push((term.clone(), start..self.variables.len()));
+        Ok(start..self.variables.len())
+    }
+
+    /// A variable for each combination that occurs, with the first part's levels varying fastest.
+    fn expand_levels(&mut self, term: &Term, block: &Keyed) -> Result<()> {
+        let (codebook, columns) = (&self.census.codebook, self.schema.parts(block.factor));
+        let mut parts = Vec::new();
+        for part in &term.parts {
+            let position = columns.iter().position(|c| c.0 == part.column && part.coding != Coding::Numeric);
+            let Some(position) = position else { continue };
+            let factor = columns[position].1;
+            let omitted = omitted(part, self.models[0]).map(|choice| self.reference(factor, choice));
+            parts.push((position, omitted.transpose()?, codebook.places(&self.schema, factor)));
+        }
+
+        let mut found: BTreeMap<Vec<u32>, Variable> = BTreeMap::new();
+        for cell in 0..block.levels {
+            let codes = codebook.split(&self.schema, block.factor, cell);
+            if parts.iter().any(|(position, omitted, _)| Some(codes[*position]) == *omitted) {
+                continue;
+            }
+            let key = parts.iter().rev().map(|(position, _, places)| places[codes[*position]]).collect();
+            let name = |part: &Part| match columns.iter().position(|c| c.0 == part.column) {
+                Some(at) => part.name(&codebook.text(&self.schema, columns[at].1, codes[at])),
+                None => part.name(""),
+            };
+            let variable = found.entry(key).or_insert_with(|| Variable {
+                name: term.parts.iter().map(name).collect::<Vec<_>>().join(":"),
+                coordinates: Vec::new(),
+                shift: 0.0,
+            });
+            variable.coordinates.push(block.offset + cell);
+        }
+        self.variables.extend(found.into_values());
+        Ok(())
+    }
+}

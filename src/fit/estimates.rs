@@ -1,0 +1,158 @@
+//! The part of a fit that has no rows in it, and its saved form.
+//!
+//! The saved form is MessagePack with named fields: a header, then [`Estimates`]. Files outlive
+//! releases, so a field of any type reached from here keeps its name, and a new one needs a default.
+
+use std::sync::{Arc, Mutex};
+
+use serde::{Deserialize, Serialize};
+
+use super::result::{Fit, Live};
+use super::summary::Summary;
+use crate::design::{Design, Layout, Model};
+use crate::error::{Error, Result};
+use crate::index::{Codebook, Schema, decode, encode};
+use crate::matrix::Matrix;
+use crate::variance::{Estimate, LevelErrors};
+
+const MAGIC: &str = "fextx fit";
+const VERSION: u32 = 1;
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Estimates {
+    pub(super) summary: Summary,
+    pub(super) coefficients: Vec<Estimate>,
+    pub(super) covariance: Matrix,
+    pub(super) parameters: Arc<Parameters>,
+    /// Computed when first asked for.
+    pub(super) level_errors: Mutex<Option<Arc<LevelErrors>>>,
+}
+
+/// All that a prediction or a table of levels needs, whichever the standard errors.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Parameters {
+    /// Of the regressors and the effects alone.
+    pub(super) schema: Arc<Schema>,
+    pub(super) codebook: Arc<Codebook>,
+    pub(super) layout: Layout,
+    /// By coordinate: a row's product with these is its fitted value.
+    pub(super) values: Vec<f64>,
+    /// The fitted value at every reference and with all regressors zero.
+    pub(super) intercept: f64,
+    /// The effects' blocks, in the order that the model lists them.
+    pub(super) listed: Vec<usize>,
+    /// By block, the coordinate of the reference.
+    pub(super) references: Vec<usize>,
+    /// By level: its observations, whether it is fixed at zero, and its component.
+    pub(super) counts: Vec<u64>,
+    pub(super) grounded: Vec<bool>,
+    pub(super) components: Vec<u32>,
+    /// Random vectors that the effects' indicators send to zero, beyond the trade of a constant
+    /// between effects. What has a product with them is not identified. No rows if there are none.
+    pub(super) probes: Matrix,
+}
+
+/// A product with a probe, whose free entries are of order one, is rounding error below this.
+const ORTHOGONAL: f64 = 1e-7;
+
+impl Parameters {
+    pub(super) fn new(live: &Live<'_>) -> Result<Self> {
+        let (group, regression) = (&live.group, &live.regression);
+        let (system, design) = (&group.system, &group.system.design);
+        let models: Vec<&Model> = group.models.iter().collect();
+        let (model, mut schema) = (models[live.member], (**live.rows.schema()).clone());
+        let (numbers, mut factors) = Design::read_terms(model.regressors.iter().chain(&model.endogenous), &models, &mut schema);
+        factors.extend(design.layout.effects().iter().map(|effect| effect.factor));
+        let schema = schema.only(&numbers, &factors);
+
+        // The fitted value is the outcome less the residual.
+        let mut values = system.lift_vector(&regression.residual(system));
+        values.iter_mut().for_each(|value| *value = 0.0 - *value);
+        let outcome = &design.variables[regression.outcome];
+        values[outcome.coordinates[0]] += 1.0;
+        values[design.layout.dense_offset] += outcome.shift;
+
+        let effects = design.layout.effects().iter();
+        let references: Vec<usize> = effects.clone().zip(&design.references).map(|(e, &r)| e.offset + r as usize).collect();
+        Ok(Self {
+            codebook: Arc::new(live.rows.codebook().only(&schema)),
+            layout: design.layout.only(&schema),
+            schema: Arc::new(schema),
+            intercept: references.first().map_or(0.0, |&base| values[base]) + regression.unshift(system),
+            values,
+            listed: design.listed.clone(),
+            references,
+            counts: effects.flat_map(|effect| group.census.counts[effect.factor].iter().copied()).collect(),
+            grounded: system.effects.grounded().to_vec(),
+            components: system.effects.components().to_vec(),
+            probes: probes(live)?,
+        })
+    }
+
+    /// Whether the data determine this weighted sum of levels, given that its weights on every
+    /// effect have the same total.
+    pub(super) fn identifies(&self, weights: impl Iterator<Item = (usize, f64)> + Clone) -> bool {
+        (0..self.probes.cols).all(|j| {
+            let terms = weights.clone().map(|(level, weight)| (weight, self.probes[(level, j)]));
+            let (sum, size) = terms.fold((0.0, 0.0), |(sum, size), (w, probe)| (sum + w * probe, size + w.abs()));
+            sum.abs() <= ORTHOGONAL * size
+        })
+    }
+}
+
+/// `z - A⁻ A z`, for `z` random at the levels that are grounded without being references.
+fn probes(live: &Live<'_>) -> Result<Matrix> {
+    use std::hash::BuildHasher;
+
+    let (effects, design) = (&live.group.system.effects, &live.group.system.design);
+    let blocks = design.layout.effects();
+    if effects.rank() + blocks.len().saturating_sub(1) == design.layout.levels() {
+        return Ok(Matrix::default());
+    }
+    let random = |place| 1.0 + foldhash::quality::FixedState::default().hash_one(place) as f64 / u64::MAX as f64;
+    let mut z = Matrix::from_fn(design.layout.levels(), 2, |l, j| if effects.grounded()[l] { random((l, j)) } else { 0.0 });
+    blocks.iter().zip(&design.references).for_each(|(block, &r)| z.row_mut(block.offset + r as usize).fill(0.0));
+    // The diagonal of A would add to grounded rows only, which the solve does not read.
+    let mut right = Matrix::zeros(z.rows, z.cols);
+    let pairs = (0..blocks.len()).flat_map(|a| (a + 1..blocks.len()).map(move |b| (a, b)));
+    for ((a, b), table) in pairs.zip(&effects.block().pairs) {
+        for (i, row) in blocks[a].range().enumerate() {
+            for (col, weight) in table.entries(i).map(|(j, weight)| (blocks[b].offset + j, weight)) {
+                crate::matrix::axpy(right.row_mut(row), weight, z.row(col));
+                crate::matrix::axpy(right.row_mut(col), weight, z.row(row));
+            }
+        }
+    }
+    z.add_scaled(-1.0, &effects.solve(&right, &live.control)?);
+    Ok(z)
+}
+
+impl Fit<'_> {
+    /// The fit without its rows, with the levels' errors if they have been computed.
+    pub fn to_bytes(&self) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        encode(&mut bytes, &(MAGIC, VERSION))?;
+        encode(&mut bytes, &*self.estimates)?;
+        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+        Ok(bytes)
+    }
+
+    /// Reads what [`to_bytes`](Self::to_bytes) wrote, in this release or an earlier one.
+    ///
+    /// The result has its tables and predicts. Whatever needs the rows is an error.
+    pub fn from_bytes(bytes: &[u8]) -> Result<Fit<'static>> {
+        let (content, checksum) = bytes.split_last_chunk().unwrap_or((&[], &[0; 4]));
+        let mut rest = content;
+        let problem = match decode::<(String, u32)>(&mut rest) {
+            Ok((magic, version)) if magic == MAGIC && version > VERSION => {
+                format!("the fit is in format {version}, and this fextx reads up to {VERSION}; upgrade it")
+            }
+            Ok((magic, _)) if magic == MAGIC && crc32fast::hash(content) == u32::from_le_bytes(*checksum) => {
+                return Ok(Fit { estimates: Arc::new(decode(&mut rest)?), live: None });
+            }
+            Ok((magic, _)) if magic == MAGIC => "the saved fit is truncated or damaged".to_owned(),
+            _ => "these bytes are not a saved fit".to_owned(),
+        };
+        Err(Error::Format(problem))
+    }
+}

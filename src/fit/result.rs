@@ -1,0 +1,158 @@
+//! A fitted model.
+
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Instant;
+
+use super::estimates::{Estimates, Parameters};
+use super::summary::Summary;
+use crate::control::{Control, Monitor};
+use crate::design::Model;
+use crate::error::{Error, Result};
+use crate::index::{Census, Rows, Sample};
+use crate::regress::{Regression, System};
+use crate::variance::{Estimate, Leverage, Plan, Sandwich};
+
+/// A fitted model. Cloning it is cheap.
+#[derive(Clone)]
+pub struct Fit<'a> {
+    pub(super) estimates: Arc<Estimates>,
+    pub(super) live: Option<Live<'a>>,
+}
+
+/// What models that were fitted together share.
+pub(super) struct Group {
+    pub(super) models: Vec<Model>,
+    pub(super) census: Census,
+    pub(super) sample: Sample,
+    pub(super) system: System,
+}
+
+/// The rows and the factor, which a saved fit does not have.
+#[derive(Clone)]
+pub(super) struct Live<'a> {
+    pub(super) group: Arc<Group>,
+    /// The model's place in the group.
+    pub(super) member: usize,
+    pub(super) regression: Arc<Regression>,
+    pub(super) rows: Arc<Rows<'a>>,
+    pub(super) plan: Arc<Plan>,
+    pub(super) control: Control,
+    pub(super) leverage: Arc<Mutex<Option<Arc<Leverage>>>>,
+}
+
+impl Live<'_> {
+    pub(super) fn sandwich(&self) -> Sandwich<'_> {
+        let Self { group, regression, rows, plan, control, .. } = self;
+        Sandwich { system: &group.system, regression, rows, plan, control }
+    }
+}
+
+/// What `slot` holds, computed first if it is empty. The lock is not held meanwhile, because a
+/// thread that waits for its parallel work may take up another task that asks the same.
+pub(super) fn cached<T>(slot: &Mutex<Option<Arc<T>>>, compute: impl FnOnce() -> Result<T>) -> Result<Arc<T>> {
+    let lock = || slot.lock().unwrap_or_else(PoisonError::into_inner);
+    let known = lock().clone();
+    known.map_or_else(|| compute().map(|value| lock().insert(Arc::new(value)).clone()), Ok)
+}
+
+impl<'a> Fit<'a> {
+    /// Computes the standard errors and the summary. Their time is added to the last of `timings`.
+    pub(super) fn conclude(live: Live<'a>, parameters: Option<Arc<Parameters>>, timings: Vec<(String, f64)>) -> Result<Self> {
+        let (start, sandwich) = (Instant::now(), live.sandwich());
+        let parameters = parameters.map_or_else(|| Parameters::new(&live).map(Arc::new), Ok)?;
+        let mut covariance = sandwich.coefficients()?;
+        let values = live.regression.coefficients(sandwich.system);
+        let mut summary = Summary::new(&live, &values, &mut covariance, timings)?;
+        let estimate = |(j, &value): (usize, &f64)| {
+            let df = covariance.dfs.as_ref().map_or(summary.inference.df, |dfs| dfs[j]);
+            Estimate { value, std_error: covariance.matrix[(j, j)].sqrt(), df }
+        };
+        let coefficients = values.iter().enumerate().map(estimate).collect();
+        if let Some(last) = summary.timings.last_mut() {
+            last.1 += start.elapsed().as_secs_f64();
+        }
+        let (covariance, level_errors) = (covariance.matrix, Mutex::default());
+        let estimates = Estimates { summary, coefficients, covariance, parameters, level_errors };
+        Ok(Self { estimates: Arc::new(estimates), live: Some(live) })
+    }
+
+    /// The rows and the factor, once it is certain that the rows have not changed.
+    pub(super) fn live(&self, purpose: &str) -> Result<&Live<'a>> {
+        let absent = || Error::Data(format!("a saved fit has no rows, and so cannot give {purpose}; fit it again"));
+        let live = self.live.as_ref().ok_or_else(absent)?;
+        live.rows.verify(&live.control)?;
+        Ok(live)
+    }
+
+    /// The sample, the goodness of fit, what was dropped, and any warnings.
+    pub fn summary(&self) -> &Summary {
+        &self.estimates.summary
+    }
+
+    /// The coefficient of each of the summary's `terms`.
+    pub fn coefficients(&self) -> &[Estimate] {
+        &self.estimates.coefficients
+    }
+
+    /// The coefficient of one term.
+    pub fn coefficient(&self, term: &str) -> Result<Estimate> {
+        self.term(term)?.map(|j| self.coefficients()[j]).ok_or_else(|| Error::not_found("term", term, &self.summary().terms))
+    }
+
+    /// The position of a term, if the model has one of that name and kept it.
+    pub(super) fn term(&self, name: &str) -> Result<Option<usize>> {
+        let position = self.summary().terms.iter().position(|term| term == name);
+        if position.is_none() && self.summary().dropped_terms.iter().any(|term| term == name) {
+            return Err(Error::NotIdentified(format!("{name:?} is not identified: it was dropped as collinear")));
+        }
+        Ok(position)
+    }
+
+    /// The coefficients' covariance matrix, row by row.
+    pub fn covariance(&self) -> &[f64] {
+        &self.estimates.covariance.data
+    }
+
+    /// The same fit, whose further work `monitor` watches.
+    #[must_use]
+    pub fn watched_by(&self, monitor: &Monitor) -> Self {
+        let mut fit = self.clone();
+        fit.live.iter_mut().for_each(|live| live.control.monitor = monitor.clone());
+        fit
+    }
+
+    /// The fit without its rows, as if it had been saved and loaded.
+    pub fn detach(&self) -> Fit<'static> {
+        Fit { estimates: self.estimates.clone(), live: None }
+    }
+}
+
+impl std::fmt::Debug for Fit<'_> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Fit").field("summary", self.summary()).field("coefficients", &self.coefficients()).finish()
+    }
+}
+
+/// Sums of squares and products of several outcomes, each matrix row by row.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct SumsOfProducts {
+    /// Of the residuals.
+    pub error: Vec<f64>,
+    /// Of the outcomes: about their means, if the model has a constant.
+    pub total: Vec<f64>,
+}
+
+/// `None` unless one call of [`fit_all`](crate::fit_all) fitted them to one design and one sample.
+pub fn sums_of_products(fits: &[Fit<'_>]) -> Option<SumsOfProducts> {
+    let lives: Vec<&Live<'_>> = fits.iter().map(|fit| fit.live.as_ref()).collect::<Option<_>>()?;
+    let (first, system) = (lives.first()?, &lives.first()?.group.system);
+    if !lives.iter().all(|live| Arc::ptr_eq(&live.group, &first.group) && live.regression.kept == first.regression.kept) {
+        return None;
+    }
+    let pairs = || lives.iter().flat_map(|a| lives.iter().map(|b| (&a.regression, &b.regression)));
+    Some(SumsOfProducts {
+        error: pairs().map(|(a, b)| a.residual_products(b, system)).collect(),
+        total: pairs().map(|(a, b)| system.total_products(a.outcome, b.outcome)).collect(),
+    })
+}

@@ -1,0 +1,321 @@
+//! From a column of labels to its sorted levels and each row's code, in parallel and in O(rows).
+//!
+//! Integers in a compact range are marked in a bitmap and ranked by counting bits. Anything else
+//! is hashed: each thread numbers labels as it meets them, and renumbers once the lists are merged.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use hashbrown::HashMap;
+use rayon::prelude::*;
+
+use super::codebook::{Declared, pair_key};
+use super::codes::{Code, Codes, MISSING, Selection, renumber, with_codes};
+use super::levels::Levels;
+use crate::control::Control;
+use crate::data::{Column, Kind};
+use crate::error::{Error, Result};
+use crate::matrix::zeroed;
+use crate::parallel::{BLOCK, GRAIN, blocks, reduce, share, vectorised};
+
+pub(super) fn index_column(
+    name: &str,
+    column: &Column<'_>,
+    control: &Control,
+) -> Result<(Codes, Levels, Option<Declared>)> {
+    let (mut codes, levels) = match column.kind() {
+        None => index_text(column, control)?,
+        Some(kind) => {
+            let (codes, keys) = index_keys(column, column.len(), None, control)?;
+            (codes, Levels::Keys(kind, keys))
+        }
+    };
+    let Some((labels, ordered)) = &column.dictionary else {
+        return Ok((codes, levels, None));
+    };
+
+    let (label_codes, all, _) = index_column(name, labels, control)?;
+    let mut unlabelled = vec![false; labels.len()];
+    label_codes.mark_missing(&mut unlabelled);
+    let mut map = Vec::with_capacity(levels.len());
+    for code in 0..levels.len() {
+        let position = match levels.label(code) {
+            super::Label::Int(..0) => None,
+            super::Label::Int(i) if (i as usize) < labels.len() => Some(i as usize),
+            super::Label::UInt(i) if (i as usize) < labels.len() => Some(i as usize),
+            other => return Err(Error::column(name, format!("has no label for its code {other}"))),
+        };
+        map.push(position.filter(|&i| !unlabelled[i]).map_or(MISSING, |i| label_codes.get(i) as u32));
+    }
+    let mut used: Vec<u32> = map.iter().copied().filter(|&code| code != MISSING).collect();
+    used.sort_unstable();
+    used.dedup();
+    map.iter_mut().for_each(|code| *code = used.binary_search(code).map_or(MISSING, |c| c as u32));
+    codes.renumber(&map, used.len());
+    let levels = all.take(used.iter().map(|&code| code as usize));
+    let declared = ordered.then(|| {
+        let mut positions = vec![0; all.len()];
+        for i in (0..labels.len()).rev().filter(|&i| !unlabelled[i]) {
+            positions[label_codes.get(i)] = i as u32;
+        }
+        Declared { levels: all, positions }
+    });
+    Ok((codes, levels, declared))
+}
+
+/// The combinations of two factors, none of whose codes is missing.
+pub(super) fn index_pair(
+    [left, right]: [&Codes; 2],
+    levels: [usize; 2],
+    control: &Control,
+) -> Result<(Codes, Levels)> {
+    let width = levels[1].max(1) as u64;
+    let bounds = (0, (levels[0] as u64 * width).saturating_sub(1));
+    let (codes, keys) = index_keys(&Cells { left, right, width }, left.len(), Some(bounds), control)?;
+    let keys = keys.iter().map(|key| pair_key((key / width) as u32, (key % width) as u32));
+    Ok((codes, Levels::Keys(Kind::Unsigned, keys.collect())))
+}
+
+/// Something that gives each row a 64-bit key.
+trait Keys: Sync {
+    /// Returns whether any key is missing, which `present` then shows.
+    fn read(&self, rows: Range<usize>, keys: &mut [u64], present: &mut [bool]) -> bool;
+
+    /// Calls `each` on blocks of keys, with their presence if any is missing.
+    #[inline(always)]
+    fn scan(&self, rows: Range<usize>, mut each: impl FnMut(Range<usize>, &[u64], Option<&[bool]>)) {
+        let (mut keys, mut present) = ([0; BLOCK], [true; BLOCK]);
+        for block in blocks(0..rows.len(), BLOCK) {
+            let (keys, present) = (&mut keys[..block.len()], &mut present[..block.len()]);
+            let gaps = self.read(rows.start + block.start..rows.start + block.end, keys, present);
+            each(block, keys, gaps.then_some(present));
+        }
+    }
+}
+
+impl Keys for Column<'_> {
+    fn read(&self, rows: Range<usize>, keys: &mut [u64], present: &mut [bool]) -> bool {
+        vectorised(
+            #[inline(always)]
+            || self.keys(rows, keys, present),
+        )
+    }
+}
+
+/// Cells of a grid, numbered row by row.
+struct Cells<'a> {
+    left: &'a Codes,
+    right: &'a Codes,
+    width: u64,
+}
+
+impl Keys for Cells<'_> {
+    fn read(&self, rows: Range<usize>, keys: &mut [u64], _: &mut [bool]) -> bool {
+        let (mut right, width) = ([0; BLOCK], u64::from(self.width as u32));
+        let rows = Selection::Run(rows);
+        vectorised(
+            #[inline(always)]
+            || {
+                self.right.read(&rows, &mut right);
+                with_codes!(self.left, left => rows.read(left, keys, |c| u64::from(c) * width));
+                keys.iter_mut().zip(right).for_each(|(key, right)| *key += u64::from(right));
+            },
+        );
+        false
+    }
+}
+
+fn index_keys(
+    source: &impl Keys,
+    rows: usize,
+    bounds: Option<(u64, u64)>,
+    control: &Control,
+) -> Result<(Codes, Vec<u64>)> {
+    let (low, high) = bounds.map_or_else(|| extremes(source, rows, control), Ok)?;
+    let span = high.saturating_sub(low);
+    // At 64 places a row, the bitmap is no larger than the column.
+    if span >= (64 * rows as u64).clamp(1 << 12, u64::from(MISSING) - 1) {
+        let narrow = hashed::<u16, _>(rows, control, &|r, out| number_keys(source, r, out))?;
+        let wide = || hashed::<u32, _>(rows, control, &|r, out| number_keys(source, r, out));
+        return narrow.map_or_else(|| wide()?.ok_or_else(too_many), Ok);
+    }
+    if span < u64::from(u16::MAX) {
+        ranked::<u16>(source, rows, low, span as usize, control)
+    } else {
+        ranked::<u32>(source, rows, low, span as usize, control)
+    }
+}
+
+fn too_many() -> Error {
+    Error::Data("a column has more than 4 billion levels".into())
+}
+
+fn extremes(source: &impl Keys, rows: usize, control: &Control) -> Result<(u64, u64)> {
+    let widen = |(low, high): (u64, u64), key: &u64| (low.min(*key), high.max(*key));
+    let lane = |rows| {
+        let mut bounds = (u64::MAX, 0);
+        source.scan(rows, |_, keys, present| {
+            bounds = match present {
+                None => vectorised(
+                    #[inline(always)]
+                    || keys.iter().fold(bounds, widen),
+                ),
+                Some(p) => keys.iter().zip(p).filter(|k| *k.1).map(|k| k.0).fold(bounds, widen),
+            };
+        });
+        control.check().map(|()| bounds)
+    };
+    reduce(0..rows, 4 * GRAIN, &lane, &|a, b| *a = (a.0.min(b.0), a.1.max(b.1)))
+}
+
+fn ranked<C: Code>(
+    source: &impl Keys,
+    rows: usize,
+    low: u64,
+    span: usize,
+    control: &Control,
+) -> Result<(Codes, Vec<u64>)> {
+    let marks: Vec<AtomicU64> = (0..=span / 64).map(|_| AtomicU64::new(0)).collect();
+    let mut codes = zeroed::<C>(rows);
+    codes.par_chunks_mut(4 * GRAIN).enumerate().try_for_each(|(lane, codes)| {
+        let start = lane * 4 * GRAIN;
+        source.scan(start..start + codes.len(), |block, keys, present| {
+            let codes = &mut codes[block];
+            codes.iter_mut().zip(keys).for_each(|(c, key)| *c = C::new(key.wrapping_sub(low) as u32));
+            for (code, _) in codes.iter_mut().zip(present.unwrap_or(&[])).filter(|c| !*c.1) {
+                *code = C::MISSING;
+            }
+            for code in codes.iter().filter(|&&code| code != C::MISSING) {
+                let (word, bit) = (&marks[code.index() / 64], 1 << (code.index() % 64));
+                if word.load(Relaxed) & bit == 0 {
+                    word.fetch_or(bit, Relaxed);
+                }
+            }
+        });
+        control.check()
+    })?;
+
+    let (mut keys, mut words) = (Vec::new(), Vec::with_capacity(marks.len()));
+    for (w, word) in marks.into_iter().enumerate() {
+        let mut bits = word.into_inner();
+        words.push((bits, keys.len() as u32));
+        while bits != 0 {
+            keys.push(low + (64 * w) as u64 + u64::from(bits.trailing_zeros()));
+            bits &= bits - 1;
+        }
+    }
+    if keys.len() <= span {
+        codes.par_chunks_mut(GRAIN).for_each(|codes| {
+            vectorised(
+                #[inline(always)]
+                || {
+                    for code in codes.iter_mut().filter(|code| **code != C::MISSING) {
+                        let (bits, before) = words[code.index() / 64];
+                        *code = C::new(before + (bits & ((1 << (code.index() % 64)) - 1)).count_ones());
+                    }
+                },
+            );
+        });
+    }
+    Ok((C::wrap(codes), keys))
+}
+
+/// Writes codes for some rows in order of appearance, and returns their labels.
+type Numbering<'n, C, K> = dyn Fn(&mut dyn Iterator<Item = Range<usize>>, &mut [C]) -> Vec<K> + Sync + 'n;
+
+/// `None` if the levels outnumber the codes of this width.
+fn hashed<C: Code, K: Ord + Copy + Send + Sync>(
+    rows: usize,
+    control: &Control,
+    number: &Numbering<'_, C, K>,
+) -> Result<Option<(Codes, Vec<K>)>> {
+    let (mut codes, lane) = (zeroed::<C>(rows), share(rows));
+    let lists: Vec<Vec<K>> = (codes.par_chunks_mut(lane).enumerate())
+        .map(|(l, codes)| {
+            let stretches = blocks(l * lane..l * lane + codes.len(), GRAIN);
+            number(&mut stretches.take_while(|_| control.check().is_ok()), codes)
+        })
+        .collect();
+    control.check()?;
+    let mut levels = lists.concat();
+    levels.par_sort_unstable();
+    levels.dedup();
+    if levels.len() >= C::MISSING.index() {
+        return Ok(None);
+    }
+    codes.par_chunks_mut(lane).zip(lists).for_each(|(codes, list)| {
+        let rank = |label| levels.partition_point(|level| level < label) as u32;
+        renumber(codes, &list.iter().map(rank).collect::<Vec<_>>());
+    });
+    Ok(Some((C::wrap(codes), levels)))
+}
+
+fn number_keys<C: Code>(
+    source: &impl Keys,
+    stretches: &mut dyn Iterator<Item = Range<usize>>,
+    codes: &mut [C],
+) -> Vec<u64> {
+    let (mut known, mut list) = (HashMap::new(), Vec::new());
+    for (rows, codes) in stretches.zip(codes.chunks_mut(GRAIN)) {
+        source.scan(rows, |block, keys, present| {
+            for (i, (code, &key)) in codes[block].iter_mut().zip(keys).enumerate() {
+                *code = if present.is_some_and(|present| !present[i]) {
+                    C::MISSING
+                } else {
+                    *known.entry(key).or_insert_with(|| next(&mut list, key))
+                };
+            }
+        });
+        if list.len() >= C::MISSING.index() {
+            break;
+        }
+    }
+    list
+}
+
+#[cold]
+fn next<C: Code, K>(list: &mut Vec<K>, label: K) -> C {
+    list.push(label);
+    C::new(list.len() as u32 - 1)
+}
+
+fn number_texts<'a, C: Code>(
+    column: &Column<'a>,
+    stretches: &mut dyn Iterator<Item = Range<usize>>,
+    codes: &mut [C],
+) -> Vec<&'a [u8]> {
+    let (mut short, mut long, mut list) = (HashMap::<u128, C>::new(), HashMap::new(), Vec::new());
+    for (rows, codes) in stretches.zip(codes.chunks_mut(GRAIN)) {
+        for (chunk, own, place) in column.pieces(rows) {
+            let (codes, first) = (&mut codes[place], own.start);
+            chunk.short_texts(
+                own,
+                #[inline(always)]
+                |i, word| {
+                    codes[i - first] = match word {
+                        _ if !chunk.is_valid(i) => C::MISSING,
+                        Some(word) => short.get(&word).copied().unwrap_or_else(|| {
+                            *short.entry(word).or_insert(next(&mut list, chunk.text(i)))
+                        }),
+                        None => {
+                            *long.entry(chunk.text(i)).or_insert_with(|| next(&mut list, chunk.text(i)))
+                        }
+                    };
+                },
+            );
+        }
+        if list.len() >= C::MISSING.index() {
+            break;
+        }
+    }
+    list
+}
+
+fn index_text(column: &Column<'_>, control: &Control) -> Result<(Codes, Levels)> {
+    let rows = column.len();
+    let narrow = hashed::<u16, _>(rows, control, &|r, out| number_texts(column, r, out))?;
+    let wide = || hashed::<u32, _>(rows, control, &|r, out| number_texts(column, r, out));
+    let (codes, texts) = narrow.map_or_else(|| wide()?.ok_or_else(too_many), Ok)?;
+    let texts = texts.into_iter().map(|bytes| String::from_utf8_lossy(bytes).into_owned());
+    Ok((codes, Levels::Text(texts.collect())))
+}

@@ -1,0 +1,194 @@
+//! The levels of every factor of a schema.
+//!
+//! A pair's levels are keys made of its two parents' codes, so whatever renumbers a factor also
+//! rewrites the pairs built on it. Codes are ranks, so that rewriting keeps the keys sorted.
+
+use serde::{Deserialize, Serialize};
+
+use super::codes::MISSING;
+use super::levels::{Label, Levels, locate};
+use super::schema::{Factor, Schema};
+use crate::data::Kind;
+use crate::error::{Error, Result};
+
+/// The order in which a column's levels were declared.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Declared {
+    /// Every declared level, whether or not it occurs.
+    pub(crate) levels: Levels,
+    pub(crate) positions: Vec<u32>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Codebook {
+    pub(crate) levels: Vec<Levels>,
+    pub(crate) declared: Vec<Option<Declared>>,
+}
+
+pub(super) fn pair_key(left: u32, right: u32) -> u64 {
+    u64::from(left) << 32 | u64::from(right)
+}
+
+impl Codebook {
+    pub(crate) fn len(&self, factor: usize) -> usize {
+        self.levels[factor].len()
+    }
+
+    fn pair_keys(&self, factor: usize) -> &[u64] {
+        match &self.levels[factor] {
+            Levels::Keys(_, keys) => keys,
+            Levels::Text(_) => &[],
+        }
+    }
+
+    /// A pair's keys once its parents are renumbered; `None` where a parent's level is gone.
+    fn rekeyed<'s>(
+        &'s self,
+        factor: usize,
+        left: &'s [u32],
+        right: &'s [u32],
+    ) -> impl Iterator<Item = Option<u64>> {
+        self.pair_keys(factor).iter().map(|&key| {
+            let (left, right) = (left[(key >> 32) as usize], right[key as u32 as usize]);
+            (left != MISSING && right != MISSING).then(|| pair_key(left, right))
+        })
+    }
+
+    /// The code that a level has in each of its factor's columns.
+    pub(crate) fn split(&self, schema: &Schema, factor: usize, code: usize) -> Vec<usize> {
+        let Factor::Pair(left, right) = schema.factors[factor] else {
+            return vec![code];
+        };
+        let key = self.pair_keys(factor)[code];
+        let mut codes = self.split(schema, left, (key >> 32) as usize);
+        codes.extend(self.split(schema, right, key as u32 as usize));
+        codes
+    }
+
+    /// A level as text. The parts of a combined level are joined with `^`.
+    pub(crate) fn text(&self, schema: &Schema, factor: usize, code: usize) -> String {
+        let Factor::Pair(left, right) = schema.factors[factor] else {
+            return self.levels[factor].label(code).to_string();
+        };
+        let key = self.pair_keys(factor)[code];
+        // A caret inside a part is escaped, so that distinct levels have distinct names.
+        let part = |factor: usize, code: usize| match schema.factors[factor] {
+            Factor::Pair(..) => self.text(schema, factor, code),
+            _ => self.text(schema, factor, code).replace('\\', "\\\\").replace('^', "\\^"),
+        };
+        format!("{}^{}", part(left, (key >> 32) as usize), part(right, key as u32 as usize))
+    }
+
+    /// The level with this value or, failing that, this text.
+    pub(crate) fn find(&self, schema: &Schema, factor: usize, label: &Label) -> Result<usize> {
+        let plain = matches!(schema.factors[factor], Factor::Column(_));
+        let wanted = label.to_string();
+        let texts = || (0..self.len(factor)).map(|code| self.text(schema, factor, code));
+        let by_value = plain.then(|| self.levels[factor].find(label)).flatten();
+        by_value.or_else(|| texts().position(|text| text == wanted)).ok_or_else(|| {
+            Error::not_found(format!("{} level", schema.name(factor)), &wanted, texts())
+        })
+    }
+
+    /// Each level's place in the order that users see: as declared, or else by value.
+    pub(crate) fn places(&self, schema: &Schema, factor: usize) -> Vec<u32> {
+        let mut places = vec![0; self.len(factor)];
+        for (place, code) in self.order(schema, factor).into_iter().enumerate() {
+            places[code as usize] = place as u32;
+        }
+        places
+    }
+
+    /// The codes in the order that users see.
+    pub(crate) fn order(&self, schema: &Schema, factor: usize) -> Vec<u32> {
+        let mut order: Vec<u32> = (0..self.len(factor) as u32).collect();
+        if let Factor::Pair(left, right) = schema.factors[factor] {
+            let (left, right) = (self.places(schema, left), self.places(schema, right));
+            let keys: Vec<_> = self.rekeyed(factor, &left, &right).collect();
+            order.sort_by_key(|&code| keys[code as usize]);
+        } else if let Some(declared) = &self.declared[factor] {
+            let codes = self.levels[factor].codes_in(&declared.levels).unwrap_or_default();
+            let position = |code: u32| declared.positions.get(*codes.get(code as usize)? as usize);
+            order.sort_by_key(|&code| position(code));
+        }
+        order
+    }
+
+    /// For each factor, each level's code in `target`, or [`MISSING`].
+    pub(crate) fn codes_in(&self, schema: &Schema, target: &Self) -> Result<Vec<Vec<u32>>> {
+        let mut maps: Vec<Vec<u32>> = Vec::new();
+        for (f, factor) in schema.factors.iter().enumerate() {
+            maps.push(match *factor {
+                Factor::Pair(left, right) => {
+                    locate(self.rekeyed(f, &maps[left], &maps[right]), target.pair_keys(f))
+                }
+                _ => self.levels[f]
+                    .codes_in(&target.levels[f])
+                    .ok_or_else(|| mismatch(schema, f, &self.levels[f], &target.levels[f]))?,
+            });
+        }
+        Ok(maps)
+    }
+
+    /// The levels of the factors that `schema` reads.
+    pub(crate) fn only(&self, schema: &Schema) -> Self {
+        let own = |(f, factor): (usize, &Factor)| match factor {
+            Factor::Unused => Default::default(),
+            _ => (self.levels[f].clone(), self.declared[f].clone()),
+        };
+        let (levels, declared) = schema.factors.iter().enumerate().map(own).unzip();
+        Self { levels, declared }
+    }
+
+    /// The levels for which `keep(factor, code)` holds, and the pairs of those.
+    pub(crate) fn filter(&self, schema: &Schema, keep: impl Fn(usize, usize) -> bool) -> Self {
+        let (mut levels, mut maps) = (Vec::new(), Vec::<Vec<u32>>::new());
+        for (f, factor) in schema.factors.iter().enumerate() {
+            let mut kept: Vec<usize> = (0..self.len(f)).filter(|&code| keep(f, code)).collect();
+            levels.push(match *factor {
+                Factor::Column(_) => self.levels[f].take(kept.iter().copied()),
+                Factor::Pair(left, right) => {
+                    let keys: Vec<_> = self.rekeyed(f, &maps[left], &maps[right]).collect();
+                    kept.retain(|&code| keys[code].is_some());
+                    Levels::Keys(Kind::Unsigned, kept.iter().filter_map(|&c| keys[c]).collect())
+                }
+                Factor::Unused => Levels::default(),
+            });
+            let mut map = vec![MISSING; self.len(f)];
+            kept.iter().enumerate().for_each(|(new, &old)| map[old] = new as u32);
+            maps.push(map);
+        }
+        Self { levels, declared: self.declared.clone() }
+    }
+
+    /// The levels of both. Declared orders that disagree give way to the order by value.
+    pub(crate) fn union(&self, schema: &Schema, other: &Self) -> Result<Self> {
+        let mut union = Self::default();
+        let mut maps: Vec<[Vec<u32>; 2]> = Vec::new();
+        for (f, factor) in schema.factors.iter().enumerate() {
+            let sides = [(0, self), (1, other)].map(|(side, book)| match *factor {
+                Factor::Pair(left, right) => {
+                    let keys = book.rekeyed(f, &maps[left][side], &maps[right][side]);
+                    Levels::Keys(Kind::Unsigned, keys.flatten().collect())
+                }
+                _ => book.levels[f].clone(),
+            });
+            let both = sides[0].union(&sides[1]);
+            let both = both.ok_or_else(|| mismatch(schema, f, &sides[1], &sides[0]))?;
+            maps.push(sides.map(|side| side.codes_in(&both).unwrap_or_default()));
+            union.levels.push(both);
+            let agreed = self.declared[f] == other.declared[f];
+            union.declared.push(self.declared[f].clone().filter(|_| agreed));
+        }
+        Ok(union)
+    }
+}
+
+fn mismatch(schema: &Schema, factor: usize, found: &Levels, known: &Levels) -> Error {
+    let problem = format!(
+        "holds {} that cannot be matched with the {} that it held before; give it one type",
+        found.describe(),
+        known.describe()
+    );
+    Error::column(&schema.name(factor), problem)
+}

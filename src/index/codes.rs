@@ -1,0 +1,241 @@
+//! Each row's level of one factor, in two bytes where they suffice and otherwise four.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use crate::control::Control;
+use crate::error::Result;
+use crate::matrix::zeroed;
+use crate::parallel::{BLOCK, GRAIN, blocks, split, vectorised};
+
+/// The code of a missing value or an unknown level. Narrowing keeps it the largest code.
+pub(crate) const MISSING: u32 = u32::MAX;
+
+pub(crate) trait Code: Copy + Default + Ord + Send + Sync + Into<u32> {
+    const MISSING: Self;
+
+    fn new(code: u32) -> Self;
+
+    fn wrap(codes: Vec<Self>) -> Codes;
+
+    #[inline(always)]
+    fn index(self) -> usize {
+        self.into() as usize
+    }
+}
+
+macro_rules! code {
+    ($type:ty, $variant:ident) => {
+        impl Code for $type {
+            const MISSING: Self = Self::MAX;
+
+            #[inline(always)]
+            fn new(code: u32) -> Self {
+                code as Self
+            }
+
+            fn wrap(codes: Vec<Self>) -> Codes {
+                Codes::$variant(codes)
+            }
+        }
+    };
+}
+
+code!(u16, Narrow);
+code!(u32, Wide);
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Codes {
+    Narrow(Vec<u16>),
+    Wide(Vec<u32>),
+}
+
+/// Runs `$body` with `$codes` bound to the vector inside, whichever its type.
+macro_rules! with_codes {
+    ($value:expr, $codes:ident => $body:expr) => {
+        match $value {
+            Codes::Narrow($codes) => $body,
+            Codes::Wide($codes) => $body,
+        }
+    };
+}
+pub(crate) use with_codes;
+
+/// At most [`BLOCK`] rows, in ascending order.
+#[derive(Clone, Debug)]
+pub(crate) enum Selection<'a> {
+    Run(Range<usize>),
+    Picked(&'a [u32]),
+}
+
+impl Selection<'_> {
+    pub(crate) fn len(&self) -> usize {
+        match self {
+            Self::Run(rows) => rows.len(),
+            Self::Picked(rows) => rows.len(),
+        }
+    }
+
+    /// Writes `convert` of each selected value.
+    #[inline(always)]
+    pub(crate) fn read<T: Copy, U>(&self, values: &[T], out: &mut [U], convert: impl Fn(T) -> U) {
+        match self {
+            Self::Run(rows) => {
+                out.iter_mut().zip(&values[rows.clone()]).for_each(|(o, &v)| *o = convert(v));
+            }
+            Self::Picked(rows) => {
+                out.iter_mut().zip(*rows).for_each(|(o, &i)| *o = convert(values[i as usize]));
+            }
+        }
+    }
+}
+
+impl Codes {
+    pub(crate) fn len(&self) -> usize {
+        with_codes!(self, codes => codes.len())
+    }
+
+    #[inline(always)]
+    pub(crate) fn get(&self, row: usize) -> usize {
+        with_codes!(self, codes => codes[row].index())
+    }
+
+    #[inline(always)]
+    pub(crate) fn read(&self, rows: &Selection<'_>, out: &mut [u32]) {
+        with_codes!(self, codes => rows.read(codes, out, Into::into));
+    }
+
+    /// Renumbers the levels. `levels` is how many there are afterwards.
+    pub(crate) fn renumber(&mut self, map: &[u32], levels: usize) {
+        if map.iter().enumerate().all(|(old, &new)| old == new as usize) {
+            return;
+        }
+        if let (Self::Narrow(codes), true) = (&*self, levels >= usize::from(u16::MAX)) {
+            let new = |code: &u16| map.get(code.index()).copied().unwrap_or(MISSING);
+            *self = Self::Wide(codes.par_iter().with_min_len(GRAIN).map(new).collect());
+            return;
+        }
+        with_codes!(self, codes => codes.par_chunks_mut(GRAIN).for_each(|part| renumber(part, map)));
+    }
+
+    /// Marks the rows whose code is missing in `dropped`, which is empty until there is one.
+    pub(crate) fn mark_missing(&self, dropped: &mut Vec<bool>) -> u64 {
+        fn mark<C: Code>(codes: &[C], dropped: &mut Vec<bool>) -> u64 {
+            let count = |part: &[C]| part.iter().map(|&c| u32::from(c == C::MISSING)).sum::<u32>();
+            let missing = codes.par_chunks(GRAIN).map(count).sum::<u32>();
+            if missing > 0 {
+                dropped.resize(codes.len(), false);
+                dropped.iter_mut().zip(codes).for_each(|(out, &code)| *out |= code == C::MISSING);
+            }
+            missing.into()
+        }
+        with_codes!(self, codes => mark(codes, dropped))
+    }
+
+    /// Divides the levels into one range for each thread, with about as many rows in each.
+    pub(crate) fn shares(&self, levels: usize) -> Vec<Range<usize>> {
+        let parts = rayon::current_num_threads().min(self.len() / GRAIN).max(1);
+        let step = (self.len() / (256 * parts)).max(1) | 1;
+        let mut sample: Vec<usize> = (0..self.len()).step_by(step).map(|i| self.get(i)).collect();
+        sample.sort_unstable();
+        let bound = |part: usize| match part {
+            0 => 0,
+            _ => sample.get(part * sample.len() / parts).copied().unwrap_or(levels),
+        };
+        (0..parts).map(|part| bound(part)..bound(part + 1)).collect()
+    }
+
+    /// Calls `each` on the rows whose level is in `levels`, in order.
+    ///
+    /// Threads that own different levels can fill one large table without copies or locks, and
+    /// each level's sum is taken in the order of its rows however the levels are shared out.
+    #[inline(always)]
+    pub(crate) fn for_rows_in(
+        &self,
+        levels: &Range<usize>,
+        control: &Control,
+        mut each: impl FnMut(&Selection<'_>),
+    ) -> Result<()> {
+        let (first, span) = (levels.start as u32, levels.len() as u32);
+        let (mut codes, mut picked, mut count) = ([0; BLOCK], [0; 2 * BLOCK], 0);
+        for rows in blocks(0..self.len(), BLOCK) {
+            control.check()?;
+            let codes = &mut codes[..rows.len()];
+            let inside = vectorised(
+                #[inline(always)]
+                || {
+                    self.read(&Selection::Run(rows.clone()), codes);
+                    codes.iter().map(|c| u32::from(c.wrapping_sub(first) < span)).sum::<u32>() as usize
+                },
+            );
+            if inside > 0 && count + inside > BLOCK {
+                if count > 0 {
+                    each(&Selection::Picked(&picked[..count]));
+                }
+                count = 0;
+            }
+            if inside == BLOCK {
+                each(&Selection::Run(rows));
+            } else if inside > 0 {
+                for (row, code) in rows.zip(codes) {
+                    picked[count % (2 * BLOCK)] = row as u32;
+                    count += usize::from(code.wrapping_sub(first) < span);
+                }
+            }
+        }
+        if count > 0 {
+            each(&Selection::Picked(&picked[..count]));
+        }
+        Ok(())
+    }
+
+    /// The rows of each level, where a row counts `weights` times if they are given.
+    pub(crate) fn counts(&self, levels: usize, weights: Option<&[f64]>) -> Vec<u64> {
+        let count = |rows: Range<usize>| {
+            let mut counts = zeroed::<u64>(levels);
+            with_codes!(self, codes => match weights {
+                Some(weights) => rows.for_each(|i| counts[codes[i].index()] += weights[i] as u64),
+                None => {
+                    // Four distant rows at a time, so that in a run of one level each increment
+                    // does not wait for the one before.
+                    let (codes, quarter) = (&codes[rows.clone()], rows.len() / 4);
+                    for i in 0..quarter {
+                        (0..4).for_each(|k| counts[codes[i + k * quarter].index()] += 1);
+                    }
+                    codes[4 * quarter..].iter().for_each(|code| counts[code.index()] += 1);
+                }
+            });
+            counts
+        };
+        let lane = crate::parallel::lane_for(self.len(), levels);
+        let lanes: Vec<_> = blocks(0..self.len(), lane).collect();
+        let sum = |mut a: Vec<u64>, b: Vec<u64>| {
+            crate::parallel::add(&mut a, &b);
+            a
+        };
+        lanes.into_par_iter().map(count).reduce_with(sum).unwrap_or_else(|| vec![0; levels])
+    }
+}
+
+#[inline(always)]
+pub(super) fn renumber<C: Code>(codes: &mut [C], map: &[u32]) {
+    for code in codes {
+        *code = map.get(code.index()).map_or(C::MISSING, |&new| C::new(new));
+    }
+}
+
+/// `value` of each row that is not dropped.
+pub(super) fn surviving<T: Copy + Default + Send>(
+    dropped: &[bool],
+    value: impl Fn(usize) -> T + Sync,
+) -> Vec<T> {
+    let count = |part: &[bool]| part.iter().filter(|&&dropped| !dropped).count();
+    let lens: Vec<usize> = dropped.par_chunks(GRAIN).map(count).collect();
+    let mut kept = zeroed(lens.iter().sum());
+    split(&mut kept, lens.into_iter()).into_par_iter().enumerate().for_each(|(part, out)| {
+        let rows = (part * GRAIN..dropped.len()).filter(|&row| !dropped[row]);
+        out.iter_mut().zip(rows).for_each(|(slot, row)| *slot = value(row));
+    });
+    kept
+}

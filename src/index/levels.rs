@@ -1,0 +1,212 @@
+//! The distinct values of one factor. They are kept sorted, so a level's code is its rank, two
+//! lists match in one walk, and nothing depends on the order of the rows.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use super::codes::MISSING;
+use crate::data::Kind;
+
+/// The value that names a level.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+#[non_exhaustive]
+pub enum Label {
+    /// A boolean.
+    Bool(bool),
+    /// A signed integer.
+    Int(i64),
+    /// An unsigned integer of 64 bits.
+    UInt(u64),
+    /// A floating-point number.
+    Float(f64),
+    /// Text.
+    Text(String),
+    /// A date or time.
+    Time {
+        /// Ticks since 1970.
+        ticks: i64,
+        /// The length of a tick.
+        nanoseconds_per_tick: i64,
+    },
+}
+
+impl fmt::Display for Label {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Bool(value) => f.write_str(if value { "True" } else { "False" }),
+            Self::Int(value) => write!(f, "{value}"),
+            Self::UInt(value) => write!(f, "{value}"),
+            Self::Float(value) => write!(f, "{value:?}"),
+            Self::Text(ref value) => f.write_str(value),
+            Self::Time { ticks, nanoseconds_per_tick } => {
+                let nanoseconds = i128::from(ticks) * i128::from(nanoseconds_per_tick);
+                let seconds = i64::try_from(nanoseconds.div_euclid(1_000_000_000)).ok();
+                let fraction = nanoseconds.rem_euclid(1_000_000_000) as u32;
+                match seconds.and_then(|s| chrono::DateTime::from_timestamp(s, fraction)) {
+                    Some(t) if t.time() == chrono::NaiveTime::MIN => write!(f, "{}", t.date_naive()),
+                    Some(t) => write!(f, "{}", t.naive_utc()),
+                    None => write!(f, "{ticks}"),
+                }
+            }
+        }
+    }
+}
+
+macro_rules! labels_from {
+    ($($variant:ident: $value:ty),*) => {$(
+        impl From<$value> for Label {
+            fn from(value: $value) -> Self {
+                Self::$variant(value.into())
+            }
+        }
+    )*};
+}
+
+labels_from!(Bool: bool, Int: i64, Int: i32, Int: u32, UInt: u64, Float: f64, Text: &str, Text: String);
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Levels {
+    Keys(Kind, Vec<u64>),
+    Text(Vec<String>),
+}
+
+impl Default for Levels {
+    fn default() -> Self {
+        Self::Text(Vec::new())
+    }
+}
+
+impl Levels {
+    pub(crate) fn len(&self) -> usize {
+        match self {
+            Self::Keys(_, keys) => keys.len(),
+            Self::Text(texts) => texts.len(),
+        }
+    }
+
+    pub(crate) fn label(&self, code: usize) -> Label {
+        let (kind, key) = match self {
+            Self::Keys(kind, keys) => (*kind, keys[code]),
+            Self::Text(texts) => return Label::Text(texts[code].clone()),
+        };
+        let signed = Kind::signed_value(key);
+        match kind {
+            Kind::Bool => Label::Bool(signed != 0),
+            Kind::Signed => Label::Int(signed),
+            Kind::Unsigned => Label::UInt(key),
+            Kind::Float => Label::Float(Kind::float_value(key)),
+            Kind::Time(nanoseconds_per_tick) => Label::Time { ticks: signed, nanoseconds_per_tick },
+        }
+    }
+
+    pub(crate) fn describe(&self) -> &'static str {
+        match self {
+            Self::Text(_) => "text",
+            Self::Keys(Kind::Time(_), _) => "dates or times",
+            Self::Keys(..) => "numbers",
+        }
+    }
+
+    /// The level that has this value, whatever its type.
+    pub(crate) fn find(&self, label: &Label) -> Option<usize> {
+        let keys = |kind, key| Self::Keys(kind, vec![key]);
+        let one = match *label {
+            Label::Bool(value) => keys(Kind::Bool, Kind::signed_key(value.into())),
+            Label::Int(value) => keys(Kind::Signed, Kind::signed_key(value)),
+            Label::UInt(value) => keys(Kind::Unsigned, value),
+            Label::Float(value) => keys(Kind::Float, Kind::float_key(value)),
+            Label::Text(ref text) => Self::Text(vec![text.clone()]),
+            Label::Time { ticks, nanoseconds_per_tick } => {
+                keys(Kind::Time(nanoseconds_per_tick), Kind::signed_key(ticks))
+            }
+        };
+        one.codes_in(self).map(|codes| codes[0]).filter(|&c| c != MISSING).map(|c| c as usize)
+    }
+
+    /// The levels at these codes, which ascend.
+    pub(crate) fn take(&self, codes: impl Iterator<Item = usize>) -> Self {
+        match self {
+            Self::Keys(kind, keys) => Self::Keys(*kind, codes.map(|c| keys[c]).collect()),
+            Self::Text(texts) => Self::Text(codes.map(|c| texts[c].clone()).collect()),
+        }
+    }
+
+    /// Each level's code in `target`, or [`MISSING`]. `None` if the two cannot be compared.
+    pub(crate) fn codes_in(&self, target: &Self) -> Option<Vec<u32>> {
+        match (self, target) {
+            _ if self.len() == 0 || target.len() == 0 => Some(vec![MISSING; self.len()]),
+            _ if self.describe() != target.describe() => None,
+            (Self::Keys(from, keys), Self::Keys(to, known)) => {
+                Some(locate(keys.iter().map(|&key| convert(key, *from, *to)), known))
+            }
+            (Self::Text(texts), Self::Text(known)) => Some(locate(texts.iter().map(Some), known)),
+            _ => None,
+        }
+    }
+
+    /// The levels of both. `None` if no one type holds them all exactly.
+    pub(crate) fn union(&self, other: &Self) -> Option<Self> {
+        let into = |kind: Kind, own: &[u64], from: Kind, keys: &[u64]| {
+            let keys: Option<Vec<u64>> = keys.iter().map(|&k| convert(k, from, kind)).collect();
+            keys.map(|keys| Self::Keys(kind, united(own, &keys)))
+        };
+        match (self, other) {
+            _ if other.len() == 0 => Some(self.clone()),
+            _ if self.len() == 0 => Some(other.clone()),
+            (Self::Text(a), Self::Text(b)) => Some(Self::Text(united(a, b))),
+            (Self::Keys(k, a), Self::Keys(l, b)) => into(*k, a, *l, b).or_else(|| into(*l, b, *k, a)),
+            _ => None,
+        }
+    }
+}
+
+fn united<T: Ord + Clone>(a: &[T], b: &[T]) -> Vec<T> {
+    let mut all = [a, b].concat();
+    // The stable sort finds the two runs and merges them in linear time.
+    all.sort();
+    all.dedup();
+    all
+}
+
+/// The positions of ascending values in a sorted list, galloping on from the one before.
+pub(super) fn locate<T: Ord>(
+    values: impl Iterator<Item = Option<impl std::borrow::Borrow<T>>>,
+    known: &[T],
+) -> Vec<u32> {
+    let mut at = 0;
+    let mut position = |value: &T| {
+        let mut step = 1;
+        while known.get(at + step).is_some_and(|next| next < value) {
+            (at, step) = (at + step, 2 * step);
+        }
+        at += known[at..known.len().min(at + step)].partition_point(|next| next < value);
+        if known.get(at) == Some(value) { at as u32 } else { MISSING }
+    };
+    values.map(|value| value.map_or(MISSING, |value| position(value.borrow()))).collect()
+}
+
+/// The key of exactly the same value in another type, if it has one.
+fn convert(key: u64, from: Kind, to: Kind) -> Option<u64> {
+    if from == to {
+        return Some(key);
+    }
+    if matches!(from, Kind::Time(_)) != matches!(to, Kind::Time(_)) {
+        return None;
+    }
+    let whole = match from {
+        Kind::Bool | Kind::Signed => i128::from(Kind::signed_value(key)),
+        Kind::Unsigned => i128::from(key),
+        Kind::Time(tick) => i128::from(Kind::signed_value(key)) * i128::from(tick),
+        Kind::Float => Some(Kind::float_value(key)).filter(|x| x.fract() == 0.0)? as i128,
+    };
+    let signed = |value: i128| i64::try_from(value).ok().map(Kind::signed_key);
+    match to {
+        Kind::Bool => signed(whole).filter(|_| (0..=1).contains(&whole)),
+        Kind::Signed => signed(whole),
+        Kind::Unsigned => u64::try_from(whole).ok(),
+        Kind::Time(tick) => signed(whole / i128::from(tick)).filter(|_| whole % i128::from(tick) == 0),
+        Kind::Float => (whole as f64 as i128 == whole).then(|| Kind::float_key(whole as f64)),
+    }
+}

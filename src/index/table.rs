@@ -1,0 +1,266 @@
+//! A frame made ready for passes: its complete rows, with codes in place of labels.
+
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+use rayon::prelude::*;
+use serde::{Deserialize, Serialize};
+
+use super::build::{index_column, index_pair};
+use super::codebook::Codebook;
+use super::codes::{Code, Codes, Selection, surviving, with_codes};
+use super::levels::Levels;
+use super::scan::{self, Scan, mix};
+use super::schema::{Factor, Schema};
+use crate::control::Control;
+use crate::data::{Column, Frame};
+use crate::error::{Error, Result};
+use crate::matrix::zeroed;
+use crate::parallel::{BLOCK, GRAIN, add, blocks, reduce};
+
+/// What indexing saw of the rows.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Tally {
+    pub(crate) rows: u64,
+    /// By column, in the order of [`Schema::columns`].
+    pub(crate) missing: Vec<u64>,
+    pub(crate) infinite: Vec<u64>,
+    pub(crate) incomplete: u64,
+    pub(crate) zero_weight: u64,
+    /// See [`Table::fingerprints`]. Empty for rows in memory.
+    pub(crate) fingerprints: Vec<u64>,
+}
+
+impl Tally {
+    pub(crate) fn merge(&mut self, other: Self) {
+        if self.rows == 0 {
+            *self = other;
+            return;
+        }
+        self.rows += other.rows;
+        self.incomplete += other.incomplete;
+        self.zero_weight += other.zero_weight;
+        add(&mut self.missing, &other.missing);
+        add(&mut self.infinite, &other.infinite);
+        for (own, other) in self.fingerprints.iter_mut().zip(other.fingerprints) {
+            *own = own.wrapping_add(other);
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Table<'a> {
+    pub(crate) schema: Arc<Schema>,
+    pub(crate) codebook: Arc<Codebook>,
+    pub(crate) codes: Vec<Codes>,
+    pub(crate) rows: usize,
+    numbers: Vec<Option<(Column<'a>, Scan)>>,
+    frame_rows: usize,
+    /// Each row's place in the frame, once any row has been dropped.
+    kept: Option<Vec<u32>>,
+}
+
+impl<'a> Table<'a> {
+    /// Indexes the frame by itself: the codebook has exactly the levels of its complete rows.
+    pub(crate) fn index(frame: &Frame<'a>, schema: &Arc<Schema>, control: &Control) -> Result<(Self, Tally)> {
+        let rows = frame.rows(schema.columns())?;
+        let mut tally = Tally { rows: rows as u64, ..Tally::default() };
+        let (mut numbers, mut dropped) = (Vec::new(), Vec::new());
+        for name in &schema.numbers {
+            let Some(name) = name else {
+                numbers.push(None);
+                continue;
+            };
+            let column = frame.column(name)?;
+            let scan = scan::scan(name, column, control)?;
+            if scan.missing + scan.infinite > 0 {
+                scan::mark(column, &mut dropped, |value| !value.is_finite());
+            }
+            tally.missing.push(scan.missing);
+            tally.infinite.push(scan.infinite);
+            numbers.push(Some((column.clone(), scan)));
+        }
+
+        let (mut codes, mut codebook) = (Vec::new(), Codebook::default());
+        for factor in &schema.factors {
+            let mut indexed = (Codes::Narrow(Vec::new()), Levels::default(), None);
+            if let Factor::Column(name) = factor {
+                indexed = index_column(name, frame.column(name)?, control)?;
+                tally.missing.push(indexed.0.mark_missing(&mut dropped));
+                tally.infinite.push(0);
+            }
+            codes.push(indexed.0);
+            codebook.levels.push(indexed.1);
+            codebook.declared.push(indexed.2);
+        }
+
+        tally.incomplete = dropped.iter().filter(|&&dropped| dropped).count() as u64;
+        if let Some(name) = schema.weight.and_then(|w| schema.numbers[w].as_deref()) {
+            let column = frame.column(name)?;
+            if scan::check_weights(name, column, schema.frequency)? {
+                tally.zero_weight = scan::mark(column, &mut dropped, |weight| weight == 0.0);
+            }
+        }
+
+        let (schema, codebook) = (schema.clone(), Arc::new(codebook));
+        let mut table = Self { schema, codebook, codes, rows, numbers, frame_rows: rows, kept: None };
+        if !dropped.is_empty() {
+            table.drop_rows(&dropped);
+            table.compact()?;
+        }
+        table.index_pairs(control)?;
+        Ok((table, tally))
+    }
+
+    fn index_pairs(&mut self, control: &Control) -> Result<()> {
+        let codebook = Arc::make_mut(&mut self.codebook);
+        for (f, factor) in self.schema.factors.iter().enumerate() {
+            if let Factor::Pair(left, right) = *factor {
+                let parents = [&self.codes[left], &self.codes[right]];
+                let levels = [codebook.len(left), codebook.len(right)];
+                (self.codes[f], codebook.levels[f]) = index_pair(parents, levels, control)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn drop_rows(&mut self, dropped: &[bool]) {
+        for factor in self.codes.iter_mut().filter(|codes| codes.len() > 0) {
+            *factor = with_codes!(&*factor, codes => Code::wrap(surviving(dropped, |row| codes[row])));
+        }
+        let kept = surviving(dropped, |row| self.frame_row(row) as u32);
+        (self.rows, self.kept) = (kept.len(), Some(kept));
+    }
+
+    /// Takes the codes of `target`, and drops the rows that have a level outside it.
+    pub(crate) fn recode(&mut self, target: &Arc<Codebook>) -> Result<()> {
+        let mut dropped = Vec::new();
+        for (f, map) in self.codebook.codes_in(&self.schema, target)?.iter().enumerate() {
+            self.codes[f].renumber(map, target.len(f));
+            if map.contains(&super::codes::MISSING) {
+                self.codes[f].mark_missing(&mut dropped);
+            }
+        }
+        if !dropped.is_empty() {
+            self.drop_rows(&dropped);
+        }
+        self.codebook = target.clone();
+        Ok(())
+    }
+
+    /// Forgets the levels that no row has.
+    pub(crate) fn compact(&mut self) -> Result<()> {
+        let count = |(f, codes): (usize, &Codes)| codes.counts(self.codebook.len(f), None);
+        let counts: Vec<_> = self.codes.iter().enumerate().map(count).collect();
+        self.recode(&Arc::new(self.codebook.filter(&self.schema, |f, code| counts[f][code] > 0)))
+    }
+
+    pub(crate) fn frame_row(&self, row: usize) -> usize {
+        self.kept.as_ref().map_or(row, |kept| kept[row] as usize)
+    }
+
+    /// One value for each row of the frame, and NaN for those that were dropped.
+    pub(crate) fn spread(&self, values: Vec<f64>) -> Vec<f64> {
+        let Some(kept) = &self.kept else {
+            return values;
+        };
+        let mut all = vec![f64::NAN; self.frame_rows];
+        kept.iter().zip(values).for_each(|(&row, value)| all[row as usize] = value);
+        all
+    }
+
+    /// The selected values of a column of numbers. One that the schema leaves out is zero.
+    #[inline(always)]
+    pub(crate) fn numbers<'s>(&'s self, number: usize, rows: &Selection<'_>, buffer: &'s mut [f64]) -> &'s [f64] {
+        let buffer = &mut buffer[..rows.len()];
+        match (&self.numbers[number], &self.kept, rows) {
+            (None, ..) => buffer.fill(0.0),
+            (Some((column, _)), None, Selection::Run(rows)) => return column.numbers(rows.clone(), buffer),
+            (Some((column, _)), None, Selection::Picked(rows)) => column.gather(rows, buffer),
+            (Some((column, _)), Some(kept), _) => {
+                let mut places = [0; BLOCK];
+                rows.read(kept, &mut places, |place| place);
+                column.gather(&places[..rows.len()], buffer);
+            }
+        }
+        buffer
+    }
+
+    /// One value for each row, written a block at a time by `fill` with the state from `start`.
+    pub(crate) fn collect<S>(
+        &self,
+        control: &Control,
+        start: impl Fn() -> S + Sync,
+        fill: impl Fn(&mut S, &Selection<'_>, &mut [f64]) + Sync,
+    ) -> Result<Vec<f64>> {
+        let mut values = zeroed(self.rows);
+        values.par_chunks_mut(GRAIN).enumerate().try_for_each(|(lane, values)| {
+            let (mut state, first) = (start(), lane * GRAIN);
+            for (rows, out) in blocks(first..first + values.len(), BLOCK).zip(values.chunks_mut(BLOCK)) {
+                fill(&mut state, &Selection::Run(rows), out);
+            }
+            control.check()
+        })?;
+        Ok(values)
+    }
+
+    /// A copy of one column of numbers.
+    pub(crate) fn column(&self, number: usize, control: &Control) -> Result<Vec<f64>> {
+        self.collect(control, || [0.0; BLOCK], |buffer, rows, out| {
+            out.copy_from_slice(self.numbers(number, rows, buffer));
+        })
+    }
+
+    /// Fails if the borrowed numbers are no longer those that were indexed.
+    pub(crate) fn verify(&self, control: &Control) -> Result<()> {
+        for (column, before) in self.numbers.iter().flatten() {
+            if scan::scan("", column, control)? != *before {
+                return Err(Error::Changed);
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether this table has the rows, the numbers and the codes of `earlier`.
+    pub(crate) fn repeats(&self, earlier: &Self) -> bool {
+        let scans = |table: &Self| table.numbers.iter().flatten().map(|n| n.1).collect::<Vec<_>>();
+        let same = |(a, b): (&Codes, &Codes)| (0..self.rows).all(|row| a.get(row) == b.get(row));
+        self.kept == earlier.kept
+            && scans(self) == scans(earlier)
+            && self.codes.iter().zip(&earlier.codes).all(same)
+    }
+
+    /// Sums over the rows of a hash of the row's numbers, then of those with each factor's label.
+    ///
+    /// They do not depend on the order of the rows or on how they are batched, so passes over a
+    /// source can be compared.
+    pub(crate) fn fingerprints(&self) -> Result<Vec<u64>> {
+        let hasher = foldhash::fast::FixedState::default();
+        let hashes = |(factor, levels): (&Factor, &Levels)| match (factor, levels) {
+            (Factor::Column(_), Levels::Keys(_, keys)) => keys.iter().map(|&key| mix(key)).collect(),
+            (Factor::Column(_), Levels::Text(texts)) => texts.iter().map(|t| hasher.hash_one(t)).collect(),
+            _ => Vec::new(),
+        };
+        let labels: Vec<Vec<u64>> = self.schema.factors.iter().zip(&self.codebook.levels).map(hashes).collect();
+        let lane = |rows| {
+            let (mut sums, mut buffer) = (vec![0u64; 1 + labels.len()], [0.0; BLOCK]);
+            for block in blocks(rows, BLOCK) {
+                let row_hashes = &mut [0; BLOCK][..block.len()];
+                for number in 0..self.numbers.len() {
+                    let values = self.numbers(number, &Selection::Run(block.clone()), &mut buffer);
+                    row_hashes.iter_mut().zip(values).for_each(|(h, v)| *h = mix(*h ^ v.to_bits()));
+                }
+                sums[0] = row_hashes.iter().fold(sums[0], |sum, &hash| sum.wrapping_add(hash));
+                for (f, labels) in labels.iter().enumerate().filter(|l| !l.1.is_empty()) {
+                    sums[1 + f] = with_codes!(&self.codes[f], codes => (codes[block.clone()].iter().zip(&*row_hashes))
+                        .map(|(code, hash)| mix(hash ^ labels[code.index()]))
+                        .fold(sums[1 + f], u64::wrapping_add));
+                }
+            }
+            Ok(sums)
+        };
+        reduce(0..self.rows, GRAIN, &lane, &|a, b| {
+            a.iter_mut().zip(b).for_each(|(a, b)| *a = a.wrapping_add(b));
+        })
+    }
+}

@@ -1,0 +1,219 @@
+//! The table of one factor against another: each cell's rows counted, or their values summed.
+//!
+//! A small table is filled directly. For a large one the rows are sorted by the first factor, by
+//! counting, and each level's run is reduced to its distinct cells. Both cost O(rows + levels).
+
+use std::borrow::Cow;
+use std::ops::{AddAssign, Range};
+
+use rayon::prelude::*;
+
+use crate::control::Control;
+use crate::error::Result;
+use crate::index::{Code, Codes, Selection, with_codes};
+use crate::matrix::{Sparse, zeroed};
+use crate::parallel::{BLOCK, GRAIN, add, blocks, lane_for, reduce, split, vectorised};
+
+/// A direct table beyond this many cells misses the cache as often as sorting does.
+const DIRECT_CELLS: usize = 6 << 20;
+
+/// Crosses one factor with others, sorting the rows by it at most once.
+pub(crate) struct Crosser<'a> {
+    codes: &'a Codes,
+    levels: usize,
+    /// What a row adds to its cell, if not one.
+    values: Option<&'a [f64]>,
+    groups: Option<(Groups, Option<Cow<'a, [f64]>>)>,
+    control: &'a Control,
+}
+
+impl<'a> Crosser<'a> {
+    pub(crate) fn new(codes: &'a Codes, levels: usize, values: Option<&'a [f64]>, control: &'a Control) -> Self {
+        Self { codes, levels, values, groups: None, control }
+    }
+
+    /// The same factor with other values.
+    pub(crate) fn with_values<'v>(&'v self, values: Option<&'v [f64]>) -> Crosser<'v> {
+        Crosser::new(self.codes, self.levels, values, self.control)
+    }
+
+    pub(crate) fn cross(&mut self, other: &Codes, cols: usize) -> Result<Sparse> {
+        if self.levels.saturating_mul(cols) <= (self.codes.len() / 2).clamp(1 << 12, DIRECT_CELLS) {
+            return match self.values {
+                None => self.direct(other, cols, |_| 1u32),
+                Some(values) => self.direct(other, cols, |row| values[row]),
+            };
+        }
+        let (codes, control) = (self.codes, self.control);
+        let (groups, values) = match &mut self.groups {
+            Some(known) => known,
+            unknown => {
+                let groups = Groups::new(codes, self.levels);
+                let values = self.values.map(|values| groups.sort(codes, values, control)).transpose()?;
+                unknown.insert((groups, values))
+            }
+        };
+        with_codes!(other, other => {
+            let other = groups.sort(codes, other, control)?;
+            groups.distinct(&other, values.as_deref(), cols, control)
+        })
+    }
+
+    fn direct<T>(&self, other: &Codes, cols: usize, value: impl Fn(usize) -> T + Sync) -> Result<Sparse>
+    where
+        T: Copy + Default + AddAssign + Into<f64> + Send,
+    {
+        let (rows, cells) = (self.codes.len(), self.levels * cols);
+        let lane = |rows| {
+            let (mut table, mut places, mut right) = (zeroed::<T>(cells), [0; BLOCK], [0; BLOCK]);
+            for block in blocks(rows, BLOCK) {
+                let run = Selection::Run(block.clone());
+                vectorised(
+                    #[inline(always)]
+                    || {
+                        self.codes.read(&run, &mut places);
+                        other.read(&run, &mut right);
+                        (0..block.len()).for_each(|i| places[i] = places[i] * cols as u32 + right[i]);
+                    },
+                );
+                block.zip(&places).for_each(|(row, &place)| table[place as usize] += value(row));
+            }
+            self.control.check().map(|()| table)
+        };
+        let table = reduce(0..rows, lane_for(rows, cells), &lane, &|a, b| add(a, &b))?;
+        let mut sparse = Sparse::empty(0, cols);
+        for row in table.chunks_exact(cols.max(1)) {
+            sparse.push(row.iter().map(|&cell| cell.into()).enumerate().filter(|cell| cell.1 != 0.0));
+        }
+        Ok(sparse)
+    }
+}
+
+/// Where each level's rows lie once the rows are sorted by level.
+pub(crate) struct Groups {
+    starts: Vec<u32>,
+    already_sorted: bool,
+}
+
+impl Groups {
+    pub(crate) fn new(codes: &Codes, levels: usize) -> Self {
+        let mut starts = Vec::with_capacity(levels + 1);
+        starts.push(0);
+        for count in codes.counts(levels, None) {
+            starts.push(starts[starts.len() - 1] + count as u32);
+        }
+        Self { starts, already_sorted: with_codes!(codes, codes => codes.is_sorted()) }
+    }
+
+    pub(crate) fn rows(&self, levels: Range<usize>) -> Range<usize> {
+        self.starts[levels.start] as usize..self.starts[levels.end] as usize
+    }
+
+    /// The values of the rows, stably sorted by level.
+    pub(crate) fn sort<'v, T>(&self, codes: &Codes, values: &'v [T], control: &Control) -> Result<Cow<'v, [T]>>
+    where
+        T: Copy + Default + Send + Sync,
+    {
+        if self.already_sorted {
+            return Ok(values.into());
+        }
+        let (mut sorted, shares) = (zeroed(values.len()), codes.shares(self.starts.len() - 1));
+        let parts = split(&mut sorted, shares.iter().map(|levels| self.rows(levels.clone()).len()));
+        parts.into_par_iter().zip(shares).try_for_each(|(part, levels)| {
+            let base = self.starts[levels.start];
+            let mut next: Vec<u32> = self.starts[levels.clone()].iter().map(|start| start - base).collect();
+            let (mut own, mut moved) = ([0; BLOCK], [T::default(); BLOCK]);
+            codes.for_rows_in(&levels, control, |rows| {
+                codes.read(rows, &mut own);
+                rows.read(values, &mut moved, |value| value);
+                for (&code, &value) in own.iter().zip(&moved).take(rows.len()) {
+                    let next = &mut next[code as usize - levels.start];
+                    part[*next as usize] = value;
+                    *next += 1;
+                }
+            })
+        })?;
+        Ok(sorted.into())
+    }
+
+    /// Reduces each level's run of sorted codes to its distinct cells: counts them, then fills them.
+    fn distinct<C: Code>(&self, codes: &[C], values: Option<&[f64]>, cols: usize, control: &Control) -> Result<Sparse> {
+        let levels = self.starts.len() - 1;
+        let per_part = (levels * (4 * GRAIN).max(4 * cols) / codes.len().max(1)).max(1);
+        let mut starts = zeroed::<usize>(levels + 1);
+        starts[1..].par_chunks_mut(per_part).enumerate().try_for_each(|(part, counts)| {
+            let mut last_seen_in = vec![usize::MAX; cols];
+            for (level, count) in (part * per_part..).zip(counts) {
+                let fresh = |code: &&C| std::mem::replace(&mut last_seen_in[code.index()], level) != level;
+                *count = codes[self.rows(level..level + 1)].iter().filter(fresh).count();
+            }
+            control.check()
+        })?;
+        (0..levels).for_each(|level| starts[level + 1] += starts[level]);
+
+        let entries = starts[levels];
+        let advice = "use fewer or coarser effects or clusters, or allow more memory";
+        control.reserve(12 * entries as u64, "the table of two factors' levels", advice)?;
+        let (mut indices, mut sums) = (zeroed(entries), zeroed(entries));
+        let parts: Vec<_> = blocks(0..levels, per_part).collect();
+        let lens = || parts.iter().map(|part| starts[part.end] - starts[part.start]);
+        (split(&mut indices, lens()), split(&mut sums, lens()), &parts).into_par_iter().try_for_each(
+            |(mut indices, mut sums, part)| {
+                let mut cells = Cells { sums: vec![0.0; cols], marks: vec![0; cols.div_ceil(64)] };
+                for level in part.clone() {
+                    let (rows, len) = (self.rows(level..level + 1), starts[level + 1] - starts[level]);
+                    let indices = indices.split_off_mut(..len).unwrap_or_default();
+                    let sums = sums.split_off_mut(..len).unwrap_or_default();
+                    cells.reduce(&codes[rows.clone()], values.map(|values| &values[rows]), indices, sums);
+                }
+                control.check()
+            },
+        )?;
+        Ok(Sparse { cols, starts, indices, values: sums })
+    }
+}
+
+/// Scratch for one row of the table. It is all zeros between rows.
+struct Cells {
+    sums: Vec<f64>,
+    marks: Vec<u64>,
+}
+
+impl Cells {
+    #[inline(always)]
+    fn reduce<C: Code>(&mut self, codes: &[C], values: Option<&[f64]>, indices: &mut [u32], sums: &mut [f64]) {
+        if let ([index], [sum]) = (&mut *indices, &mut *sums) {
+            (*index, *sum) = (codes[0].into(), values.map_or(codes.len() as f64, |v| v.iter().sum()));
+            return;
+        }
+        match values {
+            None => codes.iter().for_each(|code| self.sums[code.index()] += 1.0),
+            Some(values) => codes.iter().zip(values).for_each(|(code, v)| self.sums[code.index()] += v),
+        }
+        let mut found = 0;
+        // Reading the marks in order sorts the cells, where there are enough of them to repay it.
+        if self.marks.len() <= 8 * codes.len() {
+            codes.iter().for_each(|code| self.marks[code.index() / 64] |= 1 << (code.index() % 64));
+            for (w, word) in self.marks.iter_mut().enumerate() {
+                let mut bits = std::mem::take(word);
+                while bits != 0 {
+                    indices[found] = 64 * w as u32 + bits.trailing_zeros();
+                    (found, bits) = (found + 1, bits & (bits - 1));
+                }
+            }
+        } else {
+            for code in codes {
+                let (word, bit) = (&mut self.marks[code.index() / 64], 1 << (code.index() % 64));
+                if *word & bit == 0 {
+                    (indices[found], *word) = ((*code).into(), *word | bit);
+                    found += 1;
+                }
+            }
+            indices.iter().for_each(|&index| self.marks[index as usize / 64] = 0);
+            indices.sort_unstable();
+        }
+        for (sum, &index) in sums.iter_mut().zip(&*indices) {
+            *sum = std::mem::take(&mut self.sums[index as usize]);
+        }
+    }
+}

@@ -1,0 +1,201 @@
+//! X'WX in the layout's coordinates.
+//!
+//! A keyed block against itself is diagonal, against another a table of intersections, and against
+//! the dense values a sum for each level. The cost is O(rows) for each pair of blocks.
+
+use serde::{Deserialize, Serialize};
+
+use super::cross::Crosser;
+use super::sweep::{Multiplier, Sweep, Target};
+use crate::control::Control;
+use crate::design::{Block, Layout, padded};
+use crate::error::Result;
+use crate::index::{Codebook, Pass, Schema, Table};
+use crate::matrix::{Matrix, Sparse};
+use crate::parallel::split;
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Gram {
+    /// For each pair of keyed blocks, in the order of [`pairs`]. An unscaled block has no table
+    /// against itself: its diagonal is its sums of the constant.
+    pub(crate) tables: Vec<Sparse>,
+    /// Keyed coordinates by dense values, padded.
+    pub(crate) sums: Matrix,
+    /// Dense values by dense values, padded.
+    pub(crate) products: Matrix,
+}
+
+/// The pairs of keyed blocks that have a table. Those of two effects come first.
+fn pairs(layout: &Layout) -> Vec<(usize, usize)> {
+    let count = layout.keyed.len();
+    let all = (0..count).flat_map(|a| (a..count).map(move |b| (a, b)));
+    let mut pairs: Vec<_> = all.filter(|&(a, b)| a != b || !layout.keyed[a].scale.is_empty()).collect();
+    pairs.sort_by_key(|pair| pair.1 >= layout.effects);
+    pairs
+}
+
+const ADVICE: &str = "use fewer regressors or levels, or allow more memory";
+
+impl Gram {
+    fn sized(rows: usize, width: usize, control: &Control) -> Result<Self> {
+        control.reserve(8 * ((rows + width) * width) as u64, "summing by level", ADVICE)?;
+        Ok(Self { tables: Vec::new(), sums: Matrix::zeros(rows, width), products: Matrix::zeros(width, width) })
+    }
+
+    pub(crate) fn zero(layout: &Layout, control: &Control) -> Result<Self> {
+        let empty = |(a, b): (usize, usize)| Sparse::empty(layout.keyed[a].levels, layout.keyed[b].levels);
+        let tables = pairs(layout).into_iter().map(empty).collect();
+        Ok(Self { tables, ..Self::sized(layout.dense_offset, padded(layout.dense.len()), control)? })
+    }
+
+    /// Adds to the products, and to the sums of the first `blocks` keyed blocks.
+    fn add_sums(&mut self, sweep: &Sweep<'_>, blocks: usize) -> Result<()> {
+        let (keyed, width) = (&sweep.layout.keyed[..blocks], self.sums.cols);
+        let parts = split(&mut self.sums.data, keyed.iter().map(|block| block.levels * width));
+        let target = |(b, sums): (usize, _)| {
+            Target { factor: keyed[b].factor, scaled_by: (!keyed[b].scale.is_empty()).then_some(b), sums }
+        };
+        sweep.run(parts.into_iter().enumerate().map(target).collect(), Some(&mut self.products))
+    }
+
+    pub(crate) fn add(&mut self, sweep: &Sweep<'_>) -> Result<()> {
+        let Sweep { layout, table, control, .. } = *sweep;
+        self.add_sums(sweep, layout.keyed.len())?;
+        if self.tables.is_empty() {
+            return Ok(());
+        }
+        let (pairs, multipliers) = (pairs(layout), sweep.multipliers(&[])?);
+        for (a, left) in layout.keyed.iter().enumerate() {
+            let codes = &table.codes[left.factor];
+            let mut shared = Crosser::new(codes, left.levels, multipliers.as_deref(), control);
+            for (sum, &(_, b)) in self.tables.iter_mut().zip(&pairs).filter(|t| t.1.0 == a) {
+                sum.add(sweep.cross(&mut shared, &[a, b])?);
+            }
+        }
+        control.within_limit(self.bytes(), "the normal equations", ADVICE)
+    }
+
+    fn bytes(&self) -> u64 {
+        self.tables.iter().map(Sparse::bytes).sum::<u64>() + 8 * self.sums.data.len() as u64
+    }
+
+    pub(crate) fn merge(&mut self, other: Self) {
+        self.tables.iter_mut().zip(other.tables).for_each(|(own, other)| own.add(other));
+        self.sums.add_scaled(1.0, &other.sums);
+        self.products.add_scaled(1.0, &other.products);
+    }
+
+    /// Moves the tables of effect against effect out, with the effects' diagonals.
+    pub(crate) fn take_effects(&mut self, layout: &Layout) -> crate::solve::Block {
+        let diagonal = layout.effects().iter().map(|e| e.range().map(|l| self.sums[(l, 0)]).collect());
+        let count = layout.effects * layout.effects.saturating_sub(1) / 2;
+        let take = |table: &mut Sparse| std::mem::replace(table, Sparse::empty(0, 0));
+        let pairs = self.tables[..count].iter_mut().map(take).collect();
+        crate::solve::Block { diagonal: diagonal.collect(), pairs }
+    }
+
+    /// Visits every stored entry of both triangles.
+    #[inline(always)]
+    pub(crate) fn for_each(&self, layout: &Layout, mut visit: impl FnMut(usize, usize, f64)) {
+        for (table, (a, b)) in self.tables.iter().zip(pairs(layout)) {
+            let (top, left) = (layout.keyed[a].offset, layout.keyed[b].offset);
+            for i in 0..table.rows() {
+                for (j, value) in table.entries(i) {
+                    visit(top + i, left + j, value);
+                    if a != b {
+                        visit(left + j, top + i, value);
+                    }
+                }
+            }
+        }
+        let (offset, dense) = (layout.dense_offset, layout.dense.len());
+        for block in &layout.keyed {
+            for i in block.range() {
+                if block.scale.is_empty() {
+                    visit(i, i, self.sums[(i, 0)]);
+                }
+                for (j, &value) in self.sums.row(i)[..dense].iter().enumerate() {
+                    visit(i, offset + j, value);
+                    visit(offset + j, i, value);
+                }
+            }
+        }
+        for (i, j) in (0..dense).flat_map(|i| (0..dense).map(move |j| (i, j))) {
+            visit(offset + i, offset + j, self.products[(i.min(j), i.max(j))]);
+        }
+    }
+}
+
+/// Implements the parts of [`Pass`] that every pass into a [`Gram`] shares.
+macro_rules! merges_grams {
+    ($name:literal) => {
+        const NAME: &'static str = $name;
+        type Sums = Gram;
+
+        fn merge(&self, sums: &mut Gram, other: Gram, _: &Schema) -> Result<()> {
+            sums.merge(other);
+            Ok(())
+        }
+    };
+}
+
+/// The pass that gives X'WX.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Normal(pub(crate) Layout);
+
+impl Pass for Normal {
+    merges_grams!("normal");
+
+    fn zero(&self, _: &Codebook, control: &Control) -> Result<Gram> {
+        Gram::zero(&self.0, control)
+    }
+
+    fn add(&self, sums: &mut Gram, table: &Table<'_>, control: &Control) -> Result<()> {
+        sums.add(&Sweep { table, layout: &self.0, projection: None, multiplier: None, control })
+    }
+}
+
+/// The pass that counts, for each two coordinates, the observations in which neither is zero.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Pattern(pub(crate) Layout);
+
+impl Multiplier for Pattern {
+    fn fill(&self, block: &mut Block<'_>, _: &mut Matrix, out: &mut [f64]) {
+        block.flatten();
+        if block.has_frequencies() {
+            out.copy_from_slice(&block.weights);
+        }
+    }
+}
+
+impl Pass for Pattern {
+    merges_grams!("pattern");
+
+    fn zero(&self, _: &Codebook, control: &Control) -> Result<Gram> {
+        Gram::zero(&self.0, control)
+    }
+
+    fn add(&self, sums: &mut Gram, table: &Table<'_>, control: &Control) -> Result<()> {
+        sums.add(&Sweep { table, layout: &self.0, projection: None, multiplier: Some(self), control })
+    }
+}
+
+/// The pass that gives Z'WZ and Z's sums by level of the effects, for Z = X times `coefficients`.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Projected {
+    pub(crate) layout: Layout,
+    pub(crate) coefficients: Matrix,
+}
+
+impl Pass for Projected {
+    merges_grams!("projected");
+
+    fn zero(&self, _: &Codebook, control: &Control) -> Result<Gram> {
+        Gram::sized(self.layout.levels(), self.coefficients.cols, control)
+    }
+
+    fn add(&self, sums: &mut Gram, table: &Table<'_>, control: &Control) -> Result<()> {
+        let (layout, projection) = (&self.layout, Some(&self.coefficients));
+        sums.add_sums(&Sweep { table, layout, projection, multiplier: None, control }, layout.effects)
+    }
+}

@@ -1,0 +1,250 @@
+//! The one loop over the rows that every sum of dense values goes through.
+//!
+//! Each row has a vector `v`, its dense values or their projection, and a multiplier `m`. A sweep
+//! adds `m v` to the row's level in any number of tables, and `m v v'` to one matrix.
+
+use faer::linalg::matmul::matmul;
+use faer::{Accum, MatRef, Par};
+use rayon::prelude::*;
+
+use super::cross::Crosser;
+use crate::control::Control;
+use crate::design::{Block, Layout, padded};
+use crate::error::Result;
+use crate::index::{Selection, Table};
+use crate::matrix::{Matrix, Sparse, zeroed};
+use crate::parallel::{BLOCK, add, blocks, lane_for, reduce, split, vectorised};
+
+/// Each lane has its own copy of a table up to this many cells. Larger ones are shared out by level.
+const COPIED_CELLS: usize = 1 << 18;
+
+/// Gives each row of a block its multiplier.
+pub(crate) trait Multiplier: Sync {
+    fn fill(&self, block: &mut Block<'_>, scratch: &mut Matrix, out: &mut [f64]);
+}
+
+/// A table of sums, with one padded row for each level of a factor.
+pub(crate) struct Target<'a> {
+    pub(crate) factor: usize,
+    /// The keyed block whose value multiplies each row too.
+    pub(crate) scaled_by: Option<usize>,
+    pub(crate) sums: &'a mut [f64],
+}
+
+pub(crate) struct Sweep<'a> {
+    pub(crate) table: &'a Table<'a>,
+    pub(crate) layout: &'a Layout,
+    /// Coefficients with padded columns. Without them `v` is the row's dense values.
+    pub(crate) projection: Option<&'a Matrix>,
+    /// Without one, `m` is the row's weight.
+    pub(crate) multiplier: Option<&'a dyn Multiplier>,
+    pub(crate) control: &'a Control,
+}
+
+/// One thread's buffers.
+struct Loaded<'a> {
+    block: Block<'a>,
+    projected: Matrix,
+    multipliers: [f64; BLOCK],
+    scratch: Matrix,
+}
+
+impl<'a> Sweep<'a> {
+    fn width(&self) -> usize {
+        self.projection.map_or(padded(self.layout.dense.len()), |projection| projection.cols)
+    }
+
+    fn start(&self) -> Loaded<'a> {
+        let (projected, scratch) = Default::default();
+        Loaded { block: Block::new(self.layout, self.table), projected, multipliers: [1.0; BLOCK], scratch }
+    }
+
+    fn load(&self, loaded: &mut Loaded<'_>, rows: &Selection<'_>) {
+        loaded.block.load(rows);
+        match self.multiplier {
+            Some(multiplier) => multiplier.fill(&mut loaded.block, &mut loaded.scratch, &mut loaded.multipliers),
+            None if self.table.schema.weight.is_some() => loaded.multipliers = loaded.block.weights,
+            None => {}
+        }
+        if let Some(projection) = self.projection {
+            loaded.block.project(projection, &mut loaded.projected);
+        }
+    }
+
+    fn vectors<'l>(&self, loaded: &'l Loaded<'_>) -> &'l [f64] {
+        let vectors = if self.projection.is_some() { &loaded.projected } else { &loaded.block.values };
+        &vectors.data[..loaded.block.len * vectors.cols]
+    }
+
+    /// Each row's multiplier times the values of the given keyed blocks, unless all are one.
+    pub(crate) fn multipliers(&self, keyed: &[usize]) -> Result<Option<Vec<f64>>> {
+        let weight = self.table.schema.weight;
+        if self.unscaled(keyed) && self.multiplier.is_none() {
+            return weight.map(|weight| self.table.column(weight, self.control)).transpose();
+        }
+        let fill = |loaded: &mut Loaded<'_>, rows: &Selection<'_>, out: &mut [f64]| {
+            self.load(loaded, rows);
+            out.copy_from_slice(&loaded.multipliers[..out.len()]);
+            for &b in keyed {
+                out.iter_mut().zip(&loaded.block.keyed[b].1).for_each(|(out, scale)| *out *= scale);
+            }
+        };
+        self.table.collect(self.control, || self.start(), fill).map(Some)
+    }
+
+    /// The table of the crosser's factor against the last of `keyed`, scaled by all of them.
+    /// The crosser has this sweep's plain multipliers.
+    pub(crate) fn cross(&self, crosser: &mut Crosser<'_>, keyed: &[usize]) -> Result<Sparse> {
+        let other = &self.layout.keyed[keyed[keyed.len() - 1]];
+        let codes = &self.table.codes[other.factor];
+        if self.unscaled(keyed) {
+            return crosser.cross(codes, other.levels);
+        }
+        crosser.with_values(self.multipliers(keyed)?.as_deref()).cross(codes, other.levels)
+    }
+
+    fn unscaled(&self, keyed: &[usize]) -> bool {
+        keyed.iter().all(|&b| self.layout.keyed[b].scale.is_empty())
+    }
+
+    /// Adds the table's rows to the targets, and to `products` if that is given.
+    pub(crate) fn run(&self, targets: Vec<Target<'_>>, products: Option<&mut Matrix>) -> Result<()> {
+        if self.width() == 0 {
+            return Ok(());
+        }
+        let (copied, shared): (Vec<_>, Vec<_>) = targets.into_iter().partition(|t| t.sums.len() <= COPIED_CELLS);
+        if !copied.is_empty() || products.is_some() {
+            self.run_in_lanes(copied, products)?;
+        }
+        shared.into_iter().try_for_each(|target| self.run_by_level(target))
+    }
+
+    fn run_in_lanes(&self, targets: Vec<Target<'_>>, products: Option<&mut Matrix>) -> Result<()> {
+        let (width, rows) = (self.width(), self.table.rows);
+        let square = products.as_ref().map_or(0, |products| products.data.len());
+        let cells = square + targets.iter().map(|target| target.sums.len()).sum::<usize>();
+        let lens = || targets.iter().map(|target| target.sums.len()).chain([square]);
+        let lane = |rows| {
+            let (mut all, mut loaded, mut weighted) = (zeroed(cells), self.start(), Vec::new());
+            let mut tables = split(&mut all, lens());
+            for block in blocks(rows, BLOCK) {
+                self.control.check()?;
+                let rows = Selection::Run(block);
+                self.load(&mut loaded, &rows);
+                for (target, sums) in targets.iter().zip(&mut tables) {
+                    self.scatter(&loaded, &rows, target.factor, target.scaled_by, 0, sums);
+                }
+                if square > 0 {
+                    let (vectors, products) = (self.vectors(&loaded), &mut *tables[targets.len()]);
+                    if self.multiplier.is_none() && self.table.schema.weight.is_none() {
+                        add_products(vectors, vectors, width, products);
+                    } else {
+                        scale_rows(vectors, width, &loaded.multipliers, &mut weighted);
+                        add_products(&weighted, vectors, width, products);
+                    }
+                }
+            }
+            Ok(all)
+        };
+        let all = reduce(0..rows, lane_for(rows, cells / width), &lane, &|a, b| add(a, &b))?;
+        let mut rest = all.as_slice();
+        for sums in targets.into_iter().map(|t| t.sums).chain(products.map(|p| p.data.as_mut_slice())) {
+            add(sums, rest.split_off(..sums.len()).unwrap_or_default());
+        }
+        Ok(())
+    }
+
+    fn run_by_level(&self, Target { factor, scaled_by, sums }: Target<'_>) -> Result<()> {
+        let (codes, width) = (&self.table.codes[factor], self.width());
+        let shares = codes.shares(sums.len() / width);
+        let parts = split(sums, shares.iter().map(|levels| levels.len() * width));
+        parts.into_par_iter().zip(shares).try_for_each(|(sums, levels)| {
+            let mut loaded = self.start();
+            codes.for_rows_in(&levels, self.control, |rows| {
+                self.load(&mut loaded, rows);
+                self.scatter(&loaded, rows, factor, scaled_by, levels.start, sums);
+            })
+        })
+    }
+
+    /// Adds the loaded rows to `sums`, whose first row is level `first`.
+    fn scatter(
+        &self,
+        loaded: &Loaded<'_>,
+        rows: &Selection<'_>,
+        factor: usize,
+        scaled_by: Option<usize>,
+        first: usize,
+        sums: &mut [f64],
+    ) {
+        #[inline(always)]
+        fn kernel(quads: usize, vectors: &[f64], rows: (&[u32], &[f64]), first: usize, sums: &mut [f64]) {
+            let sums = sums.as_chunks_mut::<4>().0;
+            let vectors = vectors.as_chunks::<4>().0.chunks_exact(quads);
+            for ((vector, &code), &multiplier) in vectors.zip(rows.0).zip(rows.1) {
+                let start = (code as usize - first) * quads;
+                for (sum, quad) in sums[start..start + quads].iter_mut().zip(vector) {
+                    *sum = std::array::from_fn(|k| sum[k] + multiplier * quad[k]);
+                }
+            }
+        }
+        let (mut codes, vectors) = ([0; BLOCK], self.vectors(loaded));
+        let scaled: Option<Vec<f64>> = scaled_by
+            .map(|b| loaded.multipliers.iter().zip(&loaded.block.keyed[b].1).map(|(m, s)| m * s).collect());
+        vectorised(
+            #[inline(always)]
+            || {
+                self.table.codes[factor].read(rows, &mut codes);
+                let rows = (&codes[..], scaled.as_deref().unwrap_or(&loaded.multipliers));
+                // A literal width lets the compiler unroll the inner loop.
+                match self.width() / 4 {
+                    1 => kernel(1, vectors, rows, first, sums),
+                    2 => kernel(2, vectors, rows, first, sums),
+                    3 => kernel(3, vectors, rows, first, sums),
+                    quads => kernel(quads, vectors, rows, first, sums),
+                }
+            },
+        );
+    }
+}
+
+fn scale_rows(vectors: &[f64], width: usize, multipliers: &[f64], out: &mut Vec<f64>) {
+    out.resize(vectors.len(), 0.0);
+    vectorised(
+        #[inline(always)]
+        || {
+            let rows = out.chunks_exact_mut(width).zip(vectors.chunks_exact(width));
+            for ((out, vector), multiplier) in rows.zip(multipliers) {
+                for (out, quad) in out.as_chunks_mut::<4>().0.iter_mut().zip(vector.as_chunks::<4>().0) {
+                    *out = quad.map(|value| multiplier * value);
+                }
+            }
+        },
+    );
+}
+
+/// `products += left' right`, for rows of a padded width.
+pub(crate) fn add_products(left: &[f64], right: &[f64], width: usize, products: &mut [f64]) {
+    if width > 8 {
+        let rows = left.len() / width;
+        let [left, right] = [left, right].map(|side| MatRef::from_row_major_slice(side, rows, width));
+        let products = faer::MatMut::from_row_major_slice_mut(products, width, width);
+        return matmul(products, Accum::Add, left.transpose(), right, 1.0, Par::Seq);
+    }
+    #[inline(always)]
+    fn kernel<const W: usize>(left: &[f64], right: &[f64], products: &mut [f64]) {
+        for first in (0..W).step_by(4) {
+            let mut tile = [[0.0; W]; 4];
+            for (left, right) in left.as_chunks::<W>().0.iter().zip(right.as_chunks::<W>().0) {
+                for (i, row) in tile.iter_mut().enumerate() {
+                    *row = std::array::from_fn(|j| row[j] + left[first + i] * right[j]);
+                }
+            }
+            add(&mut products[first * W..], tile.as_flattened());
+        }
+    }
+    vectorised(
+        #[inline(always)]
+        || if width == 4 { kernel::<4>(left, right, products) } else { kernel::<8>(left, right, products) },
+    );
+}

@@ -1,0 +1,68 @@
+//! The ways in which work is divided so that sums do not depend on the number of threads.
+
+use std::ops::Range;
+
+use crate::error::Result;
+
+/// Rows that a kernel handles at once: their buffers stay in the first-level cache or near it.
+pub(crate) const BLOCK: usize = 512;
+
+/// The least work, in rows, that is worth handing to another thread.
+pub(crate) const GRAIN: usize = 16_384;
+
+/// `range` in consecutive pieces of at most `size`.
+pub(crate) fn blocks(range: Range<usize>, size: usize) -> impl Iterator<Item = Range<usize>> {
+    let end = range.end;
+    range.step_by(size).map(move |start| start..end.min(start + size))
+}
+
+/// Sums over `range` by halving it down to lanes of at most `lane`, and merging the halves.
+///
+/// The tree depends on the two sizes alone, so the result has the same bits on any number of
+/// threads, and only a few partial sums per thread exist at a time.
+pub(crate) fn reduce<T: Send>(
+    range: Range<usize>,
+    lane: usize,
+    sum: &(impl Fn(Range<usize>) -> Result<T> + Sync),
+    merge: &(impl Fn(&mut T, T) + Sync),
+) -> Result<T> {
+    if range.len() <= lane.max(1) {
+        return sum(range);
+    }
+    let middle = range.start + range.len() / 2;
+    let (left, right) = rayon::join(
+        || reduce(range.start..middle, lane, sum, merge),
+        || reduce(middle..range.end, lane, sum, merge),
+    );
+    let mut left = left?;
+    merge(&mut left, right?);
+    Ok(left)
+}
+
+/// The rows in a lane that has a table of `cells` to itself: enough to repay clearing and merging
+/// the table, yet few enough that two threads have work.
+pub(crate) fn lane_for(rows: usize, cells: usize) -> usize {
+    (16 * cells).min(rows.div_ceil(2)).max(rows.div_ceil(256)).max(GRAIN)
+}
+
+/// The rows that each thread takes when the result does not depend on how they are divided.
+pub(crate) fn share(rows: usize) -> usize {
+    rows.div_ceil(rayon::current_num_threads()).max(GRAIN)
+}
+
+/// Cuts `values` into consecutive parts of the given lengths.
+pub(crate) fn split<T>(mut values: &mut [T], lens: impl Iterator<Item = usize>) -> Vec<&mut [T]> {
+    lens.filter_map(|len| values.split_off_mut(..len)).collect()
+}
+
+pub(crate) fn add<T: Copy + std::ops::AddAssign>(sum: &mut [T], other: &[T]) {
+    sum.iter_mut().zip(other).for_each(|(sum, &other)| *sum += other);
+}
+
+/// Runs `kernel`, compiled for the best vector instructions that this processor has.
+///
+/// Only what is inlined into the closure benefits, so mark the closure `#[inline(always)]`.
+#[inline(always)]
+pub(crate) fn vectorised<T>(kernel: impl FnOnce() -> T) -> T {
+    pulp::Arch::new().dispatch(kernel)
+}

@@ -1,0 +1,147 @@
+//! A fit's methods.
+
+use std::collections::BTreeMap;
+
+use numpy::{PyArray1, PyArray2};
+use pyo3::prelude::*;
+use pyo3::types::{PyBytes, PyList};
+
+use super::convert::{self, Dict, array, dict, from_json};
+use super::run::Run;
+use super::sources::{Columns, PyData, frame};
+use crate::{Error, Fit, Label, Level, Note, Result, RowValue};
+
+type Weights = BTreeMap<String, f64>;
+
+#[pyclass(name = "Fit", module = "fextx._core", frozen)]
+pub(super) struct PyFit(pub(super) Fit<'static>);
+
+impl PyFit {
+    fn ask<T: Send>(&self, py: Python<'_>, run: &Run, question: impl FnOnce(&Fit<'static>) -> Result<T> + Send) -> PyResult<T> {
+        run.call(py, |monitor| question(&self.0.watched_by(monitor)))
+    }
+}
+
+#[pymethods]
+impl PyFit {
+    fn summary<'py>(&self, py: Python<'py>) -> Dict<'py> {
+        convert::summary(py, self.0.summary())
+    }
+
+    fn covariance<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyArray2<f64>>> {
+        convert::square(py, self.0.covariance().to_vec())
+    }
+
+    fn coefficients<'py>(&self, py: Python<'py>, alpha: f64) -> Dict<'py> {
+        let table = convert::table(py, self.0.coefficients().iter().copied(), alpha)?;
+        table.set_item("term", &self.0.summary().terms)?;
+        Ok(table)
+    }
+
+    fn parameters<'py>(&self, py: Python<'py>, alpha: f64, run: Run) -> Dict<'py> {
+        let all = self.ask(py, &run, Fit::parameters)?;
+        let table = convert::table(py, all.iter().map(|row| row.1), alpha)?;
+        table.set_item("term", PyList::new(py, all.iter().map(|row| &row.0))?)?;
+        Ok(table)
+    }
+
+    fn levels<'py>(&self, py: Python<'py>, effect: usize, se: bool, alpha: f64, run: Run) -> Dict<'py> {
+        let effect = self.0.summary().effects.get(effect).map_or("", |effect| &effect.0);
+        if se {
+            self.ask(py, &run, Fit::compute_level_errors)?;
+        }
+        let levels = if se { self.0.levels_with_errors(effect)? } else { self.0.levels(effect)? };
+        let columns = self.0.effect_columns(effect)?;
+        let mut labels: Vec<Vec<Label>> = vec![Vec::with_capacity(levels.len()); columns.len()];
+        for level in &levels {
+            labels.iter_mut().zip(level.labels()).for_each(|(column, label)| column.push(label));
+        }
+        let labels = columns.iter().zip(&labels).map(|(column, labels)| convert::labels(py, column, labels));
+        let note = |level: &Level<'_>| level.note.map_or(0u8, |note| if note == Note::OneRow { 1 } else { 2 });
+        let table = dict!(py;
+            level: PyList::new(py, levels.iter().map(Level::text))?,
+            labels: labels.collect::<PyResult<Vec<_>>>()?,
+            n: array(py, levels.iter().map(|level| level.observations)),
+            is_reference: array(py, levels.iter().map(|level| level.is_reference)),
+            component: array(py, levels.iter().map(|level| level.component)),
+            note: array(py, levels.iter().map(note))
+        );
+        table.update(convert::intervals(py, levels.iter().map(|level| level.estimate), alpha)?.as_mapping())?;
+        Ok(table)
+    }
+
+    fn with_vcov(&self, py: Python<'_>, vcov: &str, ssc: &str, more: Option<&PyData>, run: Run) -> PyResult<Self> {
+        let (vcov, ssc) = (from_json(vcov)?, from_json(ssc)?);
+        let fit = self.ask(py, &run, |fit| match more {
+            Some(data) => fit.with_vcov_on(data.0.clone(), vcov, ssc),
+            None => fit.with_vcov(vcov, ssc),
+        });
+        fit.map(Self)
+    }
+
+    fn predict<'py>(&self, py: Python<'py>, frame: Columns, run: Run) -> PyResult<Bound<'py, PyArray1<f64>>> {
+        let frame = self::frame(frame);
+        Ok(PyArray1::from_vec(py, self.ask(py, &run, |fit| fit.predict(&frame))?))
+    }
+
+    fn predict_interval<'py>(&self, py: Python<'py>, frame: Option<Columns>, alpha: f64, run: Run) -> Dict<'py> {
+        let frame = frame.map(self::frame);
+        let all = self.ask(py, &run, |fit| fit.predict_intervals(frame.as_ref(), alpha))?;
+        let bound = |margins: &[f64], sign: f64| array(py, all.estimate.iter().zip(margins).map(|(e, m)| e + sign * m));
+        Ok(dict!(py;
+            conf_low: bound(&all.confidence_margin, -1.0),
+            conf_high: bound(&all.confidence_margin, 1.0),
+            pred_low: bound(&all.prediction_margin, -1.0),
+            pred_high: bound(&all.prediction_margin, 1.0),
+            estimate: PyArray1::from_vec(py, all.estimate),
+            std_error: PyArray1::from_vec(py, all.std_error)
+        ))
+    }
+
+    fn row_values<'py>(&self, py: Python<'py>, what: &str, frame: Option<Columns>, run: Run) -> PyResult<Bound<'py, PyArray1<f64>>> {
+        let what = match what {
+            "fitted" => RowValue::Fitted,
+            "residuals" => RowValue::Residual,
+            "leverage" => RowValue::Leverage,
+            _ => return Err(Error::not_found("kind of value", what, ["fitted", "residuals", "leverage"]).into()),
+        };
+        let batch = frame.map(self::frame);
+        let values = self.ask(py, &run, |fit| batch.as_ref().map_or_else(|| fit.row_values(what), |b| fit.batch_values(what, b)));
+        Ok(PyArray1::from_vec(py, values?))
+    }
+
+    fn wald_test<'py>(&self, py: Python<'py>, rows: Vec<(Weights, f64)>, run: Run) -> Dict<'py> {
+        let rows: Vec<(Vec<_>, f64)> = rows.into_iter().map(|row| (row.0.into_iter().collect(), row.1)).collect();
+        convert::test(py, self.ask(py, &run, |fit| fit.wald_test(&rows))?)
+    }
+
+    fn contrast<'py>(&self, py: Python<'py>, weights: Weights, alpha: f64, run: Run) -> Dict<'py> {
+        let weights: Vec<_> = weights.into_iter().collect();
+        convert::table(py, [self.ask(py, &run, |fit| fit.contrast(&weights))?].into_iter(), alpha)
+    }
+
+    fn effect_test<'py>(&self, py: Python<'py>, effect: &str, run: Run) -> Dict<'py> {
+        convert::test(py, self.ask(py, &run, |fit| fit.effect_test(effect))?)
+    }
+
+    fn normal_equations<'py>(&self, py: Python<'py>, run: Run) -> Dict<'py> {
+        let all = self.ask(py, &run, Fit::normal_equations)?;
+        let start = |row: usize| all.xtx.partition_point(|entry| (entry.0 as usize) < row) as i64;
+        Ok(dict!(py, all => [names, matrix_density, operation_density];
+            indptr: array(py, (0..=all.names.len()).map(start)),
+            indices: array(py, all.xtx.iter().map(|entry| i64::from(entry.1))),
+            data: array(py, all.xtx.iter().map(|entry| entry.2)),
+            xty: PyArray1::from_slice(py, &all.xty),
+            rank: self.0.summary().rank
+        ))
+    }
+
+    fn to_bytes<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyBytes>> {
+        Ok(PyBytes::new(py, &py.detach(|| self.0.to_bytes())?))
+    }
+
+    #[staticmethod]
+    fn from_bytes(py: Python<'_>, data: &[u8]) -> PyResult<Self> {
+        Ok(Self(py.detach(|| Fit::from_bytes(data))?))
+    }
+}

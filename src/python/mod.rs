@@ -1,0 +1,81 @@
+//! The extension module `fextx._core`, whose interface `_core.pyi` describes. It borrows buffers,
+//! releases the GIL and converts results; every statistic is the crate's.
+
+mod columns;
+mod convert;
+mod fit;
+mod run;
+mod sources;
+
+use numpy::{PyArray1, PyArray2, PyReadonlyArray2};
+use pyo3::prelude::*;
+use pyo3::pybacked::PyBackedBytes;
+use pyo3::types::PyBytes;
+
+use self::convert::{from_json, square};
+use self::fit::PyFit;
+use self::run::Run;
+use self::sources::{Batches, PyData};
+use crate::control::Control;
+use crate::{Model, Result, linalg};
+
+#[pyfunction(name = "fit")]
+fn fit_models(py: Python<'_>, models: &str, data: &PyData, run: Run) -> PyResult<Vec<PyFit>> {
+    let models: Vec<Model> = from_json(models)?;
+    let fits = run.call(py, |monitor| crate::fit_all(&models, data.0.clone(), monitor))?;
+    Ok(fits.into_iter().map(PyFit).collect())
+}
+
+type Square<'py> = Bound<'py, PyArray2<f64>>;
+
+#[pyfunction]
+fn sums_of_products<'py>(py: Python<'py>, fits: Vec<PyRef<'_, PyFit>>) -> PyResult<Option<(Square<'py>, Square<'py>)>> {
+    let fits: Vec<_> = fits.iter().map(|fit| fit.0.clone()).collect();
+    crate::sums_of_products(&fits).map(|sums| Ok((square(py, sums.error)?, square(py, sums.total)?))).transpose()
+}
+
+#[pyfunction]
+fn accumulate<'py>(py: Python<'py>, task: &[u8], batches: Py<PyAny>, run: Run) -> PyResult<Bound<'py, PyBytes>> {
+    let source = Batches::Once(batches);
+    Ok(PyBytes::new(py, &run.call(py, |monitor| crate::distributed::accumulate(task, &source, monitor))?))
+}
+
+#[pyfunction]
+fn merge<'py>(py: Python<'py>, task: &[u8], sums: Vec<PyBackedBytes>, run: Run) -> PyResult<Bound<'py, PyBytes>> {
+    Ok(PyBytes::new(py, &run.call(py, |_| crate::distributed::merge(task, &sums))?))
+}
+
+fn on_matrix(matrix: &PyReadonlyArray2<'_, f64>, run: &Run, routine: fn(&[f64], usize, &Control) -> Result<Vec<f64>>) -> PyResult<Vec<f64>> {
+    let view = matrix.as_array();
+    let rows = view.as_standard_layout();
+    let (entries, order) = (rows.as_slice().unwrap_or_default(), rows.nrows());
+    run.call(matrix.py(), |monitor| routine(entries, order, &Control { monitor: monitor.clone(), memory_limit: None }))
+}
+
+#[pyfunction]
+fn cholesky<'py>(a: PyReadonlyArray2<'py, f64>, run: Run) -> PyResult<Square<'py>> {
+    square(a.py(), on_matrix(&a, &run, linalg::cholesky_with)?)
+}
+
+#[pyfunction]
+fn inverse<'py>(r: PyReadonlyArray2<'py, f64>, run: Run) -> PyResult<Square<'py>> {
+    square(r.py(), on_matrix(&r, &run, linalg::inverse_with)?)
+}
+
+#[pyfunction]
+fn inverse_diagonal<'py>(r: PyReadonlyArray2<'py, f64>, run: Run) -> PyResult<Bound<'py, PyArray1<f64>>> {
+    Ok(PyArray1::from_vec(r.py(), on_matrix(&r, &run, linalg::inverse_diagonal_with)?))
+}
+
+#[pymodule]
+mod _core {
+    #[pymodule_export]
+    use super::{
+        accumulate, cholesky, columns::PyColumn, fit::PyFit, fit_models, inverse, inverse_diagonal, merge,
+        sources::PyData, sums_of_products,
+    };
+
+    #[pymodule_export]
+    #[expect(non_upper_case_globals)]
+    const __version__: &str = env!("CARGO_PKG_VERSION");
+}

@@ -1,0 +1,10 @@
+//! The slopes: the variables with the effects taken out, their triangular factor, and from that
+//! small factor alone every model's coefficients.
+
+mod regression;
+mod system;
+mod triangle;
+
+pub(crate) use regression::Regression;
+pub(crate) use system::System;
+pub(crate) use triangle::Triangle;

@@ -1,0 +1,134 @@
+//! Estimates with their t statistics and intervals, and F and chi-squared tests.
+
+use serde::{Deserialize, Serialize};
+use statrs::function::{beta::checked_beta_reg, gamma::checked_gamma_ur};
+
+use crate::control::Control;
+use crate::error::{Error, Result};
+use crate::matrix::Matrix;
+use crate::solve::cholesky_dropping;
+
+/// A value and its uncertainty. Where there is no standard error, that and all that follows from
+/// it are NaN.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Estimate {
+    /// The point estimate.
+    pub value: f64,
+    /// Its standard error.
+    pub std_error: f64,
+    /// The degrees of freedom of its t statistic.
+    pub df: f64,
+}
+
+impl Estimate {
+    /// The t statistic for a true value of zero.
+    pub fn statistic(&self) -> f64 {
+        self.value / self.std_error
+    }
+
+    /// The two-sided p-value of that statistic.
+    pub fn p_value(&self) -> f64 {
+        t_tails(self.statistic(), self.df)
+    }
+
+    /// The interval that misses the true value with probability `alpha`, which lies between 0 and 1.
+    pub fn interval(&self, alpha: f64) -> Result<(f64, f64)> {
+        check_alpha(alpha)?;
+        let reach = critical_value(alpha, self.df) * self.std_error;
+        Ok((self.value - reach, self.value + reach))
+    }
+}
+
+/// An F test, or a chi-squared test.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Test {
+    /// The statistic.
+    pub statistic: f64,
+    /// The probability of one at least as large if the hypothesis holds.
+    pub p_value: f64,
+    /// The number of restrictions.
+    pub df_num: f64,
+    /// The denominator's degrees of freedom. A chi-squared test has none.
+    pub df_denom: Option<f64>,
+}
+
+impl Test {
+    pub(crate) fn f(statistic: f64, restrictions: usize, df: f64) -> Self {
+        let df_num = restrictions as f64;
+        let p_value = if restrictions == 1 { t_tails(statistic.sqrt(), df) } else { f_tail(statistic, df_num, df) };
+        Self { statistic, p_value, df_num, df_denom: Some(df) }
+    }
+
+    pub(crate) fn chi_squared(statistic: f64, restrictions: usize) -> Self {
+        let df_num = restrictions as f64;
+        Self { statistic, p_value: chi_squared_tail(statistic, df_num), df_num, df_denom: None }
+    }
+}
+
+fn chi_squared_tail(x: f64, df: f64) -> f64 {
+    match x {
+        0.0 => 1.0,
+        f64::INFINITY => 0.0,
+        _ => checked_gamma_ur(df / 2.0, x / 2.0).unwrap_or(f64::NAN),
+    }
+}
+
+fn f_tail(f: f64, df_num: f64, df_denom: f64) -> f64 {
+    if !(f >= 0.0 && df_denom > 0.0) {
+        return f64::NAN;
+    }
+    checked_beta_reg(df_denom / 2.0, df_num / 2.0, df_denom / (df_denom + df_num * f)).unwrap_or(f64::NAN)
+}
+
+/// From here on Hill's normalising transformation is more accurate than the incomplete beta.
+const MANY_DF: f64 = 1e5;
+
+fn t_tails(t: f64, df: f64) -> f64 {
+    if df < MANY_DF {
+        return f_tail(t * t, 1.0, df);
+    }
+    let y = (df - 0.5) * (t * t / df).ln_1p();
+    chi_squared_tail(y * (1.0 + (y + 3.0) / (48.0 * (df - 0.5).powi(2))).powi(2), 1.0)
+}
+
+pub(crate) fn check_alpha(alpha: f64) -> Result<()> {
+    if alpha > 0.0 && alpha < 1.0 {
+        return Ok(());
+    }
+    Err(Error::Model(format!("alpha must lie between 0 and 1, not {alpha}")))
+}
+
+/// The t with this two-sided tail, by bisection on the bits, which order as the numbers do.
+pub(crate) fn critical_value(alpha: f64, df: f64) -> f64 {
+    if df.is_nan() || df <= 0.0 {
+        return f64::NAN;
+    }
+    let (mut low, mut high) = (1e-150f64.to_bits(), 1e150f64.to_bits());
+    while high - low > 1 {
+        let middle = low.midpoint(high);
+        *(if t_tails(f64::from_bits(middle), df) > alpha { &mut low } else { &mut high }) = middle;
+    }
+    f64::from_bits(high)
+}
+
+/// The share of an estimate's variance below which the others determine it.
+const DETERMINED: f64 = 1e-13;
+
+/// The F test that all `values` are zero. `None` if their covariance is singular or missing.
+pub(crate) fn wald(values: &[f64], mut covariance: Matrix, df: f64, control: &Control) -> Result<Option<Test>> {
+    if values.is_empty() || covariance.data.iter().any(|entry| !entry.is_finite()) {
+        return Ok(None);
+    }
+    if cholesky_dropping(&mut covariance, DETERMINED, control)?.contains(&true) {
+        return Ok(None);
+    }
+    let (mut left, mut sum) = (values.to_vec(), 0.0);
+    for i in 0..left.len() {
+        let whitened = left[i] / covariance[(i, i)];
+        crate::matrix::axpy(&mut left[i..], -whitened, &covariance.row(i)[i..]);
+        sum += whitened * whitened;
+    }
+    Ok(Some(Test::f(sum / values.len() as f64, values.len(), df)))
+}

@@ -1,0 +1,291 @@
+//! CRV2 and CRV3: each cluster's residuals times a power of `I - H`, H being its block of the hat matrix.
+//!
+//! Let U be the cluster's rows, scaled by the root of their weights, in the levels that they touch
+//! and the whitened regressors, and Σ the inverse of X'WX there. Then `H = U Σ U'`. For any `U = QR`,
+//! H acts as `R Σ R'` on Q's columns and as zero elsewhere, so the work is cubic in the smaller of
+//! the cluster's rows and its coordinates. Levels of the largest effect that lie inside the cluster
+//! have eigenvalue one and no residual, so they are projected out first and do not count.
+
+use std::ops::Range;
+
+use hashbrown::HashMap;
+use rayon::prelude::*;
+
+use super::meat::{Meat, Scores};
+use super::sandwich::{Covariance, Sandwich};
+use super::scores::UNIT_LEVERAGE;
+use crate::design::{Block, Vcov};
+use crate::error::{Error, Result};
+use crate::index::{Selection, Table};
+use crate::matrix::{Matrix, Sparse, axpy, dot};
+use crate::normal::Groups;
+use crate::parallel::{BLOCK, blocks, reduce};
+use crate::solve::{cholesky_dropping, product};
+
+/// A coordinate is a combination of a cluster's others when less than this share of it is left.
+const DEPENDENT: f64 = 1e-12;
+/// The share of a combination that, lying in one cluster alone, makes it rest on that cluster.
+const RESTING: f64 = 1e-8;
+
+/// The covariance of combinations of the whitened slopes.
+pub(super) fn jackknife(sandwich: &Sandwich<'_>, combinations: &Matrix) -> Result<Covariance> {
+    let Sandwich { system, regression, rows, plan, control } = *sandwich;
+    let table = rows.table.as_ref().ok_or_else(|| Error::Model("CRV2 and CRV3 need the rows in memory".into()))?;
+    let (factor, weight) = plan.groupings[0];
+    let (codes, count) = (&table.codes[factor], table.codebook.len(factor));
+    let satterthwaite = matches!(plan.vcov, Vcov::Crv2(_));
+    if satterthwaite {
+        let bytes = 24 * (count * (combinations.rows + 2 * system.design.layout.effects) * combinations.cols) as u64;
+        control.reserve(bytes, "Satterthwaite's degrees of freedom", "use CRV3 or CRV1")?;
+    }
+    system.effects.prepare_inverse(control)?;
+
+    let groups = Groups::new(codes, count);
+    let all: Vec<u32> = (0..table.rows as u32).collect();
+    let sorted = groups.sort(codes, &all, control)?;
+    let largest = system.design.layout.effects().first();
+    let context = Context {
+        sandwich,
+        table,
+        combinations,
+        satterthwaite,
+        whitening: system.lift(&regression.regressors(system, &regression.root)),
+        residual: sandwich.residual(),
+        sizes: largest.map_or(Vec::new(), |effect| table.codes[effect.factor].counts(effect.levels, None)),
+    };
+    let lane = |clusters: Range<usize>| {
+        let mut block = Block::new(&system.design.layout, table);
+        let (mut sums, mut scratch) = (Sums::new(combinations.cols), Matrix::default());
+        for cluster in clusters {
+            control.check()?;
+            let rows = context.load(&sorted[groups.rows(cluster..cluster + 1)], &mut block, &mut scratch);
+            context.add(&rows, &mut sums)?;
+        }
+        Ok(sums)
+    };
+    let sums = reduce(0..count, count.div_ceil(256), &lane, &Sums::merge)?;
+    let dfs = sums.loadings.into_iter().map(|loadings| degrees_of_freedom(sandwich, loadings));
+    Ok(Covariance {
+        matrix: sums.squares.scaled(weight),
+        dfs: satterthwaite.then(|| dfs.collect()).transpose()?,
+        unit_leverage: 0,
+        rests_on_one_cluster: sums.resting,
+    })
+}
+
+/// For one combination, with a the weights of a cluster's residuals in its score and t = U'a.
+#[derive(Clone)]
+struct Loadings {
+    /// Each cluster's t at the levels, and at the slopes.
+    levels: Sparse,
+    slopes: Vec<f64>,
+    /// Sums over clusters of `a'a - t'Σt`, and of its square less that of `t'Σt`.
+    trace: f64,
+    squares: f64,
+}
+
+struct Sums {
+    squares: Matrix,
+    loadings: Vec<Loadings>,
+    resting: bool,
+}
+
+impl Sums {
+    fn new(count: usize) -> Self {
+        let loadings = Loadings { levels: Sparse::empty(0, 0), slopes: Vec::new(), trace: 0.0, squares: 0.0 };
+        Self { squares: Matrix::zeros(count, count), loadings: vec![loadings; count], resting: false }
+    }
+
+    fn merge(&mut self, other: Self) {
+        self.squares.add_scaled(1.0, &other.squares);
+        self.resting |= other.resting;
+        for (own, other) in self.loadings.iter_mut().zip(other.loadings) {
+            (0..other.levels.rows()).for_each(|c| own.levels.push(other.levels.entries(c)));
+            own.slopes.extend(other.slopes);
+            own.trace += other.trace;
+            own.squares += other.squares;
+        }
+    }
+}
+
+struct Context<'a> {
+    sandwich: &'a Sandwich<'a>,
+    table: &'a Table<'a>,
+    combinations: &'a Matrix,
+    satterthwaite: bool,
+    whitening: Matrix,
+    residual: Vec<f64>,
+    /// The rows of each level of the largest effect.
+    sizes: Vec<u64>,
+}
+
+/// One cluster's rows. Their coordinates are the `levels`, the whitened regressors and the residual.
+struct Cluster {
+    levels: Vec<u32>,
+    weights: Vec<f64>,
+    /// For each row and effect, the position among `levels`, unless the level is nested.
+    positions: Vec<Option<usize>>,
+    values: Matrix,
+    /// The rows of each nested level.
+    nested: Vec<Vec<usize>>,
+}
+
+impl Cluster {
+    fn entries(&self, row: usize) -> impl Iterator<Item = (usize, f64)> + Clone {
+        let effects = self.positions.len() / self.weights.len();
+        let levels = self.positions[row * effects..][..effects].iter().flatten().map(|&at| (at, 1.0));
+        levels.chain((self.levels.len()..).zip(self.values.row(row).iter().copied()))
+    }
+
+    /// Calls `visit` with the rows of each nested level, their weight and their weighted mean.
+    fn for_each_nested(&self, mut visit: impl FnMut(&[usize], f64, &[f64])) {
+        let mut mean = vec![0.0; self.levels.len() + self.values.cols];
+        for rows in &self.nested {
+            let total: f64 = rows.iter().map(|&row| self.weights[row]).sum();
+            mean.fill(0.0);
+            for &row in rows {
+                self.entries(row).for_each(|(j, value)| mean[j] += self.weights[row] / total * value);
+            }
+            visit(rows, total, &mean);
+        }
+    }
+
+    /// A matrix with the cross-products of the scaled rows, once the nested levels are out of them.
+    fn factor(&self, sandwich: &Sandwich<'_>) -> Result<Matrix> {
+        let (rows, width) = (self.weights.len(), self.levels.len() + self.values.cols);
+        let bytes = 48 * (rows.min(width) * width) as u64 + 8 * self.levels.len().pow(2) as u64;
+        sandwich.control.reserve(bytes, "the leverages of one cluster", "use CRV1")?;
+        if rows <= width {
+            let mut u = Matrix::zeros(rows, width);
+            (0..rows).for_each(|row| self.entries(row).for_each(|(j, value)| u[(row, j)] = value));
+            self.for_each_nested(|rows, _, mean| rows.iter().for_each(|&row| axpy(u.row_mut(row), -1.0, mean)));
+            (0..rows).for_each(|row| u.row_mut(row).iter_mut().for_each(|v| *v *= self.weights[row].sqrt()));
+            return Ok(u);
+        }
+        let mut gram = Matrix::zeros(width, width);
+        for (row, weight) in self.weights.iter().enumerate() {
+            for (i, left) in self.entries(row) {
+                self.entries(row).for_each(|(j, right)| gram[(i, j)] += weight * left * right);
+            }
+        }
+        let before = gram.diagonal();
+        self.for_each_nested(|_, total, mean| {
+            for (i, left) in mean.iter().enumerate().filter(|entry| *entry.1 != 0.0) {
+                axpy(gram.row_mut(i), -total * left, mean);
+            }
+        });
+        for j in 0..width {
+            if gram[(j, j)] <= DEPENDENT * before[j] {
+                (0..width).for_each(|i| (gram[(i, j)], gram[(j, i)]) = (0.0, 0.0));
+            }
+        }
+        cholesky_dropping(&mut gram, DEPENDENT, sandwich.control)?;
+        Ok(gram)
+    }
+}
+
+impl Context<'_> {
+    fn load(&self, rows: &[u32], block: &mut Block<'_>, scratch: &mut Matrix) -> Cluster {
+        let (effects, k) = (block.layout.effects(), self.combinations.rows);
+        let level = |e: usize, row: u32| (effects[e].offset + self.table.codes[effects[e].factor].get(row as usize)) as u32;
+        let mut by_level: HashMap<u32, Vec<usize>> = HashMap::new();
+        for (i, &row) in rows.iter().enumerate().filter(|_| !effects.is_empty()) {
+            by_level.entry(level(0, row)).or_default().push(i);
+        }
+        by_level.retain(|&level, rows| rows.len() as u64 == self.sizes[level as usize]);
+        let touched = || rows.iter().flat_map(|&row| (0..effects.len()).map(move |e| level(e, row)));
+        let mut levels: Vec<u32> = touched().filter(|level| !by_level.contains_key(level)).collect();
+        levels.sort_unstable();
+        levels.dedup();
+        let positions = touched().map(|level| levels.binary_search(&level).ok()).collect();
+        let mut nested: Vec<_> = by_level.into_values().collect();
+        nested.sort_unstable();
+
+        let (mut values, mut weights, mut residuals) = (Matrix::zeros(rows.len(), k + 1), Vec::new(), [0.0; BLOCK]);
+        for picked in rows.chunks(BLOCK) {
+            block.load(&Selection::Picked(picked));
+            block.project(&self.whitening, scratch);
+            block.dot(&self.residual, &mut residuals);
+            for (i, residual) in residuals.iter().enumerate().take(picked.len()) {
+                let row = values.row_mut(weights.len());
+                row[..k].copy_from_slice(&scratch.row(i)[..k]);
+                row[k] = *residual;
+                weights.push(block.weights[i]);
+            }
+        }
+        Cluster { levels, weights, positions, values, nested }
+    }
+
+    fn add(&self, cluster: &Cluster, sums: &mut Sums) -> Result<()> {
+        let Sandwich { system, control, .. } = *self.sandwich;
+        let (p, k) = (cluster.levels.len(), self.combinations.rows);
+        let r = cluster.factor(self.sandwich)?;
+        let (r_levels, r_slopes) = (r.view().subcols(0, p), r.view().subcols(p, k));
+        let inverse = system.effects.inverse_among(&cluster.levels, control)?;
+        let mut hat = product(product(r_levels, inverse.view()).view(), r_levels.transpose());
+        hat.add_scaled(1.0, &product(r_slopes, r_slopes.transpose()));
+        let (values, vectors) = hat.eigen()?;
+
+        // Everything below is in the basis of H's eigenvectors.
+        let r = product(vectors.view().transpose(), r.view());
+        let mut a = product(r.view().subcols(p, k), self.combinations.view());
+        for (i, value) in values.iter().enumerate() {
+            let room = 1.0 - value;
+            if room < UNIT_LEVERAGE {
+                let size = |j: usize| (0..k).map(|s| self.combinations[(s, j)].powi(2)).sum::<f64>();
+                sums.resting |= (0..a.cols).any(|j| a[(i, j)].powi(2) > RESTING * size(j));
+            }
+            let power = if self.satterthwaite { room.sqrt() } else { room };
+            a.row_mut(i).iter_mut().for_each(|a| *a = if room < UNIT_LEVERAGE { 0.0 } else { *a / power });
+        }
+        let t = product(a.view().transpose(), r.view());
+        let scores: Vec<f64> = (0..t.rows).map(|j| t[(j, p + k)]).collect();
+        scores.iter().enumerate().for_each(|(j, &score)| axpy(sums.squares.row_mut(j), score, &scores));
+        for (j, loadings) in sums.loadings.iter_mut().enumerate().filter(|_| self.satterthwaite) {
+            let own: f64 = (0..a.rows).map(|i| a[(i, j)].powi(2)).sum();
+            let fitted: f64 = (0..a.rows).map(|i| values[i] * a[(i, j)].powi(2)).sum();
+            loadings.trace += own - fitted;
+            loadings.squares += (own - fitted).powi(2) - fitted.powi(2);
+            loadings.levels.push(cluster.levels.iter().map(|&level| level as usize).zip(t.row(j).iter().copied()));
+            loadings.slopes.extend(&t.row(j)[p..p + k]);
+        }
+        Ok(())
+    }
+}
+
+/// `tr(Ω)² / tr(Ω²)` for `Ω = diag(a'a) - T Σ T'`. The squared norm of `T Σ T'` is summed over blocks
+/// of clusters, or as `tr((Σ T'T)²)` over blocks of coordinates if those are fewer.
+fn degrees_of_freedom(sandwich: &Sandwich<'_>, loadings: Loadings) -> Result<f64> {
+    const WIDTH: usize = 32;
+    let Sandwich { system, control, .. } = *sandwich;
+    let (p, count) = (system.design.layout.levels(), loadings.levels.rows());
+    let dense = Matrix { rows: count, cols: loadings.slopes.len() / count, data: loadings.slopes };
+    let order = p + dense.cols;
+    let mut used = vec![false; order];
+    loadings.levels.indices.iter().for_each(|&level| used[level as usize] = true);
+    let used: Vec<usize> = (0..order).filter(|&i| i >= p || used[i]).collect();
+    let scores = Scores { tables: vec![(0, loadings.levels)], dense, dense_range: p..order };
+    let times_inverse = |mut z: Matrix| {
+        let solved = system.effects.solve(&z.resized(p, z.cols), control)?;
+        z.data[..solved.data.len()].copy_from_slice(&solved.data);
+        control.check().map(|()| z)
+    };
+
+    let parts: Result<Vec<f64>> = if count <= 2 * used.len() {
+        let part = |clusters| {
+            let mut sum = 0.0;
+            scores.times(&times_inverse(scores.columns(clusters, order))?, |_, row| sum += dot(row, row));
+            Ok(sum)
+        };
+        blocks(0..count, WIDTH).collect::<Vec<_>>().into_par_iter().map(part).collect()
+    } else {
+        let meat = Meat::Clusters(vec![(1.0, scores)]).ready_for(2 * used.len(), control)?;
+        let part = |chosen: &[usize]| {
+            let units = Matrix::from_fn(order, chosen.len(), |i, j| f64::from(i == chosen[j]));
+            let left = times_inverse(meat.times(&units))?;
+            Ok(dot(&left.data, &meat.times(&times_inverse(units)?).data))
+        };
+        used.par_chunks(WIDTH).map(part).collect()
+    };
+    Ok(loadings.trace.powi(2) / (loadings.squares + parts?.iter().sum::<f64>()))
+}
