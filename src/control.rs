@@ -63,7 +63,11 @@ impl Control {
 
     /// Refuses to go on with sums that have grown past the limit.
     pub(crate) fn within_limit(&self, bytes: u64, step: &str, advice: &str) -> Result<()> {
-        if bytes <= self.memory_limit.unwrap_or(u64::MAX) { Ok(()) } else { self.reserve(bytes, step, advice) }
+        if bytes <= self.memory_limit.unwrap_or(u64::MAX) {
+            Ok(())
+        } else {
+            self.reserve(bytes, step, advice)
+        }
     }
 
     /// Refuses a step that does not fit, before it allocates.

@@ -49,7 +49,9 @@ fn dispatch(mut task: &[u8], job: &Job<'_>) -> Result<Vec<u8>> {
     let (version, name): (String, String) = decode(&mut task)?;
     let own = env!("CARGO_PKG_VERSION");
     if version != own {
-        return Err(Error::Format(format!("the driver runs fextx {version} and this worker {own}; install the same")));
+        return Err(Error::Format(format!(
+            "the driver runs fextx {version} and this worker {own}; install the same"
+        )));
     }
     macro_rules! passes {
         ($($pass:ty),*) => {
@@ -59,7 +61,18 @@ fn dispatch(mut task: &[u8], job: &Job<'_>) -> Result<Vec<u8>> {
             }
         };
     }
-    passes!(Survey, Links, Normal, Pattern, Projected, Nesting, RowScores, ClusterScores, RowMeat, ClusterMeat)
+    passes!(
+        Survey,
+        Links,
+        Normal,
+        Pattern,
+        Projected,
+        Nesting,
+        RowScores,
+        ClusterScores,
+        RowMeat,
+        ClusterMeat
+    )
 }
 
 fn run<P: Pass>(mut task: &[u8], job: &Job<'_>) -> Result<Vec<u8>> {

@@ -68,8 +68,10 @@ impl<'a> Column<'a> {
 
     /// `None` for text.
     pub(crate) fn kind(&self) -> Option<Kind> {
-        match (self.chunks.first().map_or(Some(Kind::Float), Chunk::kind), self.nanoseconds_per_tick)
-        {
+        match (
+            self.chunks.first().map_or(Some(Kind::Float), Chunk::kind),
+            self.nanoseconds_per_tick,
+        ) {
             (Some(Kind::Signed), Some(tick)) => Some(Kind::Time(tick)),
             (kind, _) => kind,
         }

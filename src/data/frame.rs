@@ -42,13 +42,18 @@ impl<'a> Frame<'a> {
             let len = self.column(name)?.len();
             let (other, rows) = *first.get_or_insert((name, len));
             if len != rows {
-                return Err(Error::column(name, format!("has {len} rows, but {other:?} has {rows}")));
+                return Err(Error::column(
+                    name,
+                    format!("has {len} rows, but {other:?} has {rows}"),
+                ));
             }
         }
         let any = || self.columns.first().map_or(0, |(_, column)| column.len());
         let rows = first.map_or_else(any, |(_, rows)| rows);
         if rows >= u32::MAX as usize {
-            return Err(Error::Data(format!("{rows} rows are too many for one frame; stream them")));
+            return Err(Error::Data(format!(
+                "{rows} rows are too many for one frame; stream them"
+            )));
         }
         Ok(rows)
     }

@@ -201,7 +201,11 @@ impl<'a> Chunk<'a> {
 
     /// Calls `each` on every row with its text as one word, or with `None` if the text is long.
     #[inline(always)]
-    pub(crate) fn short_texts(&self, rows: Range<usize>, mut each: impl FnMut(usize, Option<u128>)) {
+    pub(crate) fn short_texts(
+        &self,
+        rows: Range<usize>,
+        mut each: impl FnMut(usize, Option<u128>),
+    ) {
         match &self.values {
             Values::Views(views, _) => {
                 for (i, view) in rows.clone().zip(&views[rows]) {

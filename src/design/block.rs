@@ -51,7 +51,13 @@ impl<'a> Block<'a> {
                 for (block, (codes, scales)) in self.layout.keyed.iter().zip(&mut self.keyed) {
                     table.codes[block.factor].read(rows, codes);
                     if !block.scale.is_empty() {
-                        scales[..self.len].copy_from_slice(product(table, &block.scale, rows, buffer, spare));
+                        scales[..self.len].copy_from_slice(product(
+                            table,
+                            &block.scale,
+                            rows,
+                            buffer,
+                            spare,
+                        ));
                     }
                 }
                 let width = self.values.cols;
@@ -76,7 +82,11 @@ impl<'a> Block<'a> {
     /// Replaces each value by whether it is non-zero.
     pub(crate) fn flatten(&mut self) {
         let scales = self.keyed.iter_mut().flat_map(|(_, scales)| scales);
-        self.values.data.iter_mut().chain(scales).for_each(|value| *value = f64::from(*value != 0.0));
+        self.values
+            .data
+            .iter_mut()
+            .chain(scales)
+            .for_each(|value| *value = f64::from(*value != 0.0));
     }
 
     /// Writes each row's product with one vector of coefficients.
@@ -136,10 +146,18 @@ impl<'a> Block<'a> {
 
     /// `W` columns of [`project`](Self::project), summed in registers.
     #[inline(always)]
-    fn strip<const W: usize>(&self, coefficients: &Matrix, first: usize, dense: usize, out: &mut Matrix) {
+    fn strip<const W: usize>(
+        &self,
+        coefficients: &Matrix,
+        first: usize,
+        dense: usize,
+        out: &mut Matrix,
+    ) {
         let width = coefficients.cols;
         let own: Vec<[f64; W]> = (0..dense)
-            .map(|j| std::array::from_fn(|k| coefficients[(self.layout.dense_offset + j, first + k)]))
+            .map(|j| {
+                std::array::from_fn(|k| coefficients[(self.layout.dense_offset + j, first + k)])
+            })
             .collect();
         let rows = self.values.data.chunks_exact(self.values.cols).take(self.len.min(BLOCK));
         for (i, (values, out)) in rows.zip(out.data.chunks_exact_mut(width)).enumerate() {
@@ -171,7 +189,10 @@ fn product<'s>(
     }
     buffer.fill(1.0);
     for &number in numbers {
-        buffer.iter_mut().zip(table.numbers(number, rows, spare)).for_each(|(p, value)| *p *= value);
+        buffer
+            .iter_mut()
+            .zip(table.numbers(number, rows, spare))
+            .for_each(|(p, value)| *p *= value);
     }
     &buffer[..rows.len()]
 }

@@ -156,7 +156,8 @@ impl Model {
 
     /// Refuses what has no definition, before any row is read.
     pub(crate) fn check(&self, in_memory: bool) -> Result<()> {
-        if self.effects.iter().any(Vec::is_empty) || self.terms().any(|term| term.parts.is_empty()) {
+        if self.effects.iter().any(Vec::is_empty) || self.terms().any(|term| term.parts.is_empty())
+        {
             return Err(Error::Model("an effect or a term has no columns".into()));
         }
         if self.endogenous.is_empty() && !self.instruments.is_empty() {
@@ -164,7 +165,9 @@ impl Model {
         }
         if let Some(term) = self.endogenous.iter().find(|term| self.regressors.contains(term)) {
             let name = &term.parts[0].label;
-            return Err(Error::Model(format!("{name:?} is listed as both exogenous and endogenous")));
+            return Err(Error::Model(format!(
+                "{name:?} is listed as both exogenous and endogenous"
+            )));
         }
         self.vcov.check(!self.endogenous.is_empty(), in_memory)
     }

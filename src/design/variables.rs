@@ -49,9 +49,12 @@ fn host<'m>(term: &'m Term, models: &[&'m Model]) -> Vec<&'m str> {
     let shared = |other: &&Term| models.iter().all(|model| model.regressors.contains(other));
     let finer = |other: &&Term| {
         let labels = other.labels();
-        labels.len() > own.len() && own.iter().all(|c| labels.contains(c)) && other.numbers().eq(term.numbers())
+        labels.len() > own.len()
+            && own.iter().all(|c| labels.contains(c))
+            && other.numbers().eq(term.numbers())
     };
-    let hosts = models[0].regressors.iter().filter(|_| !own.is_empty()).filter(finer).filter(shared);
+    let hosts =
+        models[0].regressors.iter().filter(|_| !own.is_empty()).filter(finer).filter(shared);
     hosts.map(Term::labels).max_by_key(Vec::len).unwrap_or(own)
 }
 
@@ -64,7 +67,9 @@ impl Design {
             Self::read_terms(model.terms(), models, &mut schema);
         }
         Self::effects(models[0], &mut schema);
-        if let Some(weights @ (Weights::Analytic(name) | Weights::Frequency(name))) = &models[0].weights {
+        if let Some(weights @ (Weights::Analytic(name) | Weights::Frequency(name))) =
+            &models[0].weights
+        {
             schema.weight = Some(schema.number(name));
             schema.frequency = matches!(weights, Weights::Frequency(_));
         }
@@ -167,9 +172,11 @@ fn omitted<'m>(part: &'m Part, model: &'m Model) -> Option<&'m Reference> {
     match part.coding {
         Coding::Numeric | Coding::Full => None,
         Coding::Indicator => part.reference.as_ref(),
-        Coding::Treatment => {
-            part.reference.as_ref().or(model.references.get(&part.column)).or(Some(&Reference::First))
-        }
+        Coding::Treatment => part
+            .reference
+            .as_ref()
+            .or(model.references.get(&part.column))
+            .or(Some(&Reference::First)),
     }
 }
 
@@ -186,7 +193,9 @@ struct Builder<'m> {
 
 impl Builder<'_> {
     fn block(&mut self, factor: usize, scale: Vec<usize>) -> Keyed {
-        let known = self.layout.keyed[self.layout.effects..].iter().find(|b| b.factor == factor && b.scale == scale);
+        let known = self.layout.keyed[self.layout.effects..]
+            .iter()
+            .find(|b| b.factor == factor && b.scale == scale);
         known.cloned().unwrap_or_else(|| {
             let levels = self.census.codebook.len(factor);
             let block = Keyed { factor, scale, offset: self.layout.dense_offset, levels };
@@ -197,7 +206,8 @@ impl Builder<'_> {
     }
 
     fn block_of(&mut self, term: &Term) -> Option<Keyed> {
-        let (scale, factors) = Design::read_terms([term].into_iter(), self.models, &mut self.schema);
+        let (scale, factors) =
+            Design::read_terms([term].into_iter(), self.models, &mut self.schema);
         factors.first().map(|&factor| self.block(factor, scale))
     }
 
@@ -207,9 +217,9 @@ impl Builder<'_> {
         Ok(match choice {
             Reference::Level(label) => codebook.find(&self.schema, factor, label)?,
             Reference::First => order().next().unwrap_or_default(),
-            Reference::MostFrequent => {
-                order().min_by_key(|&code| Reverse(self.census.counts[factor][code])).unwrap_or_default()
-            }
+            Reference::MostFrequent => order()
+                .min_by_key(|&code| Reverse(self.census.counts[factor][code]))
+                .unwrap_or_default(),
         })
     }
 
@@ -217,7 +227,8 @@ impl Builder<'_> {
         let mut variables = Vec::new();
         let mut seen = hashbrown::HashSet::new();
         for term in terms {
-            let known = self.terms.iter().find(|known| known.0 == *term).map(|known| known.1.clone());
+            let known =
+                self.terms.iter().find(|known| known.0 == *term).map(|known| known.1.clone());
             let range = known.map_or_else(|| self.expand(term), Ok)?;
             variables.extend(range.filter(|&variable| seen.insert(variable)));
         }
@@ -229,7 +240,8 @@ impl Builder<'_> {
         match self.block_of(term) {
             Some(block) => self.expand_levels(term, &block)?,
             None => {
-                let numbers: Vec<usize> = term.numbers().map(|name| self.schema.number(name)).collect();
+                let numbers: Vec<usize> =
+                    term.numbers().map(|name| self.schema.number(name)).collect();
                 // Without a constant to take it up, a shift would change the model.
                 let constant = self.models[0].intercept || self.layout.effects > 0;
                 let centre = numbers.iter().map(|&number| self.census.centres[number]).product();
@@ -249,10 +261,12 @@ impl Builder<'_> {
         let (codebook, columns) = (&self.census.codebook, self.schema.parts(block.factor));
         let mut parts = Vec::new();
         for part in &term.parts {
-            let position = columns.iter().position(|c| c.0 == part.column && part.coding != Coding::Numeric);
+            let position =
+                columns.iter().position(|c| c.0 == part.column && part.coding != Coding::Numeric);
             let Some(position) = position else { continue };
             let factor = columns[position].1;
-            let omitted = omitted(part, self.models[0]).map(|choice| self.reference(factor, choice));
+            let omitted =
+                omitted(part, self.models[0]).map(|choice| self.reference(factor, choice));
             parts.push((position, omitted.transpose()?, codebook.places(&self.schema, factor)));
         }
 
@@ -262,7 +276,8 @@ impl Builder<'_> {
             if parts.iter().any(|(position, omitted, _)| Some(codes[*position]) == *omitted) {
                 continue;
             }
-            let key = parts.iter().rev().map(|(position, _, places)| places[codes[*position]]).collect();
+            let key =
+                parts.iter().rev().map(|(position, _, places)| places[codes[*position]]).collect();
             let name = |part: &Part| match columns.iter().position(|c| c.0 == part.column) {
                 Some(at) => part.name(&codebook.text(&self.schema, columns[at].1, codes[at])),
                 None => part.name(""),

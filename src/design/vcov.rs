@@ -91,7 +91,9 @@ impl Vcov {
         } else if clusters.len() > MOST_CLUSTER_VARIABLES {
             format!("{name} takes at most {MOST_CLUSTER_VARIABLES} cluster variables")
         } else if instrumented && (by_cluster || matches!(self, Self::Hc2 | Self::Hc3)) {
-            format!("{name} rests on leverages, which two-stage least squares lacks; use HC1 or CRV1")
+            format!(
+                "{name} rests on leverages, which two-stage least squares lacks; use HC1 or CRV1"
+            )
         } else if by_cluster && !in_memory {
             format!("{name} needs each cluster's rows together, so it cannot be streamed; use CRV1")
         } else {
@@ -113,7 +115,8 @@ impl Vcov {
             }
             _ => (1..1usize << self.clusters().len())
                 .map(|mask| {
-                    let chosen = self.clusters().iter().enumerate().filter(|v| mask >> v.0 & 1 == 1);
+                    let chosen =
+                        self.clusters().iter().enumerate().filter(|v| mask >> v.0 & 1 == 1);
                     let mut columns = Vec::new();
                     for column in chosen.flat_map(|variable| variable.1) {
                         crate::index::intern(&mut columns, column);

@@ -61,7 +61,11 @@ impl Parameters {
         let (system, design) = (&group.system, &group.system.design);
         let models: Vec<&Model> = group.models.iter().collect();
         let (model, mut schema) = (models[live.member], (**live.rows.schema()).clone());
-        let (numbers, mut factors) = Design::read_terms(model.regressors.iter().chain(&model.endogenous), &models, &mut schema);
+        let (numbers, mut factors) = Design::read_terms(
+            model.regressors.iter().chain(&model.endogenous),
+            &models,
+            &mut schema,
+        );
         factors.extend(design.layout.effects().iter().map(|effect| effect.factor));
         let schema = schema.only(&numbers, &factors);
 
@@ -73,16 +77,20 @@ impl Parameters {
         values[design.layout.dense_offset] += outcome.shift;
 
         let effects = design.layout.effects().iter();
-        let references: Vec<usize> = effects.clone().zip(&design.references).map(|(e, &r)| e.offset + r as usize).collect();
+        let references: Vec<usize> =
+            effects.clone().zip(&design.references).map(|(e, &r)| e.offset + r as usize).collect();
         Ok(Self {
             codebook: Arc::new(live.rows.codebook().only(&schema)),
             layout: design.layout.only(&schema),
             schema: Arc::new(schema),
-            intercept: references.first().map_or(0.0, |&base| values[base]) + regression.unshift(system),
+            intercept: references.first().map_or(0.0, |&base| values[base])
+                + regression.unshift(system),
             values,
             listed: design.listed.clone(),
             references,
-            counts: effects.flat_map(|effect| group.census.counts[effect.factor].iter().copied()).collect(),
+            counts: effects
+                .flat_map(|effect| group.census.counts[effect.factor].iter().copied())
+                .collect(),
             grounded: system.effects.grounded().to_vec(),
             components: system.effects.components().to_vec(),
             probes: probes(live)?,
@@ -94,7 +102,8 @@ impl Parameters {
     pub(super) fn identifies(&self, weights: impl Iterator<Item = (usize, f64)> + Clone) -> bool {
         (0..self.probes.cols).all(|j| {
             let terms = weights.clone().map(|(level, weight)| (weight, self.probes[(level, j)]));
-            let (sum, size) = terms.fold((0.0, 0.0), |(sum, size), (w, probe)| (sum + w * probe, size + w.abs()));
+            let (sum, size) =
+                terms.fold((0.0, 0.0), |(sum, size), (w, probe)| (sum + w * probe, size + w.abs()));
             sum.abs() <= ORTHOGONAL * size
         })
     }
@@ -109,15 +118,23 @@ fn probes(live: &Live<'_>) -> Result<Matrix> {
     if effects.rank() + blocks.len().saturating_sub(1) == design.layout.levels() {
         return Ok(Matrix::default());
     }
-    let random = |place| 1.0 + foldhash::quality::FixedState::default().hash_one(place) as f64 / u64::MAX as f64;
-    let mut z = Matrix::from_fn(design.layout.levels(), 2, |l, j| if effects.grounded()[l] { random((l, j)) } else { 0.0 });
-    blocks.iter().zip(&design.references).for_each(|(block, &r)| z.row_mut(block.offset + r as usize).fill(0.0));
+    let random = |place| {
+        1.0 + foldhash::quality::FixedState::default().hash_one(place) as f64 / u64::MAX as f64
+    };
+    let mut z = Matrix::from_fn(design.layout.levels(), 2, |l, j| {
+        if effects.grounded()[l] { random((l, j)) } else { 0.0 }
+    });
+    blocks
+        .iter()
+        .zip(&design.references)
+        .for_each(|(block, &r)| z.row_mut(block.offset + r as usize).fill(0.0));
     // The diagonal of A would add to grounded rows only, which the solve does not read.
     let mut right = Matrix::zeros(z.rows, z.cols);
     let pairs = (0..blocks.len()).flat_map(|a| (a + 1..blocks.len()).map(move |b| (a, b)));
     for ((a, b), table) in pairs.zip(&effects.block().pairs) {
         for (i, row) in blocks[a].range().enumerate() {
-            for (col, weight) in table.entries(i).map(|(j, weight)| (blocks[b].offset + j, weight)) {
+            for (col, weight) in table.entries(i).map(|(j, weight)| (blocks[b].offset + j, weight))
+            {
                 crate::matrix::axpy(right.row_mut(row), weight, z.row(col));
                 crate::matrix::axpy(right.row_mut(col), weight, z.row(row));
             }
@@ -145,9 +162,13 @@ impl Fit<'_> {
         let mut rest = content;
         let problem = match decode::<(String, u32)>(&mut rest) {
             Ok((magic, version)) if magic == MAGIC && version > VERSION => {
-                format!("the fit is in format {version}, and this fextx reads up to {VERSION}; upgrade it")
+                format!(
+                    "the fit is in format {version}, and this fextx reads up to {VERSION}; upgrade it"
+                )
             }
-            Ok((magic, _)) if magic == MAGIC && crc32fast::hash(content) == u32::from_le_bytes(*checksum) => {
+            Ok((magic, _))
+                if magic == MAGIC && crc32fast::hash(content) == u32::from_le_bytes(*checksum) =>
+            {
                 return Ok(Fit { estimates: Arc::new(decode(&mut rest)?), live: None });
             }
             Ok((magic, _)) if magic == MAGIC => "the saved fit is truncated or damaged".to_owned(),

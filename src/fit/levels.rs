@@ -32,7 +32,12 @@ impl Level<'_> {
     pub fn labels(&self) -> Vec<Label> {
         let Parameters { schema, codebook, .. } = self.parameters;
         let codes = codebook.split(schema, self.factor, self.code);
-        schema.parts(self.factor).iter().zip(codes).map(|(part, code)| codebook.levels[part.1].label(code)).collect()
+        schema
+            .parts(self.factor)
+            .iter()
+            .zip(codes)
+            .map(|(part, code)| codebook.levels[part.1].label(code))
+            .collect()
     }
 
     /// Its name. The parts of a combined level are joined with `^`.
@@ -43,7 +48,10 @@ impl Level<'_> {
 
 impl std::fmt::Debug for Level<'_> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Level").field("text", &self.text()).field("estimate", &self.estimate).finish_non_exhaustive()
+        f.debug_struct("Level")
+            .field("text", &self.text())
+            .field("estimate", &self.estimate)
+            .finish_non_exhaustive()
     }
 }
 
@@ -56,9 +64,13 @@ impl Parameters {
     pub(super) fn free_levels(&self, block: usize) -> impl Iterator<Item = (String, usize)> {
         let (effect, schema) = (&self.layout.keyed[block], &self.schema);
         let name = schema.name(effect.factor);
-        let codes = self.codebook.order(schema, effect.factor).into_iter().map(|code| code as usize);
+        let codes =
+            self.codebook.order(schema, effect.factor).into_iter().map(|code| code as usize);
         codes.filter(|code| !self.is_reference(effect.offset + code)).map(move |code| {
-            (format!("{name}[T.{}]", self.codebook.text(schema, effect.factor, code)), effect.offset + code)
+            (
+                format!("{name}[T.{}]", self.codebook.text(schema, effect.factor, code)),
+                effect.offset + code,
+            )
         })
     }
 }
@@ -68,14 +80,17 @@ impl Fit<'_> {
     pub(super) fn effect(&self, name: &str) -> Result<usize> {
         let names = self.summary().effects.iter().map(|effect| &effect.0);
         let position = names.clone().position(|known| known == name);
-        Ok(self.estimates.parameters.listed[position.ok_or_else(|| Error::not_found("effect", name, names))?])
+        Ok(self.estimates.parameters.listed
+            [position.ok_or_else(|| Error::not_found("effect", name, names))?])
     }
 
     fn level_errors(&self) -> Result<Arc<LevelErrors>> {
         cached(&self.estimates.level_errors, || {
-            let live = self.live("the levels' standard errors, which were not computed before it was saved")?;
+            let live = self
+                .live("the levels' standard errors, which were not computed before it was saved")?;
             live.control.announce("computing the levels' standard errors");
-            Spread::new(live.sandwich())?.level_errors(self.estimates.parameters.counts.iter().copied())
+            Spread::new(live.sandwich())?
+                .level_errors(self.estimates.parameters.counts.iter().copied())
         })
     }
 
@@ -87,18 +102,27 @@ impl Fit<'_> {
     /// The columns whose values [`Level::labels`] gives for this effect.
     pub fn effect_columns(&self, effect: &str) -> Result<Vec<&str>> {
         let Parameters { schema, layout, .. } = &*self.estimates.parameters;
-        Ok(schema.parts(layout.keyed[self.effect(effect)?].factor).into_iter().map(|part| part.0).collect())
+        Ok(schema
+            .parts(layout.keyed[self.effect(effect)?].factor)
+            .into_iter()
+            .map(|part| part.0)
+            .collect())
     }
 
     fn level_estimate(&self, block: usize, level: usize, errors: Option<&LevelErrors>) -> Estimate {
         let Parameters { values, references, .. } = &*self.estimates.parameters;
         let std_error = errors.map_or(f64::NAN, |errors| errors.std_errors[level]);
-        Estimate { value: values[level] - values[references[block]], std_error, df: self.summary().inference.df }
+        Estimate {
+            value: values[level] - values[references[block]],
+            std_error,
+            df: self.summary().inference.df,
+        }
     }
 
     fn level_table(&self, block: usize, errors: Option<&LevelErrors>) -> Vec<Level<'_>> {
         let parameters = &*self.estimates.parameters;
-        let (factor, offset) = (parameters.layout.keyed[block].factor, parameters.layout.keyed[block].offset);
+        let (factor, offset) =
+            (parameters.layout.keyed[block].factor, parameters.layout.keyed[block].offset);
         let level = |code: u32| {
             let (code, level) = (code as usize, offset + code as usize);
             Level {
@@ -140,10 +164,13 @@ impl Fit<'_> {
             _ => self.level_errors().ok(),
         };
         let std_error = errors.as_ref().map_or(f64::NAN, |errors| errors.intercept);
-        let intercept = Estimate { value: parameters.intercept, std_error, df: self.summary().inference.df };
-        let mut all: Vec<_> = [("Intercept".to_owned(), intercept)].into_iter().chain(slopes).collect();
+        let intercept =
+            Estimate { value: parameters.intercept, std_error, df: self.summary().inference.df };
+        let mut all: Vec<_> =
+            [("Intercept".to_owned(), intercept)].into_iter().chain(slopes).collect();
         for &block in &parameters.listed {
-            let estimate = |(name, level)| (name, self.level_estimate(block, level, errors.as_deref()));
+            let estimate =
+                |(name, level)| (name, self.level_estimate(block, level, errors.as_deref()));
             all.extend(parameters.free_levels(block).map(estimate));
         }
         Ok(all)

@@ -43,7 +43,9 @@ impl Fit<'_> {
         for variable in live.regression.kept.iter().map(|&j| &design.variables[j]) {
             column(variable.name.clone(), &variable.coordinates);
         }
-        for (name, level) in parameters.listed.iter().flat_map(|&block| parameters.free_levels(block)) {
+        for (name, level) in
+            parameters.listed.iter().flat_map(|&block| parameters.free_levels(block))
+        {
             column(name, &[level]);
         }
 
@@ -54,14 +56,20 @@ impl Fit<'_> {
         };
         let counts = gather(&live.rows.run(&Pattern(layout.clone()), &live.control)?)?;
         let (n, p) = (self.summary().nobs as f64, names.len() as f64);
-        let matrix_density = counts.iter().filter(|e| e.0 == e.1).map(|e| e.2).sum::<f64>() / (n * p);
+        let matrix_density =
+            counts.iter().filter(|e| e.0 == e.1).map(|e| e.2).sum::<f64>() / (n * p);
         // An entry with m rows in common takes m products and m - 1 sums.
-        let operation_density = counts.into_iter().map(|e| 2.0 * e.2 - 1.0).sum::<f64>() / ((2.0 * n - 1.0) * p * p);
+        let operation_density =
+            counts.into_iter().map(|e| 2.0 * e.2 - 1.0).sum::<f64>() / ((2.0 * n - 1.0) * p * p);
 
         let gram = live.rows.run(&Normal(layout.clone()), &live.control)?;
-        let (outcome, mut xty) = (design.variables[live.regression.outcome].coordinates[0], vec![0.0; names.len()]);
+        let (outcome, mut xty) =
+            (design.variables[live.regression.outcome].coordinates[0], vec![0.0; names.len()]);
         gram.for_each(&layout, |i, j, value| {
-            members[i].iter().filter(|_| j == outcome).for_each(|&column| xty[column as usize] += value);
+            members[i]
+                .iter()
+                .filter(|_| j == outcome)
+                .for_each(|&column| xty[column as usize] += value);
         });
         Ok(NormalEquations { names, xtx: gather(&gram)?, xty, matrix_density, operation_density })
     }
@@ -71,7 +79,9 @@ impl Fit<'_> {
 fn entries(gram: &Gram, layout: &Layout, members: &[Vec<u32>]) -> Vec<(u32, u32, f64)> {
     let mut entries = Vec::new();
     gram.for_each(layout, |i, j, value| {
-        entries.extend(members[i].iter().flat_map(|&row| members[j].iter().map(move |&col| (row, col, value))));
+        entries.extend(
+            members[i].iter().flat_map(|&row| members[j].iter().map(move |&col| (row, col, value))),
+        );
     });
     entries.par_sort_by_key(|entry| (entry.0, entry.1));
     entries.dedup_by(|next, kept| {

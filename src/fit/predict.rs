@@ -36,11 +36,20 @@ pub struct Predictions {
     pub prediction_margin: Vec<f64>,
 }
 
-fn products(table: &Table<'_>, layout: &Layout, coefficients: &[f64], control: &Control) -> Result<Vec<f64>> {
-    table.collect(control, || Block::new(layout, table), |block, rows, out| {
-        block.load(rows);
-        block.dot(coefficients, out);
-    })
+fn products(
+    table: &Table<'_>,
+    layout: &Layout,
+    coefficients: &[f64],
+    control: &Control,
+) -> Result<Vec<f64>> {
+    table.collect(
+        control,
+        || Block::new(layout, table),
+        |block, rows, out| {
+            block.load(rows);
+            block.dot(coefficients, out);
+        },
+    )
 }
 
 impl Parameters {
@@ -54,7 +63,11 @@ impl Parameters {
     fn predict(&self, table: &Table<'_>, control: &Control) -> Result<Vec<f64>> {
         let mut values = products(table, &self.layout, &self.values, control)?;
         for (row, value) in values.iter_mut().enumerate().filter(|_| self.probes.rows > 0) {
-            let levels = self.layout.effects().iter().map(|e| (e.offset + table.codes[e.factor].get(row), 1.0));
+            let levels = self
+                .layout
+                .effects()
+                .iter()
+                .map(|e| (e.offset + table.codes[e.factor].get(row), 1.0));
             if !self.identifies(levels) {
                 *value = f64::NAN;
             }
@@ -81,13 +94,18 @@ impl Fit<'_> {
     /// fit's own rows.
     pub fn predict_intervals(&self, frame: Option<&Frame<'_>>, alpha: f64) -> Result<Predictions> {
         check_alpha(alpha)?;
-        let (live, parameters) = (self.live("intervals of predictions")?, &self.estimates.parameters);
+        let (live, parameters) =
+            (self.live("intervals of predictions")?, &self.estimates.parameters);
         live.control.announce("computing the predictions' standard errors");
         let (spread, mut all) = (Spread::new(live.sandwich())?, Predictions::default());
         let mut extend = |table: &Table<'_>| {
             let estimates = parameters.predict(table, &live.control)?;
             let mut errors = spread.prediction_errors(table, frame.is_none())?;
-            errors.iter_mut().zip(&estimates).filter(|row| row.1.is_nan()).for_each(|row| *row.0 = f64::NAN);
+            errors
+                .iter_mut()
+                .zip(&estimates)
+                .filter(|row| row.1.is_nan())
+                .for_each(|row| *row.0 = f64::NAN);
             all.estimate.extend(table.spread(estimates));
             all.std_error.extend(table.spread(errors));
             Ok(())
@@ -97,9 +115,13 @@ impl Fit<'_> {
             None => live.rows.for_each_table(&live.control, &mut extend)?,
         }
         let summary = self.summary();
-        let (t, noise) = (critical_value(alpha, summary.inference.df), summary.sigma2 * summary.nobs as f64 / live.group.system.total_weight);
+        let (t, noise) = (
+            critical_value(alpha, summary.inference.df),
+            summary.sigma2 * summary.nobs as f64 / live.group.system.total_weight,
+        );
         all.confidence_margin = all.std_error.iter().map(|error| t * error).collect();
-        all.prediction_margin = all.std_error.iter().map(|error| t * (error * error + noise).sqrt()).collect();
+        all.prediction_margin =
+            all.std_error.iter().map(|error| t * (error * error + noise).sqrt()).collect();
         Ok(all)
     }
 
@@ -108,7 +130,11 @@ impl Fit<'_> {
         let (live, mut all) = (self.live("values for its own rows")?, Vec::new());
         live.rows.for_each_table(&live.control, &mut |table| {
             let values = self.values_in(live, what, table)?;
-            if all.is_empty() { all = values } else { all.extend(values) }
+            if all.is_empty() {
+                all = values
+            } else {
+                all.extend(values)
+            }
             Ok(())
         })?;
         Ok(all)
@@ -126,17 +152,29 @@ impl Fit<'_> {
         let (system, control) = (&live.group.system, &live.control);
         let layout = &system.design.layout;
         let values = match what {
-            RowValue::Fitted => products(table, layout, &self.estimates.parameters.values, control)?,
-            RowValue::Residual => products(table, layout, &system.lift_vector(&live.regression.residual(system)), control)?,
+            RowValue::Fitted => {
+                products(table, layout, &self.estimates.parameters.values, control)?
+            }
+            RowValue::Residual => products(
+                table,
+                layout,
+                &system.lift_vector(&live.regression.residual(system)),
+                control,
+            )?,
             RowValue::Leverage if live.regression.stages.is_some() => {
                 return Err(Error::Model("two-stage least squares has no leverages".into()));
             }
             RowValue::Leverage => {
-                let leverage = cached(&live.leverage, || Leverage::new(system, &live.regression, control))?;
-                table.collect(control, || (Block::new(layout, table), Matrix::default()), |(block, scratch), rows, out| {
-                    block.load(rows);
-                    leverage.fill(block, scratch, out);
-                })?
+                let leverage =
+                    cached(&live.leverage, || Leverage::new(system, &live.regression, control))?;
+                table.collect(
+                    control,
+                    || (Block::new(layout, table), Matrix::default()),
+                    |(block, scratch), rows, out| {
+                        block.load(rows);
+                        leverage.fill(block, scratch, out);
+                    },
+                )?
             }
         };
         Ok(table.spread(values))

@@ -49,7 +49,10 @@ impl Live<'_> {
 
 /// What `slot` holds, computed first if it is empty. The lock is not held meanwhile, because a
 /// thread that waits for its parallel work may take up another task that asks the same.
-pub(super) fn cached<T>(slot: &Mutex<Option<Arc<T>>>, compute: impl FnOnce() -> Result<T>) -> Result<Arc<T>> {
+pub(super) fn cached<T>(
+    slot: &Mutex<Option<Arc<T>>>,
+    compute: impl FnOnce() -> Result<T>,
+) -> Result<Arc<T>> {
     let lock = || slot.lock().unwrap_or_else(PoisonError::into_inner);
     let known = lock().clone();
     known.map_or_else(|| compute().map(|value| lock().insert(Arc::new(value)).clone()), Ok)
@@ -57,7 +60,11 @@ pub(super) fn cached<T>(slot: &Mutex<Option<Arc<T>>>, compute: impl FnOnce() -> 
 
 impl<'a> Fit<'a> {
     /// Computes the standard errors and the summary. Their time is added to the last of `timings`.
-    pub(super) fn conclude(live: Live<'a>, parameters: Option<Arc<Parameters>>, timings: Vec<(String, f64)>) -> Result<Self> {
+    pub(super) fn conclude(
+        live: Live<'a>,
+        parameters: Option<Arc<Parameters>>,
+        timings: Vec<(String, f64)>,
+    ) -> Result<Self> {
         let (start, sandwich) = (Instant::now(), live.sandwich());
         let parameters = parameters.map_or_else(|| Parameters::new(&live).map(Arc::new), Ok)?;
         let mut covariance = sandwich.coefficients()?;
@@ -78,7 +85,11 @@ impl<'a> Fit<'a> {
 
     /// The rows and the factor, once it is certain that the rows have not changed.
     pub(super) fn live(&self, purpose: &str) -> Result<&Live<'a>> {
-        let absent = || Error::Data(format!("a saved fit has no rows, and so cannot give {purpose}; fit it again"));
+        let absent = || {
+            Error::Data(format!(
+                "a saved fit has no rows, and so cannot give {purpose}; fit it again"
+            ))
+        };
         let live = self.live.as_ref().ok_or_else(absent)?;
         live.rows.verify(&live.control)?;
         Ok(live)
@@ -96,14 +107,18 @@ impl<'a> Fit<'a> {
 
     /// The coefficient of one term.
     pub fn coefficient(&self, term: &str) -> Result<Estimate> {
-        self.term(term)?.map(|j| self.coefficients()[j]).ok_or_else(|| Error::not_found("term", term, &self.summary().terms))
+        self.term(term)?
+            .map(|j| self.coefficients()[j])
+            .ok_or_else(|| Error::not_found("term", term, &self.summary().terms))
     }
 
     /// The position of a term, if the model has one of that name and kept it.
     pub(super) fn term(&self, name: &str) -> Result<Option<usize>> {
         let position = self.summary().terms.iter().position(|term| term == name);
         if position.is_none() && self.summary().dropped_terms.iter().any(|term| term == name) {
-            return Err(Error::NotIdentified(format!("{name:?} is not identified: it was dropped as collinear")));
+            return Err(Error::NotIdentified(format!(
+                "{name:?} is not identified: it was dropped as collinear"
+            )));
         }
         Ok(position)
     }
@@ -129,7 +144,10 @@ impl<'a> Fit<'a> {
 
 impl std::fmt::Debug for Fit<'_> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Fit").field("summary", self.summary()).field("coefficients", &self.coefficients()).finish()
+        f.debug_struct("Fit")
+            .field("summary", self.summary())
+            .field("coefficients", &self.coefficients())
+            .finish()
     }
 }
 
@@ -147,7 +165,9 @@ pub struct SumsOfProducts {
 pub fn sums_of_products(fits: &[Fit<'_>]) -> Option<SumsOfProducts> {
     let lives: Vec<&Live<'_>> = fits.iter().map(|fit| fit.live.as_ref()).collect::<Option<_>>()?;
     let (first, system) = (lives.first()?, &lives.first()?.group.system);
-    if !lives.iter().all(|live| Arc::ptr_eq(&live.group, &first.group) && live.regression.kept == first.regression.kept) {
+    if !lives.iter().all(|live| {
+        Arc::ptr_eq(&live.group, &first.group) && live.regression.kept == first.regression.kept
+    }) {
         return None;
     }
     let pairs = || lives.iter().flat_map(|a| lives.iter().map(|b| (&a.regression, &b.regression)));

@@ -25,7 +25,11 @@ impl Model {
 ///
 /// Each result equals that of its own [`Model::fit`]. Models that differ only in their outcomes and
 /// terms, and lose the same rows, share the indexing, the normal equations and the factor.
-pub fn fit_all<'a>(models: &[Model], data: impl Into<Data<'a>>, monitor: &Monitor) -> Result<Vec<Fit<'a>>> {
+pub fn fit_all<'a>(
+    models: &[Model],
+    data: impl Into<Data<'a>>,
+    monitor: &Monitor,
+) -> Result<Vec<Fit<'a>>> {
     let data = data.into();
     for model in models {
         model.check(matches!(data.0, Origin::Memory(_)))?;
@@ -50,7 +54,8 @@ pub fn fit_all<'a>(models: &[Model], data: impl Into<Data<'a>>, monitor: &Monito
         };
         match partition(members, gaps) {
             parts if parts.len() > 1 => pending.extend(parts),
-            parts => fits.extend(parts[0].iter().copied().zip(fit_group(&group, rows, census, &mut clock)?)),
+            parts => fits
+                .extend(parts[0].iter().copied().zip(fit_group(&group, rows, census, &mut clock)?)),
         }
     }
     fits.sort_by_key(|fit| fit.0);
@@ -58,7 +63,12 @@ pub fn fit_all<'a>(models: &[Model], data: impl Into<Data<'a>>, monitor: &Monito
 }
 
 /// Fits models that have one setting and one sample, whose rows have been surveyed.
-fn fit_group<'a>(models: &[&Model], mut rows: Rows<'a>, census: Census, clock: &mut Clock<'_>) -> Result<Vec<Fit<'a>>> {
+fn fit_group<'a>(
+    models: &[&Model],
+    mut rows: Rows<'a>,
+    census: Census,
+    clock: &mut Clock<'_>,
+) -> Result<Vec<Fit<'a>>> {
     let (setting, control) = (models[0], clock.control);
     let mut effects = Design::effects(setting, &mut (**rows.schema()).clone());
     effects.retain(|_| setting.drop_singletons);
@@ -74,13 +84,22 @@ fn fit_group<'a>(models: &[&Model], mut rows: Rows<'a>, census: Census, clock: &
     let regressions = system.design.roles.iter().map(regress).collect::<Result<Vec<_>>>()?;
 
     clock.next("solve", "computing standard errors");
-    let plan = Arc::new(Plan::new(&setting.vcov, setting.ssc, census.observations, &system, &rows, control)?);
+    let plan = Arc::new(Plan::new(
+        &setting.vcov,
+        setting.ssc,
+        census.observations,
+        &system,
+        &rows,
+        control,
+    )?);
     let models = models.iter().map(|&model| model.clone()).collect();
     let (group, rows) = (Arc::new(Group { models, census, sample, system }), Arc::new(rows));
     clock.next("variance", "computing standard errors");
     let conclude = |(member, regression)| {
-        let (group, rows, plan, control) = (group.clone(), rows.clone(), plan.clone(), control.clone());
-        let live = Live { group, member, regression, rows, plan, control, leverage: Arc::default() };
+        let (group, rows, plan, control) =
+            (group.clone(), rows.clone(), plan.clone(), control.clone());
+        let live =
+            Live { group, member, regression, rows, plan, control, leverage: Arc::default() };
         Fit::conclude(live, None, clock.laps.clone())
     };
     regressions.into_iter().enumerate().map(conclude).collect()
@@ -94,7 +113,12 @@ impl<'a> Fit<'a> {
 
     /// The same, where `vcov` names columns that the data did not have: `data` has the same rows,
     /// with the model's columns and the new ones.
-    pub fn with_vcov_on(&self, data: impl Into<Data<'a>>, vcov: Vcov, ssc: crate::Ssc) -> Result<Self> {
+    pub fn with_vcov_on(
+        &self,
+        data: impl Into<Data<'a>>,
+        vcov: Vcov,
+        ssc: crate::Ssc,
+    ) -> Result<Self> {
         self.with_vcov_from(Some(data.into()), vcov, ssc)
     }
 
@@ -109,7 +133,14 @@ impl<'a> Fit<'a> {
             let data = data.as_ref().unwrap_or(&live.rows.data);
             live.rows = Arc::new(live.rows.widen(data, schema, group.sample.used, control)?);
         }
-        live.plan = Arc::new(Plan::new(&vcov, ssc, group.census.observations, &group.system, &live.rows, control)?);
+        live.plan = Arc::new(Plan::new(
+            &vcov,
+            ssc,
+            group.census.observations,
+            &group.system,
+            &live.rows,
+            control,
+        )?);
         clock.laps.clone_from(&self.summary().timings);
         clock.laps.pop();
         clock.next("variance", "computing standard errors");
@@ -127,7 +158,8 @@ fn check_references(models: &[Model]) -> Result<()> {
             intern(&mut known, name);
         }
     }
-    match models.iter().flat_map(|model| model.references.keys()).find(|name| !known.contains(name)) {
+    match models.iter().flat_map(|model| model.references.keys()).find(|name| !known.contains(name))
+    {
         Some(name) => Err(Error::not_found("effect or categorical regressor", name, known)),
         None => Ok(()),
     }

@@ -92,28 +92,51 @@ const DOUBTFUL: f64 = 1e-8;
 
 impl Summary {
     /// Clips `covariance` if it comes from several cluster variables.
-    pub(super) fn new(live: &Live<'_>, values: &[f64], covariance: &mut Covariance, timings: Vec<(String, f64)>) -> Result<Self> {
+    pub(super) fn new(
+        live: &Live<'_>,
+        values: &[f64],
+        covariance: &mut Covariance,
+        timings: Vec<(String, f64)>,
+    ) -> Result<Self> {
         let sandwich = live.sandwich();
         let Sandwich { system, regression, rows, plan, control } = sandwich;
         let (design, effects) = (&system.design, system.design.layout.effects());
         let clipped = plan.groupings.len() > 1 && covariance.clip()?;
-        let inference = Inference { unit_leverage: covariance.unit_leverage, clipped, ..sandwich.inference() };
+        let inference =
+            Inference { unit_leverage: covariance.unit_leverage, clipped, ..sandwich.inference() };
         let slopes: Vec<usize> = (usize::from(design.intercept)..values.len()).collect();
-        let f_test = wald(&values[usize::from(design.intercept)..], block(&covariance.matrix, &slopes), inference.df, control)?;
+        let f_test = wald(
+            &values[usize::from(design.intercept)..],
+            block(&covariance.matrix, &slopes),
+            inference.df,
+            control,
+        )?;
 
         let (nobs, df_resid, rss) = (plan.observations, sandwich.df_resid(), regression.rss);
         let sigma2 = if df_resid > 0 { rss / df_resid as f64 } else { f64::NAN };
-        let explained = |total: f64, left: f64| if total > 0.0 { 1.0 - left / total } else { f64::NAN };
+        let explained =
+            |total: f64, left: f64| if total > 0.0 { 1.0 - left / total } else { f64::NAN };
         let total = system.total_products(regression.outcome, regression.outcome);
         let within = (0..system.r.rows).map(|i| system.r[(i, regression.outcome)].powi(2)).sum();
-        let names = |variables: &[usize]| variables.iter().map(|&j| design.variables[j].name.clone()).collect();
+        let names = |variables: &[usize]| {
+            variables.iter().map(|&j| design.variables[j].name.clone()).collect()
+        };
         let report = system.effects.report();
         let mut summary = Self {
             outcome: design.variables[regression.outcome].name.clone(),
             terms: names(&regression.kept),
             dropped_terms: names(&regression.dropped),
-            effects: design.listed.iter().map(|&e| (rows.schema().name(effects[e].factor), effects[e].levels)).collect(),
-            components: system.effects.components().iter().max().map_or(1, |&last| last as usize + 1),
+            effects: design
+                .listed
+                .iter()
+                .map(|&e| (rows.schema().name(effects[e].factor), effects[e].levels))
+                .collect(),
+            components: system
+                .effects
+                .components()
+                .iter()
+                .max()
+                .map_or(1, |&last| last as usize + 1),
             nobs,
             rank: system.effects.rank() + regression.kept.len(),
             df_resid,
@@ -142,20 +165,38 @@ impl Summary {
 
     fn warnings(&self, sandwich: Sandwich<'_>, covariance: &Covariance) -> Vec<String> {
         let Sandwich { system, regression, .. } = sandwich;
-        let infinite = |(name, rows): &(String, u64)| format!("{name:?} is infinite in {rows} rows, which were dropped");
+        let infinite = |(name, rows): &(String, u64)| {
+            format!("{name:?} is infinite in {rows} rows, which were dropped")
+        };
         let mut warnings: Vec<String> = self.sample.infinite.iter().map(infinite).collect();
-        let mut warn = |applies: bool, text: &dyn Fn() -> String| warnings.extend(applies.then(text));
+        let mut warn =
+            |applies: bool, text: &dyn Fn() -> String| warnings.extend(applies.then(text));
 
-        warn(!self.dropped_terms.is_empty(), &|| format!("dropped as collinear: {}", listed(&self.dropped_terms)));
-        let weak = |&j: &usize| 1.0 / regression.root[(j, j)].abs() < NEARLY * system.floors[regression.kept[j]];
-        let weak: Vec<String> = (0..self.terms.len()).filter(weak).map(|j| self.terms[j].clone()).collect();
-        warn(!weak.is_empty(), &|| format!("nearly collinear, so rounding in the data may decide the estimates: {}", listed(&weak)));
+        warn(!self.dropped_terms.is_empty(), &|| {
+            format!("dropped as collinear: {}", listed(&self.dropped_terms))
+        });
+        let weak = |&j: &usize| {
+            1.0 / regression.root[(j, j)].abs() < NEARLY * system.floors[regression.kept[j]]
+        };
+        let weak: Vec<String> =
+            (0..self.terms.len()).filter(weak).map(|j| self.terms[j].clone()).collect();
+        warn(!weak.is_empty(), &|| {
+            format!(
+                "nearly collinear, so rounding in the data may decide the estimates: {}",
+                listed(&weak)
+            )
+        });
         let doubt = system.doubt.unwrap_or_default();
         warn(doubt > DOUBTFUL, &|| {
-            format!("the regressors are ill-conditioned and too many to refine; expect relative errors near {doubt:.0e}")
+            format!(
+                "the regressors are ill-conditioned and too many to refine; expect relative errors near {doubt:.0e}"
+            )
         });
         warn(self.df_resid == 0, &|| {
-            format!("{} observations leave no degrees of freedom, so there are no standard errors", self.nobs)
+            format!(
+                "{} observations leave no degrees of freedom, so there are no standard errors",
+                self.nobs
+            )
         });
         warn(self.inference.clipped, &|| {
             "the multi-way covariance was not positive definite: negative eigenvalues were set to zero, \
@@ -163,10 +204,16 @@ impl Summary {
                 .to_owned()
         });
         warn(self.inference.unit_leverage > 0, &|| {
-            format!("{} rows have a leverage of one, and {} leaves them out", self.inference.unit_leverage, self.inference.name)
+            format!(
+                "{} rows have a leverage of one, and {} leaves them out",
+                self.inference.unit_leverage, self.inference.name
+            )
         });
         warn(covariance.rests_on_one_cluster, &|| {
-            format!("a coefficient rests on a single cluster, whose own noise {} cannot see", self.inference.name)
+            format!(
+                "a coefficient rests on a single cluster, whose own noise {} cannot see",
+                self.inference.name
+            )
         });
         warnings
     }
@@ -174,7 +221,11 @@ impl Summary {
 
 fn listed(names: &[String]) -> String {
     const SHOWN: usize = 8;
-    let more = if names.len() > SHOWN { format!(" and {} more", names.len() - SHOWN) } else { String::new() };
+    let more = if names.len() > SHOWN {
+        format!(" and {} more", names.len() - SHOWN)
+    } else {
+        String::new()
+    };
     names[..names.len().min(SHOWN)].join(", ") + &more
 }
 
@@ -191,7 +242,11 @@ impl Instrumented {
 
         let mut first_stage = Vec::new();
         for &outcome in endogenous {
-            let stage = Regression::new(system, &Roles { outcome, exogenous: all.clone(), ..Roles::default() }, control)?;
+            let stage = Regression::new(
+                system,
+                &Roles { outcome, exogenous: all.clone(), ..Roles::default() },
+                control,
+            )?;
             let sandwich = Sandwich { regression: &stage, ..sandwich };
             let mut covariance = sandwich.coefficients()?;
             if plan.groupings.len() > 1 {
@@ -199,27 +254,50 @@ impl Instrumented {
             }
             let excluded: Vec<usize> = (exogenous.len()..all.len()).collect();
             let df = sandwich.inference().df;
-            let test = wald(&stage.slopes[exogenous.len()..], block(&covariance.matrix, &excluded), df, control)?;
-            first_stage.push((system.design.variables[outcome].name.clone(), test.unwrap_or(Test::f(f64::NAN, excluded.len(), df))));
+            let test = wald(
+                &stage.slopes[exogenous.len()..],
+                block(&covariance.matrix, &excluded),
+                df,
+                control,
+            )?;
+            first_stage.push((
+                system.design.variables[outcome].name.clone(),
+                test.unwrap_or(Test::f(f64::NAN, excluded.len(), df)),
+            ));
         }
 
         let surplus = instruments.len() - endogenous.len();
-        let sargan = (surplus > 0).then(|| Test::chi_squared(plan.observations as f64 * first.explained / regression.rss, surplus));
+        let sargan = (surplus > 0).then(|| {
+            Test::chi_squared(plan.observations as f64 * first.explained / regression.rss, surplus)
+        });
 
         // The first stages' residuals join the regressors: they are what lies outside the instruments.
-        let rotated = Triangle::of(&system.r, &system.floors, &all, &[&regression.kept[..], &[*outcome]].concat());
+        let rotated = Triangle::of(
+            &system.r,
+            &system.floors,
+            &all,
+            &[&regression.kept[..], &[*outcome]].concat(),
+        );
         let (k, q) = (regression.kept.len(), endogenous.len());
         let columns = Matrix::from_fn(k + q + 1, system.r.rows, |j, i| {
             let control_function = (k..k + q).contains(&j);
             let (inside, outside) = rotated.passenger(if j < k { j } else { j - q });
-            if i >= inside.len() { outside[i - inside.len()] } else if control_function { 0.0 } else { inside[i] }
+            if i >= inside.len() {
+                outside[i - inside.len()]
+            } else if control_function {
+                0.0
+            } else {
+                inside[i]
+            }
         });
-        let floors: Vec<f64> = regression.kept.iter().chain(endogenous).map(|&j| system.floors[j]).collect();
+        let floors: Vec<f64> =
+            regression.kept.iter().chain(endogenous).map(|&j| system.floors[j]).collect();
         let augmented = Triangle::new(columns, &floors);
         let (added, left) = (augmented.kept.len().saturating_sub(k), augmented.residual_squares(0));
         let gained: f64 = augmented.passenger(0).0.iter().skip(k).map(|value| value * value).sum();
         let df = sandwich.df_resid() as f64 - added as f64;
-        let wu_hausman = (added > 0 && df > 0.0).then(|| Test::f(gained / added as f64 / (left / df), added, df));
+        let wu_hausman = (added > 0 && df > 0.0)
+            .then(|| Test::f(gained / added as f64 / (left / df), added, df));
         Ok(Some(Self { first_stage, sargan, wu_hausman }))
     }
 }

@@ -45,7 +45,9 @@ pub(super) fn index_column(
             super::Label::UInt(i) if (i as usize) < labels.len() => Some(i as usize),
             other => return Err(Error::column(name, format!("has no label for its code {other}"))),
         };
-        map.push(position.filter(|&i| !unlabelled[i]).map_or(MISSING, |i| label_codes.get(i) as u32));
+        map.push(
+            position.filter(|&i| !unlabelled[i]).map_or(MISSING, |i| label_codes.get(i) as u32),
+        );
     }
     let mut used: Vec<u32> = map.iter().copied().filter(|&code| code != MISSING).collect();
     used.sort_unstable();
@@ -71,7 +73,8 @@ pub(super) fn index_pair(
 ) -> Result<(Codes, Levels)> {
     let width = levels[1].max(1) as u64;
     let bounds = (0, (levels[0] as u64 * width).saturating_sub(1));
-    let (codes, keys) = index_keys(&Cells { left, right, width }, left.len(), Some(bounds), control)?;
+    let (codes, keys) =
+        index_keys(&Cells { left, right, width }, left.len(), Some(bounds), control)?;
     let keys = keys.iter().map(|key| pair_key((key / width) as u32, (key % width) as u32));
     Ok((codes, Levels::Keys(Kind::Unsigned, keys.collect())))
 }
@@ -83,7 +86,11 @@ trait Keys: Sync {
 
     /// Calls `each` on blocks of keys, with their presence if any is missing.
     #[inline(always)]
-    fn scan(&self, rows: Range<usize>, mut each: impl FnMut(Range<usize>, &[u64], Option<&[bool]>)) {
+    fn scan(
+        &self,
+        rows: Range<usize>,
+        mut each: impl FnMut(Range<usize>, &[u64], Option<&[bool]>),
+    ) {
         let (mut keys, mut present) = ([0; BLOCK], [true; BLOCK]);
         for block in blocks(0..rows.len(), BLOCK) {
             let (keys, present) = (&mut keys[..block.len()], &mut present[..block.len()]);
@@ -181,7 +188,10 @@ fn ranked<C: Code>(
         let start = lane * 4 * GRAIN;
         source.scan(start..start + codes.len(), |block, keys, present| {
             let codes = &mut codes[block];
-            codes.iter_mut().zip(keys).for_each(|(c, key)| *c = C::new(key.wrapping_sub(low) as u32));
+            codes
+                .iter_mut()
+                .zip(keys)
+                .for_each(|(c, key)| *c = C::new(key.wrapping_sub(low) as u32));
             for (code, _) in codes.iter_mut().zip(present.unwrap_or(&[])).filter(|c| !*c.1) {
                 *code = C::MISSING;
             }
@@ -211,7 +221,8 @@ fn ranked<C: Code>(
                 || {
                     for code in codes.iter_mut().filter(|code| **code != C::MISSING) {
                         let (bits, before) = words[code.index() / 64];
-                        *code = C::new(before + (bits & ((1 << (code.index() % 64)) - 1)).count_ones());
+                        *code =
+                            C::new(before + (bits & ((1 << (code.index() % 64)) - 1)).count_ones());
                     }
                 },
             );
@@ -221,7 +232,8 @@ fn ranked<C: Code>(
 }
 
 /// Writes codes for some rows in order of appearance, and returns their labels.
-type Numbering<'n, C, K> = dyn Fn(&mut dyn Iterator<Item = Range<usize>>, &mut [C]) -> Vec<K> + Sync + 'n;
+type Numbering<'n, C, K> =
+    dyn Fn(&mut dyn Iterator<Item = Range<usize>>, &mut [C]) -> Vec<K> + Sync + 'n;
 
 /// `None` if the levels outnumber the codes of this width.
 fn hashed<C: Code, K: Ord + Copy + Send + Sync>(
@@ -297,9 +309,9 @@ fn number_texts<'a, C: Code>(
                         Some(word) => short.get(&word).copied().unwrap_or_else(|| {
                             *short.entry(word).or_insert(next(&mut list, chunk.text(i)))
                         }),
-                        None => {
-                            *long.entry(chunk.text(i)).or_insert_with(|| next(&mut list, chunk.text(i)))
-                        }
+                        None => *long
+                            .entry(chunk.text(i))
+                            .or_insert_with(|| next(&mut list, chunk.text(i))),
                     };
                 },
             );

@@ -166,7 +166,8 @@ impl Codes {
                 #[inline(always)]
                 || {
                     self.read(&Selection::Run(rows.clone()), codes);
-                    codes.iter().map(|c| u32::from(c.wrapping_sub(first) < span)).sum::<u32>() as usize
+                    codes.iter().map(|c| u32::from(c.wrapping_sub(first) < span)).sum::<u32>()
+                        as usize
                 },
             );
             if inside > 0 && count + inside > BLOCK {

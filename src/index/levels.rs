@@ -45,7 +45,9 @@ impl fmt::Display for Label {
                 let seconds = i64::try_from(nanoseconds.div_euclid(1_000_000_000)).ok();
                 let fraction = nanoseconds.rem_euclid(1_000_000_000) as u32;
                 match seconds.and_then(|s| chrono::DateTime::from_timestamp(s, fraction)) {
-                    Some(t) if t.time() == chrono::NaiveTime::MIN => write!(f, "{}", t.date_naive()),
+                    Some(t) if t.time() == chrono::NaiveTime::MIN => {
+                        write!(f, "{}", t.date_naive())
+                    }
                     Some(t) => write!(f, "{}", t.naive_utc()),
                     None => write!(f, "{ticks}"),
                 }
@@ -156,7 +158,9 @@ impl Levels {
             _ if other.len() == 0 => Some(self.clone()),
             _ if self.len() == 0 => Some(other.clone()),
             (Self::Text(a), Self::Text(b)) => Some(Self::Text(united(a, b))),
-            (Self::Keys(k, a), Self::Keys(l, b)) => into(*k, a, *l, b).or_else(|| into(*l, b, *k, a)),
+            (Self::Keys(k, a), Self::Keys(l, b)) => {
+                into(*k, a, *l, b).or_else(|| into(*l, b, *k, a))
+            }
             _ => None,
         }
     }
@@ -206,7 +210,9 @@ fn convert(key: u64, from: Kind, to: Kind) -> Option<u64> {
         Kind::Bool => signed(whole).filter(|_| (0..=1).contains(&whole)),
         Kind::Signed => signed(whole),
         Kind::Unsigned => u64::try_from(whole).ok(),
-        Kind::Time(tick) => signed(whole / i128::from(tick)).filter(|_| whole % i128::from(tick) == 0),
+        Kind::Time(tick) => {
+            signed(whole / i128::from(tick)).filter(|_| whole % i128::from(tick) == 0)
+        }
         Kind::Float => (whole as f64 as i128 == whole).then(|| Kind::float_key(whole as f64)),
     }
 }

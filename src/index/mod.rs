@@ -13,7 +13,6 @@ mod table;
 pub(crate) use codebook::Codebook;
 pub(crate) use codes::{Code, Codes, Selection, with_codes};
 pub use levels::Label;
-pub(crate) use levels::Levels;
 pub(crate) use rows::{Envelope, Pass, Rows, Task, decode, encode};
 pub use sample::Sample;
 pub(crate) use sample::{Census, Links, Survey};

@@ -39,7 +39,12 @@ pub(crate) struct Task {
 pub(crate) type Envelope<P> = (Tally, <P as Pass>::Sums);
 
 impl Task {
-    pub(crate) fn accumulate<P: Pass>(&self, pass: &P, source: &dyn Source, control: &Control) -> Result<Envelope<P>> {
+    pub(crate) fn accumulate<P: Pass>(
+        &self,
+        pass: &P,
+        source: &dyn Source,
+        control: &Control,
+    ) -> Result<Envelope<P>> {
         let control = &Control { memory_limit: self.memory_limit, ..control.clone() };
         let codebook = self.codebook.clone().unwrap_or_default();
         let mut sums = pass.zero(&codebook, control)?;
@@ -47,7 +52,12 @@ impl Task {
         Ok((tally, sums))
     }
 
-    fn read(&self, source: &dyn Source, control: &Control, each: &mut dyn FnMut(&Table<'_>) -> Result<()>) -> Result<Tally> {
+    fn read(
+        &self,
+        source: &dyn Source,
+        control: &Control,
+        each: &mut dyn FnMut(&Table<'_>) -> Result<()>,
+    ) -> Result<Tally> {
         let mut total = Tally::default();
         source.read(&mut |frame| {
             if frame.rows(self.schema.columns())? == 0 {
@@ -85,8 +95,10 @@ pub(crate) struct Rows<'a> {
 
 impl<'a> Rows<'a> {
     pub(crate) fn open(data: &Data<'a>, schema: Schema, control: &Control) -> Result<Self> {
-        let task = Task { schema: Arc::new(schema), codebook: None, memory_limit: control.memory_limit };
-        let mut rows = Self { data: data.clone(), task, tally: std::sync::OnceLock::new(), table: None };
+        let task =
+            Task { schema: Arc::new(schema), codebook: None, memory_limit: control.memory_limit };
+        let mut rows =
+            Self { data: data.clone(), task, tally: std::sync::OnceLock::new(), table: None };
         if let Origin::Memory(frame) = &data.0 {
             let (table, tally) = Table::index(frame, &rows.task.schema, control)?;
             (rows.table, rows.tally) = (Some(table), tally.into());
@@ -136,16 +148,28 @@ impl<'a> Rows<'a> {
     }
 
     /// Calls `each` on the tables in the order of the rows.
-    pub(crate) fn for_each_table(&self, control: &Control, each: &mut dyn FnMut(&Table<'_>) -> Result<()>) -> Result<()> {
+    pub(crate) fn for_each_table(
+        &self,
+        control: &Control,
+        each: &mut dyn FnMut(&Table<'_>) -> Result<()>,
+    ) -> Result<()> {
         match (&self.table, &self.data.0) {
             (Some(table), _) => each(table),
-            (_, Origin::Stream(source)) => self.compare(self.task.read(source.as_ref(), control, each)?),
-            _ => Err(Error::Model("the rows are on other machines; ask for their values batch by batch".into())),
+            (_, Origin::Stream(source)) => {
+                self.compare(self.task.read(source.as_ref(), control, each)?)
+            }
+            _ => Err(Error::Model(
+                "the rows are on other machines; ask for their values batch by batch".into(),
+            )),
         }
     }
 
     fn compare(&self, tally: Tally) -> Result<()> {
-        if *self.tally.get_or_init(|| tally.clone()) == tally { Ok(()) } else { Err(Error::Changed) }
+        if *self.tally.get_or_init(|| tally.clone()) == tally {
+            Ok(())
+        } else {
+            Err(Error::Changed)
+        }
     }
 
     /// The rows of the data, dropped ones included.

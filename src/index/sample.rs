@@ -108,7 +108,8 @@ fn centres(table: &Table<'_>) -> Vec<f64> {
     let count = table.rows.min(101);
     let rows: Vec<u32> = (0..count).map(|i| (i * table.rows / count) as u32).collect();
     let median = |number| {
-        let mut values = table.numbers(number, &Selection::Picked(&rows), &mut [0.0; BLOCK]).to_vec();
+        let mut values =
+            table.numbers(number, &Selection::Picked(&rows), &mut [0.0; BLOCK]).to_vec();
         values.sort_unstable_by(f64::total_cmp);
         values.get(count / 2).copied().unwrap_or_default()
     };
@@ -127,7 +128,9 @@ impl Pass for Links {
     type Sums = Vec<Vec<u32>>;
 
     fn zero(&self, codebook: &Codebook, _: &Control) -> Result<Self::Sums> {
-        let of = |a: usize| self.effects.iter().map(move |&b| vec![0; if a == b { 0 } else { codebook.len(a) }]);
+        let of = |a: usize| {
+            self.effects.iter().map(move |&b| vec![0; if a == b { 0 } else { codebook.len(a) }])
+        };
         Ok(self.effects.iter().flat_map(|&a| of(a)).collect())
     }
 
@@ -142,14 +145,22 @@ impl Pass for Links {
     }
 
     fn merge(&self, sums: &mut Self::Sums, other: Self::Sums, _: &Schema) -> Result<()> {
-        sums.iter_mut().flatten().zip(other.iter().flatten()).for_each(|(own, other)| *own ^= other);
+        sums.iter_mut()
+            .flatten()
+            .zip(other.iter().flatten())
+            .for_each(|(own, other)| *own ^= other);
         Ok(())
     }
 }
 
 impl Census {
     /// Settles the sample, and restricts `rows` to it. Singletons of the `effects` are dropped.
-    pub(crate) fn settle(self, rows: &mut Rows<'_>, effects: &[usize], control: &Control) -> Result<(Self, Sample)> {
+    pub(crate) fn settle(
+        self,
+        rows: &mut Rows<'_>,
+        effects: &[usize],
+        control: &Control,
+    ) -> Result<(Self, Sample)> {
         let (schema, mut census) = (rows.schema().clone(), self);
         let mut sample = Sample::of(rows, census.rows);
         if census.rows == 0 {
@@ -165,13 +176,16 @@ impl Census {
         control.announce("dropping singletons");
         let mut links = rows.run(&Links { effects: effects.to_vec() }, control)?;
         let left = peel(effects.iter().map(|&f| census.counts[f].clone()).collect(), &mut links);
-        let alive = |f, code: usize| effects.iter().position(|&e| e == f).is_none_or(|e| left[e][code] > 0);
+        let alive =
+            |f, code: usize| effects.iter().position(|&e| e == f).is_none_or(|e| left[e][code] > 0);
         rows.restrict(&Arc::new(census.codebook.filter(&schema, alive)))?;
 
         census = Self::occurring(rows, control)?;
         if census.rows == 0 {
             let cause = if alone == sample.used {
-                format!("every level of {worst} has one row; a continuous column belongs among the regressors")
+                format!(
+                    "every level of {worst} has one row; a continuous column belongs among the regressors"
+                )
             } else {
                 "every row is a singleton, or becomes one as the others go".to_owned()
             };
@@ -184,7 +198,8 @@ impl Census {
     /// Surveys restricted rows, and forgets the levels that only the rows left out had.
     fn occurring(rows: &mut Rows<'_>, control: &Control) -> Result<Self> {
         let schema = rows.schema().clone();
-        let mut census = rows.run(&Survey { counted: (0..schema.factors.len()).collect() }, control)?;
+        let mut census =
+            rows.run(&Survey { counted: (0..schema.factors.len()).collect() }, control)?;
         if census.rows > 0 {
             let occurring = census.codebook.filter(&schema, |f, code| census.counts[f][code] > 0);
             census.counts = census.counts_in(&schema, &occurring)?;
@@ -209,27 +224,41 @@ impl Census {
 
 impl<'a> Rows<'a> {
     /// The same sample of `used` rows, read from `data` with the further factors of `schema`.
-    pub(crate) fn widen(&self, data: &Data<'a>, schema: Schema, used: u64, control: &Control) -> Result<Self> {
+    pub(crate) fn widen(
+        &self,
+        data: &Data<'a>,
+        schema: Schema,
+        used: u64,
+        control: &Control,
+    ) -> Result<Self> {
         let (known, mut wider) = (self.codebook(), Self::open(data, schema, control)?);
         let mut census = wider.run(&Survey { counted: Vec::new() }, control)?;
         let gaps = Sample::of(&wider, 0).missing;
         if census.rows > 0 {
             let maps = census.codebook.codes_in(self.schema(), &known)?;
-            let in_sample = |f: usize, code: usize| maps.get(f).is_none_or(|map| map[code] != MISSING);
+            let in_sample =
+                |f: usize, code: usize| maps.get(f).is_none_or(|map| map[code] != MISSING);
             wider.restrict(&Arc::new(census.codebook.filter(wider.schema(), in_sample)))?;
             census = Census::occurring(&mut wider, control)?;
         }
         let is_new = |name: &str| self.schema().columns().all(|old| old != name);
         if let Some((name, _)) = gaps.iter().find(|gap| census.rows < used && is_new(&gap.0)) {
-            let problem = "is missing in rows that the fit used; fit the model again with these errors";
+            let problem =
+                "is missing in rows that the fit used; fit the model again with these errors";
             return Err(Error::column(name, problem));
         }
         let same = match (&wider.table, &self.table, wider.tally.get().zip(self.tally.get())) {
             (Some(new), Some(old), _) => new.repeats(old),
-            (None, None, Some((new, old))) => new.incomplete != old.incomplete || new.fingerprints.starts_with(&old.fingerprints),
+            (None, None, Some((new, old))) => {
+                new.incomplete != old.incomplete || new.fingerprints.starts_with(&old.fingerprints)
+            }
             _ => false,
         };
-        if same && census.rows == used && census.codebook.levels.starts_with(&known.levels) { Ok(wider) } else { Err(Error::Changed) }
+        if same && census.rows == used && census.codebook.levels.starts_with(&known.levels) {
+            Ok(wider)
+        } else {
+            Err(Error::Changed)
+        }
     }
 }
 
@@ -238,7 +267,8 @@ fn peel(mut counts: Vec<Vec<u64>>, links: &mut [Vec<u32>]) -> Vec<Vec<u64>> {
     let effects = counts.len();
     let mut pending: Vec<(usize, usize)> = Vec::new();
     for (e, counts) in counts.iter().enumerate() {
-        pending.extend((0..counts.len()).filter(|&level| counts[level] == 1).map(|level| (e, level)));
+        pending
+            .extend((0..counts.len()).filter(|&level| counts[level] == 1).map(|level| (e, level)));
     }
     let mut row = Vec::new();
     while let Some((e, level)) = pending.pop() {
@@ -246,13 +276,18 @@ fn peel(mut counts: Vec<Vec<u64>>, links: &mut [Vec<u32>]) -> Vec<Vec<u64>> {
             continue;
         }
         row.clear();
-        row.extend((0..effects).map(|b| if b == e { level } else { links[e * effects + b][level] as usize }));
+        row.extend(
+            (0..effects)
+                .map(|b| if b == e { level } else { links[e * effects + b][level] as usize }),
+        );
         for (a, &own) in row.iter().enumerate() {
             counts[a][own] -= 1;
             if counts[a][own] == 1 {
                 pending.push((a, own));
             }
-            (0..effects).filter(|&b| b != a).for_each(|b| links[a * effects + b][own] ^= row[b] as u32);
+            (0..effects)
+                .filter(|&b| b != a)
+                .for_each(|b| links[a * effects + b][own] ^= row[b] as u32);
         }
     }
     counts
@@ -287,7 +322,8 @@ impl Sample {
         }
         let missing = self.missing.iter().map(|(name, n)| format!("{name:?} is missing in {n}"));
         let infinite = self.infinite.iter().map(|(name, n)| format!("{name:?} is infinite in {n}"));
-        let zero = (self.zero_weight > 0).then(|| format!("the weight is zero in {}", self.zero_weight));
+        let zero =
+            (self.zero_weight > 0).then(|| format!("the weight is zero in {}", self.zero_weight));
         let causes: Vec<String> = missing.chain(infinite).chain(zero).collect();
         Error::Data(format!("no rows are left of {}: {}", self.rows, causes.join(", ")))
     }

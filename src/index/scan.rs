@@ -58,7 +58,8 @@ fn summarise(values: &[f64]) -> (bool, u64) {
         let bits = value.to_bits();
         gaps |= u64::from(!value.is_finite());
         let high = (bits >> 32) * (weight >> 32);
-        checksum = checksum.wrapping_add(high).wrapping_add((bits & 0xffff_ffff) * (weight & 0xffff_ffff));
+        checksum =
+            checksum.wrapping_add(high).wrapping_add((bits & 0xffff_ffff) * (weight & 0xffff_ffff));
     }
     (gaps != 0, checksum)
 }
@@ -74,7 +75,11 @@ static PLACE_WEIGHTS: [u64; BLOCK] = {
 };
 
 /// Marks the rows whose value is `bad` in `dropped`, and returns how many were not marked before.
-pub(super) fn mark(column: &Column<'_>, dropped: &mut Vec<bool>, bad: impl Fn(f64) -> bool + Sync) -> u64 {
+pub(super) fn mark(
+    column: &Column<'_>,
+    dropped: &mut Vec<bool>,
+    bad: impl Fn(f64) -> bool + Sync,
+) -> u64 {
     dropped.resize(column.len(), false);
     let block = |(b, dropped): (usize, &mut [bool])| {
         let (mut buffer, mut fresh) = ([0.0; BLOCK], 0);

@@ -62,7 +62,11 @@ pub(crate) struct Table<'a> {
 
 impl<'a> Table<'a> {
     /// Indexes the frame by itself: the codebook has exactly the levels of its complete rows.
-    pub(crate) fn index(frame: &Frame<'a>, schema: &Arc<Schema>, control: &Control) -> Result<(Self, Tally)> {
+    pub(crate) fn index(
+        frame: &Frame<'a>,
+        schema: &Arc<Schema>,
+        control: &Control,
+    ) -> Result<(Self, Tally)> {
         let rows = frame.rows(schema.columns())?;
         let mut tally = Tally { rows: rows as u64, ..Tally::default() };
         let (mut numbers, mut dropped) = (Vec::new(), Vec::new());
@@ -103,7 +107,8 @@ impl<'a> Table<'a> {
         }
 
         let (schema, codebook) = (schema.clone(), Arc::new(codebook));
-        let mut table = Self { schema, codebook, codes, rows, numbers, frame_rows: rows, kept: None };
+        let mut table =
+            Self { schema, codebook, codes, rows, numbers, frame_rows: rows, kept: None };
         if !dropped.is_empty() {
             table.drop_rows(&dropped);
             table.compact()?;
@@ -126,7 +131,8 @@ impl<'a> Table<'a> {
 
     fn drop_rows(&mut self, dropped: &[bool]) {
         for factor in self.codes.iter_mut().filter(|codes| codes.len() > 0) {
-            *factor = with_codes!(&*factor, codes => Code::wrap(surviving(dropped, |row| codes[row])));
+            *factor =
+                with_codes!(&*factor, codes => Code::wrap(surviving(dropped, |row| codes[row])));
         }
         let kept = surviving(dropped, |row| self.frame_row(row) as u32);
         (self.rows, self.kept) = (kept.len(), Some(kept));
@@ -171,11 +177,18 @@ impl<'a> Table<'a> {
 
     /// The selected values of a column of numbers. One that the schema leaves out is zero.
     #[inline(always)]
-    pub(crate) fn numbers<'s>(&'s self, number: usize, rows: &Selection<'_>, buffer: &'s mut [f64]) -> &'s [f64] {
+    pub(crate) fn numbers<'s>(
+        &'s self,
+        number: usize,
+        rows: &Selection<'_>,
+        buffer: &'s mut [f64],
+    ) -> &'s [f64] {
         let buffer = &mut buffer[..rows.len()];
         match (&self.numbers[number], &self.kept, rows) {
             (None, ..) => buffer.fill(0.0),
-            (Some((column, _)), None, Selection::Run(rows)) => return column.numbers(rows.clone(), buffer),
+            (Some((column, _)), None, Selection::Run(rows)) => {
+                return column.numbers(rows.clone(), buffer);
+            }
             (Some((column, _)), None, Selection::Picked(rows)) => column.gather(rows, buffer),
             (Some((column, _)), Some(kept), _) => {
                 let mut places = [0; BLOCK];
@@ -196,7 +209,9 @@ impl<'a> Table<'a> {
         let mut values = zeroed(self.rows);
         values.par_chunks_mut(GRAIN).enumerate().try_for_each(|(lane, values)| {
             let (mut state, first) = (start(), lane * GRAIN);
-            for (rows, out) in blocks(first..first + values.len(), BLOCK).zip(values.chunks_mut(BLOCK)) {
+            for (rows, out) in
+                blocks(first..first + values.len(), BLOCK).zip(values.chunks_mut(BLOCK))
+            {
                 fill(&mut state, &Selection::Run(rows), out);
             }
             control.check()
@@ -206,9 +221,13 @@ impl<'a> Table<'a> {
 
     /// A copy of one column of numbers.
     pub(crate) fn column(&self, number: usize, control: &Control) -> Result<Vec<f64>> {
-        self.collect(control, || [0.0; BLOCK], |buffer, rows, out| {
-            out.copy_from_slice(self.numbers(number, rows, buffer));
-        })
+        self.collect(
+            control,
+            || [0.0; BLOCK],
+            |buffer, rows, out| {
+                out.copy_from_slice(self.numbers(number, rows, buffer));
+            },
+        )
     }
 
     /// Fails if the borrowed numbers are no longer those that were indexed.
@@ -237,11 +256,16 @@ impl<'a> Table<'a> {
     pub(crate) fn fingerprints(&self) -> Result<Vec<u64>> {
         let hasher = foldhash::fast::FixedState::default();
         let hashes = |(factor, levels): (&Factor, &Levels)| match (factor, levels) {
-            (Factor::Column(_), Levels::Keys(_, keys)) => keys.iter().map(|&key| mix(key)).collect(),
-            (Factor::Column(_), Levels::Text(texts)) => texts.iter().map(|t| hasher.hash_one(t)).collect(),
+            (Factor::Column(_), Levels::Keys(_, keys)) => {
+                keys.iter().map(|&key| mix(key)).collect()
+            }
+            (Factor::Column(_), Levels::Text(texts)) => {
+                texts.iter().map(|t| hasher.hash_one(t)).collect()
+            }
             _ => Vec::new(),
         };
-        let labels: Vec<Vec<u64>> = self.schema.factors.iter().zip(&self.codebook.levels).map(hashes).collect();
+        let labels: Vec<Vec<u64>> =
+            self.schema.factors.iter().zip(&self.codebook.levels).map(hashes).collect();
         let lane = |rows| {
             let (mut sums, mut buffer) = (vec![0u64; 1 + labels.len()], [0.0; BLOCK]);
             for block in blocks(rows, BLOCK) {

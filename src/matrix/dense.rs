@@ -72,12 +72,27 @@ impl Matrix {
     pub(crate) fn eigen(&self) -> Result<(Vec<f64>, Self)> {
         let (order, params) = (self.rows, Default::default());
         let (mut values, mut vectors) = (Diag::zeros(order), Mat::zeros(order, order));
-        let scratch = evd::self_adjoint_evd_scratch::<f64>(order, evd::ComputeEigenvectors::Yes, Par::Seq, params);
+        let scratch = evd::self_adjoint_evd_scratch::<f64>(
+            order,
+            evd::ComputeEigenvectors::Yes,
+            Par::Seq,
+            params,
+        );
         let mut scratch = MemBuffer::new(scratch);
         let stack = MemStack::new(&mut scratch);
-        evd::self_adjoint_evd(self.view(), values.as_mut(), Some(vectors.as_mut()), Par::Seq, stack, params)
-            .map_err(|_| Error::Solver("an eigendecomposition did not converge".into()))?;
-        Ok((values.column_vector().iter().copied().collect(), Self::from_fn(order, order, |i, j| vectors[(i, j)])))
+        evd::self_adjoint_evd(
+            self.view(),
+            values.as_mut(),
+            Some(vectors.as_mut()),
+            Par::Seq,
+            stack,
+            params,
+        )
+        .map_err(|_| Error::Solver("an eigendecomposition did not converge".into()))?;
+        Ok((
+            values.column_vector().iter().copied().collect(),
+            Self::from_fn(order, order, |i, j| vectors[(i, j)]),
+        ))
     }
 
     /// Adds `factor` times `other`, which has the same columns and no more rows.
@@ -97,7 +112,11 @@ impl Matrix {
 
     /// `x' self x`.
     pub(crate) fn quadratic(&self, x: &[f64]) -> f64 {
-        x.iter().enumerate().filter(|(_, x)| **x != 0.0).map(|(i, xi)| xi * dot(self.row(i), x)).sum()
+        x.iter()
+            .enumerate()
+            .filter(|(_, x)| **x != 0.0)
+            .map(|(i, xi)| xi * dot(self.row(i), x))
+            .sum()
     }
 
     pub(crate) fn view(&self) -> MatRef<'_, f64> {

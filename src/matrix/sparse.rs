@@ -72,7 +72,8 @@ impl Sparse {
                         value += self.values[own];
                     } else {
                         end -= 1;
-                        (self.indices[end], self.values[end]) = (self.indices[own], self.values[own]);
+                        (self.indices[end], self.values[end]) =
+                            (self.indices[own], self.values[own]);
                     }
                 }
                 end -= 1;

@@ -28,7 +28,12 @@ pub(crate) struct Crosser<'a> {
 }
 
 impl<'a> Crosser<'a> {
-    pub(crate) fn new(codes: &'a Codes, levels: usize, values: Option<&'a [f64]>, control: &'a Control) -> Self {
+    pub(crate) fn new(
+        codes: &'a Codes,
+        levels: usize,
+        values: Option<&'a [f64]>,
+        control: &'a Control,
+    ) -> Self {
         Self { codes, levels, values, groups: None, control }
     }
 
@@ -49,7 +54,8 @@ impl<'a> Crosser<'a> {
             Some(known) => known,
             unknown => {
                 let groups = Groups::new(codes, self.levels);
-                let values = self.values.map(|values| groups.sort(codes, values, control)).transpose()?;
+                let values =
+                    self.values.map(|values| groups.sort(codes, values, control)).transpose()?;
                 unknown.insert((groups, values))
             }
         };
@@ -59,7 +65,12 @@ impl<'a> Crosser<'a> {
         })
     }
 
-    fn direct<T>(&self, other: &Codes, cols: usize, value: impl Fn(usize) -> T + Sync) -> Result<Sparse>
+    fn direct<T>(
+        &self,
+        other: &Codes,
+        cols: usize,
+        value: impl Fn(usize) -> T + Sync,
+    ) -> Result<Sparse>
     where
         T: Copy + Default + AddAssign + Into<f64> + Send,
     {
@@ -73,7 +84,8 @@ impl<'a> Crosser<'a> {
                     || {
                         self.codes.read(&run, &mut places);
                         other.read(&run, &mut right);
-                        (0..block.len()).for_each(|i| places[i] = places[i] * cols as u32 + right[i]);
+                        (0..block.len())
+                            .for_each(|i| places[i] = places[i] * cols as u32 + right[i]);
                     },
                 );
                 block.zip(&places).for_each(|(row, &place)| table[place as usize] += value(row));
@@ -83,7 +95,8 @@ impl<'a> Crosser<'a> {
         let table = reduce(0..rows, lane_for(rows, cells), &lane, &|a, b| add(a, &b))?;
         let mut sparse = Sparse::empty(0, cols);
         for row in table.chunks_exact(cols.max(1)) {
-            sparse.push(row.iter().map(|&cell| cell.into()).enumerate().filter(|cell| cell.1 != 0.0));
+            sparse
+                .push(row.iter().map(|&cell| cell.into()).enumerate().filter(|cell| cell.1 != 0.0));
         }
         Ok(sparse)
     }
@@ -110,7 +123,12 @@ impl Groups {
     }
 
     /// The values of the rows, stably sorted by level.
-    pub(crate) fn sort<'v, T>(&self, codes: &Codes, values: &'v [T], control: &Control) -> Result<Cow<'v, [T]>>
+    pub(crate) fn sort<'v, T>(
+        &self,
+        codes: &Codes,
+        values: &'v [T],
+        control: &Control,
+    ) -> Result<Cow<'v, [T]>>
     where
         T: Copy + Default + Send + Sync,
     {
@@ -121,7 +139,8 @@ impl Groups {
         let parts = split(&mut sorted, shares.iter().map(|levels| self.rows(levels.clone()).len()));
         parts.into_par_iter().zip(shares).try_for_each(|(part, levels)| {
             let base = self.starts[levels.start];
-            let mut next: Vec<u32> = self.starts[levels.clone()].iter().map(|start| start - base).collect();
+            let mut next: Vec<u32> =
+                self.starts[levels.clone()].iter().map(|start| start - base).collect();
             let (mut own, mut moved) = ([0; BLOCK], [T::default(); BLOCK]);
             codes.for_rows_in(&levels, control, |rows| {
                 codes.read(rows, &mut own);
@@ -137,14 +156,21 @@ impl Groups {
     }
 
     /// Reduces each level's run of sorted codes to its distinct cells: counts them, then fills them.
-    fn distinct<C: Code>(&self, codes: &[C], values: Option<&[f64]>, cols: usize, control: &Control) -> Result<Sparse> {
+    fn distinct<C: Code>(
+        &self,
+        codes: &[C],
+        values: Option<&[f64]>,
+        cols: usize,
+        control: &Control,
+    ) -> Result<Sparse> {
         let levels = self.starts.len() - 1;
         let per_part = (levels * (4 * GRAIN).max(4 * cols) / codes.len().max(1)).max(1);
         let mut starts = zeroed::<usize>(levels + 1);
         starts[1..].par_chunks_mut(per_part).enumerate().try_for_each(|(part, counts)| {
             let mut last_seen_in = vec![usize::MAX; cols];
             for (level, count) in (part * per_part..).zip(counts) {
-                let fresh = |code: &&C| std::mem::replace(&mut last_seen_in[code.index()], level) != level;
+                let fresh =
+                    |code: &&C| std::mem::replace(&mut last_seen_in[code.index()], level) != level;
                 *count = codes[self.rows(level..level + 1)].iter().filter(fresh).count();
             }
             control.check()
@@ -157,18 +183,24 @@ impl Groups {
         let (mut indices, mut sums) = (zeroed(entries), zeroed(entries));
         let parts: Vec<_> = blocks(0..levels, per_part).collect();
         let lens = || parts.iter().map(|part| starts[part.end] - starts[part.start]);
-        (split(&mut indices, lens()), split(&mut sums, lens()), &parts).into_par_iter().try_for_each(
-            |(mut indices, mut sums, part)| {
+        (split(&mut indices, lens()), split(&mut sums, lens()), &parts)
+            .into_par_iter()
+            .try_for_each(|(mut indices, mut sums, part)| {
                 let mut cells = Cells { sums: vec![0.0; cols], marks: vec![0; cols.div_ceil(64)] };
                 for level in part.clone() {
-                    let (rows, len) = (self.rows(level..level + 1), starts[level + 1] - starts[level]);
+                    let (rows, len) =
+                        (self.rows(level..level + 1), starts[level + 1] - starts[level]);
                     let indices = indices.split_off_mut(..len).unwrap_or_default();
                     let sums = sums.split_off_mut(..len).unwrap_or_default();
-                    cells.reduce(&codes[rows.clone()], values.map(|values| &values[rows]), indices, sums);
+                    cells.reduce(
+                        &codes[rows.clone()],
+                        values.map(|values| &values[rows]),
+                        indices,
+                        sums,
+                    );
                 }
                 control.check()
-            },
-        )?;
+            })?;
         Ok(Sparse { cols, starts, indices, values: sums })
     }
 }
@@ -181,14 +213,23 @@ struct Cells {
 
 impl Cells {
     #[inline(always)]
-    fn reduce<C: Code>(&mut self, codes: &[C], values: Option<&[f64]>, indices: &mut [u32], sums: &mut [f64]) {
+    fn reduce<C: Code>(
+        &mut self,
+        codes: &[C],
+        values: Option<&[f64]>,
+        indices: &mut [u32],
+        sums: &mut [f64],
+    ) {
         if let ([index], [sum]) = (&mut *indices, &mut *sums) {
-            (*index, *sum) = (codes[0].into(), values.map_or(codes.len() as f64, |v| v.iter().sum()));
+            (*index, *sum) =
+                (codes[0].into(), values.map_or(codes.len() as f64, |v| v.iter().sum()));
             return;
         }
         match values {
             None => codes.iter().for_each(|code| self.sums[code.index()] += 1.0),
-            Some(values) => codes.iter().zip(values).for_each(|(code, v)| self.sums[code.index()] += v),
+            Some(values) => {
+                codes.iter().zip(values).for_each(|(code, v)| self.sums[code.index()] += v)
+            }
         }
         let mut found = 0;
         // Reading the marks in order sorts the cells, where there are enough of them to repay it.

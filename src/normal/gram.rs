@@ -29,7 +29,8 @@ pub(crate) struct Gram {
 fn pairs(layout: &Layout) -> Vec<(usize, usize)> {
     let count = layout.keyed.len();
     let all = (0..count).flat_map(|a| (a..count).map(move |b| (a, b)));
-    let mut pairs: Vec<_> = all.filter(|&(a, b)| a != b || !layout.keyed[a].scale.is_empty()).collect();
+    let mut pairs: Vec<_> =
+        all.filter(|&(a, b)| a != b || !layout.keyed[a].scale.is_empty()).collect();
     pairs.sort_by_key(|pair| pair.1 >= layout.effects);
     pairs
 }
@@ -39,21 +40,31 @@ const ADVICE: &str = "use fewer regressors or levels, or allow more memory";
 impl Gram {
     fn sized(rows: usize, width: usize, control: &Control) -> Result<Self> {
         control.reserve(8 * ((rows + width) * width) as u64, "summing by level", ADVICE)?;
-        Ok(Self { tables: Vec::new(), sums: Matrix::zeros(rows, width), products: Matrix::zeros(width, width) })
+        Ok(Self {
+            tables: Vec::new(),
+            sums: Matrix::zeros(rows, width),
+            products: Matrix::zeros(width, width),
+        })
     }
 
     pub(crate) fn zero(layout: &Layout, control: &Control) -> Result<Self> {
-        let empty = |(a, b): (usize, usize)| Sparse::empty(layout.keyed[a].levels, layout.keyed[b].levels);
+        let empty =
+            |(a, b): (usize, usize)| Sparse::empty(layout.keyed[a].levels, layout.keyed[b].levels);
         let tables = pairs(layout).into_iter().map(empty).collect();
-        Ok(Self { tables, ..Self::sized(layout.dense_offset, padded(layout.dense.len()), control)? })
+        Ok(Self {
+            tables,
+            ..Self::sized(layout.dense_offset, padded(layout.dense.len()), control)?
+        })
     }
 
     /// Adds to the products, and to the sums of the first `blocks` keyed blocks.
     fn add_sums(&mut self, sweep: &Sweep<'_>, blocks: usize) -> Result<()> {
         let (keyed, width) = (&sweep.layout.keyed[..blocks], self.sums.cols);
         let parts = split(&mut self.sums.data, keyed.iter().map(|block| block.levels * width));
-        let target = |(b, sums): (usize, _)| {
-            Target { factor: keyed[b].factor, scaled_by: (!keyed[b].scale.is_empty()).then_some(b), sums }
+        let target = |(b, sums): (usize, _)| Target {
+            factor: keyed[b].factor,
+            scaled_by: (!keyed[b].scale.is_empty()).then_some(b),
+            sums,
         };
         sweep.run(parts.into_iter().enumerate().map(target).collect(), Some(&mut self.products))
     }
@@ -87,7 +98,8 @@ impl Gram {
 
     /// Moves the tables of effect against effect out, with the effects' diagonals.
     pub(crate) fn take_effects(&mut self, layout: &Layout) -> crate::solve::Block {
-        let diagonal = layout.effects().iter().map(|e| e.range().map(|l| self.sums[(l, 0)]).collect());
+        let diagonal =
+            layout.effects().iter().map(|e| e.range().map(|l| self.sums[(l, 0)]).collect());
         let count = layout.effects * layout.effects.saturating_sub(1) / 2;
         let take = |table: &mut Sparse| std::mem::replace(table, Sparse::empty(0, 0));
         let pairs = self.tables[..count].iter_mut().map(take).collect();
@@ -176,7 +188,13 @@ impl Pass for Pattern {
     }
 
     fn add(&self, sums: &mut Gram, table: &Table<'_>, control: &Control) -> Result<()> {
-        sums.add(&Sweep { table, layout: &self.0, projection: None, multiplier: Some(self), control })
+        sums.add(&Sweep {
+            table,
+            layout: &self.0,
+            projection: None,
+            multiplier: Some(self),
+            control,
+        })
     }
 }
 
@@ -196,6 +214,9 @@ impl Pass for Projected {
 
     fn add(&self, sums: &mut Gram, table: &Table<'_>, control: &Control) -> Result<()> {
         let (layout, projection) = (&self.layout, Some(&self.coefficients));
-        sums.add_sums(&Sweep { table, layout, projection, multiplier: None, control }, layout.effects)
+        sums.add_sums(
+            &Sweep { table, layout, projection, multiplier: None, control },
+            layout.effects,
+        )
     }
 }

@@ -56,13 +56,20 @@ impl<'a> Sweep<'a> {
 
     fn start(&self) -> Loaded<'a> {
         let (projected, scratch) = Default::default();
-        Loaded { block: Block::new(self.layout, self.table), projected, multipliers: [1.0; BLOCK], scratch }
+        Loaded {
+            block: Block::new(self.layout, self.table),
+            projected,
+            multipliers: [1.0; BLOCK],
+            scratch,
+        }
     }
 
     fn load(&self, loaded: &mut Loaded<'_>, rows: &Selection<'_>) {
         loaded.block.load(rows);
         match self.multiplier {
-            Some(multiplier) => multiplier.fill(&mut loaded.block, &mut loaded.scratch, &mut loaded.multipliers),
+            Some(multiplier) => {
+                multiplier.fill(&mut loaded.block, &mut loaded.scratch, &mut loaded.multipliers)
+            }
             None if self.table.schema.weight.is_some() => loaded.multipliers = loaded.block.weights,
             None => {}
         }
@@ -72,7 +79,8 @@ impl<'a> Sweep<'a> {
     }
 
     fn vectors<'l>(&self, loaded: &'l Loaded<'_>) -> &'l [f64] {
-        let vectors = if self.projection.is_some() { &loaded.projected } else { &loaded.block.values };
+        let vectors =
+            if self.projection.is_some() { &loaded.projected } else { &loaded.block.values };
         &vectors.data[..loaded.block.len * vectors.cols]
     }
 
@@ -108,11 +116,16 @@ impl<'a> Sweep<'a> {
     }
 
     /// Adds the table's rows to the targets, and to `products` if that is given.
-    pub(crate) fn run(&self, targets: Vec<Target<'_>>, products: Option<&mut Matrix>) -> Result<()> {
+    pub(crate) fn run(
+        &self,
+        targets: Vec<Target<'_>>,
+        products: Option<&mut Matrix>,
+    ) -> Result<()> {
         if self.width() == 0 {
             return Ok(());
         }
-        let (copied, shared): (Vec<_>, Vec<_>) = targets.into_iter().partition(|t| t.sums.len() <= COPIED_CELLS);
+        let (copied, shared): (Vec<_>, Vec<_>) =
+            targets.into_iter().partition(|t| t.sums.len() <= COPIED_CELLS);
         if !copied.is_empty() || products.is_some() {
             self.run_in_lanes(copied, products)?;
         }
@@ -148,7 +161,9 @@ impl<'a> Sweep<'a> {
         };
         let all = reduce(0..rows, lane_for(rows, cells / width), &lane, &|a, b| add(a, &b))?;
         let mut rest = all.as_slice();
-        for sums in targets.into_iter().map(|t| t.sums).chain(products.map(|p| p.data.as_mut_slice())) {
+        for sums in
+            targets.into_iter().map(|t| t.sums).chain(products.map(|p| p.data.as_mut_slice()))
+        {
             add(sums, rest.split_off(..sums.len()).unwrap_or_default());
         }
         Ok(())
@@ -178,7 +193,13 @@ impl<'a> Sweep<'a> {
         sums: &mut [f64],
     ) {
         #[inline(always)]
-        fn kernel(quads: usize, vectors: &[f64], rows: (&[u32], &[f64]), first: usize, sums: &mut [f64]) {
+        fn kernel(
+            quads: usize,
+            vectors: &[f64],
+            rows: (&[u32], &[f64]),
+            first: usize,
+            sums: &mut [f64],
+        ) {
             let sums = sums.as_chunks_mut::<4>().0;
             let vectors = vectors.as_chunks::<4>().0.chunks_exact(quads);
             for ((vector, &code), &multiplier) in vectors.zip(rows.0).zip(rows.1) {
@@ -189,8 +210,9 @@ impl<'a> Sweep<'a> {
             }
         }
         let (mut codes, vectors) = ([0; BLOCK], self.vectors(loaded));
-        let scaled: Option<Vec<f64>> = scaled_by
-            .map(|b| loaded.multipliers.iter().zip(&loaded.block.keyed[b].1).map(|(m, s)| m * s).collect());
+        let scaled: Option<Vec<f64>> = scaled_by.map(|b| {
+            loaded.multipliers.iter().zip(&loaded.block.keyed[b].1).map(|(m, s)| m * s).collect()
+        });
         vectorised(
             #[inline(always)]
             || {
@@ -215,7 +237,9 @@ fn scale_rows(vectors: &[f64], width: usize, multipliers: &[f64], out: &mut Vec<
         || {
             let rows = out.chunks_exact_mut(width).zip(vectors.chunks_exact(width));
             for ((out, vector), multiplier) in rows.zip(multipliers) {
-                for (out, quad) in out.as_chunks_mut::<4>().0.iter_mut().zip(vector.as_chunks::<4>().0) {
+                for (out, quad) in
+                    out.as_chunks_mut::<4>().0.iter_mut().zip(vector.as_chunks::<4>().0)
+                {
                     *out = quad.map(|value| multiplier * value);
                 }
             }
@@ -227,7 +251,8 @@ fn scale_rows(vectors: &[f64], width: usize, multipliers: &[f64], out: &mut Vec<
 pub(crate) fn add_products(left: &[f64], right: &[f64], width: usize, products: &mut [f64]) {
     if width > 8 {
         let rows = left.len() / width;
-        let [left, right] = [left, right].map(|side| MatRef::from_row_major_slice(side, rows, width));
+        let [left, right] =
+            [left, right].map(|side| MatRef::from_row_major_slice(side, rows, width));
         let products = faer::MatMut::from_row_major_slice_mut(products, width, width);
         return matmul(products, Accum::Add, left.transpose(), right, 1.0, Par::Seq);
     }
@@ -245,6 +270,12 @@ pub(crate) fn add_products(left: &[f64], right: &[f64], width: usize, products: 
     }
     vectorised(
         #[inline(always)]
-        || if width == 4 { kernel::<4>(left, right, products) } else { kernel::<8>(left, right, products) },
+        || {
+            if width == 4 {
+                kernel::<4>(left, right, products)
+            } else {
+                kernel::<8>(left, right, products)
+            }
+        },
     );
 }

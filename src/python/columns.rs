@@ -47,8 +47,13 @@ impl PyColumn {
             ($($variant:ident),*) => { None$(.or_else(|| vector(&values).map(Values::$variant)))* };
         }
         let found = first_of!(F64, I64, I32, F32, I16, I8, U64, U32, U16, U8, Bool);
-        let (len, found) = (values.len()?, found.ok_or_else(|| unreadable("not a contiguous vector of numbers"))?);
-        let flags = |valid| vector(valid).filter(|flags| flags.len() == len).ok_or_else(|| unreadable("its mask does not fit"));
+        let (len, found) =
+            (values.len()?, found.ok_or_else(|| unreadable("not a contiguous vector of numbers"))?);
+        let flags = |valid| {
+            vector(valid)
+                .filter(|flags| flags.len() == len)
+                .ok_or_else(|| unreadable("its mask does not fit"))
+        };
         let validity = valid.as_ref().map(flags).transpose()?.map(Validity::Flags);
         let owner = Arc::new((values.unbind(), valid.map(Bound::unbind)));
         Ok(Self(Column::new(vec![Chunk { len, values: found, validity }], Some(owner))))
@@ -59,8 +64,12 @@ impl PyColumn {
         let valid: Vec<bool> = values.iter().map(Option::is_some).collect();
         let texts: Vec<String> = values.into_iter().map(Option::unwrap_or_default).collect();
         // SAFETY: the column owns both vectors, and moving a vector does not move its contents.
-        let (values, validity) = unsafe { (Values::String(unbound(&texts)), Some(Validity::Flags(unbound(&valid)))) };
-        Self(Column::new(vec![Chunk { len: texts.len(), values, validity }], Some(Arc::new((texts, valid)))))
+        let (values, validity) =
+            unsafe { (Values::String(unbound(&texts)), Some(Validity::Flags(unbound(&valid)))) };
+        Self(Column::new(
+            vec![Chunk { len: texts.len(), values, validity }],
+            Some(Arc::new((texts, valid))),
+        ))
     }
 
     #[staticmethod]
@@ -70,11 +79,19 @@ impl PyColumn {
         // SAFETY: a capsule of this name holds a stream, which this moves out of it.
         let mut stream = unsafe { FFI_ArrowArrayStream::from_raw(pointer.as_ptr().cast()) };
         let (mut schema, mut arrays) = (FFI_ArrowSchema::empty(), Vec::new());
-        let checked = |status| if status == 0 { Ok(()) } else { Err(unreadable(format!("Arrow error {status}"))) };
-        checked(stream.get_schema(&raw mut schema))?;
+        let checked = |status| {
+            if status == 0 { Ok(()) } else { Err(unreadable(format!("Arrow error {status}"))) }
+        };
+        let (get_schema, get_next) = stream
+            .get_schema()
+            .zip(stream.get_next())
+            .ok_or_else(|| unreadable("it was released"))?;
+        // SAFETY: the stream is live, and its callback is handed the stream and an empty schema.
+        checked(unsafe { get_schema(&raw mut stream, &raw mut schema) })?;
         loop {
             let mut array = FFI_ArrowArray::empty();
-            checked(stream.get_next(&raw mut array))?;
+            // SAFETY: as above, with an empty array.
+            checked(unsafe { get_next(&raw mut stream, &raw mut array) })?;
             if array.is_released() {
                 break;
             }
@@ -83,12 +100,15 @@ impl PyColumn {
             array.align_buffers();
             arrays.push(array);
         }
-        let chunks = arrays.iter().filter(|array| !array.is_empty()).map(chunk).collect::<PyResult<_>>()?;
+        let chunks =
+            arrays.iter().filter(|array| !array.is_empty()).map(chunk).collect::<PyResult<_>>()?;
         let column = Column::new(chunks, Some(Arc::new(arrays)));
         Ok(Self(match DataType::try_from(&schema).map_err(unreadable)? {
             DataType::Date32 => column.with_time_unit(86_400_000_000_000),
             DataType::Timestamp(TimeUnit::Second, _) => column.with_time_unit(1_000_000_000),
-            DataType::Date64 | DataType::Timestamp(TimeUnit::Millisecond, _) => column.with_time_unit(1_000_000),
+            DataType::Date64 | DataType::Timestamp(TimeUnit::Millisecond, _) => {
+                column.with_time_unit(1_000_000)
+            }
             DataType::Timestamp(TimeUnit::Microsecond, _) => column.with_time_unit(1_000),
             DataType::Timestamp(TimeUnit::Nanosecond, _) => column.with_time_unit(1),
             _ => column,
@@ -128,9 +148,10 @@ fn chunk(array: &ArrayData) -> PyResult<Chunk<'static>> {
         DataType::Boolean => Values::Bits(Bits { bytes: bytes(0), offset: array.offset() }),
         DataType::Utf8 => Values::Utf8(typed!(), bytes(1)),
         DataType::LargeUtf8 => Values::LargeUtf8(typed!(), bytes(1)),
-        DataType::Utf8View => {
-            Values::Views(&bytes(0).as_chunks().0[array.offset()..], (1..array.buffers().len()).map(bytes).collect())
-        }
+        DataType::Utf8View => Values::Views(
+            &bytes(0).as_chunks().0[array.offset()..],
+            (1..array.buffers().len()).map(bytes).collect(),
+        ),
         other => return Err(unreadable(format!("its type is {other}"))),
     };
     let validity = array.nulls().filter(|nulls| nulls.null_count() > 0).map(|nulls| {

@@ -21,10 +21,14 @@ macro_rules! dict {
 pub(super) use dict;
 
 pub(super) fn from_json<T: serde::de::DeserializeOwned>(text: &str) -> PyResult<T> {
-    Ok(serde_json::from_str(text).map_err(|error| Error::Model(format!("an option is not valid: {error}")))?)
+    Ok(serde_json::from_str(text)
+        .map_err(|error| Error::Model(format!("an option is not valid: {error}")))?)
 }
 
-pub(super) fn array<T: numpy::Element>(py: Python<'_>, values: impl Iterator<Item = T>) -> Bound<'_, PyArray1<T>> {
+pub(super) fn array<T: numpy::Element>(
+    py: Python<'_>,
+    values: impl Iterator<Item = T>,
+) -> Bound<'_, PyArray1<T>> {
     PyArray1::from_iter(py, values)
 }
 
@@ -34,7 +38,11 @@ pub(super) fn square(py: Python<'_>, entries: Vec<f64>) -> PyResult<Bound<'_, Py
 }
 
 /// Estimates with their errors and intervals.
-pub(super) fn intervals(py: Python<'_>, rows: impl Iterator<Item = Estimate> + Clone, alpha: f64) -> Dict<'_> {
+pub(super) fn intervals(
+    py: Python<'_>,
+    rows: impl Iterator<Item = Estimate> + Clone,
+    alpha: f64,
+) -> Dict<'_> {
     check_alpha(alpha)?;
     let mut last = (f64::NAN, f64::NAN);
     let mut margin = |row: Estimate| {
@@ -52,7 +60,11 @@ pub(super) fn intervals(py: Python<'_>, rows: impl Iterator<Item = Estimate> + C
 }
 
 /// The same with t statistics and p-values.
-pub(super) fn table(py: Python<'_>, rows: impl Iterator<Item = Estimate> + Clone, alpha: f64) -> Dict<'_> {
+pub(super) fn table(
+    py: Python<'_>,
+    rows: impl Iterator<Item = Estimate> + Clone,
+    alpha: f64,
+) -> Dict<'_> {
     let table = intervals(py, rows.clone(), alpha)?;
     table.set_item("statistic", array(py, rows.clone().map(|row| row.statistic())))?;
     table.set_item("p_value", array(py, rows.map(|row| row.p_value())))?;
@@ -67,7 +79,11 @@ pub(super) fn test(py: Python<'_>, test: Test) -> Dict<'_> {
 pub(super) fn labels<'py>(py: Python<'py>, column: &str, labels: &[Label]) -> Dict<'py> {
     macro_rules! values {
         ($pattern:pat => $value:expr) => {
-            array(py, labels.iter().filter_map(|l| if let $pattern = *l { Some($value) } else { None })).into_any()
+            array(
+                py,
+                labels.iter().filter_map(|l| if let $pattern = *l { Some($value) } else { None }),
+            )
+            .into_any()
         };
     }
     let (values, tick) = match labels.first() {
@@ -75,8 +91,12 @@ pub(super) fn labels<'py>(py: Python<'py>, column: &str, labels: &[Label]) -> Di
         Some(Label::Int(_)) => (values!(Label::Int(value) => value), None),
         Some(Label::UInt(_)) => (values!(Label::UInt(value) => value), None),
         Some(Label::Float(_)) => (values!(Label::Float(value) => value), None),
-        Some(Label::Time { nanoseconds_per_tick: tick, .. }) => (values!(Label::Time { ticks, .. } => ticks), Some(*tick)),
-        Some(Label::Text(_)) | None => (PyList::new(py, labels.iter().map(Label::to_string))?.into_any(), None),
+        Some(Label::Time { nanoseconds_per_tick: tick, .. }) => {
+            (values!(Label::Time { ticks, .. } => ticks), Some(*tick))
+        }
+        Some(Label::Text(_)) | None => {
+            (PyList::new(py, labels.iter().map(Label::to_string))?.into_any(), None)
+        }
     };
     Ok(dict!(py; column: column, values: values, nanoseconds_per_tick: tick))
 }

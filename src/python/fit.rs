@@ -17,7 +17,12 @@ type Weights = BTreeMap<String, f64>;
 pub(super) struct PyFit(pub(super) Fit<'static>);
 
 impl PyFit {
-    fn ask<T: Send>(&self, py: Python<'_>, run: &Run, question: impl FnOnce(&Fit<'static>) -> Result<T> + Send) -> PyResult<T> {
+    fn ask<T: Send>(
+        &self,
+        py: Python<'_>,
+        run: &Run,
+        question: impl FnOnce(&Fit<'static>) -> Result<T> + Send,
+    ) -> PyResult<T> {
         run.call(py, |monitor| question(&self.0.watched_by(monitor)))
     }
 }
@@ -45,7 +50,14 @@ impl PyFit {
         Ok(table)
     }
 
-    fn levels<'py>(&self, py: Python<'py>, effect: usize, se: bool, alpha: f64, run: Run) -> Dict<'py> {
+    fn levels<'py>(
+        &self,
+        py: Python<'py>,
+        effect: usize,
+        se: bool,
+        alpha: f64,
+        run: Run,
+    ) -> Dict<'py> {
         let effect = self.0.summary().effects.get(effect).map_or("", |effect| &effect.0);
         if se {
             self.ask(py, &run, Fit::compute_level_errors)?;
@@ -56,8 +68,11 @@ impl PyFit {
         for level in &levels {
             labels.iter_mut().zip(level.labels()).for_each(|(column, label)| column.push(label));
         }
-        let labels = columns.iter().zip(&labels).map(|(column, labels)| convert::labels(py, column, labels));
-        let note = |level: &Level<'_>| level.note.map_or(0u8, |note| if note == Note::OneRow { 1 } else { 2 });
+        let labels =
+            columns.iter().zip(&labels).map(|(column, labels)| convert::labels(py, column, labels));
+        let note = |level: &Level<'_>| {
+            level.note.map_or(0u8, |note| if note == Note::OneRow { 1 } else { 2 })
+        };
         let table = dict!(py;
             level: PyList::new(py, levels.iter().map(Level::text))?,
             labels: labels.collect::<PyResult<Vec<_>>>()?,
@@ -66,11 +81,20 @@ impl PyFit {
             component: array(py, levels.iter().map(|level| level.component)),
             note: array(py, levels.iter().map(note))
         );
-        table.update(convert::intervals(py, levels.iter().map(|level| level.estimate), alpha)?.as_mapping())?;
+        table.update(
+            convert::intervals(py, levels.iter().map(|level| level.estimate), alpha)?.as_mapping(),
+        )?;
         Ok(table)
     }
 
-    fn with_vcov(&self, py: Python<'_>, vcov: &str, ssc: &str, more: Option<&PyData>, run: Run) -> PyResult<Self> {
+    fn with_vcov(
+        &self,
+        py: Python<'_>,
+        vcov: &str,
+        ssc: &str,
+        more: Option<&PyData>,
+        run: Run,
+    ) -> PyResult<Self> {
         let (vcov, ssc) = (from_json(vcov)?, from_json(ssc)?);
         let fit = self.ask(py, &run, |fit| match more {
             Some(data) => fit.with_vcov_on(data.0.clone(), vcov, ssc),
@@ -79,15 +103,28 @@ impl PyFit {
         fit.map(Self)
     }
 
-    fn predict<'py>(&self, py: Python<'py>, frame: Columns, run: Run) -> PyResult<Bound<'py, PyArray1<f64>>> {
+    fn predict<'py>(
+        &self,
+        py: Python<'py>,
+        frame: Columns,
+        run: Run,
+    ) -> PyResult<Bound<'py, PyArray1<f64>>> {
         let frame = self::frame(frame);
         Ok(PyArray1::from_vec(py, self.ask(py, &run, |fit| fit.predict(&frame))?))
     }
 
-    fn predict_interval<'py>(&self, py: Python<'py>, frame: Option<Columns>, alpha: f64, run: Run) -> Dict<'py> {
+    fn predict_interval<'py>(
+        &self,
+        py: Python<'py>,
+        frame: Option<Columns>,
+        alpha: f64,
+        run: Run,
+    ) -> Dict<'py> {
         let frame = frame.map(self::frame);
         let all = self.ask(py, &run, |fit| fit.predict_intervals(frame.as_ref(), alpha))?;
-        let bound = |margins: &[f64], sign: f64| array(py, all.estimate.iter().zip(margins).map(|(e, m)| e + sign * m));
+        let bound = |margins: &[f64], sign: f64| {
+            array(py, all.estimate.iter().zip(margins).map(|(e, m)| e + sign * m))
+        };
         Ok(dict!(py;
             conf_low: bound(&all.confidence_margin, -1.0),
             conf_high: bound(&all.confidence_margin, 1.0),
@@ -98,20 +135,36 @@ impl PyFit {
         ))
     }
 
-    fn row_values<'py>(&self, py: Python<'py>, what: &str, frame: Option<Columns>, run: Run) -> PyResult<Bound<'py, PyArray1<f64>>> {
+    fn row_values<'py>(
+        &self,
+        py: Python<'py>,
+        what: &str,
+        frame: Option<Columns>,
+        run: Run,
+    ) -> PyResult<Bound<'py, PyArray1<f64>>> {
         let what = match what {
             "fitted" => RowValue::Fitted,
             "residuals" => RowValue::Residual,
             "leverage" => RowValue::Leverage,
-            _ => return Err(Error::not_found("kind of value", what, ["fitted", "residuals", "leverage"]).into()),
+            _ => {
+                return Err(Error::not_found(
+                    "kind of value",
+                    what,
+                    ["fitted", "residuals", "leverage"],
+                )
+                .into());
+            }
         };
         let batch = frame.map(self::frame);
-        let values = self.ask(py, &run, |fit| batch.as_ref().map_or_else(|| fit.row_values(what), |b| fit.batch_values(what, b)));
+        let values = self.ask(py, &run, |fit| {
+            batch.as_ref().map_or_else(|| fit.row_values(what), |b| fit.batch_values(what, b))
+        });
         Ok(PyArray1::from_vec(py, values?))
     }
 
     fn wald_test<'py>(&self, py: Python<'py>, rows: Vec<(Weights, f64)>, run: Run) -> Dict<'py> {
-        let rows: Vec<(Vec<_>, f64)> = rows.into_iter().map(|row| (row.0.into_iter().collect(), row.1)).collect();
+        let rows: Vec<(Vec<_>, f64)> =
+            rows.into_iter().map(|row| (row.0.into_iter().collect(), row.1)).collect();
         convert::test(py, self.ask(py, &run, |fit| fit.wald_test(&rows))?)
     }
 

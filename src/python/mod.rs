@@ -29,27 +29,51 @@ fn fit_models(py: Python<'_>, models: &str, data: &PyData, run: Run) -> PyResult
 type Square<'py> = Bound<'py, PyArray2<f64>>;
 
 #[pyfunction]
-fn sums_of_products<'py>(py: Python<'py>, fits: Vec<PyRef<'_, PyFit>>) -> PyResult<Option<(Square<'py>, Square<'py>)>> {
+fn sums_of_products<'py>(
+    py: Python<'py>,
+    fits: Vec<PyRef<'_, PyFit>>,
+) -> PyResult<Option<(Square<'py>, Square<'py>)>> {
     let fits: Vec<_> = fits.iter().map(|fit| fit.0.clone()).collect();
-    crate::sums_of_products(&fits).map(|sums| Ok((square(py, sums.error)?, square(py, sums.total)?))).transpose()
+    crate::sums_of_products(&fits)
+        .map(|sums| Ok((square(py, sums.error)?, square(py, sums.total)?)))
+        .transpose()
 }
 
 #[pyfunction]
-fn accumulate<'py>(py: Python<'py>, task: &[u8], batches: Py<PyAny>, run: Run) -> PyResult<Bound<'py, PyBytes>> {
+fn accumulate<'py>(
+    py: Python<'py>,
+    task: &[u8],
+    batches: Py<PyAny>,
+    run: Run,
+) -> PyResult<Bound<'py, PyBytes>> {
     let source = Batches::Once(batches);
-    Ok(PyBytes::new(py, &run.call(py, |monitor| crate::distributed::accumulate(task, &source, monitor))?))
+    Ok(PyBytes::new(
+        py,
+        &run.call(py, |monitor| crate::distributed::accumulate(task, &source, monitor))?,
+    ))
 }
 
 #[pyfunction]
-fn merge<'py>(py: Python<'py>, task: &[u8], sums: Vec<PyBackedBytes>, run: Run) -> PyResult<Bound<'py, PyBytes>> {
+fn merge<'py>(
+    py: Python<'py>,
+    task: &[u8],
+    sums: Vec<PyBackedBytes>,
+    run: Run,
+) -> PyResult<Bound<'py, PyBytes>> {
     Ok(PyBytes::new(py, &run.call(py, |_| crate::distributed::merge(task, &sums))?))
 }
 
-fn on_matrix(matrix: &PyReadonlyArray2<'_, f64>, run: &Run, routine: fn(&[f64], usize, &Control) -> Result<Vec<f64>>) -> PyResult<Vec<f64>> {
+fn on_matrix(
+    matrix: &PyReadonlyArray2<'_, f64>,
+    run: &Run,
+    routine: fn(&[f64], usize, &Control) -> Result<Vec<f64>>,
+) -> PyResult<Vec<f64>> {
     let view = matrix.as_array();
     let rows = view.as_standard_layout();
     let (entries, order) = (rows.as_slice().unwrap_or_default(), rows.nrows());
-    run.call(matrix.py(), |monitor| routine(entries, order, &Control { monitor: monitor.clone(), memory_limit: None }))
+    run.call(matrix.py(), |monitor| {
+        routine(entries, order, &Control { monitor: monitor.clone(), memory_limit: None })
+    })
 }
 
 #[pyfunction]
@@ -63,7 +87,10 @@ fn inverse<'py>(r: PyReadonlyArray2<'py, f64>, run: Run) -> PyResult<Square<'py>
 }
 
 #[pyfunction]
-fn inverse_diagonal<'py>(r: PyReadonlyArray2<'py, f64>, run: Run) -> PyResult<Bound<'py, PyArray1<f64>>> {
+fn inverse_diagonal<'py>(
+    r: PyReadonlyArray2<'py, f64>,
+    run: Run,
+) -> PyResult<Bound<'py, PyArray1<f64>>> {
     Ok(PyArray1::from_vec(r.py(), on_matrix(&r, &run, linalg::inverse_diagonal_with)?))
 }
 
@@ -71,8 +98,8 @@ fn inverse_diagonal<'py>(r: PyReadonlyArray2<'py, f64>, run: Run) -> PyResult<Bo
 mod _core {
     #[pymodule_export]
     use super::{
-        accumulate, cholesky, columns::PyColumn, fit::PyFit, fit_models, inverse, inverse_diagonal, merge,
-        sources::PyData, sums_of_products,
+        accumulate, cholesky, columns::PyColumn, fit::PyFit, fit_models, inverse, inverse_diagonal,
+        merge, sources::PyData, sums_of_products,
     };
 
     #[pymodule_export]

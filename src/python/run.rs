@@ -21,7 +21,9 @@ impl From<Error> for PyErr {
     fn from(error: Error) -> Self {
         let message = error.to_string();
         match error {
-            Error::Source(cause) => cause.downcast::<Self>().map_or_else(|_| errors::DataError::new_err(message), |e| *e),
+            Error::Source(cause) => cause
+                .downcast::<Self>()
+                .map_or_else(|_| errors::DataError::new_err(message), |e| *e),
             Error::Model(_) => errors::FormulaError::new_err(message),
             Error::Solver(_) | Error::Cancelled => errors::SolverError::new_err(message),
             Error::Resource { .. } => errors::ResourceError::new_err(message),
@@ -44,7 +46,11 @@ type PoolKey = (u32, Option<usize>);
 static IDLE: Mutex<Option<(PoolKey, ThreadPool)>> = Mutex::new(None);
 
 impl Run {
-    pub(super) fn call<T: Send>(&self, py: Python<'_>, work: impl FnOnce(&Monitor) -> Result<T> + Send) -> PyResult<T> {
+    pub(super) fn call<T: Send>(
+        &self,
+        py: Python<'_>,
+        work: impl FnOnce(&Monitor) -> Result<T> + Send,
+    ) -> PyResult<T> {
         let idle = || IDLE.lock().unwrap_or_else(PoisonError::into_inner);
         let (key, known) = ((std::process::id(), self.0), idle().take());
         let pool = match known {
@@ -53,7 +59,9 @@ impl Run {
                 // A forked child has the pool without its threads, and must not even drop it.
                 std::mem::forget(other.filter(|((process, _), _)| *process != key.0));
                 let pool = ThreadPoolBuilder::new().num_threads(self.0.unwrap_or(0)).build();
-                pool.map_err(|error| errors::ResourceError::new_err(format!("cannot start threads: {error}")))?
+                pool.map_err(|error| {
+                    errors::ResourceError::new_err(format!("cannot start threads: {error}"))
+                })?
             }
         };
         let outcome = py.detach(|| self.watch(&pool, work));
@@ -61,21 +69,30 @@ impl Run {
         outcome
     }
 
-    fn watch<T: Send>(&self, pool: &ThreadPool, work: impl FnOnce(&Monitor) -> Result<T> + Send) -> PyResult<T> {
+    fn watch<T: Send>(
+        &self,
+        pool: &ThreadPool,
+        work: impl FnOnce(&Monitor) -> Result<T> + Send,
+    ) -> PyResult<T> {
         let (monitor, (sender, receiver)) = (&Monitor::new(), channel());
         pool.in_place_scope(|scope| {
-            scope.spawn(move |_| drop(sender.send(catch_unwind(AssertUnwindSafe(|| work(monitor))))));
+            scope.spawn(move |_| {
+                drop(sender.send(catch_unwind(AssertUnwindSafe(|| work(monitor)))))
+            });
             loop {
                 let cause = match receiver.recv_timeout(Duration::from_millis(100)) {
                     Ok(Ok(result)) => return Ok(result?),
                     Ok(Err(panic)) => panic.downcast_ref::<String>().cloned().unwrap_or_default(),
                     Err(RecvTimeoutError::Disconnected) => String::new(),
                     Err(RecvTimeoutError::Timeout) => {
-                        Python::attach(|py| self.poll(py, monitor)).inspect_err(|_| monitor.cancel())?;
+                        Python::attach(|py| self.poll(py, monitor))
+                            .inspect_err(|_| monitor.cancel())?;
                         continue;
                     }
                 };
-                return Err(errors::SolverError::new_err(format!("fextx failed internally; please report this: {cause}")));
+                return Err(errors::SolverError::new_err(format!(
+                    "fextx failed internally; please report this: {cause}"
+                )));
             }
         })
     }

@@ -31,7 +31,9 @@ impl Source for Batches {
             Self::Repeated(batches) => Ok(batches.bind(py).call0()?.try_iter()?.unbind()),
             Self::Once(batches) => Ok(batches.bind(py).try_iter()?.unbind()),
         })?;
-        let next = |py: Python<'_>| iterator.bind(py).clone().next().map(|batch| batch?.extract()).transpose();
+        let next = |py: Python<'_>| {
+            iterator.bind(py).clone().next().map(|batch| batch?.extract()).transpose()
+        };
         while let Some(columns) = attached(next)? {
             each(&frame(columns))?;
         }
@@ -43,7 +45,15 @@ struct Remote(Py<PyAny>);
 
 impl Executor for Remote {
     fn execute(&self, task: &[u8]) -> Result<Vec<u8>> {
-        attached(|py| Ok(self.0.bind(py).call1((PyBytes::new(py, task),))?.cast_into::<PyBytes>()?.as_bytes().to_vec()))
+        attached(|py| {
+            Ok(self
+                .0
+                .bind(py)
+                .call1((PyBytes::new(py, task),))?
+                .cast_into::<PyBytes>()?
+                .as_bytes()
+                .to_vec())
+        })
     }
 }
 

@@ -44,12 +44,14 @@ impl Regression {
             (triangle, None)
         } else {
             let (exogenous, endogenous) = (kept[..exogenous].to_vec(), kept[exogenous..].to_vec());
-            let (second, first) = instrument(system, Roles { exogenous, endogenous, ..roles.clone() })?;
+            let (second, first) =
+                instrument(system, Roles { exogenous, endogenous, ..roles.clone() })?;
             (second, Some(first))
         };
         let (slopes, root) = (triangle.solve(0), invert_upper(&triangle.factor(), control)?);
         let rss = triangle.residual_squares(0);
-        let mut regression = Self { outcome: roles.outcome, kept, dropped, slopes, root, rss, stages };
+        let mut regression =
+            Self { outcome: roles.outcome, kept, dropped, slopes, root, rss, stages };
         if regression.stages.is_some() {
             regression.rss = regression.residual_products(&regression, system);
         }
@@ -73,7 +75,10 @@ impl Regression {
     /// The weights on the variables that give the regressors times `columns`.
     pub(crate) fn regressors(&self, system: &System, columns: &Matrix) -> Matrix {
         let mut weights = Matrix::zeros(system.r.cols, columns.cols);
-        self.kept.iter().enumerate().for_each(|(j, &v)| axpy(weights.row_mut(v), 1.0, columns.row(j)));
+        self.kept
+            .iter()
+            .enumerate()
+            .for_each(|(j, &v)| axpy(weights.row_mut(v), 1.0, columns.row(j)));
         weights
     }
 
@@ -106,7 +111,10 @@ impl Regression {
     /// A combination of the shifted slopes, as one of the whitened slopes.
     pub(crate) fn whiten(&self, weights: &[f64]) -> Vec<f64> {
         let mut whitened = vec![0.0; weights.len()];
-        weights.iter().enumerate().for_each(|(j, &weight)| axpy(&mut whitened, weight, self.root.row(j)));
+        weights
+            .iter()
+            .enumerate()
+            .for_each(|(j, &weight)| axpy(&mut whitened, weight, self.root.row(j)));
         whitened
     }
 
@@ -123,39 +131,58 @@ impl Regression {
 /// Projects the regressors and the outcome on the instruments, and returns the second stage.
 fn instrument(system: &System, mut roles: Roles) -> Result<(Triangle, FirstStage)> {
     let names = |variables: &[usize]| {
-        variables.iter().map(|&j| system.design.variables[j].name.as_str()).collect::<Vec<_>>().join(", ")
+        variables
+            .iter()
+            .map(|&j| system.design.variables[j].name.as_str())
+            .collect::<Vec<_>>()
+            .join(", ")
     };
-    let unidentified = |why: String| Error::NotIdentified(format!("the model is not identified: {why}"));
+    let unidentified =
+        |why: String| Error::NotIdentified(format!("the model is not identified: {why}"));
     let (exogenous, endogenous) = (roles.exogenous.len(), roles.endogenous.len());
     if endogenous == 0 {
-        return Err(unidentified("the effects and other regressors absorb every endogenous regressor".into()));
+        return Err(unidentified(
+            "the effects and other regressors absorb every endogenous regressor".into(),
+        ));
     }
     let candidates = [&roles.exogenous[..], &roles.instruments].concat();
     let passengers = [&roles.endogenous[..], &[roles.outcome]].concat();
     let first = Triangle::of(&system.r, &system.floors, &candidates, &passengers);
     let kept: Vec<usize> = first.kept.iter().map(|&j| candidates[j]).collect();
-    let lost: Vec<usize> = roles.instruments.iter().copied().filter(|j| !kept[exogenous..].contains(j)).collect();
+    let lost: Vec<usize> =
+        roles.instruments.iter().copied().filter(|j| !kept[exogenous..].contains(j)).collect();
     roles.instruments = kept[exogenous..].to_vec();
     if roles.instruments.len() < endogenous {
-        let mut why = format!("{endogenous} endogenous regressors have {} usable instruments", roles.instruments.len());
+        let mut why = format!(
+            "{endogenous} endogenous regressors have {} usable instruments",
+            roles.instruments.len()
+        );
         if !lost.is_empty() {
-            why += &format!("; the effects, regressors or other instruments absorb {}", names(&lost));
+            why +=
+                &format!("; the effects, regressors or other instruments absorb {}", names(&lost));
         }
         return Err(unidentified(why));
     }
 
     let regressors = [&roles.exogenous[..], &roles.endogenous].concat();
-    let projected = |j: usize| if j < exogenous { first.column(j) } else { first.passenger(j - exogenous).0 };
+    let projected =
+        |j: usize| if j < exogenous { first.column(j) } else { first.passenger(j - exogenous).0 };
     let columns = Matrix::from_fn(regressors.len() + 1, kept.len(), |j, i| projected(j)[i]);
-    let second = Triangle::new(columns, &regressors.iter().map(|&j| system.floors[j]).collect::<Vec<_>>());
+    let second =
+        Triangle::new(columns, &regressors.iter().map(|&j| system.floors[j]).collect::<Vec<_>>());
     if second.kept.len() < regressors.len() {
-        return Err(unidentified(format!("the instruments do not move {} independently", names(&roles.endogenous))));
+        return Err(unidentified(format!(
+            "the instruments do not move {} independently",
+            names(&roles.endogenous)
+        )));
     }
 
     let mut fitted = Matrix::zeros(system.r.cols, regressors.len());
     roles.exogenous.iter().enumerate().for_each(|(j, &v)| fitted[(v, j)] = 1.0);
     for j in 0..endogenous {
-        kept.iter().zip(first.solve(j)).for_each(|(&v, weight)| fitted[(v, exogenous + j)] = weight);
+        kept.iter()
+            .zip(first.solve(j))
+            .for_each(|(&v, weight)| fitted[(v, exogenous + j)] = weight);
     }
     let explained = second.residual_squares(0);
     Ok((second, FirstStage { fitted, roles, explained }))

@@ -46,7 +46,13 @@ pub(crate) struct System {
 }
 
 impl System {
-    pub(crate) fn new(design: Design, mut gram: Gram, solver: Solver, rows: &Rows<'_>, control: &Control) -> Result<Self> {
+    pub(crate) fn new(
+        design: Design,
+        mut gram: Gram,
+        solver: Solver,
+        rows: &Rows<'_>,
+        control: &Control,
+    ) -> Result<Self> {
         let (layout, m) = (&design.layout, design.variables.len());
         let block = gram.take_effects(layout);
         let bytes = 8 * (3 * layout.order() * m + 6 * m * m) as u64;
@@ -56,18 +62,22 @@ impl System {
         let total_weight = gram.products[(0, 0)];
         drop(gram);
 
-        let (effects, theta) = Effects::new(block, &design.references, &with_levels, solver, control)?;
+        let (effects, theta) =
+            Effects::new(block, &design.references, &with_levels, solver, control)?;
         let squares = among.diagonal();
         let floor = |(j, variable): (usize, &crate::design::Variable)| {
-            (COLLINEAR * squares[j].sqrt()).max(ROUNDING * variable.shift.abs() * total_weight.sqrt())
+            (COLLINEAR * squares[j].sqrt())
+                .max(ROUNDING * variable.shift.abs() * total_weight.sqrt())
         };
         let floors = design.variables.iter().enumerate().map(floor).collect();
-        let outcomes = design.roles.iter().map(|r| (r.outcome, among.row(r.outcome).to_vec())).collect();
+        let outcomes =
+            design.roles.iter().map(|r| (r.outcome, among.row(r.outcome).to_vec())).collect();
         let mut r = among;
         r.add_scaled(-1.0, &product(theta.view().transpose(), with_levels.view()));
         drop(with_levels);
         let r = r.symmetrised();
-        let mut system = Self { design, effects, theta, r, floors, outcomes, totals, total_weight, doubt: None };
+        let mut system =
+            Self { design, effects, theta, r, floors, outcomes, totals, total_weight, doubt: None };
         system.factor(&squares, rows, control)?;
         Ok(system)
     }
@@ -88,7 +98,8 @@ impl System {
         let mut vanished = cholesky_dropping(&mut self.r, UNRESOLVED, control)?;
         let mut basis = self.basis(&vanished, squares);
         let mut inverse = invert_upper(&basis, control)?;
-        let inflation = (0..m).map(|j| sizes[j] * dot(inverse.row(j), inverse.row(j))).fold(1.0, f64::max);
+        let inflation =
+            (0..m).map(|j| sizes[j] * dot(inverse.row(j), inverse.row(j))).fold(1.0, f64::max);
         let error = inflation * self.effects.report().residual.max(f64::EPSILON);
         if error <= TOLERATED && !(0..m).any(|j| vanished[j] && squares[j] > 0.0) {
             return Ok(());
@@ -104,7 +115,9 @@ impl System {
             self.r = product(second.view(), basis.view());
             vanished = (0..m).map(|j| self.r[(j, j)] <= ROUNDING * squares[j].sqrt()).collect();
             let length = |j: usize| (0..=j).map(|i| second[(i, j)].powi(2)).sum::<f64>().sqrt();
-            if (0..m).all(|j| length(j) * basis[(j, j)] <= self.floors[j] || second[(j, j)] > 0.1 * length(j)) {
+            if (0..m).all(|j| {
+                length(j) * basis[(j, j)] <= self.floors[j] || second[(j, j)] > 0.1 * length(j)
+            }) {
                 break;
             }
             basis = self.basis(&vanished, squares);
@@ -125,9 +138,16 @@ impl System {
 
     /// Reads Z = (V - FΘ) `inverse`, takes what is left of the effects out of it and into Θ, and
     /// returns its factor.
-    fn reread(&mut self, basis: &Matrix, inverse: &Matrix, rows: &Rows<'_>, control: &Control) -> Result<Matrix> {
+    fn reread(
+        &mut self,
+        basis: &Matrix,
+        inverse: &Matrix,
+        rows: &Rows<'_>,
+        control: &Control,
+    ) -> Result<Matrix> {
         let m = basis.rows;
-        let pass = Projected { layout: self.design.layout.clone(), coefficients: self.lift(inverse) };
+        let pass =
+            Projected { layout: self.design.layout.clone(), coefficients: self.lift(inverse) };
         let gram = rows.run(&pass, control)?;
         drop(pass);
         let left = gram.sums.resized(gram.sums.rows, m);
@@ -153,7 +173,8 @@ impl System {
 
     /// [`lift`](Self::lift) for one vector.
     pub(crate) fn lift_vector(&self, weights: &[f64]) -> Vec<f64> {
-        let mut lifted: Vec<f64> = (0..self.theta.rows).map(|l| -dot(self.theta.row(l), weights)).collect();
+        let mut lifted: Vec<f64> =
+            (0..self.theta.rows).map(|l| -dot(self.theta.row(l), weights)).collect();
         lifted.resize(self.design.layout.order(), 0.0);
         for (variable, weight) in self.design.variables.iter().zip(weights) {
             variable.coordinates.iter().for_each(|&c| lifted[c] += weight);
@@ -188,7 +209,11 @@ impl Moments {
         let mut with_rest = Matrix::zeros(members.len(), m);
         gram.for_each(layout, |row, col, value| {
             if col >= levels {
-                let sums = if row < levels { with_levels.row_mut(row) } else { with_rest.row_mut(row - levels) };
+                let sums = if row < levels {
+                    with_levels.row_mut(row)
+                } else {
+                    with_rest.row_mut(row - levels)
+                };
                 members[col - levels].iter().for_each(|&j| sums[j] += value);
             }
         });
@@ -200,6 +225,10 @@ impl Moments {
             let problem = "is too large: its weighted sum of squares overflows; rescale it";
             return Err(Error::column(&design.variables[j].name, problem));
         }
-        Ok(Self { with_levels, among, totals: with_rest.row(layout.dense_offset - levels).to_vec() })
+        Ok(Self {
+            with_levels,
+            among,
+            totals: with_rest.row(layout.dense_offset - levels).to_vec(),
+        })
     }
 }

@@ -45,7 +45,12 @@ impl Triangle {
     }
 
     /// The same for the listed columns of `r`, with one floor for each of its columns.
-    pub(crate) fn of(r: &Matrix, floors: &[f64], candidates: &[usize], passengers: &[usize]) -> Self {
+    pub(crate) fn of(
+        r: &Matrix,
+        floors: &[f64],
+        candidates: &[usize],
+        passengers: &[usize],
+    ) -> Self {
         let all = [candidates, passengers].concat();
         let columns = Matrix::from_fn(all.len(), r.rows, |j, i| r[(i, all[j])]);
         Self::new(columns, &candidates.iter().map(|&j| floors[j]).collect::<Vec<_>>())

@@ -57,7 +57,11 @@ pub struct Test {
 impl Test {
     pub(crate) fn f(statistic: f64, restrictions: usize, df: f64) -> Self {
         let df_num = restrictions as f64;
-        let p_value = if restrictions == 1 { t_tails(statistic.sqrt(), df) } else { f_tail(statistic, df_num, df) };
+        let p_value = if restrictions == 1 {
+            t_tails(statistic.sqrt(), df)
+        } else {
+            f_tail(statistic, df_num, df)
+        };
         Self { statistic, p_value, df_num, df_denom: Some(df) }
     }
 
@@ -79,7 +83,8 @@ fn f_tail(f: f64, df_num: f64, df_denom: f64) -> f64 {
     if !(f >= 0.0 && df_denom > 0.0) {
         return f64::NAN;
     }
-    checked_beta_reg(df_denom / 2.0, df_num / 2.0, df_denom / (df_denom + df_num * f)).unwrap_or(f64::NAN)
+    checked_beta_reg(df_denom / 2.0, df_num / 2.0, df_denom / (df_denom + df_num * f))
+        .unwrap_or(f64::NAN)
 }
 
 /// From here on Hill's normalising transformation is more accurate than the incomplete beta.
@@ -117,7 +122,12 @@ pub(crate) fn critical_value(alpha: f64, df: f64) -> f64 {
 const DETERMINED: f64 = 1e-13;
 
 /// The F test that all `values` are zero. `None` if their covariance is singular or missing.
-pub(crate) fn wald(values: &[f64], mut covariance: Matrix, df: f64, control: &Control) -> Result<Option<Test>> {
+pub(crate) fn wald(
+    values: &[f64],
+    mut covariance: Matrix,
+    df: f64,
+    control: &Control,
+) -> Result<Option<Test>> {
     if values.is_empty() || covariance.data.iter().any(|entry| !entry.is_finite()) {
         return Ok(None);
     }

@@ -49,10 +49,18 @@ pub(crate) struct Plan {
 }
 
 impl Plan {
-    pub(crate) fn new(vcov: &Vcov, ssc: Ssc, observations: u64, system: &System, rows: &Rows<'_>, control: &Control) -> Result<Self> {
+    pub(crate) fn new(
+        vcov: &Vcov,
+        ssc: Ssc,
+        observations: u64,
+        system: &System,
+        rows: &Rows<'_>,
+        control: &Control,
+    ) -> Result<Self> {
         let (mut schema, codebook) = (Schema::clone(rows.schema()), rows.codebook());
         let mut groupings = vcov.groupings(&mut schema);
-        let variables: Vec<usize> = (0..vcov.clusters().len()).map(|v| groupings[(1 << v) - 1].0).collect();
+        let variables: Vec<usize> =
+            (0..vcov.clusters().len()).map(|v| groupings[(1 << v) - 1].0).collect();
         let (counted, lag) = match vcov {
             Vcov::NeweyWest { time, lag, .. } | Vcov::DriscollKraay { time, lag } => {
                 let time = schema.factor(&[time]);
@@ -60,10 +68,14 @@ impl Plan {
             }
             _ => (variables.clone(), None),
         };
-        let clusters: Vec<_> = counted.iter().map(|&f| (schema.name(f), codebook.len(f) as u64)).collect();
+        let clusters: Vec<_> =
+            counted.iter().map(|&f| (schema.name(f), codebook.len(f) as u64)).collect();
         if let Some((name, _)) = clusters.iter().find(|cluster| cluster.1 < 2) {
             let what = if lag.is_some() { "period" } else { "cluster" };
-            return Err(Error::column(name, format!("has one {what} only, and {} needs two or more", vcov.name())));
+            return Err(Error::column(
+                name,
+                format!("has one {what} only, and {} needs two or more", vcov.name()),
+            ));
         }
 
         let factor = |g: f64| match vcov {
@@ -72,13 +84,23 @@ impl Plan {
             _ if ssc.g_adj => g / (g - 1.0),
             _ => 1.0,
         };
-        let g_factor = clusters.iter().map(|cluster| cluster.1).min().map_or(1.0, |g| factor(g as f64));
+        let g_factor =
+            clusters.iter().map(|cluster| cluster.1).min().map_or(1.0, |g| factor(g as f64));
         let own = ssc.g_df == ClusterFactor::Conventional && lag.is_none();
         for (f, weight) in &mut groupings {
             *weight *= if own { factor(codebook.len(*f) as f64) } else { g_factor };
         }
         let levels = counted_levels(ssc, &variables, system, rows, control)?;
-        Ok(Self { vcov: vcov.clone(), ssc, groupings, clusters, g_factor, lag, levels, observations })
+        Ok(Self {
+            vcov: vcov.clone(),
+            ssc,
+            groupings,
+            clusters,
+            g_factor,
+            lag,
+            levels,
+            observations,
+        })
     }
 
     /// For a model that kept this many slopes.
@@ -106,7 +128,13 @@ impl Plan {
     }
 }
 
-fn counted_levels(ssc: Ssc, clusters: &[usize], system: &System, rows: &Rows<'_>, control: &Control) -> Result<usize> {
+fn counted_levels(
+    ssc: Ssc,
+    clusters: &[usize],
+    system: &System,
+    rows: &Rows<'_>,
+    control: &Control,
+) -> Result<usize> {
     let effects = system.design.layout.effects();
     if effects.is_empty() || ssc.k_fixef == EffectCount::None {
         return Ok(0);
@@ -114,7 +142,8 @@ fn counted_levels(ssc: Ssc, clusters: &[usize], system: &System, rows: &Rows<'_>
     let mut counted: Vec<usize> = (0..effects.len()).collect();
     if ssc.k_fixef == EffectCount::NonNested && !clusters.is_empty() {
         counted.retain(|&e| !clusters.contains(&effects[e].factor));
-        let pairs = counted.iter().flat_map(|&e| clusters.iter().map(move |&c| (effects[e].factor, c)));
+        let pairs =
+            counted.iter().flat_map(|&e| clusters.iter().map(move |&c| (effects[e].factor, c)));
         let pass = Nesting(pairs.collect());
         let owners = if counted.is_empty() { Vec::new() } else { rows.run(&pass, control)? };
         let mut owners = owners.chunks(clusters.len());
@@ -132,7 +161,8 @@ fn counted_levels(ssc: Ssc, clusters: &[usize], system: &System, rows: &Rows<'_>
 fn subset_rank(block: &crate::solve::Block, chosen: &[usize], control: &Control) -> Result<usize> {
     let count = block.diagonal.len();
     let pairs = (0..count).flat_map(|a| (a + 1..count).map(move |b| (a, b))).zip(&block.pairs);
-    let pairs: Vec<_> = pairs.filter(|((a, b), _)| chosen.contains(a) && chosen.contains(b)).map(|p| p.1).collect();
+    let pairs: Vec<_> =
+        pairs.filter(|((a, b), _)| chosen.contains(a) && chosen.contains(b)).map(|p| p.1).collect();
     // One level that meets every level of a second effect connects the two, as is usual in a panel.
     if let [table] = pairs[..]
         && table.starts.windows(2).any(|row| row[1] - row[0] == table.cols)
@@ -140,7 +170,10 @@ fn subset_rank(block: &crate::solve::Block, chosen: &[usize], control: &Control)
         return Ok(table.rows() + table.cols - 1);
     }
     let diagonal = chosen.iter().map(|&e| block.diagonal[e].clone()).collect();
-    crate::solve::rank_of(crate::solve::Block { diagonal, pairs: pairs.into_iter().cloned().collect() }, control)
+    crate::solve::rank_of(
+        crate::solve::Block { diagonal, pairs: pairs.into_iter().cloned().collect() },
+        control,
+    )
 }
 
 /// The pass that finds, for each listed effect and cluster variable, whether the first is nested.
@@ -177,7 +210,9 @@ impl Pass for Nesting {
 
     fn merge(&self, sums: &mut Self::Sums, other: Self::Sums, _: &Schema) -> Result<()> {
         for (own, other) in sums.iter_mut().zip(other) {
-            own.take_if(|own| other.is_none_or(|other| !own.iter_mut().zip(other).all(|(a, b)| claim(a, b))));
+            own.take_if(|own| {
+                other.is_none_or(|other| !own.iter_mut().zip(other).all(|(a, b)| claim(a, b)))
+            });
         }
         Ok(())
     }

@@ -30,12 +30,17 @@ const RESTING: f64 = 1e-8;
 /// The covariance of combinations of the whitened slopes.
 pub(super) fn jackknife(sandwich: &Sandwich<'_>, combinations: &Matrix) -> Result<Covariance> {
     let Sandwich { system, regression, rows, plan, control } = *sandwich;
-    let table = rows.table.as_ref().ok_or_else(|| Error::Model("CRV2 and CRV3 need the rows in memory".into()))?;
+    let table = rows
+        .table
+        .as_ref()
+        .ok_or_else(|| Error::Model("CRV2 and CRV3 need the rows in memory".into()))?;
     let (factor, weight) = plan.groupings[0];
     let (codes, count) = (&table.codes[factor], table.codebook.len(factor));
     let satterthwaite = matches!(plan.vcov, Vcov::Crv2(_));
     if satterthwaite {
-        let bytes = 24 * (count * (combinations.rows + 2 * system.design.layout.effects) * combinations.cols) as u64;
+        let bytes = 24
+            * (count * (combinations.rows + 2 * system.design.layout.effects) * combinations.cols)
+                as u64;
         control.reserve(bytes, "Satterthwaite's degrees of freedom", "use CRV3 or CRV1")?;
     }
     system.effects.prepare_inverse(control)?;
@@ -51,14 +56,16 @@ pub(super) fn jackknife(sandwich: &Sandwich<'_>, combinations: &Matrix) -> Resul
         satterthwaite,
         whitening: system.lift(&regression.regressors(system, &regression.root)),
         residual: sandwich.residual(),
-        sizes: largest.map_or(Vec::new(), |effect| table.codes[effect.factor].counts(effect.levels, None)),
+        sizes: largest
+            .map_or(Vec::new(), |effect| table.codes[effect.factor].counts(effect.levels, None)),
     };
     let lane = |clusters: Range<usize>| {
         let mut block = Block::new(&system.design.layout, table);
         let (mut sums, mut scratch) = (Sums::new(combinations.cols), Matrix::default());
         for cluster in clusters {
             control.check()?;
-            let rows = context.load(&sorted[groups.rows(cluster..cluster + 1)], &mut block, &mut scratch);
+            let rows =
+                context.load(&sorted[groups.rows(cluster..cluster + 1)], &mut block, &mut scratch);
             context.add(&rows, &mut sums)?;
         }
         Ok(sums)
@@ -92,8 +99,13 @@ struct Sums {
 
 impl Sums {
     fn new(count: usize) -> Self {
-        let loadings = Loadings { levels: Sparse::empty(0, 0), slopes: Vec::new(), trace: 0.0, squares: 0.0 };
-        Self { squares: Matrix::zeros(count, count), loadings: vec![loadings; count], resting: false }
+        let loadings =
+            Loadings { levels: Sparse::empty(0, 0), slopes: Vec::new(), trace: 0.0, squares: 0.0 };
+        Self {
+            squares: Matrix::zeros(count, count),
+            loadings: vec![loadings; count],
+            resting: false,
+        }
     }
 
     fn merge(&mut self, other: Self) {
@@ -133,7 +145,8 @@ struct Cluster {
 impl Cluster {
     fn entries(&self, row: usize) -> impl Iterator<Item = (usize, f64)> + Clone {
         let effects = self.positions.len() / self.weights.len();
-        let levels = self.positions[row * effects..][..effects].iter().flatten().map(|&at| (at, 1.0));
+        let levels =
+            self.positions[row * effects..][..effects].iter().flatten().map(|&at| (at, 1.0));
         levels.chain((self.levels.len()..).zip(self.values.row(row).iter().copied()))
     }
 
@@ -144,7 +157,8 @@ impl Cluster {
             let total: f64 = rows.iter().map(|&row| self.weights[row]).sum();
             mean.fill(0.0);
             for &row in rows {
-                self.entries(row).for_each(|(j, value)| mean[j] += self.weights[row] / total * value);
+                self.entries(row)
+                    .for_each(|(j, value)| mean[j] += self.weights[row] / total * value);
             }
             visit(rows, total, &mean);
         }
@@ -158,8 +172,12 @@ impl Cluster {
         if rows <= width {
             let mut u = Matrix::zeros(rows, width);
             (0..rows).for_each(|row| self.entries(row).for_each(|(j, value)| u[(row, j)] = value));
-            self.for_each_nested(|rows, _, mean| rows.iter().for_each(|&row| axpy(u.row_mut(row), -1.0, mean)));
-            (0..rows).for_each(|row| u.row_mut(row).iter_mut().for_each(|v| *v *= self.weights[row].sqrt()));
+            self.for_each_nested(|rows, _, mean| {
+                rows.iter().for_each(|&row| axpy(u.row_mut(row), -1.0, mean))
+            });
+            (0..rows).for_each(|row| {
+                u.row_mut(row).iter_mut().for_each(|v| *v *= self.weights[row].sqrt())
+            });
             return Ok(u);
         }
         let mut gram = Matrix::zeros(width, width);
@@ -187,21 +205,26 @@ impl Cluster {
 impl Context<'_> {
     fn load(&self, rows: &[u32], block: &mut Block<'_>, scratch: &mut Matrix) -> Cluster {
         let (effects, k) = (block.layout.effects(), self.combinations.rows);
-        let level = |e: usize, row: u32| (effects[e].offset + self.table.codes[effects[e].factor].get(row as usize)) as u32;
+        let level = |e: usize, row: u32| {
+            (effects[e].offset + self.table.codes[effects[e].factor].get(row as usize)) as u32
+        };
         let mut by_level: HashMap<u32, Vec<usize>> = HashMap::new();
         for (i, &row) in rows.iter().enumerate().filter(|_| !effects.is_empty()) {
             by_level.entry(level(0, row)).or_default().push(i);
         }
         by_level.retain(|&level, rows| rows.len() as u64 == self.sizes[level as usize]);
-        let touched = || rows.iter().flat_map(|&row| (0..effects.len()).map(move |e| level(e, row)));
-        let mut levels: Vec<u32> = touched().filter(|level| !by_level.contains_key(level)).collect();
+        let touched =
+            || rows.iter().flat_map(|&row| (0..effects.len()).map(move |e| level(e, row)));
+        let mut levels: Vec<u32> =
+            touched().filter(|level| !by_level.contains_key(level)).collect();
         levels.sort_unstable();
         levels.dedup();
         let positions = touched().map(|level| levels.binary_search(&level).ok()).collect();
         let mut nested: Vec<_> = by_level.into_values().collect();
         nested.sort_unstable();
 
-        let (mut values, mut weights, mut residuals) = (Matrix::zeros(rows.len(), k + 1), Vec::new(), [0.0; BLOCK]);
+        let (mut values, mut weights, mut residuals) =
+            (Matrix::zeros(rows.len(), k + 1), Vec::new(), [0.0; BLOCK]);
         for picked in rows.chunks(BLOCK) {
             block.load(&Selection::Picked(picked));
             block.project(&self.whitening, scratch);
@@ -232,21 +255,29 @@ impl Context<'_> {
         for (i, value) in values.iter().enumerate() {
             let room = 1.0 - value;
             if room < UNIT_LEVERAGE {
-                let size = |j: usize| (0..k).map(|s| self.combinations[(s, j)].powi(2)).sum::<f64>();
+                let size =
+                    |j: usize| (0..k).map(|s| self.combinations[(s, j)].powi(2)).sum::<f64>();
                 sums.resting |= (0..a.cols).any(|j| a[(i, j)].powi(2) > RESTING * size(j));
             }
             let power = if self.satterthwaite { room.sqrt() } else { room };
-            a.row_mut(i).iter_mut().for_each(|a| *a = if room < UNIT_LEVERAGE { 0.0 } else { *a / power });
+            a.row_mut(i)
+                .iter_mut()
+                .for_each(|a| *a = if room < UNIT_LEVERAGE { 0.0 } else { *a / power });
         }
         let t = product(a.view().transpose(), r.view());
         let scores: Vec<f64> = (0..t.rows).map(|j| t[(j, p + k)]).collect();
-        scores.iter().enumerate().for_each(|(j, &score)| axpy(sums.squares.row_mut(j), score, &scores));
+        scores
+            .iter()
+            .enumerate()
+            .for_each(|(j, &score)| axpy(sums.squares.row_mut(j), score, &scores));
         for (j, loadings) in sums.loadings.iter_mut().enumerate().filter(|_| self.satterthwaite) {
             let own: f64 = (0..a.rows).map(|i| a[(i, j)].powi(2)).sum();
             let fitted: f64 = (0..a.rows).map(|i| values[i] * a[(i, j)].powi(2)).sum();
             loadings.trace += own - fitted;
             loadings.squares += (own - fitted).powi(2) - fitted.powi(2);
-            loadings.levels.push(cluster.levels.iter().map(|&level| level as usize).zip(t.row(j).iter().copied()));
+            loadings.levels.push(
+                cluster.levels.iter().map(|&level| level as usize).zip(t.row(j).iter().copied()),
+            );
             loadings.slopes.extend(&t.row(j)[p..p + k]);
         }
         Ok(())
@@ -274,7 +305,9 @@ fn degrees_of_freedom(sandwich: &Sandwich<'_>, loadings: Loadings) -> Result<f64
     let parts: Result<Vec<f64>> = if count <= 2 * used.len() {
         let part = |clusters| {
             let mut sum = 0.0;
-            scores.times(&times_inverse(scores.columns(clusters, order))?, |_, row| sum += dot(row, row));
+            scores.times(&times_inverse(scores.columns(clusters, order))?, |_, row| {
+                sum += dot(row, row)
+            });
             Ok(sum)
         };
         blocks(0..count, WIDTH).collect::<Vec<_>>().into_par_iter().map(part).collect()

@@ -29,7 +29,8 @@ impl Lookup {
             return Self::Sparse(table);
         }
         let mut dense = Matrix::zeros(table.rows(), table.cols);
-        (0..table.rows()).for_each(|i| table.entries(i).for_each(|(j, value)| dense[(i, j)] = value));
+        (0..table.rows())
+            .for_each(|i| table.entries(i).for_each(|(j, value)| dense[(i, j)] = value));
         Self::Dense(dense)
     }
 
@@ -57,7 +58,11 @@ impl Leverage {
         control.announce("computing leverages");
         let inverse = system.effects.inverse_on_pattern(control)?;
         let whitening = system.lift(&regression.regressors(system, &regression.root));
-        Ok(Self { diagonal: inverse.diagonal, pairs: inverse.pairs.into_iter().map(Lookup::new).collect(), whitening })
+        Ok(Self {
+            diagonal: inverse.diagonal,
+            pairs: inverse.pairs.into_iter().map(Lookup::new).collect(),
+            whitening,
+        })
     }
 
     /// Writes each row's variance of the fitted value, in units of the error variance.
@@ -69,8 +74,13 @@ impl Leverage {
         for (a, diagonal) in self.diagonal.iter().enumerate() {
             let own = &block.keyed[a].0;
             out.iter_mut().zip(own).for_each(|(out, &i)| *out += diagonal[i as usize]);
-            for ((other, _), table) in block.keyed[a + 1..self.diagonal.len()].iter().zip(&mut pairs) {
-                out.iter_mut().zip(own).zip(other).for_each(|((out, &i), &j)| *out += 2.0 * table.get(i, j));
+            for ((other, _), table) in
+                block.keyed[a + 1..self.diagonal.len()].iter().zip(&mut pairs)
+            {
+                out.iter_mut()
+                    .zip(own)
+                    .zip(other)
+                    .for_each(|((out, &i), &j)| *out += 2.0 * table.get(i, j));
             }
         }
     }
@@ -79,7 +89,10 @@ impl Leverage {
     pub(crate) fn fill(&self, block: &Block<'_>, scratch: &mut Matrix, out: &mut [f64]) {
         self.variances(block, scratch, out);
         if !block.has_frequencies() {
-            out[..block.len].iter_mut().zip(&block.weights).for_each(|(out, weight)| *out *= weight);
+            out[..block.len]
+                .iter_mut()
+                .zip(&block.weights)
+                .for_each(|(out, weight)| *out *= weight);
         }
     }
 }

@@ -50,7 +50,10 @@ impl Scores {
         let (mut columns, mut entries) = (Matrix::zeros(rows, clusters.len()), Vec::new());
         for (j, cluster) in clusters.enumerate() {
             self.read(cluster, &mut entries);
-            entries.iter().filter(|entry| entry.0 < rows).for_each(|&(i, value)| columns[(i, j)] = value);
+            entries
+                .iter()
+                .filter(|entry| entry.0 < rows)
+                .for_each(|&(i, value)| columns[(i, j)] = value);
         }
         columns
     }
@@ -89,7 +92,9 @@ impl Scores {
         };
         let entries = self.tables.iter().map(|table| table.1.values.len()).sum::<usize>();
         let lanes = (entries / (order * order).max(GRAIN)).clamp(2, 32);
-        reduce(0..self.clusters(), self.clusters().div_ceil(lanes), &lane, &|a, b| a.add_scaled(1.0, &b))
+        reduce(0..self.clusters(), self.clusters().div_ceil(lanes), &lane, &|a, b| {
+            a.add_scaled(1.0, &b)
+        })
     }
 }
 
@@ -106,10 +111,14 @@ impl Meat {
         let Self::Clusters(terms) = &self else { return Ok(self) };
         let order = terms[0].1.dense_range.end;
         let sizes = terms.iter().flat_map(|term| term.1.sizes());
-        let (entries, pairs) = sizes.fold((0.0, 0.0), |sum, size| (sum.0 + size, sum.1 + size * size / 2.0));
+        let (entries, pairs) =
+            sizes.fold((0.0, 0.0), |sum, size| (sum.0 + size, sum.1 + size * size / 2.0));
         // A product works on whole vectors, and a formed M on whole tiles, so their steps cost less.
         let formed = pairs + (order * order * columns) as f64 / 32.0;
-        if order > FORMED_ORDER || formed > entries * columns as f64 / 2.0 || !control.fits(48 * (order * order) as u64) {
+        if order > FORMED_ORDER
+            || formed > entries * columns as f64 / 2.0
+            || !control.fits(48 * (order * order) as u64)
+        {
             return Ok(self);
         }
         let mut upper = Matrix::zeros(order, order);
@@ -139,7 +148,9 @@ impl Meat {
                             z,
                             #[inline(always)]
                             |entries, sum| {
-                                entries.iter().for_each(|&(i, value)| axpy(out.row_mut(i), weight * value, sum));
+                                entries.iter().for_each(|&(i, value)| {
+                                    axpy(out.row_mut(i), weight * value, sum)
+                                });
                             },
                         );
                     }
@@ -185,7 +196,13 @@ impl Pass for RowMeat {
 
     fn add(&self, sums: &mut Self::Sums, table: &Table<'_>, control: &Control) -> Result<()> {
         let counting = Counting(&self.squared, AtomicU64::new(0));
-        let sweep = Sweep { table, layout: &self.layout, projection: None, multiplier: Some(&counting), control };
+        let sweep = Sweep {
+            table,
+            layout: &self.layout,
+            projection: None,
+            multiplier: Some(&counting),
+            control,
+        };
         if self.squared.leverage.is_some() {
             // The sums may read a row more than once, so the count has a reading to itself.
             sweep.multipliers(&[])?;
@@ -221,7 +238,11 @@ impl Pass for ClusterMeat {
         let least = clusters.clone().sum::<usize>() * (8 * width + 20 * layout.keyed.len());
         control.reserve(least as u64, STEP, FEWER_CLUSTERS)?;
         let empty = |clusters| Scores {
-            tables: layout.keyed.iter().map(|b| (b.offset, Sparse::empty(clusters, b.levels))).collect(),
+            tables: layout
+                .keyed
+                .iter()
+                .map(|b| (b.offset, Sparse::empty(clusters, b.levels)))
+                .collect(),
             dense: Matrix::zeros(clusters, width),
             dense_range: layout.dense_offset..layout.order(),
         };
@@ -229,11 +250,20 @@ impl Pass for ClusterMeat {
     }
 
     fn add(&self, sums: &mut Self::Sums, table: &Table<'_>, control: &Control) -> Result<()> {
-        let sweep = Sweep { table, layout: &self.layout, projection: None, multiplier: Some(&self.residual), control };
+        let sweep = Sweep {
+            table,
+            layout: &self.layout,
+            projection: None,
+            multiplier: Some(&self.residual),
+            control,
+        };
         let (multipliers, mut bytes) = (sweep.multipliers(&[])?, 0);
         for (&factor, scores) in self.factors.iter().zip(sums) {
             let (codes, clusters) = (&table.codes[factor], scores.clusters());
-            sweep.run(vec![Target { factor, scaled_by: None, sums: &mut scores.dense.data }], None)?;
+            sweep.run(
+                vec![Target { factor, scaled_by: None, sums: &mut scores.dense.data }],
+                None,
+            )?;
             let mut shared = Crosser::new(codes, clusters, multipliers.as_deref(), control);
             for (b, (_, sum)) in scores.tables.iter_mut().enumerate() {
                 sum.add(sweep.cross(&mut shared, &[b])?);

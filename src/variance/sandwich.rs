@@ -54,7 +54,9 @@ impl Sandwich<'_> {
     }
 
     pub(crate) fn df_resid(&self) -> u64 {
-        self.plan.observations.saturating_sub((self.system.effects.rank() + self.regression.kept.len()) as u64)
+        self.plan
+            .observations
+            .saturating_sub((self.system.effects.rank() + self.regression.kept.len()) as u64)
     }
 
     /// What multiplies the inverse, or the sandwich. NaN if there is to be no standard error.
@@ -62,7 +64,10 @@ impl Sandwich<'_> {
         match self.plan.vcov {
             _ if self.df_resid() == 0 => f64::NAN,
             Vcov::None => f64::NAN,
-            Vcov::Iid => self.inference().k_factor * self.regression.rss / (self.plan.observations - 1).max(1) as f64,
+            Vcov::Iid => {
+                self.inference().k_factor * self.regression.rss
+                    / (self.plan.observations - 1).max(1) as f64
+            }
             _ => self.inference().k_factor,
         }
     }
@@ -85,7 +90,9 @@ impl Sandwich<'_> {
     }
 
     fn squared_residual(&self) -> Result<SquaredResidual> {
-        let leverage = |power| Leverage::new(self.system, self.regression, self.control).map(|h| (Arc::new(h), power));
+        let leverage = |power| {
+            Leverage::new(self.system, self.regression, self.control).map(|h| (Arc::new(h), power))
+        };
         let leverage = match self.plan.vcov {
             Vcov::Hc2 => Some(leverage(1)?),
             Vcov::Hc3 => Some(leverage(2)?),
@@ -106,14 +113,18 @@ impl Sandwich<'_> {
             let (gram, units) = self.rows.run(&pass, self.control)?;
             return Ok((Meat::Rows(gram, pass.layout), units));
         }
-        let pass = ClusterMeat { layout, residual: Residual(self.residual()), factors: self.factors() };
+        let pass =
+            ClusterMeat { layout, residual: Residual(self.residual()), factors: self.factors() };
         let weights = self.plan.groupings.iter().map(|grouping| grouping.1);
         Ok((Meat::Clusters(weights.zip(self.rows.run(&pass, self.control)?).collect()), 0))
     }
 
     /// The covariance of the model's coefficients.
     pub(crate) fn coefficients(&self) -> Result<Covariance> {
-        self.covariance(&Combinations { levels: None, slopes: self.regression.whitened_coefficients(self.system) })
+        self.covariance(&Combinations {
+            levels: None,
+            slopes: self.regression.whitened_coefficients(self.system),
+        })
     }
 
     pub(crate) fn covariance(&self, of: &Combinations) -> Result<Covariance> {
@@ -122,9 +133,13 @@ impl Sandwich<'_> {
             self.require_levels()?;
         }
         if count == 0 || scale.is_nan() {
-            return Ok(Covariance { matrix: Matrix::from_fn(count, count, |_, _| f64::NAN), ..Covariance::default() });
+            return Ok(Covariance {
+                matrix: Matrix::from_fn(count, count, |_, _| f64::NAN),
+                ..Covariance::default()
+            });
         }
-        let solved = of.levels.as_ref().map(|l| self.system.effects.solve(l, self.control)).transpose()?;
+        let solved =
+            of.levels.as_ref().map(|l| self.system.effects.solve(l, self.control)).transpose()?;
         let mut covariance = match self.plan.vcov {
             Vcov::Iid => {
                 let mut matrix = product(of.slopes.view().transpose(), of.slopes.view());
@@ -136,7 +151,8 @@ impl Sandwich<'_> {
             Vcov::Crv2(_) | Vcov::Crv3(_) => jackknife(self, &of.slopes)?,
             _ => {
                 let slopes = product(self.regression.root.view(), of.slopes.view());
-                let mut influence = self.system.lift(&self.regression.instruments(self.system, &slopes));
+                let mut influence =
+                    self.system.lift(&self.regression.instruments(self.system, &slopes));
                 if let Some(solved) = solved {
                     (0..solved.rows).for_each(|l| axpy(influence.row_mut(l), 1.0, solved.row(l)));
                 }
@@ -148,17 +164,28 @@ impl Sandwich<'_> {
     }
 
     fn summed_scores(&self, influence: Matrix) -> Result<Covariance> {
-        let (layout, control, width) = (self.system.design.layout.clone(), self.control, influence.cols);
-        let (matrix, unit_leverage) = if width > MANY_COMBINATIONS.max(2 * layout.dense.len()) && self.plan.lag.is_none() {
+        let (layout, control, width) =
+            (self.system.design.layout.clone(), self.control, influence.cols);
+        let (matrix, unit_leverage) = if width > MANY_COMBINATIONS.max(2 * layout.dense.len())
+            && self.plan.lag.is_none()
+        {
             let (meat, units) = self.meat()?;
             let right = meat.ready_for(width, control)?.times(&influence);
             (product(influence.view().transpose(), right.view()), units)
         } else if self.plan.groupings.is_empty() {
-            self.rows.run(&RowScores { layout, influence, squared: self.squared_residual()? }, control)?
+            self.rows
+                .run(&RowScores { layout, influence, squared: self.squared_residual()? }, control)?
         } else {
-            let pass = ClusterScores { layout, influence, residual: Residual(self.residual()), factors: self.factors() };
+            let pass = ClusterScores {
+                layout,
+                influence,
+                residual: Residual(self.residual()),
+                factors: self.factors(),
+            };
             let mut matrix = Matrix::zeros(width, width);
-            for (scores, &(factor, weight)) in self.rows.run(&pass, control)?.iter().zip(&self.plan.groupings) {
+            for (scores, &(factor, weight)) in
+                self.rows.run(&pass, control)?.iter().zip(&self.plan.groupings)
+            {
                 let term = match self.plan.lag {
                     Some(lag) => bartlett(scores, &self.periods(factor), lag, control)?,
                     None => products(scores, scores, control)?,
@@ -190,19 +217,25 @@ impl Covariance {
     /// Sets negative eigenvalues to zero, and says whether there were any. A variance of which
     /// nothing is then left becomes NaN, because zero would claim perfect precision.
     pub(crate) fn clip(&mut self) -> Result<bool> {
-        let (matrix, order) = (&mut self.matrix, self.matrix.rows);
+        let (order, matrix) = (self.matrix.rows, &mut self.matrix);
         if order == 0 || matrix.data.iter().any(|entry| !entry.is_finite()) {
             return Ok(false);
         }
-        let sizes: Vec<f64> = matrix.diagonal().iter().map(|v| if *v == 0.0 { 1.0 } else { v.abs().sqrt() }).collect();
+        let sizes: Vec<f64> = matrix
+            .diagonal()
+            .iter()
+            .map(|v| if *v == 0.0 { 1.0 } else { v.abs().sqrt() })
+            .collect();
         let scaled = Matrix::from_fn(order, order, |i, j| matrix[(i, j)] / (sizes[i] * sizes[j]));
         let negative = scaled.eigen()?.0[0] < NEGATIVE;
         if negative {
             let (values, vectors) = matrix.eigen()?;
-            let root = Matrix::from_fn(order, order, |i, j| vectors[(i, j)] * values[j].max(0.0).sqrt());
+            let root =
+                Matrix::from_fn(order, order, |i, j| vectors[(i, j)] * values[j].max(0.0).sqrt());
             *matrix = product(root.view(), root.view().transpose());
         }
-        let lost: Vec<usize> = (0..order).filter(|&j| matrix[(j, j)] <= -NEGATIVE * sizes[j].powi(2)).collect();
+        let lost: Vec<usize> =
+            (0..order).filter(|&j| matrix[(j, j)] <= -NEGATIVE * sizes[j].powi(2)).collect();
         for &j in &lost {
             (0..order).for_each(|i| (matrix[(i, j)], matrix[(j, i)]) = (f64::NAN, f64::NAN));
         }

@@ -56,7 +56,11 @@ impl Multiplier for Counting<'_> {
             for (out, h) in out.iter_mut().zip(leverages) {
                 let room = 1.0 - h;
                 units += u64::from(room < UNIT_LEVERAGE);
-                *out = if room < UNIT_LEVERAGE { 0.0 } else { *out / if *power == 1 { room } else { room * room } };
+                *out = if room < UNIT_LEVERAGE {
+                    0.0
+                } else {
+                    *out / if *power == 1 { room } else { room * room }
+                };
             }
             self.1.fetch_add(units, Relaxed);
         }
@@ -82,7 +86,8 @@ impl Pass for RowScores {
     fn add(&self, sums: &mut Self::Sums, table: &Table<'_>, control: &Control) -> Result<()> {
         let counting = Counting(&self.squared, AtomicU64::new(0));
         let (layout, projection) = (&self.layout, Some(&self.influence));
-        Sweep { table, layout, projection, multiplier: Some(&counting), control }.run(Vec::new(), Some(&mut sums.0))?;
+        Sweep { table, layout, projection, multiplier: Some(&counting), control }
+            .run(Vec::new(), Some(&mut sums.0))?;
         sums.1 += counting.1.into_inner();
         Ok(())
     }
@@ -103,14 +108,16 @@ pub(crate) struct ClusterScores {
     pub(super) factors: Vec<usize>,
 }
 
-pub(super) const FEWER_CLUSTERS: &str = "use robust errors or coarser clusters, or allow more memory";
+pub(super) const FEWER_CLUSTERS: &str =
+    "use robust errors or coarser clusters, or allow more memory";
 
 impl Pass for ClusterScores {
     const NAME: &'static str = "cluster scores";
     type Sums = Vec<Matrix>;
 
     fn zero(&self, codebook: &Codebook, control: &Control) -> Result<Self::Sums> {
-        let (clusters, width) = (self.factors.iter().map(|&f| codebook.len(f)), self.influence.cols);
+        let (clusters, width) =
+            (self.factors.iter().map(|&f| codebook.len(f)), self.influence.cols);
         let bytes = 8 * (clusters.clone().sum::<usize>() * width) as u64;
         control.reserve(bytes, "summing the scores of each cluster", FEWER_CLUSTERS)?;
         Ok(clusters.map(|clusters| Matrix::zeros(clusters, width)).collect())
@@ -118,9 +125,11 @@ impl Pass for ClusterScores {
 
     fn add(&self, sums: &mut Self::Sums, table: &Table<'_>, control: &Control) -> Result<()> {
         let targets = self.factors.iter().zip(sums);
-        let targets = targets.map(|(&factor, sums)| Target { factor, scaled_by: None, sums: &mut sums.data });
+        let targets =
+            targets.map(|(&factor, sums)| Target { factor, scaled_by: None, sums: &mut sums.data });
         let (layout, projection) = (&self.layout, Some(&self.influence));
-        Sweep { table, layout, projection, multiplier: Some(&self.residual), control }.run(targets.collect(), None)
+        Sweep { table, layout, projection, multiplier: Some(&self.residual), control }
+            .run(targets.collect(), None)
     }
 
     fn merge(&self, sums: &mut Self::Sums, other: Self::Sums, _: &Schema) -> Result<()> {
@@ -146,7 +155,12 @@ pub(super) fn products(left: &Matrix, right: &Matrix, control: &Control) -> Resu
 /// The sum of products of the scores of each series, with Bartlett's weights over `lag` periods.
 ///
 /// `cells` gives each row of `scores` its series and its period.
-pub(super) fn bartlett(scores: &Matrix, cells: &[(usize, usize)], lag: usize, control: &Control) -> Result<Matrix> {
+pub(super) fn bartlett(
+    scores: &Matrix,
+    cells: &[(usize, usize)],
+    lag: usize,
+    control: &Control,
+) -> Result<Matrix> {
     let mut order: Vec<usize> = (0..cells.len()).collect();
     order.sort_by_key(|&cell| cells[cell]);
     // Half of each cell's own scores and the weighted earlier ones; symmetry supplies the rest.

@@ -69,7 +69,14 @@ impl<'s> Spread<'s> {
         let Sandwich { system, regression, control, .. } = sandwich;
         let layout = &system.design.layout;
         let weights = system.lift(&regression.regressors(system, &regression.root));
-        let mut spread = Self { sandwich, meat: None, confined: Vec::new(), weights, paired: None, slopes: Matrix::default() };
+        let mut spread = Self {
+            sandwich,
+            meat: None,
+            confined: Vec::new(),
+            weights,
+            paired: None,
+            slopes: Matrix::default(),
+        };
         if sandwich.plan.vcov == Vcov::Iid {
             return Ok(spread);
         }
@@ -83,7 +90,10 @@ impl<'s> Spread<'s> {
         let right = meat.times(&influence);
         spread.slopes = product(influence.view().transpose(), right.view());
         let mut paired = product(spread.weights.view(), spread.slopes.view());
-        paired.add_scaled(2.0, &system.effects.solve(&right.resized(layout.levels(), right.cols), control)?);
+        paired.add_scaled(
+            2.0,
+            &system.effects.solve(&right.resized(layout.levels(), right.cols), control)?,
+        );
         (spread.meat, spread.paired) = (Some(meat), Some(paired));
         Ok(spread)
     }
@@ -94,13 +104,24 @@ impl<'s> Spread<'s> {
 
     /// The number of levels that were not eliminated.
     fn remaining(&self) -> usize {
-        self.sandwich.system.design.layout.effects().iter().skip(1).map(|effect| effect.levels).sum()
+        self.sandwich
+            .system
+            .design
+            .layout
+            .effects()
+            .iter()
+            .skip(1)
+            .map(|effect| effect.levels)
+            .sum()
     }
 
     fn clusters(&self) -> usize {
         let codebook = self.sandwich.rows.codebook();
         let groupings = self.sandwich.plan.groupings.iter();
-        groupings.map(|grouping| codebook.len(grouping.0)).reduce(|a, b| a + b).unwrap_or(usize::MAX)
+        groupings
+            .map(|grouping| codebook.len(grouping.0))
+            .reduce(|a, b| a + b)
+            .unwrap_or(usize::MAX)
     }
 
     fn width(&self) -> usize {
@@ -120,11 +141,21 @@ impl<'s> Spread<'s> {
     }
 
     /// Adds `part` of each task to `sum`: side by side, a few at a time, but added in order.
-    fn accumulate<T: Sync>(&self, sum: &mut [f64], tasks: &[T], part: impl Fn(&T) -> Result<Vec<f64>> + Sync) -> Result<()> {
+    fn accumulate<T: Sync>(
+        &self,
+        sum: &mut [f64],
+        tasks: &[T],
+        part: impl Fn(&T) -> Result<Vec<f64>> + Sync,
+    ) -> Result<()> {
         let control = self.sandwich.control;
         let bytes = (8 * (4 * self.weights.rows * self.width() + sum.len())) as u64;
-        control.reserve(bytes, "the levels' robust errors", "use iid errors, or contrast for chosen levels")?;
-        let at_once = (1..=rayon::current_num_threads()).rev().find(|&n| control.fits(n as u64 * bytes));
+        control.reserve(
+            bytes,
+            "the levels' robust errors",
+            "use iid errors, or contrast for chosen levels",
+        )?;
+        let at_once =
+            (1..=rayon::current_num_threads()).rev().find(|&n| control.fits(n as u64 * bytes));
         for wave in tasks.chunks(at_once.unwrap_or(1)) {
             control.check()?;
             for values in wave.par_iter().map(&part).collect::<Result<Vec<_>>>()? {
@@ -144,7 +175,8 @@ impl<'s> Spread<'s> {
             for (weight, scores) in terms {
                 let tasks: Vec<_> = blocks(0..scores.clusters(), self.width()).collect();
                 self.accumulate(&mut diagonal, &tasks, |clusters| {
-                    let moves = system.effects.solve(&scores.columns(clusters.clone(), levels), control)?;
+                    let moves =
+                        system.effects.solve(&scores.columns(clusters.clone(), levels), control)?;
                     Ok((0..levels).map(|l| weight * dot(moves.row(l), moves.row(l))).collect())
                 })?;
             }
@@ -166,7 +198,10 @@ impl<'s> Spread<'s> {
             for (g, n) in weights.iter().enumerate() {
                 let (indices, values) = block.pairs[e - 1].row(g);
                 let first = indices.partition_point(|&code| (code as usize) < codes.start);
-                let entries = indices[first..].iter().map(|&code| code as usize - codes.start).zip(&values[first..]);
+                let entries = indices[first..]
+                    .iter()
+                    .map(|&code| code as usize - codes.start)
+                    .zip(&values[first..]);
                 for (j, shared) in entries.take_while(|entry| entry.0 < codes.len()) {
                     part[g] -= shared / n * (c[(g, j)] + right[(g, j)] / n);
                 }
@@ -192,25 +227,31 @@ impl<'s> Spread<'s> {
         let with_base = self.columns(&[base])?.0.data;
         let slopes = |level: usize, from: (&[f64], &[f64])| {
             let (weights, paired) = (self.weights.row(level), paired.row(level));
-            (0..weights.len()).map(|j| (weights[j] - from.0[j]) * (paired[j] - from.1[j])).sum::<f64>()
+            (0..weights.len())
+                .map(|j| (weights[j] - from.0[j]) * (paired[j] - from.1[j]))
+                .sum::<f64>()
         };
 
         let mut std_errors = Vec::with_capacity(diagonal.len());
         for (e, effect) in design.layout.effects().iter().enumerate() {
             let reference = effect.offset + design.references[e] as usize;
             let from = (self.weights.row(reference), paired.row(reference));
-            std_errors.par_extend(effect.range().into_par_iter().with_min_len(crate::parallel::GRAIN).map(|level| {
-                // The other effects' references are fixed at zero, so only the first has a variance.
-                let shared = if e == 0 { diagonal[base] - 2.0 * with_base[level] } else { 0.0 };
-                self.std_error(diagonal[level] + shared + slopes(level, from), scale)
-            }));
+            std_errors.par_extend(
+                effect.range().into_par_iter().with_min_len(crate::parallel::GRAIN).map(|level| {
+                    // The other effects' references are fixed at zero, so only the first has a variance.
+                    let shared = if e == 0 { diagonal[base] - 2.0 * with_base[level] } else { 0.0 };
+                    self.std_error(diagonal[level] + shared + slopes(level, from), scale)
+                }),
+            );
         }
 
         let mut shift = regression.whiten(&regression.shifts(system));
         shift.resize(self.weights.cols, 0.0);
-        let times_covariance = |j| if self.meat.is_some() { dot(self.slopes.row(j), &shift) } else { shift[j] };
+        let times_covariance =
+            |j| if self.meat.is_some() { dot(self.slopes.row(j), &shift) } else { shift[j] };
         let shift_paired: Vec<f64> = (0..shift.len()).map(times_covariance).collect();
-        let intercept = self.std_error(diagonal[base] + slopes(base, (&shift, &shift_paired)), scale);
+        let intercept =
+            self.std_error(diagonal[base] + slopes(base, (&shift, &shift_paired)), scale);
         let note = |(level, count)| match self.confined.get(level) {
             _ if self.meat.is_some() && count == 1 => Some(Note::OneRow),
             Some(true) => Some(Note::OneCluster),
@@ -231,12 +272,15 @@ impl<'s> Spread<'s> {
                 leverage.variances(block, scratch, out);
             })?
         } else {
-            let mut variances = table.collect(control, start, |(block, left, right), rows, out| {
-                block.load(rows);
-                block.project(&self.weights, left);
-                block.project(self.paired.as_ref().unwrap_or(&self.weights), right);
-                out.iter_mut().enumerate().for_each(|(i, out)| *out = dot(left.row(i), right.row(i)));
-            })?;
+            let mut variances =
+                table.collect(control, start, |(block, left, right), rows, out| {
+                    block.load(rows);
+                    block.project(&self.weights, left);
+                    block.project(self.paired.as_ref().unwrap_or(&self.weights), right);
+                    out.iter_mut()
+                        .enumerate()
+                        .for_each(|(i, out)| *out = dot(left.row(i), right.row(i)));
+                })?;
             self.add_cells(table, &mut variances)?;
             variances
         };
@@ -248,20 +292,27 @@ impl<'s> Spread<'s> {
     fn add_cells(&self, table: &Table<'_>, variances: &mut [f64]) -> Result<()> {
         let Sandwich { system, control, .. } = self.sandwich;
         let effects = system.design.layout.effects();
-        let level = |e: usize, row: usize| effects[e].offset + table.codes[effects[e].factor].get(row);
+        let level =
+            |e: usize, row: usize| effects[e].offset + table.codes[effects[e].factor].get(row);
         for (e, effect) in effects.iter().enumerate() {
             let counts = table.codes[effect.factor].counts(effect.levels, None);
-            let used: Vec<usize> = effect.range().filter(|l| counts[l - effect.offset] > 0).collect();
+            let used: Vec<usize> =
+                effect.range().filter(|l| counts[l - effect.offset] > 0).collect();
             if e == 0 && used.len() > self.remaining() {
                 let diagonal = self.diagonal()?;
-                variances.iter_mut().enumerate().for_each(|(row, sum)| *sum += diagonal[level(0, row)]);
+                variances
+                    .iter_mut()
+                    .enumerate()
+                    .for_each(|(row, sum)| *sum += diagonal[level(0, row)]);
                 continue;
             }
             system.effects.prepare(used.len(), control)?;
             self.accumulate(variances, &used.chunks(self.width()).collect::<Vec<_>>(), |chosen| {
                 let c = self.columns(chosen)?.0;
                 let share = |row| match chosen.binary_search(&level(e, row)) {
-                    Ok(j) => c[(chosen[j], j)] + 2.0 * (0..e).map(|a| c[(level(a, row), j)]).sum::<f64>(),
+                    Ok(j) => {
+                        c[(chosen[j], j)] + 2.0 * (0..e).map(|a| c[(level(a, row), j)]).sum::<f64>()
+                    }
                     Err(_) => 0.0,
                 };
                 Ok((0..table.rows).map(share).collect())
@@ -276,10 +327,14 @@ fn confined(meat: &Meat, variables: usize, levels: usize) -> Vec<bool> {
     let Meat::Clusters(terms) = meat else { return Vec::new() };
     let mut confined = vec![false; levels];
     for v in 0..variables {
-        for (offset, table) in terms[(1 << v) - 1].1.tables.iter().filter(|table| table.0 < levels) {
+        for (offset, table) in terms[(1 << v) - 1].1.tables.iter().filter(|table| table.0 < levels)
+        {
             let mut clusters = vec![0u32; table.cols];
             table.indices.iter().for_each(|&code| clusters[code as usize] += 1);
-            confined[*offset..].iter_mut().zip(clusters).for_each(|(confined, count)| *confined |= count <= 1);
+            confined[*offset..]
+                .iter_mut()
+                .zip(clusters)
+                .for_each(|(confined, count)| *confined |= count <= 1);
         }
     }
     confined
