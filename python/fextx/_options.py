@@ -89,9 +89,6 @@ def ssc(
     return Ssc(k_adj, k_fixef, k_exact, G_adj, G_df)
 
 
-_DEFAULT_SSC = Ssc()
-
-
 class Keywords(TypedDict, total=False):
     """The keyword options that every way of fitting takes. `feols` describes them."""
 
@@ -176,7 +173,7 @@ def check_alpha(alpha: float) -> float:
 
 def check_ssc(given: object) -> dict[str, Any]:
     if given is None:
-        given = _DEFAULT_SSC
+        given = Ssc()
     elif isinstance(given, Mapping):  # what pyfixest.ssc returns
         for key in given:
             check_choice("A key of ssc", key, [field.name for field in fields(Ssc)])
@@ -188,7 +185,7 @@ def check_ssc(given: object) -> dict[str, Any]:
 
 def ssc_of(settings: Mapping[str, Any]) -> Ssc:
     """The inverse of `check_ssc`."""
-    return Ssc(*(settings[name.lower()] for name in vars(_DEFAULT_SSC)))
+    return Ssc(*(settings[name.lower()] for name in Ssc.__dataclass_fields__))
 
 
 def check_vcov(vcov: object, kwargs: VcovKwargs) -> str | dict[str, Any]:
