@@ -42,10 +42,10 @@ def slices(request, monkeypatch):
 @pytest.mark.usefixtures("slices")
 def test_statistical_files_give_their_rows(tmp_path, suffix, writer):
     path = tmp_path / f"pay.{suffix}"
-    frame = pd.DataFrame({"X": [None, None, 2.5, 3.0], "ID": ["007", "", "7", "07"]})
+    frame = pd.DataFrame({"X": [None, 2.5, 2.0, 3.0], "ID": ["007", "", "7", "07"]})
     getattr(pyreadstat, writer)(frame, path)
     found = read(path, numeric=["X"], labels=["ID"]).to_dict(as_series=False)
-    assert found == {"X": [None, None, 2.5, 3.0], "ID": ["007", None, "7", "07"]}
+    assert found == {"X": [None, 2.5, 2.0, 3.0], "ID": ["007", None, "7", "07"]}
     with pytest.raises(DataError, match="no column 'x'; did you mean 'X'"):
         read(path, numeric=["x"])
 

@@ -25,7 +25,7 @@ def settle(surveys: Sequence[Survey], request: Request) -> list[TextPart]:
     marks = decimal_marks(surveys, measured)
     schema = pl.Schema(
         {
-            column: _number_type(surveys, column)
+            column: _number_type(surveys, column, marks)
             if column in measured
             else _label_type([survey.tallies[column] for survey in surveys], marks)
             for column in request.columns
@@ -109,7 +109,7 @@ def _is_padded_code(surveys: Sequence[Survey], column: str) -> bool:
     return False
 
 
-def _number_type(surveys: Sequence[Survey], column: str) -> pl.DataType:
+def _number_type(surveys: Sequence[Survey], column: str, marks: Sequence[str]) -> pl.DataType:
     tallies = [survey.tallies[column] for survey in surveys]
     seen: set[str] = set()
     for survey, tally in zip(surveys, tallies, strict=True):
@@ -118,22 +118,22 @@ def _number_type(surveys: Sequence[Survey], column: str) -> pl.DataType:
             if len(seen) > 1:
                 problem = f"column {column!r} mixes the currencies {' and '.join(sorted(seen))}"
                 raise survey.cells.file.error(problem, line)
-    whole = all("integer" in t.forms and t.width <= _INTEGER_DIGITS for t in tallies)
-    return pl.Int64() if whole else pl.Float64()
+    return pl.Int64() if _all_are("whole", _INTEGER_DIGITS, tallies, marks) else pl.Float64()
 
 
 def _label_type(tallies: Sequence[Tally], marks: Sequence[str]) -> pl.DataType:
-    def all_are(form: str, width: int, marked: bool = False) -> bool:
-        return all(
-            (form + mark if marked else form) in tally.forms and tally.width <= width
-            for tally, mark in zip(tallies, marks, strict=True)
-        )
-
-    if all_are("grouped", _INTEGER_DIGITS, marked=True):
+    if _all_are("whole", _INTEGER_DIGITS, tallies, marks):
         return pl.Int64()
-    if all_are("fraction", _FLOAT_DIGITS, marked=True):
+    if _all_are("fraction", _FLOAT_DIGITS, tallies, marks):
         return pl.Float64()
-    return pl.Boolean() if all_are("boolean", len("false")) else pl.String()
+    return pl.Boolean() if all("boolean" in tally.forms for tally in tallies) else pl.String()
+
+
+def _all_are(form: str, width: int, tallies: Sequence[Tally], marks: Sequence[str]) -> bool:
+    return all(
+        form + mark in tally.forms and tally.width <= width
+        for tally, mark in zip(tallies, marks, strict=True)
+    )
 
 
 def _date_formats(surveys: Sequence[Survey], column: str) -> list[str] | None:

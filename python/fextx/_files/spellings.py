@@ -64,8 +64,8 @@ _FORMS = {
     "integer": _INTEGER,
     "fraction.": rf"{_INTEGER}|-?(?:0|[1-9][0-9]*)\.(?:[0-9]*[1-9]|0)",
     "fraction,": rf"{_INTEGER}|-?(?:0|[1-9][0-9]*),(?:[0-9]*[1-9]|0)",
-    "grouped.": f"{_INTEGER}|-?{_grouped(',')}|-?{_grouped(_GAP)}",
-    "grouped,": f"{_INTEGER}|-?{_grouped('[.]')}|-?{_grouped(_GAP)}",
+    "whole.": f"{_INTEGER}(?:[.]0)?|-?{_grouped(',')}|-?{_grouped(_GAP)}",
+    "whole,": f"{_INTEGER}(?:,0)?|-?{_grouped('[.]')}|-?{_grouped(_GAP)}",
     "digits": r"[-+]?[0-9.,]+(?:[eE][-+][0-9]+)?",
     "boolean": "(?i:true|false)",
     "date": dates.RESEMBLANCE,
@@ -127,7 +127,7 @@ class Tally:
 
     def _narrow_forms(self, text: pl.Series) -> None:
         if not self.is_label:
-            self.forms &= {"boolean", "date"}
+            self.forms &= {"whole.", "whole,", "boolean", "date"}
         if self.forms:
             self.forms = {form for form in self.forms if _all_match(text, _FORMS[form])}
         self.date_formats = {each for each in self.date_formats if dates.fits(text, each)}
@@ -166,7 +166,8 @@ def parse_numbers(cells: pl.Series, decimal: str, dtype: pl.DataType) -> pl.Seri
             return plain
     other = "," if decimal == "." else "."
     bare = cells.str.replace_all(rf"[{other}\s\p{{Sc}}]|{_GAP}", "")
-    return bare.str.replace_many([",", "\u2212"], [".", "-"]).cast(dtype)
+    bare = bare.str.replace_many([",", "\u2212"], [".", "-"])
+    return (bare.str.strip_suffix(".0") if dtype.is_integer() else bare).cast(dtype)
 
 
 def _matches(text: pl.Series, pattern: str) -> pl.Series:

@@ -88,7 +88,8 @@ def open_statistical(file: File, form: Form, request: Request) -> StatisticalPar
             if values.null_count() == len(values):
                 continue
             column = values.name
-            types[column] = values.dtype
+            if types[column] != pl.Float64:
+                types[column] = pl.Int64() if _is_whole(values) else values.dtype
             if column in codes:
                 codes[column].update(code for code in values.drop_nulls().unique() if code != "")
                 # A measurement with a few labelled values, such as 99 for "99 or more".
@@ -104,6 +105,11 @@ def open_statistical(file: File, form: Form, request: Request) -> StatisticalPar
     }
     types.update({column: pl.Enum(names.values()) for column, names in labels.items()})
     return replace(part, rows=rows, schema=pl.Schema(types), labels=labels)
+
+
+def _is_whole(values: pl.Series) -> bool:
+    """SPSS and SAS have no integers, and the year 1990 should not be named 1990.0."""
+    return values.dtype.is_float() and bool(((values % 1 == 0) & (values.abs() < 2**63)).all())
 
 
 def _level_names(declared: dict[Any, str], seen: set[Any], is_text: bool) -> dict[Any, str]:
