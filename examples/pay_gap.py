@@ -3,8 +3,9 @@
 Needs `pip install 'fextx[tables,plots]'`. Writes pay_gap.tex and pay_gap.png.
 """
 
-import fextx
 import matplotlib.pyplot as plt
+
+import fextx
 
 # y is log pay. The true gap for women of race A is -0.05, and it narrows by 0.005 with each letter.
 payroll = fextx.simulate.payroll(300_000)

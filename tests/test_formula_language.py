@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+
 from fextx._errors import FormulaError
 from fextx._formula import parse, parse_restriction, quote
 

@@ -3,11 +3,12 @@
 import itertools
 import random
 
-import fextx
 import formulaic
 import numpy as np
 import pandas as pd
 import pytest
+
+import fextx
 from fextx._formula import parse
 
 FACTORS = ["x", "z", "a", "b", "c", "C(t)", "np.log(w)", "I(x**2)", "`net pay`"]

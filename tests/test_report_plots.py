@@ -4,12 +4,13 @@ import io
 import re
 import sys
 
-import fextx
 import matplotlib
 import numpy as np
 import polars as pl
 import pytest
 from matplotlib.figure import Figure
+
+import fextx
 
 matplotlib.use("Agg")
 

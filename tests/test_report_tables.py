@@ -5,11 +5,12 @@ import re
 import sys
 from html.parser import HTMLParser
 
-import fextx
 import maketables
 import numpy as np
 import polars as pl
 import pytest
+
+import fextx
 from fextx._formula import quote
 from fextx._text import display_width
 
