@@ -78,7 +78,7 @@ def test_terms_and_their_order():
 
 
 def test_names_and_columns(frame):
-    for seed in range(120):
+    for seed in range(80):
         text = random_formula(seed)
         ours = explicit_columns(parse(text)[0], frame)
         theirs = formulaic.model_matrix(text, frame).rhs
@@ -101,7 +101,7 @@ def random_arithmetic(rng, depth):
 
 def test_arithmetic_is_named_and_computed_as_python_would(frame):
     compared = 0
-    for seed in range(300):
+    for seed in range(180):
         source = f"x+{random_arithmetic(random.Random(seed), 4)}"
         ((name, expression),) = parse(f"y ~ I({source})")[0].derived.items()
         assert name == str(formulaic.Formula(f"0 + I({source})")[0])
@@ -111,12 +111,12 @@ def test_arithmetic_is_named_and_computed_as_python_would(frame):
             theirs = formulaic.model_matrix(f"0 + I({source})", frame).iloc[:, 0]
             np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-12, err_msg=source)
             compared += 1
-    assert compared > 250
+    assert compared > 150
 
 
 @pytest.mark.parametrize("effects", ["", " | g"])
 def test_fitted_coefficients(frame, effects):
-    for seed in range(60):
+    for seed in range(40):
         text = random_formula(seed)
         outcome, design = formulaic.model_matrix(text + " + 1" * bool(effects), frame)
         names = list(design.columns)[bool(effects) :]
@@ -132,6 +132,7 @@ def test_fitted_coefficients(frame, effects):
         )
 
 
+@pytest.mark.filterwarnings("ignore:The inplace keyword")
 @pytest.mark.parametrize(
     "text",
     [

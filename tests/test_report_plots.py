@@ -115,6 +115,17 @@ def test_levelplot_shows_one_component(data, ax):
     assert "70 connected levels of 100" in ax.get_xlabel()
 
 
+@pytest.mark.filterwarnings("ignore::fextx.FextxWarning")
+def test_levelplot_does_not_pass_off_a_second_reference_as_an_estimate(data):
+    # The first group alone has the route 9, so the two cannot be told apart.
+    route = pl.when(pl.col("group") == "g0").then(9).otherwise(pl.col("unit") % 3)
+    fit = fextx.feols("y ~ x | group + route + t", data.with_columns(route=route))
+    plots = [fextx.levelplot(fit, name, ax=Figure().subplots()) for name in ("group", "route")]
+    remarks = [text for ax in plots for text in texts(ax.get_legend().texts)]
+    remarks += [ax.get_ylabel() for ax in plots]
+    assert any("not all levels" in text or "connected levels" in text for text in remarks)
+
+
 def test_levelplot_of_many_levels_is_small_and_keeps_the_extremes(ax):
     rng = np.random.default_rng(1)
     fit = fextx.feols("y ~ 1 | id", {"y": rng.normal(size=200_000), "id": np.arange(200_000) // 2})

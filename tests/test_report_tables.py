@@ -73,7 +73,8 @@ def test_summary_says_what_was_dropped_and_which_errors_were_used(data):
         f=pl.when(row == 9).then(99).otherwise("f"),
         weight=(row != 20).cast(pl.Float64),
     )
-    fit = fextx.feols("y ~ x + I(2*x) | f", frame, {"CRV1": "f"}, weights="weight")
+    with pytest.warns(fextx.FextxWarning, match="collinear"):
+        fit = fextx.feols("y ~ x + I(2*x) | f", frame, {"CRV1": "f"}, weights="weight")
     for text in (str(fit), " ".join(Page(fit._repr_html_()).texts)):
         for fact in [
             "395",
@@ -137,6 +138,12 @@ def test_models_without_coefficients_have_a_column(data):
         assert (table.loc["x"] == "").tolist() == [True, False]
     assert row_of(fextx.etable(fits[0]), "Observations") == ["400"]
     assert maketables.ETable(fits).df.shape[1] == 2
+
+
+def test_models_without_errors_show_estimates_alone(data):
+    fit = fextx.feols("y ~ x", data, "none")
+    assert fextx.etable(fit, "df").loc["x"].tolist() == [f"{fit.coef()['x']:.3f}"]
+    assert not any("parentheses" in fextx.etable(fit, k) for k in ("text", "md", "html", "tex"))
 
 
 def test_a_file_takes_its_type_from_its_suffix(fits, tmp_path):

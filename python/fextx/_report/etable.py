@@ -126,9 +126,10 @@ def etable(
     defaults = {key for fit in fits for key in fit.__maketables_default_stat_keys__}
     if model_stats is None:
         model_stats = [key for key in _STATISTICS if key in defaults]
-    cell = coef_fmt or f"written_b:s{'*' if signif_code else ''}\n(written_se:s)"
+    has_errors = any(fit.inference.name != "none" for fit in fits)
+    cell = "written_b:s" + "*" * bool(signif_code) + "\n(written_se:s)" * has_errors
     arguments: dict[str, Any] = {
-        "coef_fmt": cell,
+        "coef_fmt": coef_fmt or cell,
         "signif_code": list(signif_code) or None,
         "order": terms,
         "labels": names,
@@ -145,8 +146,10 @@ def etable(
         table = maketables.ETable(columns, **(arguments | options))
     except ValueError as error:
         raise FormulaError(str(error)) from error
-    if notes is not None or coef_fmt is None:
-        table.notes = _key_to_cells(signif_code) if notes is None else notes
+    if notes is not None:
+        table.notes = notes
+    elif coef_fmt is None:
+        table.notes = _key_to_cells(signif_code) if has_errors else ""
     if kind not in _TEXT_TYPES:
         return table.df.droplevel(0) if kind == "df" else table.make(type="gt")
     result = _render(table, kind, escape)

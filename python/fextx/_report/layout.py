@@ -1,13 +1,17 @@
 """Numbers and columns as text."""
 
 import math
+import re
+import textwrap
 from collections.abc import Iterable, Sequence
 
-from fextx._text import display_width
+from fextx._text import display_width, plain
 
 # Beyond these, fixed notation is too wide to read and scientific notation takes over.
 _MOST_DECIMALS = 7
 _LARGEST = 1e10
+# "year (24 levels)" and "** p < 0.05" read badly across two lines.
+_KEPT_TOGETHER = re.compile(r" \([\d,]+ \w+\)|(?:\*+ )?p [<=] ")
 
 
 def decimals_for(scales: Iterable[float], significant: int, least: int) -> int:
@@ -46,6 +50,19 @@ def align(rows: Sequence[Sequence[str]], side: str) -> list[list[str]]:
     return [
         [pad(cell, widths[at], side if at else "<") for at, cell in enumerate(row)] for row in rows
     ]
+
+
+def wrap(text: str, width: int, label: str = "", indent: int = 0) -> list[str]:
+    """Lines of at most `width`, all indented, with `label` in the first one's indent."""
+    lines = textwrap.wrap(
+        _KEPT_TOGETHER.sub(lambda match: match[0].replace(" ", "\0"), plain(text)),
+        width,
+        initial_indent=label.ljust(indent),
+        subsequent_indent=" " * indent,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    return [line.replace("\0", " ") for line in lines]
 
 
 def counted(count: int, noun: str) -> str:

@@ -88,6 +88,8 @@ def levelplot(
         entries = _draw_bars(ax, ranked, named, alpha)
     else:
         entries = _draw_bands(ax, ranked, alpha)
+    if (references := int(ranked.is_reference.sum())) > 1:
+        entries.append(_remark(ax, f"{references:,} references: not all levels can be compared"))
     axes.mark_zero(ax, vertical=named)
     scope = axes.short(effect)
     if count < table.height:
@@ -207,6 +209,10 @@ def _draw_bands(ax: Axes, ranked: _Ranked, alpha: float) -> list[tuple[Artist, s
     if ranked.doubtful.any():
         levels = counted(int(ranked.doubtful.sum()), "level")
         verdict = "Left out of the bands" if reliable else "Unreliable"
-        (blank,) = ax.plot([], [], linestyle="none")
-        entries.append((blank, f"{verdict}: {levels} with one row or cluster"))
+        entries.append(_remark(ax, f"{verdict}: {levels} with one row or cluster"))
     return entries
+
+
+def _remark(ax: Axes, text: str) -> tuple[Artist, str]:
+    """A line of the legend with no symbol."""
+    return ax.plot([], [], linestyle="none")[0], text

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import html
 import math
-import textwrap
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from fextx._report.layout import align, counted, decimals_for, number, scale_of
+from fextx._report.layout import align, counted, decimals_for, number, scale_of, wrap
 from fextx._text import display_width, plain
 
 if TYPE_CHECKING:
@@ -35,23 +34,12 @@ def summary_text(fit: Fit) -> str:
     table = ["  ".join(row) for row in align(rows, ">")] if len(rows) > 1 else []
     width = max(display_width(table[0]) if table else 0, _LEAST_WIDTH)
     indent = max(len(label) for label, _ in above + below) + 2
-
-    def wrap(text: str, label: str, indent: int) -> list[str]:
-        return textwrap.wrap(
-            plain(text),
-            width,
-            initial_indent=label.ljust(indent),
-            subsequent_indent=" " * (indent or 4),
-            break_long_words=False,
-            break_on_hyphens=False,
-        )
-
-    lines = [*wrap(_formula(fit), "", 0), ""]
-    lines += [line for label, text in above for line in wrap(text, label, indent)]
+    lines = [*wrap(_formula(fit), width), ""]
+    lines += [line for label, text in above for line in wrap(text, width, label, indent)]
     if table:
         rule = "-" * display_width(table[0])
         lines += ["", table[0], rule, *table[1:], rule]
-    lines += [line for label, text in below for line in wrap(text, label, indent)]
+    lines += [line for label, text in below for line in wrap(text, width, label, indent)]
     return "\n".join(lines)
 
 

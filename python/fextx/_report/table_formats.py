@@ -2,14 +2,13 @@
 
 import copy
 import re
-import textwrap
 from collections.abc import Sequence
 from itertools import groupby, zip_longest
 from typing import Any
 
 from fextx._errors import FormulaError
 from fextx._report import escape
-from fextx._report.layout import align
+from fextx._report.layout import align, wrap
 from fextx._report.summary import as_notebook_html
 from fextx._text import display_width, plain
 
@@ -56,7 +55,7 @@ def as_text(table: Any) -> str:
         lines += ["-" * width, *(next(remaining).rstrip() for _ in section)]
     lines.append("-" * width)
     for note in _plain_lines(table.notes):
-        lines += textwrap.wrap(note, max(width, _LEAST_NOTE_WIDTH))
+        lines += wrap(note, max(width, _LEAST_NOTE_WIDTH))
     return "\n".join(lines)
 
 
