@@ -131,7 +131,7 @@ def test_an_expression_does_not_replace_a_column_that_is_used_too():
         {"y": []},
         {"y": 1},
         {"y": "y", "x": [pl.col("x", "z")]},
-        {"y": "y", "fe": [pl.col("firm")]},
+        {"y": "y", "fe": [pl.col("year") // 2]},
         {"y": "y", "interactions": ("x", "sex")},
     ],
 )

@@ -87,15 +87,17 @@ def test_predictions_are_written_beside_the_columns_kept(stream, parts, tmp_path
         assert_same_table(pl.read_parquet(tmp_path / "new"), new)
 
 
-def test_a_failed_write_leaves_the_old_file(tmp_path):
-    cut = False
-    query, _ = counted(lambda _: FRAME[: 10 if cut else None])
-    fit = fextx.feols(FORMULA, query, stream=True)
-    (tmp_path / "out").write_text("old")
-    cut = True
+@pytest.mark.parametrize("model", ["aweights", "fweights", "iv", "robust"])
+@pytest.mark.parametrize("changed", [FRAME[:10], FRAME.with_columns(pl.col("x") * 1.01)])
+def test_predictions_of_changed_rows_leave_the_old_file(model, changed, tmp_path):
+    (formula, options), current = MODELS[model], FRAME
+    query, _ = counted(lambda _: current)
+    fit = fextx.feols(formula, query, stream=True, **options)
+    fit.write_predictions(tmp_path / "out")
+    before, current = (tmp_path / "out").read_bytes(), changed
     with pytest.raises(fextx.DataError, match="changed"):
         fit.write_predictions(tmp_path / "out")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
 
 
 def test_the_passes_are_few_and_read_only_the_models_columns():

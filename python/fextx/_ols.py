@@ -97,12 +97,15 @@ def _interactions(interactions: object) -> list[Any]:
 
 def _listed(option: str, given: object, types: tuple[type, ...]) -> list[Any]:
     single = isinstance(given, types) or not isinstance(given, Iterable)
-    items = [given] if single else list(given)  # type: ignore[call-overload]
+    items: list[Any] = [given] if single else list(given)  # type: ignore[call-overload]
     for item in items:
         if not isinstance(item, types):
             wanted = "column names" + (" or polars expressions" if pl.Expr in types else "")
             raise FormulaError(f"{option} takes {wanted}, not {item!r:.60}.")
-    return items
+    plain = [isinstance(item, pl.Expr) and item.meta.is_column() for item in items]
+    return [
+        item.meta.output_name() if bare else item for item, bare in zip(items, plain, strict=True)
+    ]
 
 
 def _named(variable: Variable, taken: set[str], expressions: dict[str, pl.Expr]) -> str:
@@ -112,11 +115,9 @@ def _named(variable: Variable, taken: set[str], expressions: dict[str, pl.Expr])
     name = variable.meta.output_name(raise_if_undetermined=False)
     if name is None or variable.meta.has_multiple_outputs():
         raise FormulaError(f"{variable} may give several columns. List them one by one.")
-    plain = variable.meta.is_column()
-    if name in expressions or (name in taken and not plain):
+    if name in taken:
         name = str(variable)  # such as the square of a column that is a regressor itself
-    if not plain or name != variable.meta.output_name():
-        expressions[name] = variable
+    expressions[name] = variable
     taken.add(name)
     return name
 

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterator, Sequence
 from itertools import chain
-from typing import TYPE_CHECKING, Literal
+from typing import Any, Literal
 
 import numpy as np
 import polars as pl
@@ -13,25 +14,22 @@ from numpy.typing import NDArray
 
 from fextx._core import Column
 from fextx._errors import DataError, FormulaError
-from fextx._rows import Rows, lazy_batches
-from fextx._state import State
+from fextx._recipe import floats
+from fextx._rows import lazy_batches
+from fextx._state import Run, State
 from fextx._tables import Table
 
-if TYPE_CHECKING:
-    from fextx._core import _Intervals
-
 Floats = NDArray[np.float64]
+_Batches = Iterator[tuple[Table, pl.DataFrame]]
+# Far above rounding, and far below what other data would give.
+_SAME_SUM = 1e-9
 _INTERVALS = ("estimate", "std_error", "conf_low", "conf_high", "pred_low", "pred_high")
 
 
 def own_values(state: State, what: Literal["fitted", "residuals", "leverage"]) -> Floats:
-    rows, recipe = state.own_rows({"fitted": "predict()", "residuals": "resid()"}.get(what, what))
+    _check_own_rows(state)
     with state.running() as run:
-        if not rows.streamed:
-            return state.core.row_values(what, None, run)
-        return _joined(
-            [state.core.row_values(what, recipe.frame(part), run) for part in _own(state, rows)]
-        )
+        return state.core.row_values(what, None, run)
 
 
 def predict(state: State, newdata: object) -> Floats:
@@ -43,26 +41,15 @@ def predict(state: State, newdata: object) -> Floats:
 
 
 def intervals(state: State, newdata: object, alpha: float) -> pl.DataFrame:
-    parts: list[_Intervals] = []
     with state.running() as run:
-        if newdata is not None:
+        if newdata is None:
+            _check_own_rows(state)
+            parts: list[Any] = [state.core.predict_interval(None, alpha, run)]
+        else:
             rows, recipe = state.new_rows(newdata)
-            for part in rows.tables():
-                frame = _sized(recipe.frame(part), part)
-                parts.append(state.core.predict_interval(frame, alpha, run))
-            return _interval_table(parts)
-        rows, recipe = state.own_rows("predict_interval()")
-        if not rows.streamed:
-            return _interval_table([state.core.predict_interval(None, alpha, run)])
-        dropped = []
-        for part in _own(state, rows):
-            frame = recipe.frame(part)
-            parts.append(state.core.predict_interval(frame, alpha, run))
-            dropped.append(state.core.row_values("fitted", frame, run))
-    unused = pl.Series(np.isnan(_joined(dropped)))
-    return _interval_table(parts).select(
-        pl.when(unused).then(np.nan).otherwise(pl.col(name)).alias(name) for name in _INTERVALS
-    )
+            frames = (_sized(recipe.frame(part), part) for part in rows.tables())
+            parts = [state.core.predict_interval(frame, alpha, run) for frame in frames]
+    return pl.DataFrame({name: _joined([part[name] for part in parts]) for name in _INTERVALS})
 
 
 def write(state: State, path: str | os.PathLike[str], newdata: object, keep: Sequence[str]) -> None:
@@ -70,25 +57,13 @@ def write(state: State, path: str | os.PathLike[str], newdata: object, keep: Seq
 
     for name in {"prediction", "residual"}.intersection(keep):
         raise FormulaError(f"Cannot keep the column {name!r}: the output has one of that name.")
-    if newdata is None:
-        rows, recipe = state.own_rows("write_predictions()")
-        if not set(keep) <= set(rows.needs.columns):
-            rows = rows.adding(keep)
-    else:
-        rows, recipe = state.new_rows(newdata, keep)
     # polars rewraps whatever is raised inside its sink.
     failures: list[BaseException] = []
 
     def batches() -> Iterator[pl.DataFrame]:
         try:
-            for part in _own(state, rows) if newdata is None else rows.tables():
-                frame = _sized(recipe.frame(part), part)
-                if newdata is None:
-                    prediction = state.core.row_values("fitted", frame, run)
-                    residual = state.core.row_values("residuals", frame, run)
-                    values = pl.DataFrame({"prediction": prediction, "residual": residual})
-                else:
-                    values = pl.DataFrame({"prediction": state.core.predict(frame, run)})
+            parts = _own(state, keep, run) if newdata is None else _new(state, newdata, keep, run)
+            for part, values in parts:
                 yield part.to_polars(keep).hstack(values) if keep else values
         except BaseException as error:
             failures.append(error)
@@ -96,9 +71,7 @@ def write(state: State, path: str | os.PathLike[str], newdata: object, keep: Seq
 
     with state.running() as run, atomic(path) as temporary:
         rest = batches()
-        first = next(rest, None)
-        if first is None:
-            first = pl.DataFrame(schema={"prediction": pl.Float64})
+        first = next(rest, pl.DataFrame(schema={"prediction": pl.Float64}))
         try:
             lazy_batches(lambda: chain([first], rest), first.schema).sink_parquet(temporary)
         except Exception:
@@ -107,16 +80,46 @@ def write(state: State, path: str | os.PathLike[str], newdata: object, keep: Seq
             raise
 
 
-def _own(state: State, rows: Rows) -> Iterator[Table]:
-    """One more pass over the rows that were fitted."""
-    seen = 0
-    for table in rows.tables():
-        seen += table.rows
-        yield table
-    fitted = state.core.summary()["sample"]["rows"]
-    if seen != fitted:
+def _new(state: State, newdata: object, keep: Sequence[str], run: Run) -> _Batches:
+    rows, recipe = state.new_rows(newdata, keep)
+    for part in rows.tables():
+        frame = _sized(recipe.frame(part), part)
+        yield part, pl.DataFrame({"prediction": state.core.predict(frame, run)})
+
+
+def _own(state: State, keep: Sequence[str], run: Run) -> _Batches:
+    """The extension sees single batches here, so it cannot tell whether the data has changed.
+
+    The number of rows and the residuals' sum of squares tell instead.
+    """
+    _check_own_rows(state)
+    rows, recipe = state.own_rows()
+    if not set(keep) <= set(rows.needs.columns):
+        rows = rows.adding(keep)
+    seen, rss, size = 0, 0.0, 0.0
+    for part in rows.tables():
+        frame = recipe.frame(part)
+        prediction = state.core.row_values("fitted", frame, run)
+        residual = state.core.row_values("residuals", frame, run)
+        weight: Floats | float = 1.0
+        for name in (state.model["weights"] or {}).values():
+            weight = floats(part, name)
+        seen += part.rows
+        rss += np.nansum(weight * residual**2)
+        size += np.nansum(weight * prediction**2)
+        yield part, pl.DataFrame({"prediction": prediction, "residual": residual})
+    fitted = state.core.summary()
+    # A residual is rounded in proportion to its prediction.
+    rounding = _SAME_SUM * (rss + math.sqrt(rss * size) + _SAME_SUM * size)
+    if seen != fitted["sample"]["rows"] or abs(rss - fitted["rss"]) > rounding:
+        raise DataError("The data has changed since the fit. Fit the model again.")
+
+
+def _check_own_rows(state: State) -> None:
+    if state.own_rows()[0].remote:
         raise DataError(
-            f"The data has changed since the fit: it had {fitted:,} rows and now has {seen:,}."
+            "The rows of a distributed fit stay on the workers. Call predict(partition) there, "
+            "for example with map_partitions."
         )
 
 
@@ -127,8 +130,3 @@ def _sized(frame: dict[str, Column], table: Table) -> dict[str, Column]:
 
 def _joined(parts: list[Floats]) -> Floats:
     return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0), *parts])
-
-
-def _interval_table(parts: list[_Intervals]) -> pl.DataFrame:
-    columns: list[dict[str, Floats]] = [dict(part) for part in parts]  # type: ignore[arg-type]
-    return pl.DataFrame({name: _joined([part[name] for part in columns]) for name in _INTERVALS})

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -102,15 +103,10 @@ class Recipe:
         )
 
     def frame(self, table: Table) -> dict[str, Column]:
-        def floats(name: str) -> NDArray[np.float64]:
-            read = _numbers(table, name).floats
-            assert read is not None
-            return read()
-
         def equals(name: str, wanted: str) -> NDArray[np.float64]:
             values = table.values(name)
             if values.kind == "empty":
-                return floats(name)
+                return floats(table, name)
             if values.equals is None:
                 raise DataError(f"Column {name!r} is compared with {wanted!r} but holds no text.")
             return values.equals(wanted)
@@ -118,7 +114,7 @@ class Recipe:
         frame = {}
         for name in _once([*self.numbers, *self.labels]):
             if name in self.derived:
-                computed = self.derived[name].evaluate(floats, equals)
+                computed = self.derived[name].evaluate(partial(floats, table), equals)
                 frame[name] = Column.from_numpy(np.ascontiguousarray(computed))
                 continue
             values = _numbers(table, name) if name in self.numbers else table.values(name)
@@ -129,6 +125,12 @@ class Recipe:
                 )
             frame[name] = values.column
         return frame
+
+
+def floats(table: Table, name: str) -> NDArray[np.float64]:
+    read = _numbers(table, name).floats
+    assert read is not None
+    return read()
 
 
 def _numbers(table: Table, name: str) -> Values:

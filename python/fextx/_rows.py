@@ -29,13 +29,14 @@ class Rows(ABC):
 
     needs: Needs
     streamed = True
+    remote = False
 
     @abstractmethod
     def describe(self, name: str) -> tuple[Kind, pl.DataType]: ...
 
-    @abstractmethod
     def tables(self) -> Iterator[Table]:
-        """One pass."""
+        """One pass. Remote rows have none to give."""
+        raise NotImplementedError
 
     @abstractmethod
     def adding(self, names: Sequence[str]) -> Rows:

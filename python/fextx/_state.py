@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import polars as pl
@@ -21,22 +21,32 @@ from fextx._rows import Rows, is_path, open_rows
 Run = tuple[int | None, Callable[[str], None] | None]
 
 
-@dataclass(eq=False)
 class State:
-    core: _core.Fit
-    formula: ModelFormula
-    # The extension's `_Model`.
-    model: dict[str, Any]
-    # The type of each effect's columns.
-    label_types: Mapping[str, pl.DataType]
-    # The columns that `ols` computed. None stands for an expression that saving lost, and whose
-    # name is also that of one of its inputs.
-    expressions: Mapping[str, pl.Expr | None]
-    resources: Resources = field(default_factory=Resources)
-    # Both are None once the fit has been saved or pickled.
-    rows: Rows | None = None
-    recipe: Recipe | None = None
-    warned_of_levels: bool = False
+    """Not a dataclass, so that `dataclasses.asdict(fit)` and Dask's hashing stop here.
+
+    Attributes:
+        model: The extension's `_Model`.
+        label_types: The type of each effect's columns.
+        expressions: The columns that `ols` computed. None stands for an expression that saving
+            lost, and whose name is also that of one of its inputs.
+        rows: None once the fit has been saved or pickled, as is `recipe`.
+    """
+
+    def __init__(
+        self,
+        core: _core.Fit,
+        formula: ModelFormula,
+        model: dict[str, Any],
+        label_types: Mapping[str, pl.DataType],
+        expressions: Mapping[str, pl.Expr | None],
+        resources: Resources | None = None,
+        rows: Rows | None = None,
+        recipe: Recipe | None = None,
+    ) -> None:
+        self.core, self.formula, self.model = core, formula, model
+        self.label_types, self.expressions = label_types, expressions
+        self.resources, self.rows, self.recipe = resources or Resources(), rows, recipe
+        self.warned_of_levels = False
 
     @contextmanager
     def running(self) -> Iterator[Run]:
@@ -47,10 +57,10 @@ class State:
                 with self.rows.working():
                     yield run
 
-    def own_rows(self, purpose: str) -> tuple[Rows, Recipe]:
+    def own_rows(self) -> tuple[Rows, Recipe]:
         if self.rows is None or self.recipe is None:
             raise DataError(
-                f"A saved or pickled fit has none of the data's rows, which {purpose} needs."
+                "This needs the data's rows, which a saved or pickled fit does not have."
             )
         return self.rows, self.recipe
 
@@ -80,16 +90,16 @@ class State:
         self.formula.refuse_shadowing(vcov_columns(vcov))
         known = () if recipe is None else recipe.labels
         if new := [name for name in vcov_columns(vcov) if name not in known]:
-            rows, recipe = self.own_rows("another vcov")
+            rows, recipe = self.own_rows()
             if not set(new) <= set(rows.needs.columns):
                 rows = rows.adding(new)
             recipe = recipe.adding(new)
             more = rows.data(recipe)
         model = {**self.model, "vcov": vcov, "ssc": ssc}
-        state = replace(self, model=model, rows=rows, recipe=recipe, warned_of_levels=False)
-        with state.running() as run:
-            state.core = self.core.with_vcov(json.dumps(vcov), json.dumps(ssc), more, run)
-        return state
+        with self.running() as run:
+            core = self.core.with_vcov(json.dumps(vcov), json.dumps(ssc), more, run)
+        kept = self.label_types, self.expressions, self.resources
+        return State(core, self.formula, model, *kept, rows, recipe)
 
     def __deepcopy__(self, _: object) -> State:
         return self

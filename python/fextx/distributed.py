@@ -146,6 +146,8 @@ def _stop(client: Any, cluster: Any) -> None:
 
 
 class _RemoteRows(Rows):
+    remote = True
+
     def __init__(self, data: Any, needs: Needs, resources: Resources, cluster: _Cluster) -> None:
         from dask.delayed import delayed
 
@@ -178,12 +180,6 @@ class _RemoteRows(Rows):
 
     def describe(self, name: str) -> tuple[Kind, pl.DataType]:
         return self._types[name]
-
-    def tables(self) -> Iterator[Table]:
-        raise DataError(
-            "The rows of a distributed fit stay on the workers. Call predict(partition) there, "
-            "for example with map_partitions."
-        )
 
     def adding(self, names: Sequence[str]) -> Rows:
         self._unchanged()
