@@ -171,7 +171,7 @@ def test_read_flags_settle_what_the_error_asks_about(run, tmp_path):
         (["fit", "absent\n\x1b[2J.csv", MODEL], "no file matches"),
         (["fit", MODEL, "pay.csv"], "after the file"),
         (["fit", "pay.csv", "pay ~ (age"], ""),
-        (["fit", "pay.csv", "pay ~ agee"], "did you mean 'age'"),
+        (["fit", "pay.csv", "pay ~ agee"], "Did you mean 'age'"),
         (["fit", "pay.csv", "sex ~ age"], "line 2"),
         (["fit", "pay.csv", MODEL, "--vcov", "robust"], "invalid choice"),
         (["fit", "pay.csv", MODEL, "--vcov", "CRV2"], "needs --cluster"),

@@ -120,7 +120,7 @@ def test_real_mismatches_name_the_file(tmp_path, parts, message):
 def test_a_part_without_the_column_or_with_text_for_numbers_is_named(tmp_path):
     FRAME.write_parquet(tmp_path / "a.parquet")
     FRAME.rename({"g": "G"}).write_parquet(tmp_path / "b.parquet")
-    with pytest.raises(DataError, match=r"b.parquet: there is no column 'g'; did you mean 'G'"):
+    with pytest.raises(DataError, match=r"b.parquet: there is no column 'g'\. Did you mean 'G'"):
         source_of(tmp_path)
     with pytest.raises(DataError, match=r"a.parquet: column 'g' must hold numbers"):
         open_source(tmp_path / "a.parquet", columns=["g"], numeric=["g"])

@@ -154,6 +154,18 @@ def test_na_among_words_is_a_label_unless_declared_or_written_by_r(read):
         assert read('"g","x"\n"DE",1\n"NA",2\n', labels=["g"])["g"] == ["DE", "NA"]
 
 
+def test_labels_that_only_look_alike_stay_apart_with_a_warning(read):
+    with pytest.warns(FextxWarning, match="line 3.*two levels"):
+        found = read("g,x\nL'Aquila,1\nL\u2019Aquila,2\n", labels=["g"])
+    assert len(set(found["g"])) == 2
+
+
+def test_labels_that_were_text_elsewhere_stay_text(tmp_path):
+    (tmp_path / "new.csv").write_text("g,x\n10,1\n")
+    source = open_source(tmp_path / "new.csv", columns=["g"], labels=["g"], text=["g"])
+    assert source.read().item() == "10"
+
+
 def test_a_regressor_takes_its_role_from_all_its_cells(read):
     assert read("x,n\n0,1\nlow,1\n18-24,1\n", bare=["x"])["x"] == ["0", "low", "18-24"]
     assert read("x,n\nTRUE,1\nFALSE,1\n", numeric=["x"])["x"] == [True, False]
@@ -226,7 +238,7 @@ def test_other_columns_and_files_show_the_decimal_mark(read):
         ('x,z,g\n1,2,"a\n3,4,b\n', "line 2: a quote"),
         ('x,z,g\n1,2,"a\n3,4,b\n5,6,"c\n', "line 2: a quote"),
         ("x,z,x\n1,2,3\n", "2 columns are named 'x'"),
-        ("Title\nX;z\n1;2\n", "no column 'x'; did you mean 'X'"),
+        ("Title\nX;z\n1;2\n", "no column 'x'. Did you mean 'X'"),
         ("x,z\n", "no rows"),
         ("", "no rows"),
         ("x,z\n1,2\n\0\0\0", "line 3: a zero byte"),

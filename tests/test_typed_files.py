@@ -46,7 +46,7 @@ def test_statistical_files_give_their_rows(tmp_path, suffix, writer):
     getattr(pyreadstat, writer)(frame, path)
     found = read(path, numeric=["X"], labels=["ID"]).to_dict(as_series=False)
     assert found == {"X": [None, 2.5, 2.0, 3.0], "ID": ["007", None, "7", "07"]}
-    with pytest.raises(DataError, match="no column 'x'; did you mean 'X'"):
+    with pytest.raises(DataError, match=r"no column 'x'\. Did you mean 'X'"):
         read(path, numeric=["x"])
 
 

@@ -3,46 +3,45 @@
 from __future__ import annotations
 
 import re
-import warnings
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 import polars as pl
 
-from fextx._errors import FextxWarning
 from fextx._files.dates import shared_formats
 from fextx._files.decimals import decimal_marks
 from fextx._files.part import Request
 from fextx._files.paths import File
 from fextx._files.spellings import NUMBERS, SAMPLES, WORDS, Tally
 from fextx._files.survey import Survey, TextPart
+from fextx._messages import warn
 
 _FLOAT_DIGITS, _INTEGER_DIGITS = 15, 18
+_TYPEWRITER = str.maketrans("\u2018\u2019\u201c\u201d\u2010\u2011\u2013\u2014", "''\"\"----")
 
 
 def settle(surveys: Sequence[Survey], request: Request) -> list[TextPart]:
     """The tables with types that hold for all of them together."""
     measured = [c for c in request.columns if _holds_numbers(surveys, c, request)]
     marks = decimal_marks(surveys, measured)
-    schema = pl.Schema(
-        {
-            column: _number_type(surveys, column, marks)
-            if column in measured
-            else _label_type([survey.tallies[column] for survey in surveys], marks)
-            for column in request.columns
-        }
-    )
-    dated = {}
+    schema, dated, words = pl.Schema(), {}, set(request.text)
     for column in request.columns:
-        if schema[column] == pl.String and (formats := _date_formats(surveys, column)):
+        tallies = [survey.tallies[column] for survey in surveys]
+        if column in measured:
+            schema[column] = _number_type(surveys, column, marks)
+        elif column in request.text:
+            schema[column] = pl.String()
+        elif (dtype := _label_type(tallies, marks)) != pl.String:
+            schema[column] = dtype
+        elif formats := _date_formats(surveys, column):
             schema[column], dated[column] = pl.Date(), formats
-    words = [
-        column
-        for column, dtype in schema.items()
-        if dtype == pl.String and not all(_is_digits(s.tallies[column]) for s in surveys)
-    ]
-    if request.options.missing is None:
-        for column in words:
-            _warn_of_markers(surveys, column)
+        else:
+            schema[column] = dtype
+            if not all(_is_digits(tally) for tally in tallies):
+                words.add(column)
+                _warn_of_lookalikes(surveys, column)
+                if request.options.missing is None:
+                    _warn_of_markers(surveys, column)
     parts = []
     for i, survey in enumerate(surveys):
         missing = {
@@ -161,5 +160,21 @@ def _warn_of_markers(surveys: Iterable[Survey], column: str) -> None:
                 return
 
 
+def _warn_of_lookalikes(surveys: Iterable[Survey], column: str) -> None:
+    """A word processor's apostrophe or dash splits a level in two, and the eye does not see it."""
+    seen: dict[str, str] = {}
+    for survey in surveys:
+        for cell, line in survey.tallies[column].labels.items():
+            label = unicodedata.normalize("NFC", cell).replace("\u00a0", " ")
+            other = seen.setdefault(" ".join(label.translate(_TYPEWRITER).split()), label)
+            if other != label:
+                problem = (
+                    f"{label!r} and {other!r} in column {column!r} differ only in punctuation or "
+                    "spacing, and are kept as two levels; make them alike if they are one"
+                )
+                _warn(survey.cells.file, problem, line)
+                return
+
+
 def _warn(file: File, problem: str, line: int | None = None) -> None:
-    warnings.warn(str(file.error(problem, line)), FextxWarning, stacklevel=2)
+    warn(str(file.error(problem, line)))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import difflib
 import importlib
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
@@ -15,6 +14,7 @@ import polars as pl
 from fextx._errors import FextxError
 from fextx._files.options import ReadOptions
 from fextx._files.paths import File
+from fextx._messages import nearest
 
 # Spreadsheets and web pages leave no-break spaces, zero-width spaces and stray marks in cells.
 PADDING = " \t\n\r\x0b\x0c\x1a\u00a0\u2007\u2009\u200b\u202f\u3000\ufeff"
@@ -31,6 +31,7 @@ class Request:
     columns: tuple[str, ...]
     numeric: frozenset[str]
     labels: frozenset[str]
+    text: frozenset[str]  # labels that stay text even if they could be numbers or dates
     options: ReadOptions
 
 
@@ -73,18 +74,10 @@ def locate_columns(file: File, names: Sequence[str], columns: Sequence[str]) -> 
         if len(found) > 1:
             raise file.error(f"{len(found)} columns are named {column!r}; rename all but one")
         if not found:
-            raise file.error(f"there is no column {column!r}; {_suggest(wanted, tidied)}")
+            hint = nearest(wanted, (name[:60] for name in tidied if name))
+            raise file.error(f"there is no column {column!r}. {hint}")
         positions[column] = found[0]
     return positions
-
-
-def _suggest(column: str, names: Sequence[str]) -> str:
-    by_case = {name.casefold(): name[:60] for name in names if name}
-    near = difflib.get_close_matches(column.casefold(), by_case, n=3)
-    if near:
-        return "did you mean " + " or ".join(repr(by_case[name]) for name in near) + "?"
-    shown = ", ".join(repr(name) for name in list(by_case.values())[:12])
-    return f"the columns are {shown or 'unnamed'}" + (", ..." if len(by_case) > 12 else "")
 
 
 def import_reader(module: str, extra: str, file: File) -> ModuleType:

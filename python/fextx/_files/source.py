@@ -73,13 +73,15 @@ def open_source(
     columns: Iterable[str],
     numeric: Iterable[str] = (),
     labels: Iterable[str] = (),
+    text: Iterable[str] = (),
     options: ReadOptions | None = None,
 ) -> FileSource:
     """Finds the files and settles the type of each of `columns`.
 
     Columns in `numeric` must be numbers, and those in `labels` serve only as ids. Any other is
     whichever its values make it. A text file is read through once here, so that every fault in it
-    shows before the fit starts.
+    shows before the fit starts. Labels in `text` are to match text from elsewhere, so they stay
+    text even if this file has only digits for them.
     """
     if options is not None and not isinstance(options, ReadOptions):
         raise FormulaError(f"read_options must be a fextx.ReadOptions, not {options!r}")
@@ -88,6 +90,7 @@ def open_source(
         tuple(dict.fromkeys(columns)),
         numbers,
         frozenset(labels) - numbers,
+        frozenset(text).intersection(labels) - numbers,
         options or ReadOptions(),
     )
     if not request.columns:

@@ -91,12 +91,14 @@ class Tally:
     forms: set[str] = field(default_factory=lambda: set(_FORMS))
     kinds: dict[str, Sighting] = field(default_factory=dict)
     markers: dict[str, int] = field(default_factory=dict)  # each one's first line
+    labels: dict[str, int] = field(default_factory=dict)  # some of those with several words
     currencies: dict[str, int] = field(default_factory=dict)
     width: int = 0  # of the longest cell, in bytes
 
     def add(self, cells: pl.Series, lines: NDArray[np.int64], missing: Sequence[str]) -> None:
         rows = pl.DataFrame({"text": cells, "line": lines}).drop_nulls()
-        if cells.head(_PROBE).n_unique() < _PROBE // 2:
+        repeats = cells.head(_PROBE).n_unique() < _PROBE // 2
+        if repeats:
             rows = rows.group_by("text").agg(pl.min("line"), count=pl.len()).sort("line")
         else:
             rows = rows.with_columns(count=1)
@@ -115,6 +117,8 @@ class Tally:
             self._note("integer", rows)
             return
         self._narrow_forms(rows["text"])
+        if repeats and len(self.labels) < _PROBE:
+            _note_first(self.labels, rows.filter(pl.col("text").str.contains(r"\W")).head(_PROBE))
         if not self.is_label:
             self._count_kinds(rows)
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +9,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fextx._errors import FextxWarning
 from fextx._files.layout import HEADER_SEARCH_LINES, header_score
 from fextx._files.part import Request, import_reader, locate_columns
 from fextx._files.paths import File
 from fextx._files.records import Block, check_not_total
 from fextx._files.survey import Survey
+from fextx._messages import warn
 
 
 @dataclass(frozen=True)
@@ -84,7 +83,7 @@ def _choose_sheet(file: File, book: Any, request: Request) -> tuple[str, pl.Data
                 f"sheet {best[0]!r} is read, though {sheet!r} also has the columns; choose one "
                 f"with ReadOptions(sheet={best[0]!r})"
             )
-            warnings.warn(str(file.error(problem)), FextxWarning, stacklevel=2)
+            warn(str(file.error(problem)))
             break
         if score > best_score:
             best, best_score = (sheet, text, max(scores, key=scores.__getitem__)), score
