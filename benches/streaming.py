@@ -87,25 +87,22 @@ class Counted(Rows):
 
     def data(self, recipe: Recipe) -> _core.Data:
         def execute(task: bytes) -> bytes:
-            start = time.perf_counter()
+            start = time.process_time()
             sums = _core.accumulate(task, map(recipe.frame, self.tables()), (1, None))
-            seconds = time.perf_counter() - start
-            print(f"  task {len(task):12,} B   sums {len(sums):12,} B   {seconds:6.2f} s")
+            seconds = time.process_time() - start
+            print(f"  task {len(task):12,} B   sums {len(sums):12,} B   {seconds:6.2f} s of CPU")
             return sums
 
         return _core.Data.remote(execute)
 
 
 def messages() -> None:
-    """On 2^22 rows, the most that one task reads from a Parquet file."""
-    workload = WORKLOADS["payroll"]
-    part = pl.read_parquet(path_of("payroll"), n_rows=2**22)
-    part = part.with_columns(year=1988 + pl.int_range(pl.len()) % 24)  # the file is in year order
+    workload, part = WORKLOADS["payroll-small"], str(path_of("payroll-small"))
     formulas = read_formula(workload.formula())
     for vcov in ("hetero", {"CRV1": workload.cluster}):
         options = check_options(vcov, {"stream": True})
         rows = open_rows(part, Needs.of(formulas, options.settings, {}), options.resources)
-        print(f"{vcov}: the fit")
+        print(f"{vcov}: the fit of payroll-small")
         [fit] = estimate(formulas, Counted(rows), options)
         print(f"{vcov}: the errors of {fit.n_levels}, clusters {fit.inference.clusters}")
         fit.fixef(se=True)

@@ -142,6 +142,7 @@ def test_strided_unaligned_and_read_only_arrays():
         pd.Series(pd.to_timedelta(G, unit="D")),
         pa.array([{"a": 1}] * ROWS),
         X + 1j,
+        ["a", "\ud800"] * (ROWS // 2),
         ["a", 1] * (ROWS // 2),
         np.ones((ROWS, 2)),
         X[1:],

@@ -103,6 +103,33 @@ def test_an_interaction_with_an_effect_leaves_out_both_references():
     assert fit.coef() == pytest.approx({term: expected[term] for term in expected if "sex" in term})
 
 
+def test_an_interaction_without_its_margin_has_a_term_for_every_level_of_the_effect():
+    fit = fextx.ols(FRAME, y="y", fe=["year"], interactions=[("sex", "year")])
+    assert (len(fit.coef()), fit.dropped_terms) == (6, [])
+    assert fit.rss == pytest.approx(fextx.feols("y ~ 1 | sex^year", FRAME).rss)
+
+
+def test_an_expression_of_no_column_has_a_value_for_every_row():
+    fit = fextx.ols(FRAME, y="y", x=[pl.int_range(pl.len()).alias("row")])
+    assert_same_fit(fit, fextx.feols("y ~ row", FRAME.with_row_index("row")))
+
+
+@pytest.mark.parametrize("ref", [{"sex^year": "M^2003"}, {"sex:year": ("M", 2003)}])
+def test_a_combined_effect_takes_a_reference(ref):
+    levels = fextx.feols("y ~ x | sex^year", FRAME, ref=ref).fixef("sex^year")
+    assert levels.filter("is_reference").select("sex", "year").rows() == [("M", 2003)]
+
+
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize("cluster", ["region", "year"])
+def test_each_of_several_fits_takes_other_errors(stream, cluster, tmp_path):
+    formula, vcov = "y + y2 ~ sw(x, z) | sw(firm, year)", {"CRV1": cluster}
+    fits = fextx.feols(formula, FRAME, stream=stream).with_vcov(vcov)
+    assert_same_fit(fits, fextx.feols(formula, FRAME, vcov), levels=False)
+    fits[-1].write_predictions(tmp_path / "out")
+    np.testing.assert_allclose(pl.read_parquet(tmp_path / "out")["residual"], fits[-1].resid())
+
+
 @pytest.mark.parametrize("form", ["polars", "pandas", "lazy", "file"])
 @pytest.mark.parametrize("stream", [False, True])
 def test_expressions_see_whole_columns(form, stream, tmp_path):

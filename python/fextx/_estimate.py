@@ -56,8 +56,7 @@ def estimate(
     for core, formula, model in zip(cores, formulas, models, strict=True):
         columns = [name for effect in model["effects"] for name in effect if name not in derived]
         types = {name: rows.describe(name)[1] for name in columns}
-        own = recipe if len(models) == 1 else Recipe.of([model], derived)
-        state = State(core, formula, model, types, rows.needs.expressions, resources, rows, own)
+        state = State(core, formula, model, types, rows.needs.expressions, resources, rows, recipe)
         fits.append(fit_of(state))
     for message in dict.fromkeys(message for fit in fits for message in fit.warnings):
         warn(message)
@@ -71,18 +70,22 @@ def together(fits: Sequence[Fit]) -> Fits:
 
 def _share_references(models: list[dict[str, Any]], references: Mapping[str, Any]) -> None:
     """Gives each model the references of its own columns, and refuses one that no model has."""
-    usable: dict[str, None] = {}
+    usable: dict[str, str] = {}
     for model in models:
         terms = model["regressors"] + model["endogenous"] + model["instruments"]
         parts = [part for term in terms for part in term["parts"]]
         names = [part["column"] for part in parts if part["coding"] != "numeric"]
-        for effect in model["effects"]:
-            names += ["^".join(effect), *effect]
-        model["references"] = {name: references[name] for name in names if name in references}
-        usable.update(dict.fromkeys(names))
+        spellings = {
+            joint.join(each): "^".join(each) for each in model["effects"] for joint in ":^"
+        }
+        spellings.update(zip(names, names, strict=True))
+        model["references"] = {
+            spellings[name]: level for name, level in references.items() if name in spellings
+        }
+        usable.update(spellings)
     for name in references:
         if name not in usable:
             raise FormulaError(
                 f"ref names {name!r}, which is not an effect or a categorical regressor of the "
-                f"model. {nearest(name, usable)}"
+                f"model. {nearest(name, dict.fromkeys(usable.values()))}"
             )

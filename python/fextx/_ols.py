@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, overload
 
 import polars as pl
@@ -17,7 +18,8 @@ from fextx._recipe import Needs
 from fextx._rows import DataLike, open_rows
 
 if TYPE_CHECKING:
-    from typing_extensions import Unpack
+    from functools import partial
+from typing_extensions import Unpack
 
 Variable = str | pl.Expr
 
@@ -85,7 +87,7 @@ def ols(
     needs = Needs.of(read_formula(formula(lambda _: False)), checked.settings, expressions)
     rows = open_rows(data, needs, checked.resources)
     formulas = read_formula(formula(rows.is_categorical))
-    fits = estimate(formulas, rows, checked, _without_absorbed_margins)
+    fits = estimate(formulas, rows, checked, partial(_without_absorbed_margins, regressors))
     return fits[0] if isinstance(y, str | pl.Expr) else together(fits)
 
 
@@ -144,11 +146,11 @@ def _formula(
     return f"{text} | {' + '.join(absorbed)}" if absorbed else text
 
 
-def _without_absorbed_margins(model: dict[str, Any]) -> dict[str, Any]:
-    """Leaves the reference of `sex` out of `sex:occ` when `occ` is an effect.
+def _without_absorbed_margins(listed: list[str], model: dict[str, Any]) -> dict[str, Any]:
+    """Leaves the indicators of `occ` out of `sex:occ` when `occ` is an effect.
 
-    A formula codes `sex` in full there, because no regressor spans `occ`. The effect does, so
-    the full coding would only add columns to be dropped as collinear.
+    A formula adds them, as a term or by coding `sex` in full, because no regressor spans them.
+    The effect does, so they would only be dropped as collinear. `listed` are the user's own terms.
     """
     absorbed = [set(effect) for effect in model["effects"]]
 
@@ -160,8 +162,13 @@ def _without_absorbed_margins(model: dict[str, Any]) -> dict[str, Any]:
             return {**part, "coding": "treatment"}
         return part
 
+    def implied(parts: list[dict[str, Any]]) -> bool:
+        columns = {part["column"] for part in parts}
+        return columns in absorbed and columns.isdisjoint(listed)
+
     regressors = [
         {"parts": [recoded(part, term["parts"]) for part in term["parts"]]}
         for term in model["regressors"]
+        if not implied(term["parts"])
     ]
     return {**model, "regressors": regressors}

@@ -271,6 +271,8 @@ def _references(ref: object) -> dict[str, Any]:
 
 
 def _level(name: str, level: object) -> bool | int | float | str:
+    if isinstance(level, tuple) and level:  # of a combined effect
+        return "^".join(str(_level(name, part)) for part in level)
     if isinstance(level, np.datetime64):
         level = level.astype("datetime64[us]")
     if isinstance(level, np.generic):

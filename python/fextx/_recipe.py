@@ -56,8 +56,13 @@ class Needs:
         """The columns that the data itself must have."""
         if not self.expressions:
             return self.columns
-        inputs = [name for each in self.expressions.values() for name in each.meta.root_names()]
-        return _once([*(name for name in self.columns if name not in self.expressions), *inputs])
+        plain = [name for name in self.columns if name not in self.expressions]
+        return _once([*plain, *self.inputs])
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """The columns that the expressions read."""
+        return _once(name for each in self.expressions.values() for name in each.meta.root_names())
 
 
 @dataclass(frozen=True)

@@ -126,12 +126,11 @@ def open_files(data: Any, needs: Needs, resources: Resources) -> FileSource:
     from fextx._files import open_source
 
     stored = needs.stored
-    inputs = {name for each in needs.expressions.values() for name in each.meta.root_names()}
     return open_source(
         data,
         columns=stored,
         numeric=needs.numeric.intersection(stored).difference(needs.expressions),
-        labels=needs.labels.intersection(stored) - inputs,
+        labels=needs.labels.intersection(stored).difference(needs.inputs),
         options=resources.read_options,
     )
 
@@ -159,11 +158,11 @@ def watch(paths: Sequence[str | os.PathLike[str]]) -> Callable[[], None]:
 def _from_frame(data: object, needs: Needs, resources: Resources) -> Rows:
     table = as_table(data, needs.stored)
     if needs.expressions:
-        inputs = {name for each in needs.expressions.values() for name in each.meta.root_names()}
+        inputs = needs.inputs
         with _polars_errors():
-            computed = table.to_polars(inputs).with_columns(**needs.expressions)
-        if computed.height != table.rows:
-            raise DataError("Each expression must give one value for every row of the data.")
+            # An expression of no column, such as the row's number, still needs their count.
+            read = table.to_polars(inputs) if inputs else pl.select(pl.repeat(None, table.rows))
+            computed = read.with_columns(**needs.expressions)
         added = {name: computed[name] for name in needs.expressions}
         table = Table({**table.columns, **added}, table.rows)
     stream, limit = resources.stream, resources.memory_limit

@@ -30,6 +30,7 @@ class State:
         expressions: The columns that `ols` computed. None stands for an expression that saving
             lost, and whose name is also that of one of its inputs.
         rows: None once the fit has been saved or pickled, as is `recipe`.
+        recipe: That of all the models fitted together, which may share their passes.
     """
 
     def __init__(
@@ -88,7 +89,7 @@ class State:
     def with_vcov(self, vcov: str | dict[str, Any], ssc: dict[str, Any]) -> State:
         rows, recipe, more = self.rows, self.recipe, None
         self.formula.refuse_shadowing(vcov_columns(vcov))
-        known = () if recipe is None else recipe.labels
+        known = Recipe.of([self.model], {}).labels
         if new := [name for name in vcov_columns(vcov) if name not in known]:
             rows, recipe = self.own_rows()
             if not set(new) <= set(rows.needs.columns):

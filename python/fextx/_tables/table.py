@@ -26,7 +26,10 @@ class Table:
 
     def values(self, name: str) -> Values:
         if name not in self._converted:
-            self._converted[name] = _convert(name, self.columns[name])
+            try:
+                self._converted[name] = _convert(name, self.columns[name])
+            except UnicodeError as error:
+                raise DataError(f"Column {name!r} holds text that is not valid: {error}") from error
         return self._converted[name]
 
     def slices(self, rows: int) -> Iterator[Table]:
