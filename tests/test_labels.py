@@ -191,3 +191,10 @@ def test_a_shuffled_index_with_repeats_changes_nothing():
         fit = fextx.feols("y ~ x | firm", shuffled, stream=stream)
         assert_same_fit(fit, expected)
         np.testing.assert_allclose(fit.resid(), expected.resid(), atol=1e-10)
+
+
+@pytest.mark.parametrize("formula", ["y ~ 1 | g", "y ~ g", "y ~ I(g == '10') + I(g == '11')"])
+def test_text_ids_that_look_like_numbers_in_a_new_file_still_match(formula, tmp_path):
+    fextx.feols(formula, grouped(["007", "10", "11"])).save(tmp_path / "fit")
+    (tmp_path / "new.csv").write_text("g,other\n10,1\n11,2\n")
+    np.testing.assert_allclose(fextx.load(tmp_path / "fit").predict(tmp_path / "new.csv"), [10, 20])

@@ -54,7 +54,8 @@ def estimate(
         cores = _core.fit(json.dumps(models), rows.data(recipe), run)
     fits = []
     for core, formula, model in zip(cores, formulas, models, strict=True):
-        columns = [name for effect in model["effects"] for name in effect if name not in derived]
+        labels = Recipe.of([model], derived, predicting=True).labels
+        columns = [name for name in (*labels, *formula.label_columns) if name not in derived]
         types = {name: rows.describe(name)[1] for name in columns}
         state = State(core, formula, model, types, rows.needs.expressions, resources, rows, recipe)
         fits.append(fit_of(state))

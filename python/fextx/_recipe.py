@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -29,6 +29,8 @@ class Needs:
     labels: frozenset[str]
     # Those of `columns` that are computed by polars, not stored.
     expressions: Mapping[str, pl.Expr] = field(default_factory=dict)
+    # The labels that must be read as text even if they look like numbers, to match a fit's.
+    text: frozenset[str] = frozenset()
 
     @staticmethod
     def of(
@@ -49,7 +51,7 @@ class Needs:
     def adding(self, names: Sequence[str]) -> Needs:
         """These needs and some more columns of ids."""
         labels = self.labels | (set(names) - set(self.columns))
-        return Needs(_once([*self.columns, *names]), self.numeric, labels, self.expressions)
+        return replace(self, columns=_once([*self.columns, *names]), labels=labels)
 
     @property
     def stored(self) -> tuple[str, ...]:

@@ -131,6 +131,7 @@ def open_files(data: Any, needs: Needs, resources: Resources) -> FileSource:
         columns=stored,
         numeric=needs.numeric.intersection(stored).difference(needs.expressions),
         labels=needs.labels.intersection(stored).difference(needs.inputs),
+        text=needs.text.difference(needs.expressions),
         options=resources.read_options,
     )
 

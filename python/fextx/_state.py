@@ -26,7 +26,7 @@ class State:
 
     Attributes:
         model: The extension's `_Model`.
-        label_types: The type of each effect's columns.
+        label_types: The type of each column that holds levels.
         expressions: The columns that `ols` computed. None stands for an expression that saving
             lost, and whose name is also that of one of its inputs.
         rows: None once the fit has been saved or pickled, as is `recipe`.
@@ -81,7 +81,9 @@ class State:
             expressions[name] = expression
         sources = frozenset(recipe.sources)
         numeric = sources.intersection([*recipe.numbers, *self.formula.numeric_columns])
-        needs = Needs(recipe.sources, numeric, sources - numeric, expressions)
+        kinds = pl.String | pl.Categorical | pl.Enum
+        text = frozenset(name for name in sources if isinstance(self.label_types.get(name), kinds))
+        needs = Needs(recipe.sources, numeric, sources - numeric, expressions, text)
         read_options = self.resources.read_options if is_path(data) else None
         resources = replace(self.resources, stream=None, read_options=read_options)
         return open_rows(data, needs.adding(keep), resources), recipe
