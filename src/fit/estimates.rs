@@ -3,6 +3,7 @@
 //! The saved form is MessagePack with named fields: a header, then [`Estimates`]. Files outlive
 //! releases, so a field of any type reached from here keeps its name, and a new one needs a default.
 
+use std::cmp::Reverse;
 use std::sync::{Arc, Mutex};
 
 use serde::{Deserialize, Serialize};
@@ -79,7 +80,7 @@ impl Parameters {
         let effects = design.layout.effects().iter();
         let references: Vec<usize> =
             effects.clone().zip(&design.references).map(|(e, &r)| e.offset + r as usize).collect();
-        Ok(Self {
+        let mut parameters = Self {
             codebook: Arc::new(live.rows.codebook().only(&schema)),
             layout: design.layout.only(&schema),
             schema: Arc::new(schema),
@@ -94,7 +95,34 @@ impl Parameters {
             grounded: system.effects.grounded().to_vec(),
             components: system.effects.components().to_vec(),
             probes: probes(live)?,
-        })
+        };
+        parameters.split_components();
+        Ok(parameters)
+    }
+
+    /// Splits the graph's components until, in each effect, two levels share one only if their
+    /// difference is identified. A further effect can stand in for such a difference, as a route
+    /// does for the one airline that flies it. The part with the most observations keeps the number.
+    fn split_components(&mut self) {
+        let mut fresh = self.components.iter().max().map_or(0, |last| last + 1)..;
+        for effect in self.layout.effects().iter().filter(|_| self.probes.rows > 0) {
+            let mut levels: Vec<usize> = effect.range().collect();
+            let key = |level: usize| (self.components[level], self.probes[(level, 0)]);
+            levels.sort_by(|&a, &b| key(a).0.cmp(&key(b).0).then(key(a).1.total_cmp(&key(b).1)));
+            let mut moved: Vec<&[usize]> = Vec::new();
+            for component in levels.chunk_by(|&a, &b| key(a).0 == key(b).0) {
+                let comparable =
+                    |a: &usize, b: &usize| self.identifies([(*a, 1.0), (*b, -1.0)].into_iter());
+                let mut parts: Vec<&[usize]> = component.chunk_by(comparable).collect();
+                let size =
+                    |part: &[usize]| part.iter().map(|&level| self.counts[level]).sum::<u64>();
+                parts.sort_by_cached_key(|part| (Reverse(size(part)), part.iter().min()));
+                moved.extend(&parts[1..]);
+            }
+            for (part, number) in moved.into_iter().zip(&mut fresh) {
+                part.iter().for_each(|&level| self.components[level] = number);
+            }
+        }
     }
 
     /// Whether the data determine this weighted sum of levels, given that its weights on every

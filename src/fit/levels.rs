@@ -18,7 +18,7 @@ pub struct Level<'f> {
     pub observations: u64,
     /// Whether it is fixed at zero: as the reference, or because the data cannot place it.
     pub is_reference: bool,
-    /// Levels can be compared only within a component. The heaviest is number zero.
+    /// Two levels of an effect can be compared only if they share this. The heaviest is zero.
     pub component: u32,
     /// Why its standard error should not be trusted.
     pub note: Option<Note>,

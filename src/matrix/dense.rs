@@ -110,15 +110,6 @@ impl Matrix {
         Self::from_fn(self.rows, self.cols, |i, j| (self[(i, j)] + self[(j, i)]) / 2.0)
     }
 
-    /// `x' self x`.
-    pub(crate) fn quadratic(&self, x: &[f64]) -> f64 {
-        x.iter()
-            .enumerate()
-            .filter(|(_, x)| **x != 0.0)
-            .map(|(i, xi)| xi * dot(self.row(i), x))
-            .sum()
-    }
-
     pub(crate) fn view(&self) -> MatRef<'_, f64> {
         MatRef::from_row_major_slice(&self.data, self.rows, self.cols)
     }

@@ -238,6 +238,9 @@ impl<'s> Spread<'s> {
             let from = (self.weights.row(reference), paired.row(reference));
             std_errors.par_extend(
                 effect.range().into_par_iter().with_min_len(crate::parallel::GRAIN).map(|level| {
+                    if level == reference || system.effects.grounded()[level] {
+                        return 0.0 * scale;
+                    }
                     // The other effects' references are fixed at zero, so only the first has a variance.
                     let shared = if e == 0 { diagonal[base] - 2.0 * with_base[level] } else { 0.0 };
                     self.std_error(diagonal[level] + shared + slopes(level, from), scale)

@@ -1,0 +1,228 @@
+//! The crate by itself, through its public interface. The sizes here reach the paths for large
+//! tables, which are held against the definitions and against the same rows in small batches.
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use fextx::{
+    Column, Data, Error, Executor, Fit, Frame, Label, Model, Monitor, Result, RowValue, Source,
+    Ssc, Term, Vcov, distributed, fit_all,
+};
+
+struct Panel {
+    y: Vec<f64>,
+    x: Vec<f64>,
+    weight: Vec<f64>,
+    worker: Vec<i64>,
+    firm: Vec<String>,
+    kind: Vec<u8>,
+}
+
+impl Panel {
+    /// Shuffled rows, with singletons and gaps, ids that need hashing, and short and long labels.
+    fn new(rows: usize, workers: i64, firms: u32) -> Self {
+        let mut random = fastrand::Rng::with_seed(7);
+        let x: Vec<f64> = (0..rows).map(|_| 1e3 + random.f64()).collect();
+        let label = |n: u32| {
+            if n.is_multiple_of(2) { format!("f{n}") } else { format!("a longer label {n}") }
+        };
+        Self {
+            y: (0..rows)
+                .map(|i| if i % 97 == 0 { f64::NAN } else { 2.0 * x[i] + random.f64() })
+                .collect(),
+            weight: (0..rows).map(|_| 0.5 + random.f64()).collect(),
+            worker: (0..rows).map(|_| (random.i64(0..workers) - 5) * 1_000_003_000).collect(),
+            firm: (0..rows).map(|_| label(random.u32(..firms))).collect(),
+            kind: (0..rows).map(|_| random.u8(..3)).collect(),
+            x,
+        }
+    }
+
+    fn batches(&self, size: usize) -> Vec<Frame<'_>> {
+        let batch = |start: usize| {
+            let rows = start..self.y.len().min(start + size);
+            Frame::new()
+                .with("y", &self.y[rows.clone()])
+                .with("x", &self.x[rows.clone()])
+                .with("weight", &self.weight[rows.clone()])
+                .with("worker", &self.worker[rows.clone()])
+                .with("firm", &self.firm[rows.clone()])
+                .with("kind", &self.kind[rows])
+        };
+        (0..self.y.len()).step_by(size).map(batch).collect()
+    }
+
+    fn frame(&self) -> Frame<'_> {
+        self.batches(self.y.len()).remove(0)
+    }
+}
+
+fn model() -> Model {
+    let slopes = Model::new("y").regressor("x").regressor(Term::categorical("kind"));
+    slopes.effect("firm").effect("worker").analytic_weights("weight")
+}
+
+/// Every estimate and standard error, the levels' included.
+fn numbers(fit: &Fit<'_>) -> Vec<f64> {
+    fit.parameters()
+        .unwrap()
+        .iter()
+        .flat_map(|(_, estimate)| [estimate.value, estimate.std_error])
+        .collect()
+}
+
+fn assert_close(found: &[f64], expected: &[f64]) {
+    assert_eq!(found.len(), expected.len());
+    for (found, expected) in found.iter().zip(expected) {
+        assert!(
+            (found - expected).abs() <= 1e-9 * expected.abs().max(1.0),
+            "{found} is not {expected}"
+        );
+    }
+}
+
+#[test]
+fn residuals_are_orthogonal_to_every_column() {
+    let panel = Panel::new(300_000, 90_000, 300);
+    let fit = model().fit(panel.frame()).unwrap();
+    assert!(fit.summary().sample.singletons > 0 && fit.summary().effects[1].1 > 65_536);
+    let mut sums: HashMap<String, f64> = HashMap::new();
+    for (i, residual) in
+        fit.row_values(RowValue::Residual).unwrap().iter().enumerate().filter(|r| !r.1.is_nan())
+    {
+        let score = panel.weight[i] * residual;
+        for key in
+            [panel.firm[i].clone(), panel.worker[i].to_string(), format!("kind {}", panel.kind[i])]
+        {
+            *sums.entry(key).or_default() += score;
+        }
+        *sums.entry("x".into()).or_default() += score * (panel.x[i] - 1e3);
+    }
+    assert!(sums.values().all(|sum| sum.abs() < 1e-7));
+    let leverages = fit.row_values(RowValue::Leverage).unwrap();
+    assert_close(&[leverages.iter().filter(|h| !h.is_nan()).sum()], &[fit.summary().rank as f64]);
+}
+
+#[test]
+fn clustered_errors_follow_their_definition_over_many_clusters() {
+    let panel = Panel::new(300_000, 90_000, 300);
+    let fit = Model::new("weight")
+        .regressor("x")
+        .vcov(Vcov::clustered(["worker"]))
+        .fit(panel.frame())
+        .unwrap();
+    let (n, residuals) = (panel.x.len() as f64, fit.row_values(RowValue::Residual).unwrap());
+    let mean = panel.x.iter().sum::<f64>() / n;
+    let mut scores: HashMap<i64, f64> = HashMap::new();
+    for ((x, worker), residual) in panel.x.iter().zip(&panel.worker).zip(residuals) {
+        *scores.entry(*worker).or_default() += (x - mean) * residual;
+    }
+    let g = scores.len() as f64;
+    let meat = scores.values().map(|score| score * score).sum::<f64>() * g / (g - 1.0) * (n - 1.0)
+        / (n - 2.0);
+    let expected = meat.sqrt() / panel.x.iter().map(|x| (x - mean).powi(2)).sum::<f64>();
+    assert_close(&[fit.coefficient("x").unwrap().std_error / expected], &[1.0]);
+}
+
+#[test]
+fn any_number_of_threads_gives_the_same_bits() {
+    let panel = Panel::new(300_000, 90_000, 40);
+    let with = |threads| {
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+        pool.install(|| {
+            numbers(&model().vcov(Vcov::clustered(["worker"])).fit(panel.frame()).unwrap())
+        })
+    };
+    let one = with(1);
+    assert!(one == with(2) && one == with(7));
+}
+
+struct Parts<'a>(Vec<Frame<'a>>);
+
+impl Executor for Parts<'_> {
+    fn execute(&self, task: &[u8]) -> Result<Vec<u8>> {
+        let sums = self.0.iter().map(|part| distributed::accumulate(task, part, &Monitor::new()));
+        distributed::merge(task, &sums.collect::<Result<Vec<_>>>()?)
+    }
+}
+
+#[test]
+fn streamed_and_distributed_fits_equal_the_one_in_memory() {
+    let panel = Panel::new(40_000, 9_000, 60);
+    for vcov in [Vcov::Iid, Vcov::Hc3, Vcov::clustered(["worker"])] {
+        let model = model().vcov(vcov);
+        let expected = numbers(&model.fit(panel.frame()).unwrap());
+        assert_close(&numbers(&model.fit(Data::stream(panel.batches(777))).unwrap()), &expected);
+        assert_close(
+            &numbers(&model.fit(Data::remote(Parts(panel.batches(15_000)))).unwrap()),
+            &expected,
+        );
+    }
+}
+
+/// Gives other rows from its second reading on.
+struct Shifting<'a>(Vec<Frame<'a>>, AtomicUsize);
+
+impl Source for Shifting<'_> {
+    fn read(&self, each: &mut dyn FnMut(&Frame<'_>) -> Result<()>) -> Result<()> {
+        each(&self.0[self.1.fetch_add(1, Ordering::Relaxed).min(1)])
+    }
+}
+
+#[test]
+fn a_source_that_changes_is_an_error() {
+    let panel = Panel::new(2_000, 100, 10);
+    let source = Shifting(panel.batches(1_000), AtomicUsize::new(0));
+    assert!(matches!(model().fit(Data::stream(source)), Err(Error::Changed)));
+}
+
+#[test]
+fn a_saved_fit_predicts_and_damage_is_noticed() {
+    let panel = Panel::new(2_000, 100, 10);
+    let fit = model().fit(panel.frame()).unwrap();
+    let (expected, mut bytes) = (numbers(&fit), fit.to_bytes().unwrap());
+    let loaded = Fit::from_bytes(&bytes).unwrap();
+    assert_eq!(numbers(&loaded), expected);
+    assert_eq!(loaded.predict(&panel.frame()).unwrap(), fit.predict(&panel.frame()).unwrap());
+    assert!(matches!(loaded.with_vcov(Vcov::Hc1, Ssc::default()), Err(Error::Data(_))));
+    bytes[500] ^= 1;
+    for damaged in [&bytes[..], &bytes[..100], b"", b"something else"] {
+        assert!(matches!(Fit::from_bytes(damaged), Err(Error::Format(_))));
+    }
+}
+
+#[test]
+fn masks_and_dictionaries_give_the_levels() {
+    let codes =
+        Column::from(&[1i8, 1, 0, 0, -1, 0, 1]).with_labels(&["low", "high", "unused"], true);
+    let y =
+        Column::from(&[5, 7, 1, 3, 9, 9, 9]).with_validity(&[true, true, true, true, true, false]);
+    let fit = Model::new("y").effect("f").fit(Frame::new().with("y", y).with("f", codes)).unwrap();
+    let levels: Vec<_> =
+        fit.levels("f").unwrap().iter().map(|l| (l.labels(), l.estimate.value)).collect();
+    assert_eq!(levels, [(vec![Label::from("low")], 0.0), (vec![Label::from("high")], 4.0)]);
+    assert_eq!(fit.summary().sample.incomplete, 3);
+}
+
+#[test]
+fn bad_input_is_a_typed_error() {
+    let panel = Panel::new(2_000, 100, 10);
+    let failure = |model: Model| model.fit(panel.frame()).unwrap_err();
+    assert!(
+        matches!(failure(model().effect("frim")), Error::NotFound { nearest, .. } if nearest[0] == "firm")
+    );
+    assert!(
+        matches!(failure(model().regressor("firm")), Error::Column { name, .. } if name == "firm")
+    );
+    assert!(matches!(failure(model().frequency_weights("weight")), Error::Column { .. }));
+    assert!(matches!(failure(model().effect("x")), Error::Data(_)));
+    assert!(matches!(failure(model().vcov(Vcov::Crv1(Vec::new()))), Error::Model(_)));
+    assert!(matches!(failure(model().endogenous("weight")), Error::NotIdentified(_)));
+    assert!(matches!(failure(model().memory_limit(100)), Error::Resource { .. }));
+    let short = panel.frame().with("x", &[1.0]);
+    assert!(matches!(model().fit(short), Err(Error::Column { name, .. }) if name == "x"));
+
+    let monitor = Monitor::new();
+    monitor.cancel();
+    assert!(matches!(fit_all(&[model()], panel.frame(), &monitor), Err(Error::Cancelled)));
+}
