@@ -16,7 +16,7 @@ import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,9 +27,11 @@ from fextx._estimate import estimate, read_formula
 from fextx._options import check_options
 from fextx._recipe import Needs, Recipe
 from fextx._rows import Rows, open_rows
-from fextx._tables import Kind, Table
+from fextx._tables import Kind
 from trial import feols_of, resident
 from workloads import WORKLOADS, path_of
+
+PARTS = 8
 
 
 def measure(tool: str, formula: str, source: str, options: dict[str, Any]) -> None:
@@ -71,7 +73,7 @@ def peer() -> None:
 
 
 class Counted(Rows):
-    """A cluster of one part in this process, which prints the bytes that would travel."""
+    """A cluster played in this process, which prints the bytes that would travel."""
 
     def __init__(self, rows: Rows) -> None:
         self.needs, self._rows = rows.needs, rows
@@ -79,19 +81,20 @@ class Counted(Rows):
     def describe(self, name: str) -> tuple[Kind, pl.DataType]:
         return self._rows.describe(name)
 
-    def tables(self) -> Iterator[Table]:
-        return self._rows.tables()
-
     def adding(self, names: Sequence[str]) -> Rows:
         return Counted(self._rows.adding(names))
 
     def data(self, recipe: Recipe) -> _core.Data:
         def execute(task: bytes) -> bytes:
-            start = time.process_time()
-            sums = _core.accumulate(task, map(recipe.frame, self.tables()), (1, None))
-            seconds = time.process_time() - start
-            print(f"  task {len(task):12,} B   sums {len(sums):12,} B   {seconds:6.2f} s of CPU")
-            return sums
+            [table] = self._rows.tables()
+            parts = [
+                _core.accumulate(task, iter([recipe.frame(part)]), (1, None))
+                for part in table.slices(-(-table.rows // PARTS))
+            ]
+            total = _core.merge(task, parts, (1, None))
+            sizes = len(task), sum(map(len, parts)) // PARTS, len(total)
+            print("  task {:11,} B   a part's sums {:11,} B   merged {:11,} B".format(*sizes))
+            return total
 
         return _core.Data.remote(execute)
 
@@ -100,9 +103,9 @@ def messages() -> None:
     workload, part = WORKLOADS["payroll-small"], str(path_of("payroll-small"))
     formulas = read_formula(workload.formula())
     for vcov in ("hetero", {"CRV1": workload.cluster}):
-        options = check_options(vcov, {"stream": True})
+        options = check_options(vcov, {"stream": False})
         rows = open_rows(part, Needs.of(formulas, options.settings, {}), options.resources)
-        print(f"{vcov}: the fit of payroll-small")
+        print(f"{vcov}: the fit of payroll-small in {PARTS} parts")
         [fit] = estimate(formulas, Counted(rows), options)
         print(f"{vcov}: the errors of {fit.n_levels}, clusters {fit.inference.clusters}")
         fit.fixef(se=True)
