@@ -8,9 +8,8 @@ import lzma
 import random
 from datetime import date
 
-import polars as pl
 import pytest
-from polars.testing import assert_frame_equal
+from read_both_ways import read_both_ways
 
 from fextx import DataError, FextxWarning, FormulaError, ReadOptions
 from fextx._files import decoding, open_source
@@ -23,23 +22,11 @@ def read(request, tmp_path, monkeypatch):
     if request.param != "one chunk":
         monkeypatch.setattr(decoding, "CHUNK_CHARACTERS", 1)
 
-    def read(*contents, numeric=(), labels=(), bare=(), **options):
+    def read(*contents, **options):
         paths = [tmp_path / f"part{i}.csv" for i in range(len(contents))]
         for path, content in zip(paths, contents, strict=True):
             path.write_bytes(content.encode() if isinstance(content, str) else content)
-        source = open_source(
-            paths,
-            columns=[*numeric, *labels, *bare],
-            numeric=numeric,
-            labels=labels,
-            options=ReadOptions(**options),
-        )
-        whole = source.read()
-        assert (whole.schema, whole.height) == (source.schema, source.rows)
-        assert_frame_equal(
-            pl.concat(source.batches(whole.height // 3 + 1)), whole, check_exact=True
-        )
-        return whole.to_dict(as_series=False)
+        return read_both_ways(paths, **options).to_dict(as_series=False)
 
     return read
 

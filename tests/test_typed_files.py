@@ -8,26 +8,12 @@ import polars as pl
 import pyreadstat
 import pytest
 import xlsxwriter
-from polars.testing import assert_frame_equal
+from read_both_ways import read_both_ways as read
 
-from fextx import DataError, FextxError, FextxWarning, ReadOptions
-from fextx._files import open_source, statistical
+from fextx import DataError, FextxError, FextxWarning
+from fextx._files import statistical
 
 pytestmark = pytest.mark.filterwarnings("error::fextx.FextxWarning")
-
-
-def read(path, *, numeric=(), labels=(), bare=(), **options):
-    source = open_source(
-        path,
-        columns=[*numeric, *labels, *bare],
-        numeric=numeric,
-        labels=labels,
-        options=ReadOptions(**options),
-    )
-    whole = source.read()
-    assert whole.schema == source.schema
-    assert_frame_equal(pl.concat(source.batches(2)), whole, check_exact=True)
-    return whole
 
 
 @pytest.fixture(params=[4, 2**21])
