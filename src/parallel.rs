@@ -1,8 +1,13 @@
 //! The ways in which work is divided so that sums do not depend on the number of threads.
+//!
+//! Closures reach rayon as trait objects. Its generic machinery is then compiled once and not for
+//! every loop, which costs one indirect call for each task.
 
+use std::convert::Infallible;
 use std::ops::Range;
+use std::sync::{Mutex, PoisonError};
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// Rows that a kernel handles at once: their buffers stay in the first-level cache or near it.
 pub(crate) const BLOCK: usize = 512;
@@ -11,9 +16,59 @@ pub(crate) const BLOCK: usize = 512;
 pub(crate) const GRAIN: usize = 16_384;
 
 /// `range` in consecutive pieces of at most `size`.
-pub(crate) fn blocks(range: Range<usize>, size: usize) -> impl Iterator<Item = Range<usize>> {
+pub(crate) fn blocks(
+    range: Range<usize>,
+    size: usize,
+) -> impl ExactSizeIterator<Item = Range<usize>> {
     let end = range.end;
     range.step_by(size).map(move |start| start..end.min(start + size))
+}
+
+fn join(left: &mut (dyn FnMut() + Send), right: &mut (dyn FnMut() + Send)) {
+    rayon::join(left, right);
+}
+
+/// Runs `work` this many times, side by side.
+fn repeat(times: usize, work: &(dyn Fn() + Sync)) {
+    if times <= 1 {
+        return work();
+    }
+    join(&mut || repeat(times / 2, work), &mut || repeat(times - times / 2, work));
+}
+
+/// Does `work` on every task, each thread taking the next one as it comes free, until one fails.
+pub(crate) fn try_each<T, E: Send>(
+    tasks: impl ExactSizeIterator<Item = T> + Send,
+    work: impl Fn(T) -> std::result::Result<(), E> + Sync,
+) -> std::result::Result<(), E> {
+    let threads = tasks.len().min(rayon::current_num_threads());
+    let queue = Mutex::new(Ok(tasks));
+    let lock = || queue.lock().unwrap_or_else(PoisonError::into_inner);
+    let next = || lock().as_mut().ok()?.next();
+    repeat(threads, &|| {
+        if let Err(error) = std::iter::from_fn(next).try_for_each(&work) {
+            *lock() = Err(error);
+        }
+    });
+    queue.into_inner().unwrap_or_else(PoisonError::into_inner).map(drop)
+}
+
+/// [`try_each`] for work that cannot fail.
+pub(crate) fn each<T>(tasks: impl ExactSizeIterator<Item = T> + Send, work: impl Fn(T) + Sync) {
+    let Ok(()) = try_each(tasks, |task| {
+        work(task);
+        Ok::<(), Infallible>(())
+    });
+}
+
+/// The result of `work` on each task, in order.
+pub(crate) fn map<T, U: Send>(
+    tasks: impl ExactSizeIterator<Item = T> + Send,
+    work: impl Fn(T) -> U + Sync,
+) -> impl Iterator<Item = U> {
+    let mut results: Vec<Option<U>> = (0..tasks.len()).map(|_| None).collect();
+    each(tasks.zip(&mut results), |(task, result)| *result = Some(work(task)));
+    results.into_iter().flatten()
 }
 
 /// Sums over `range` by halving it down to lanes of at most `lane`, and merging the halves.
@@ -23,17 +78,17 @@ pub(crate) fn blocks(range: Range<usize>, size: usize) -> impl Iterator<Item = R
 pub(crate) fn reduce<T: Send>(
     range: Range<usize>,
     lane: usize,
-    sum: &(impl Fn(Range<usize>) -> Result<T> + Sync),
-    merge: &(impl Fn(&mut T, T) + Sync),
+    sum: &(dyn Fn(Range<usize>) -> Result<T> + Sync),
+    merge: &(dyn Fn(&mut T, T) + Sync),
 ) -> Result<T> {
     if range.len() <= lane.max(1) {
         return sum(range);
     }
     let middle = range.start + range.len() / 2;
-    let (left, right) = rayon::join(
-        || reduce(range.start..middle, lane, sum, merge),
-        || reduce(middle..range.end, lane, sum, merge),
-    );
+    let (mut left, mut right) = (Err(Error::Cancelled), Err(Error::Cancelled));
+    join(&mut || left = reduce(range.start..middle, lane, sum, merge), &mut || {
+        right = reduce(middle..range.end, lane, sum, merge)
+    });
     let mut left = left?;
     merge(&mut left, right?);
     Ok(left)

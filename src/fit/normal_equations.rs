@@ -1,7 +1,5 @@
 //! X'WX and X'Wy of the regression on explicit indicators, and how sparse they are.
 
-use rayon::prelude::*;
-
 use super::result::Fit;
 use crate::design::Layout;
 use crate::error::Result;
@@ -83,7 +81,7 @@ fn entries(gram: &Gram, layout: &Layout, members: &[Vec<u32>]) -> Vec<(u32, u32,
             members[i].iter().flat_map(|&row| members[j].iter().map(move |&col| (row, col, value))),
         );
     });
-    entries.par_sort_by_key(|entry| (entry.0, entry.1));
+    entries.sort_by_key(|entry| (entry.0, entry.1));
     entries.dedup_by(|next, kept| {
         let same = (next.0, next.1) == (kept.0, kept.1);
         kept.2 += if same { next.2 } else { 0.0 };

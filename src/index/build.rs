@@ -7,16 +7,15 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use hashbrown::HashMap;
-use rayon::prelude::*;
 
 use super::codebook::{Declared, pair_key};
 use super::codes::{Code, Codes, MISSING, Selection, renumber, with_codes};
-use super::levels::Levels;
+use super::levels::{Levels, locate};
 use crate::control::Control;
 use crate::data::{Column, Kind};
 use crate::error::{Error, Result};
 use crate::matrix::zeroed;
-use crate::parallel::{BLOCK, GRAIN, blocks, reduce, share, vectorised};
+use crate::parallel::{BLOCK, GRAIN, blocks, each, map, reduce, share, try_each, vectorised};
 
 pub(super) fn index_column(
     name: &str,
@@ -83,7 +82,9 @@ pub(super) fn index_pair(
 trait Keys: Sync {
     /// Returns whether any key is missing, which `present` then shows.
     fn read(&self, rows: Range<usize>, keys: &mut [u64], present: &mut [bool]) -> bool;
+}
 
+impl dyn Keys + '_ {
     /// Calls `each` on blocks of keys, with their presence if any is missing.
     #[inline(always)]
     fn scan(
@@ -133,7 +134,7 @@ impl Keys for Cells<'_> {
 }
 
 fn index_keys(
-    source: &impl Keys,
+    source: &dyn Keys,
     rows: usize,
     bounds: Option<(u64, u64)>,
     control: &Control,
@@ -157,7 +158,7 @@ fn too_many() -> Error {
     Error::Data("a column has more than 4 billion levels".into())
 }
 
-fn extremes(source: &impl Keys, rows: usize, control: &Control) -> Result<(u64, u64)> {
+fn extremes(source: &dyn Keys, rows: usize, control: &Control) -> Result<(u64, u64)> {
     let widen = |(low, high): (u64, u64), key: &u64| (low.min(*key), high.max(*key));
     let lane = |rows| {
         let mut bounds = (u64::MAX, 0);
@@ -176,7 +177,7 @@ fn extremes(source: &impl Keys, rows: usize, control: &Control) -> Result<(u64, 
 }
 
 fn ranked<C: Code>(
-    source: &impl Keys,
+    source: &dyn Keys,
     rows: usize,
     low: u64,
     span: usize,
@@ -184,7 +185,7 @@ fn ranked<C: Code>(
 ) -> Result<(Codes, Vec<u64>)> {
     let marks: Vec<AtomicU64> = (0..=span / 64).map(|_| AtomicU64::new(0)).collect();
     let mut codes = zeroed::<C>(rows);
-    codes.par_chunks_mut(4 * GRAIN).enumerate().try_for_each(|(lane, codes)| {
+    try_each(codes.chunks_mut(4 * GRAIN).enumerate(), |(lane, codes)| {
         let start = lane * 4 * GRAIN;
         source.scan(start..start + codes.len(), |block, keys, present| {
             let codes = &mut codes[block];
@@ -215,7 +216,7 @@ fn ranked<C: Code>(
         }
     }
     if keys.len() <= span {
-        codes.par_chunks_mut(GRAIN).for_each(|codes| {
+        each(codes.chunks_mut(4 * GRAIN), |codes| {
             vectorised(
                 #[inline(always)]
                 || {
@@ -242,28 +243,33 @@ fn hashed<C: Code, K: Ord + Copy + Send + Sync>(
     number: &Numbering<'_, C, K>,
 ) -> Result<Option<(Codes, Vec<K>)>> {
     let (mut codes, lane) = (zeroed::<C>(rows), share(rows));
-    let lists: Vec<Vec<K>> = (codes.par_chunks_mut(lane).enumerate())
-        .map(|(l, codes)| {
-            let stretches = blocks(l * lane..l * lane + codes.len(), GRAIN);
-            number(&mut stretches.take_while(|_| control.check().is_ok()), codes)
-        })
-        .collect();
+    let lists: Vec<Vec<(K, u32)>> = map(codes.chunks_mut(lane).enumerate(), |(l, codes)| {
+        let stretches = blocks(l * lane..l * lane + codes.len(), GRAIN);
+        let list = number(&mut stretches.take_while(|_| control.check().is_ok()), codes);
+        let mut list: Vec<(K, u32)> = list.into_iter().zip(0..).collect();
+        list.sort_unstable();
+        list
+    })
+    .collect();
     control.check()?;
-    let mut levels = lists.concat();
-    levels.par_sort_unstable();
+    let mut levels: Vec<K> = lists.iter().flatten().map(|label| label.0).collect();
+    // The stable sort merges the sorted runs.
+    levels.sort();
     levels.dedup();
     if levels.len() >= C::MISSING.index() {
         return Ok(None);
     }
-    codes.par_chunks_mut(lane).zip(lists).for_each(|(codes, list)| {
-        let rank = |label| levels.partition_point(|level| level < label) as u32;
-        renumber(codes, &list.iter().map(rank).collect::<Vec<_>>());
+    each(codes.chunks_mut(lane).zip(lists), |(codes, list)| {
+        let (mut map, ranks) =
+            (vec![0; list.len()], locate(list.iter().map(|label| Some(label.0)), &levels));
+        list.iter().zip(ranks).for_each(|(label, rank)| map[label.1 as usize] = rank);
+        renumber(codes, &map);
     });
     Ok(Some((C::wrap(codes), levels)))
 }
 
 fn number_keys<C: Code>(
-    source: &impl Keys,
+    source: &dyn Keys,
     stretches: &mut dyn Iterator<Item = Range<usize>>,
     codes: &mut [C],
 ) -> Vec<u64> {

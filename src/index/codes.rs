@@ -2,12 +2,10 @@
 
 use std::ops::Range;
 
-use rayon::prelude::*;
-
 use crate::control::Control;
 use crate::error::Result;
 use crate::matrix::zeroed;
-use crate::parallel::{BLOCK, GRAIN, blocks, split, vectorised};
+use crate::parallel::{BLOCK, GRAIN, add, blocks, each, lane_for, map, reduce, split, vectorised};
 
 /// The code of a missing value or an unknown level. Narrowing keeps it the largest code.
 pub(crate) const MISSING: u32 = u32::MAX;
@@ -113,17 +111,17 @@ impl Codes {
         }
         if let (Self::Narrow(codes), true) = (&*self, levels >= usize::from(u16::MAX)) {
             let new = |code: &u16| map.get(code.index()).copied().unwrap_or(MISSING);
-            *self = Self::Wide(codes.par_iter().with_min_len(GRAIN).map(new).collect());
+            *self = Self::Wide(codes.iter().map(new).collect());
             return;
         }
-        with_codes!(self, codes => codes.par_chunks_mut(GRAIN).for_each(|part| renumber(part, map)));
+        with_codes!(self, codes => each(codes.chunks_mut(4 * GRAIN), |part| renumber(part, map)));
     }
 
     /// Marks the rows whose code is missing in `dropped`, which is empty until there is one.
     pub(crate) fn mark_missing(&self, dropped: &mut Vec<bool>) -> u64 {
         fn mark<C: Code>(codes: &[C], dropped: &mut Vec<bool>) -> u64 {
             let count = |part: &[C]| part.iter().map(|&c| u32::from(c == C::MISSING)).sum::<u32>();
-            let missing = codes.par_chunks(GRAIN).map(count).sum::<u32>();
+            let missing = map(codes.chunks(4 * GRAIN), count).sum::<u32>();
             if missing > 0 {
                 dropped.resize(codes.len(), false);
                 dropped.iter_mut().zip(codes).for_each(|(out, &code)| *out |= code == C::MISSING);
@@ -207,15 +205,10 @@ impl Codes {
                     codes[4 * quarter..].iter().for_each(|code| counts[code.index()] += 1);
                 }
             });
-            counts
+            Ok(counts)
         };
-        let lane = crate::parallel::lane_for(self.len(), levels);
-        let lanes: Vec<_> = blocks(0..self.len(), lane).collect();
-        let sum = |mut a: Vec<u64>, b: Vec<u64>| {
-            crate::parallel::add(&mut a, &b);
-            a
-        };
-        lanes.into_par_iter().map(count).reduce_with(sum).unwrap_or_else(|| vec![0; levels])
+        reduce(0..self.len(), lane_for(self.len(), levels), &count, &|a, b| add(a, &b))
+            .unwrap_or_default()
     }
 }
 
@@ -232,9 +225,9 @@ pub(super) fn surviving<T: Copy + Default + Send>(
     value: impl Fn(usize) -> T + Sync,
 ) -> Vec<T> {
     let count = |part: &[bool]| part.iter().filter(|&&dropped| !dropped).count();
-    let lens: Vec<usize> = dropped.par_chunks(GRAIN).map(count).collect();
+    let lens: Vec<usize> = map(dropped.chunks(GRAIN), count).collect();
     let mut kept = zeroed(lens.iter().sum());
-    split(&mut kept, lens.into_iter()).into_par_iter().enumerate().for_each(|(part, out)| {
+    each(split(&mut kept, lens.into_iter()).into_iter().enumerate(), |(part, out)| {
         let rows = (part * GRAIN..dropped.len()).filter(|&row| !dropped[row]);
         out.iter_mut().zip(rows).for_each(|(slot, row)| *slot = value(row));
     });

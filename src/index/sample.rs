@@ -5,7 +5,6 @@
 
 use std::sync::Arc;
 
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::codebook::Codebook;
@@ -16,7 +15,7 @@ use super::table::Table;
 use crate::control::Control;
 use crate::data::Data;
 use crate::error::{Error, Result};
-use crate::parallel::BLOCK;
+use crate::parallel::{BLOCK, try_each};
 
 /// The rows that were used, and why the others were not.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -136,7 +135,8 @@ impl Pass for Links {
 
     fn add(&self, sums: &mut Self::Sums, table: &Table<'_>, control: &Control) -> Result<()> {
         let codes = |e: usize| &table.codes[self.effects[e]];
-        sums.par_iter_mut().enumerate().filter(|link| !link.1.is_empty()).try_for_each(|(i, xors)| {
+        let links: Vec<_> = sums.iter_mut().enumerate().filter(|link| !link.1.is_empty()).collect();
+        try_each(links.into_iter(), |(i, xors)| {
             with_codes!(codes(i / self.effects.len()), a => with_codes!(codes(i % self.effects.len()), b => {
                 a.iter().zip(b).for_each(|(a, b)| xors[a.index()] ^= b.index() as u32);
             }));

@@ -1,11 +1,9 @@
 //! One read of a column of numbers: its gaps, whether it can be a weight, and a checksum.
 
-use rayon::prelude::*;
-
 use crate::control::Control;
 use crate::data::{Column, Kind};
 use crate::error::{Error, Result};
-use crate::parallel::{BLOCK, GRAIN, blocks, reduce, vectorised};
+use crate::parallel::{BLOCK, GRAIN, blocks, map, reduce, vectorised};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct Scan {
@@ -81,16 +79,19 @@ pub(super) fn mark(
     bad: impl Fn(f64) -> bool + Sync,
 ) -> u64 {
     dropped.resize(column.len(), false);
-    let block = |(b, dropped): (usize, &mut [bool])| {
-        let (mut buffer, mut fresh) = ([0.0; BLOCK], 0);
-        let values = column.numbers(b * BLOCK..b * BLOCK + dropped.len(), &mut buffer);
-        for (dropped, &value) in dropped.iter_mut().zip(values) {
-            fresh += u64::from(bad(value) & !*dropped);
-            *dropped |= bad(value);
+    let lane = |(lane, dropped): (usize, &mut [bool])| {
+        let (mut buffer, mut fresh, first) = ([0.0; BLOCK], 0, lane * GRAIN);
+        for (rows, dropped) in
+            blocks(first..first + dropped.len(), BLOCK).zip(dropped.chunks_mut(BLOCK))
+        {
+            for (dropped, &value) in dropped.iter_mut().zip(column.numbers(rows, &mut buffer)) {
+                fresh += u64::from(bad(value) & !*dropped);
+                *dropped |= bad(value);
+            }
         }
         fresh
     };
-    dropped.par_chunks_mut(BLOCK).with_min_len(GRAIN / BLOCK).enumerate().map(block).sum()
+    map(dropped.chunks_mut(GRAIN).enumerate(), lane).sum()
 }
 
 /// Refuses weights that have no meaning, and returns whether any is zero.

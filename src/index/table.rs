@@ -3,7 +3,6 @@
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::build::{index_column, index_pair};
@@ -16,7 +15,7 @@ use crate::control::Control;
 use crate::data::{Column, Frame};
 use crate::error::{Error, Result};
 use crate::matrix::zeroed;
-use crate::parallel::{BLOCK, GRAIN, add, blocks, reduce};
+use crate::parallel::{BLOCK, GRAIN, add, blocks, reduce, try_each};
 
 /// What indexing saw of the rows.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -207,7 +206,7 @@ impl<'a> Table<'a> {
         fill: impl Fn(&mut S, &Selection<'_>, &mut [f64]) + Sync,
     ) -> Result<Vec<f64>> {
         let mut values = zeroed(self.rows);
-        values.par_chunks_mut(GRAIN).enumerate().try_for_each(|(lane, values)| {
+        try_each(values.chunks_mut(GRAIN).enumerate(), |(lane, values)| {
             let (mut state, first) = (start(), lane * GRAIN);
             for (rows, out) in
                 blocks(first..first + values.len(), BLOCK).zip(values.chunks_mut(BLOCK))

@@ -6,13 +6,11 @@
 use std::borrow::Cow;
 use std::ops::{AddAssign, Range};
 
-use rayon::prelude::*;
-
 use crate::control::Control;
 use crate::error::Result;
 use crate::index::{Code, Codes, Selection, with_codes};
 use crate::matrix::{Sparse, zeroed};
-use crate::parallel::{BLOCK, GRAIN, add, blocks, lane_for, reduce, split, vectorised};
+use crate::parallel::{BLOCK, GRAIN, add, blocks, lane_for, reduce, split, try_each, vectorised};
 
 /// A direct table beyond this many cells misses the cache as often as sorting does.
 const DIRECT_CELLS: usize = 6 << 20;
@@ -137,7 +135,7 @@ impl Groups {
         }
         let (mut sorted, shares) = (zeroed(values.len()), codes.shares(self.starts.len() - 1));
         let parts = split(&mut sorted, shares.iter().map(|levels| self.rows(levels.clone()).len()));
-        parts.into_par_iter().zip(shares).try_for_each(|(part, levels)| {
+        try_each(parts.into_iter().zip(shares), |(part, levels)| {
             let base = self.starts[levels.start];
             let mut next: Vec<u32> =
                 self.starts[levels.clone()].iter().map(|start| start - base).collect();
@@ -166,7 +164,7 @@ impl Groups {
         let levels = self.starts.len() - 1;
         let per_part = (levels * (4 * GRAIN).max(4 * cols) / codes.len().max(1)).max(1);
         let mut starts = zeroed::<usize>(levels + 1);
-        starts[1..].par_chunks_mut(per_part).enumerate().try_for_each(|(part, counts)| {
+        try_each(starts[1..].chunks_mut(per_part).enumerate(), |(part, counts)| {
             let mut last_seen_in = vec![usize::MAX; cols];
             for (level, count) in (part * per_part..).zip(counts) {
                 let fresh =
@@ -183,24 +181,22 @@ impl Groups {
         let (mut indices, mut sums) = (zeroed(entries), zeroed(entries));
         let parts: Vec<_> = blocks(0..levels, per_part).collect();
         let lens = || parts.iter().map(|part| starts[part.end] - starts[part.start]);
-        (split(&mut indices, lens()), split(&mut sums, lens()), &parts)
-            .into_par_iter()
-            .try_for_each(|(mut indices, mut sums, part)| {
-                let mut cells = Cells { sums: vec![0.0; cols], marks: vec![0; cols.div_ceil(64)] };
-                for level in part.clone() {
-                    let (rows, len) =
-                        (self.rows(level..level + 1), starts[level + 1] - starts[level]);
-                    let indices = indices.split_off_mut(..len).unwrap_or_default();
-                    let sums = sums.split_off_mut(..len).unwrap_or_default();
-                    cells.reduce(
-                        &codes[rows.clone()],
-                        values.map(|values| &values[rows]),
-                        indices,
-                        sums,
-                    );
-                }
-                control.check()
-            })?;
+        let outputs = split(&mut indices, lens()).into_iter().zip(split(&mut sums, lens()));
+        try_each(outputs.zip(&parts), |((mut indices, mut sums), part)| {
+            let mut cells = Cells { sums: vec![0.0; cols], marks: vec![0; cols.div_ceil(64)] };
+            for level in part.clone() {
+                let (rows, len) = (self.rows(level..level + 1), starts[level + 1] - starts[level]);
+                let indices = indices.split_off_mut(..len).unwrap_or_default();
+                let sums = sums.split_off_mut(..len).unwrap_or_default();
+                cells.reduce(
+                    &codes[rows.clone()],
+                    values.map(|values| &values[rows]),
+                    indices,
+                    sums,
+                );
+            }
+            control.check()
+        })?;
         Ok(Sparse { cols, starts, indices, values: sums })
     }
 }

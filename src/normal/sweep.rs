@@ -5,7 +5,6 @@
 
 use faer::linalg::matmul::matmul;
 use faer::{Accum, MatRef, Par};
-use rayon::prelude::*;
 
 use super::cross::Crosser;
 use crate::control::Control;
@@ -13,7 +12,7 @@ use crate::design::{Block, Layout, padded};
 use crate::error::Result;
 use crate::index::{Selection, Table};
 use crate::matrix::{Matrix, Sparse, zeroed};
-use crate::parallel::{BLOCK, add, blocks, lane_for, reduce, split, vectorised};
+use crate::parallel::{BLOCK, add, blocks, lane_for, reduce, split, try_each, vectorised};
 
 /// Each lane has its own copy of a table up to this many cells. Larger ones are shared out by level.
 const COPIED_CELLS: usize = 1 << 18;
@@ -173,7 +172,7 @@ impl<'a> Sweep<'a> {
         let (codes, width) = (&self.table.codes[factor], self.width());
         let shares = codes.shares(sums.len() / width);
         let parts = split(sums, shares.iter().map(|levels| levels.len() * width));
-        parts.into_par_iter().zip(shares).try_for_each(|(sums, levels)| {
+        try_each(parts.into_iter().zip(shares), |(sums, levels)| {
             let mut loaded = self.start();
             codes.for_rows_in(&levels, self.control, |rows| {
                 self.load(&mut loaded, rows);

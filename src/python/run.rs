@@ -36,6 +36,8 @@ impl From<Error> for PyErr {
 #[derive(FromPyObject)]
 pub(super) struct Run(Option<usize>, Option<Py<PyAny>>);
 
+type Work<'w> = dyn FnMut(&Monitor) + Send + 'w;
+
 /// The process and the number of threads that a pool was made for.
 type PoolKey = (u32, Option<usize>);
 
@@ -51,6 +53,16 @@ impl Run {
         py: Python<'_>,
         work: impl FnOnce(&Monitor) -> Result<T> + Send,
     ) -> PyResult<T> {
+        let (mut work, mut result) = (Some(work), Err(Error::Cancelled));
+        self.in_pool(py, &mut |monitor| {
+            if let Some(work) = work.take() {
+                result = work(monitor);
+            }
+        })?;
+        Ok(result?)
+    }
+
+    fn in_pool(&self, py: Python<'_>, work: &mut Work<'_>) -> PyResult<()> {
         let idle = || IDLE.lock().unwrap_or_else(PoisonError::into_inner);
         let (key, known) = ((std::process::id(), self.0), idle().take());
         let pool = match known {
@@ -69,11 +81,7 @@ impl Run {
         outcome
     }
 
-    fn watch<T: Send>(
-        &self,
-        pool: &ThreadPool,
-        work: impl FnOnce(&Monitor) -> Result<T> + Send,
-    ) -> PyResult<T> {
+    fn watch(&self, pool: &ThreadPool, work: &mut Work<'_>) -> PyResult<()> {
         let (monitor, (sender, receiver)) = (&Monitor::new(), channel());
         pool.in_place_scope(|scope| {
             scope.spawn(move |_| {
@@ -81,7 +89,7 @@ impl Run {
             });
             loop {
                 let cause = match receiver.recv_timeout(Duration::from_millis(100)) {
-                    Ok(Ok(result)) => return Ok(result?),
+                    Ok(Ok(())) => return Ok(()),
                     Ok(Err(panic)) => panic.downcast_ref::<String>().cloned().unwrap_or_default(),
                     Err(RecvTimeoutError::Disconnected) => String::new(),
                     Err(RecvTimeoutError::Timeout) => {

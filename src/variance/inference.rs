@@ -1,12 +1,12 @@
 //! K, G, the small-sample factors and the degrees of freedom.
 
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use crate::control::Control;
 use crate::design::{ClusterFactor, EffectCount, Ssc, Vcov};
 use crate::error::{Error, Result};
 use crate::index::{Code, Codebook, Codes, Pass, Rows, Schema, Table, with_codes};
+use crate::parallel::each;
 use crate::regress::System;
 
 /// How the standard errors were computed.
@@ -198,7 +198,7 @@ impl Pass for Nesting {
     }
 
     fn add(&self, sums: &mut Self::Sums, table: &Table<'_>, control: &Control) -> Result<()> {
-        sums.par_iter_mut().zip(&self.0).for_each(|(owners, &(effect, cluster))| {
+        each(sums.iter_mut().zip(&self.0), |(owners, &(effect, cluster))| {
             owners.take_if(|owners| {
                 with_codes!(&table.codes[effect], levels => with_codes!(&table.codes[cluster], clusters => {
                     !levels.iter().zip(clusters).all(|(l, c)| claim(&mut owners[l.index()], c.index() as u32 + 1))

@@ -9,7 +9,6 @@
 use std::ops::Range;
 
 use hashbrown::HashMap;
-use rayon::prelude::*;
 
 use super::meat::{Meat, Scores};
 use super::sandwich::{Covariance, Sandwich};
@@ -19,7 +18,7 @@ use crate::error::{Error, Result};
 use crate::index::{Selection, Table};
 use crate::matrix::{Matrix, Sparse, axpy, dot};
 use crate::normal::Groups;
-use crate::parallel::{BLOCK, blocks, reduce};
+use crate::parallel::{BLOCK, blocks, map, reduce};
 use crate::solve::{cholesky_dropping, product};
 
 /// A coordinate is a combination of a cluster's others when less than this share of it is left.
@@ -310,7 +309,7 @@ fn degrees_of_freedom(sandwich: &Sandwich<'_>, loadings: Loadings) -> Result<f64
             });
             Ok(sum)
         };
-        blocks(0..count, WIDTH).collect::<Vec<_>>().into_par_iter().map(part).collect()
+        map(blocks(0..count, WIDTH), part).collect()
     } else {
         let meat = Meat::Clusters(vec![(1.0, scores)]).ready_for(2 * used.len(), control)?;
         let part = |chosen: &[usize]| {
@@ -318,7 +317,7 @@ fn degrees_of_freedom(sandwich: &Sandwich<'_>, loadings: Loadings) -> Result<f64
             let left = times_inverse(meat.times(&units))?;
             Ok(dot(&left.data, &meat.times(&times_inverse(units)?).data))
         };
-        used.par_chunks(WIDTH).map(part).collect()
+        map(used.chunks(WIDTH), part).collect()
     };
     Ok(loadings.trace.powi(2) / (loadings.squares + parts?.iter().sum::<f64>()))
 }

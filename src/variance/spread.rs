@@ -14,7 +14,6 @@
 
 use std::ops::Range;
 
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::leverage::Leverage;
@@ -24,7 +23,7 @@ use crate::design::{Block, Vcov};
 use crate::error::Result;
 use crate::index::Table;
 use crate::matrix::{Matrix, dot};
-use crate::parallel::{add, blocks};
+use crate::parallel::{add, blocks, map};
 use crate::solve::product;
 
 /// Why a level's standard error leaves out the level's own noise.
@@ -158,8 +157,8 @@ impl<'s> Spread<'s> {
             (1..=rayon::current_num_threads()).rev().find(|&n| control.fits(n as u64 * bytes));
         for wave in tasks.chunks(at_once.unwrap_or(1)) {
             control.check()?;
-            for values in wave.par_iter().map(&part).collect::<Result<Vec<_>>>()? {
-                add(sum, &values);
+            for values in map(wave.iter(), &part) {
+                add(sum, &values?);
             }
         }
         Ok(())
@@ -236,16 +235,14 @@ impl<'s> Spread<'s> {
         for (e, effect) in design.layout.effects().iter().enumerate() {
             let reference = effect.offset + design.references[e] as usize;
             let from = (self.weights.row(reference), paired.row(reference));
-            std_errors.par_extend(
-                effect.range().into_par_iter().with_min_len(crate::parallel::GRAIN).map(|level| {
-                    if level == reference || system.effects.grounded()[level] {
-                        return 0.0 * scale;
-                    }
-                    // The other effects' references are fixed at zero, so only the first has a variance.
-                    let shared = if e == 0 { diagonal[base] - 2.0 * with_base[level] } else { 0.0 };
-                    self.std_error(diagonal[level] + shared + slopes(level, from), scale)
-                }),
-            );
+            std_errors.extend(effect.range().map(|level| {
+                if level == reference || system.effects.grounded()[level] {
+                    return 0.0 * scale;
+                }
+                // The other effects' references are fixed at zero, so only the first has a variance.
+                let shared = if e == 0 { diagonal[base] - 2.0 * with_base[level] } else { 0.0 };
+                self.std_error(diagonal[level] + shared + slopes(level, from), scale)
+            }));
         }
 
         let mut shift = regression.whiten(&regression.shifts(system));
