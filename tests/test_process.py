@@ -172,3 +172,12 @@ def test_progress_shows_where_and_when_it_should(progress, stream, early, late, 
         assert "\n" not in shown and shown.rstrip("\r").rpartition("\r")[2].strip() == ""
     else:
         assert shown.count("\n") == early + late and "\r" not in shown
+
+
+@pytest.mark.parametrize("progress", [None, True])
+def test_reading_is_a_stage_that_a_log_shows_only_when_asked(progress, capsys, tmp_path):
+    untidy_panel(300).write_csv(tmp_path / "rows.csv")
+    fextx.feols("y ~ x | year", tmp_path / "rows.csv", progress=progress)
+    printed = capsys.readouterr()
+    assert not printed.out
+    assert printed.err.count("reading the files") == 1 if progress else not printed.err

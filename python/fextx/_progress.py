@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from time import monotonic
 
 from fextx._options import Resources
@@ -44,6 +45,29 @@ class Progress:
         elif self._forced and stage != self._stage:
             _write(f"fextx {seconds:5.1f} s  {stage}\n")
         self._stage = stage
+
+
+@contextmanager
+def showing(stage: str, resources: Resources) -> Iterator[None]:
+    """Keeps the line moving during work outside the extension, which reports no stages."""
+    with Progress(resources) as (_, show):
+        if show is None:
+            yield
+            return
+        finished = threading.Event()
+
+        def tick() -> None:
+            while not finished.wait(0.1):
+                show(stage)
+
+        show(stage)
+        ticker = threading.Thread(target=tick, daemon=True)
+        ticker.start()
+        try:
+            yield
+        finally:
+            finished.set()
+            ticker.join()
 
 
 def _is_watched() -> bool:

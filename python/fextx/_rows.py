@@ -14,6 +14,7 @@ import polars as pl
 from fextx import _core, _memory
 from fextx._errors import DataError, ResourceError
 from fextx._options import Resources
+from fextx._progress import showing
 from fextx._recipe import Needs, Recipe
 from fextx._tables import Kind, Table, as_table, check_names
 
@@ -100,19 +101,14 @@ class _LocalRows(Rows):
 
 
 def open_rows(data: object, needs: Needs, resources: Resources) -> Rows:
-    if isinstance(data, pl.LazyFrame):
-        return _from_reader(data, _Query(data, needs), needs, resources)
     if is_path(data):
-        files = open_files(data, needs, resources)
-        reader: _Reader = _Files(files)
-        if needs.expressions:
-            # One query over all the batches, so that a mean or a shift sees every row.
-            rows = _memory.batch_rows(len(needs.stored), resources.memory_limit)
-            query = lazy_batches(lambda: files.batches(rows), reader.schema())
-            reader = _Query(query, needs, files.size_hint)
-        return _from_reader(list(files.paths), reader, needs, resources, watch(files.paths))
+        with showing("reading the files", resources):
+            return _from_files(data, needs, resources)
     if resources.read_options is not None:
         raise DataError("read_options applies only when data is a path.")
+    if isinstance(data, pl.LazyFrame):
+        with showing("running the query", resources):
+            return _from_reader(data, _Query(data, needs), needs, resources)
     return _from_frame(data, needs, resources)
 
 
@@ -154,6 +150,17 @@ def watch(paths: Sequence[str | os.PathLike[str]]) -> Callable[[], None]:
                 raise DataError(f"{path} has changed since the fit began. Fit the model again.")
 
     return unchanged
+
+
+def _from_files(data: object, needs: Needs, resources: Resources) -> Rows:
+    files = open_files(data, needs, resources)
+    reader: _Reader = _Files(files)
+    if needs.expressions:
+        # One query over all the batches, so that a mean or a shift sees every row.
+        rows = _memory.batch_rows(len(needs.stored), resources.memory_limit)
+        query = lazy_batches(lambda: files.batches(rows), reader.schema())
+        reader = _Query(query, needs, files.size_hint)
+    return _from_reader(list(files.paths), reader, needs, resources, watch(files.paths))
 
 
 def _from_frame(data: object, needs: Needs, resources: Resources) -> Rows:
