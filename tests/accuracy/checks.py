@@ -1,10 +1,12 @@
 """What it means for a fit to equal the dense reference."""
 
 import warnings
+from collections import Counter
+from functools import lru_cache
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special
 
 import fextx
 
@@ -57,9 +59,29 @@ def references_of(fit):
     return {effect: keys(table.filter("is_reference"), effect) for effect, table in tables.items()}
 
 
+def has_gaps(column):
+    return column.has_nulls() or (column.dtype.is_float() and column.is_nan().any())
+
+
+@lru_cache(maxsize=64)
+def slot(key):
+    return []
+
+
+def remembered(key, compute):
+    """Most tests ask for the same reference once for each solver."""
+    held = slot(key)
+    if not held:
+        held.append(compute())
+    return held[0]
+
+
 def reference(formula, frame, vcov="iid", *, vcov_kwargs=None, ssc=None, **options):
-    dense = Dense(formula, frame, also=columns_read(vcov, vcov_kwargs), **options)
-    return dense, errors(dense, vcov, vcov_kwargs, **(ssc or {}))
+    gappy = [name for name in columns_read(vcov, vcov_kwargs) if has_gaps(frame[name])]
+    model = repr((formula, frame.columns, gappy, options)), frame.hash_rows().to_numpy().tobytes()
+    dense = remembered(model, lambda: Dense(formula, frame, also=gappy, **options))
+    estimator = model, repr((vcov, vcov_kwargs, ssc))
+    return dense, remembered(estimator, lambda: errors(dense, vcov, vcov_kwargs, **ssc or {}))
 
 
 def both(formula, frame, vcov="iid", *, solver="auto", ssc=None, **options):
@@ -87,11 +109,11 @@ def assert_same_statistics(fit, dense):
     assert fit.sample.singletons == dense.singletons
     close(fit.sigma2, dense.rss / dense.df_resid, "sigma2")
     if dense.intercept:
-        unexplained = dense.rss / dense.rss_on(dense.root[:, None])
+        unexplained = dense.rss / dense.tss
         close(fit.r2, 1 - unexplained, "r2", scale=1.0)
         close(fit.adj_r2, 1 - unexplained * (dense.n - 1) / dense.df_resid, "adj_r2", scale=1.0)
     if dense.effects:
-        close(fit.r2_within, 1 - dense.rss / dense.rss_on(dense.absorbed), "r2_within", scale=1.0)
+        close(fit.r2_within, 1 - dense.rss / dense.within_tss, "r2_within", scale=1.0)
     spread = np.std(dense.y / dense.root)
     close(fit.resid(), dense.by_input_row(dense.u / dense.root), "residuals", scale=spread)
     fitted = dense.by_input_row((dense.y - dense.u) / dense.root)
@@ -100,7 +122,7 @@ def assert_same_statistics(fit, dense):
 
 def assert_same_table(table, dense, expected, at, what):
     """Estimates and errors. Near zero, each is measured against the classical error."""
-    classical = errors(dense).se[at]
+    classical = dense.classical_se[at]
     close(table["estimate"], dense.beta[at], f"{what}' estimates", scale=classical)
     # A sandwich's variance can be zero or, with several cluster variables, negative.
     variance, floor = np.diag(expected.covariance)[at], 1e-4 * classical**2
@@ -111,12 +133,12 @@ def assert_same_table(table, dense, expected, at, what):
     at = np.array(at, dtype=int)[variance > floor]
     table, df = table.filter(variance > floor), np.broadcast_to(expected.df, dense.rank)[at]
     beta, se = dense.beta[at], expected.se[at]
-    margin = stats.t.ppf(0.975, df) * se
+    margin = special.stdtrit(df, 0.975) * se
     close(table["conf_low"], beta - margin, f"{what}' lower limits", scale=margin)
     close(table["conf_high"], beta + margin, f"{what}' upper limits", scale=margin)
     if "p_value" in table.columns:
         close(table["statistic"], beta / se, f"{what}' t statistics", scale=1.0)
-        close_p(table["p_value"].to_numpy(), 2 * stats.t.sf(np.abs(beta / se), df))
+        close_p(table["p_value"].to_numpy(), 2 * special.stdtr(df, -np.abs(beta / se)))
 
 
 def assert_same_slopes(fit, dense, expected):
@@ -125,7 +147,7 @@ def assert_same_slopes(fit, dense, expected):
     assert sorted(terms) == sorted(dense.terms)
     at = dense.index(terms)
     assert_same_table(table, dense, expected, at, "slopes")
-    scale = np.fmax(expected.se[at], 1e-2 * errors(dense).se[at])
+    scale = np.fmax(expected.se[at], 1e-2 * dense.classical_se[at])
     block = expected.covariance[np.ix_(at, at)]
     close(fit.covariance, block, "covariance", scale=np.outer(scale, scale))
 
@@ -153,8 +175,9 @@ def assert_same_levels(fit, dense, expected):
         assert keys(table, effect) == dense.levels[effect]
         assert keys(table.filter("is_reference"), effect) == dense.references[effect]
         assert (table.filter("is_reference")["estimate"] == 0).all()
-        row_levels = keys(dense.frame, effect)
-        assert table["n"].to_list() == [row_levels.count(level) for level in dense.levels[effect]]
+        assert table["n"].to_list() == values(
+            Counter(keys(dense.frame, effect)), keys(table, effect)
+        )
         free = table.filter(is_reference=False)
         at = dense.index((effect, level) for level in keys(free, effect))
         assert_same_table(free, dense, expected, at, f"{effect}'s levels")

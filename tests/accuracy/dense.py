@@ -5,6 +5,7 @@ and an analytic weight scales its row by the square root.
 """
 
 from collections import Counter
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -35,14 +36,13 @@ def indicators(row_levels, levels=None):
 
 def independent(matrix):
     """Which columns are not combinations of the ones before them, by Gram-Schmidt done twice."""
-    basis, kept = np.empty((len(matrix), 0)), []
-    for column in matrix.T:
-        rest = column - basis @ (basis.T @ column)
-        rest -= basis @ (basis.T @ rest)
-        kept.append(np.linalg.norm(rest) > 1e-10 * np.linalg.norm(column))
-        if kept[-1]:
-            basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
-    return np.array(kept, dtype=bool)
+    basis = np.zeros(matrix.T.shape)
+    for j, column in enumerate(matrix.T):
+        rest = column - basis[:j] @ column @ basis[:j]
+        rest -= basis[:j] @ rest @ basis[:j]
+        if np.linalg.norm(rest) > 1e-10 * np.linalg.norm(column):
+            basis[j] = rest / np.linalg.norm(rest)
+    return basis.any(axis=1)
 
 
 def projection(values, onto):
@@ -54,9 +54,15 @@ def split(terms):
     return [term.strip() for term in terms.split("+") if term.strip()]
 
 
+@cache
+def variables(terms):
+    return sorted(map(str, Formula(terms).required_variables))
+
+
 def expand(terms, frame):
     """The named columns of `terms`, less the combinations of levels that never occur."""
-    matrix = model_matrix(terms, to_pandas(frame), na_action="ignore")
+    table = to_pandas(frame.select(variables(terms) or frame.columns[0]))
+    matrix = model_matrix(terms, table, na_action="ignore")
     columns = {name: matrix[name].to_numpy(dtype=float) for name in matrix.columns}
     return {name: values for name, values in columns.items() if values.any()}
 
@@ -107,7 +113,7 @@ class Dense:
         used = {*also, *([weights] if weights else [])}
         used.update(column for effect in self.effects for column in effect.split("^"))
         for terms in filter(None, (outcome, regressors, *stages)):
-            used.update(map(str, Formula(terms).required_variables))
+            used.update(variables(terms))
 
         repeated = weights and weights_type == "fweights"
         copies = frame[weights].to_numpy() if repeated else np.ones(len(frame))
@@ -177,6 +183,8 @@ class Dense:
         self.hat = (self.q**2).sum(axis=1)
         self.rss = self.u @ self.u
         self.df_resid = self.n - self.rank
+        self.classical_se = np.sqrt(self.rss / self.df_resid * (self.influence**2).sum(axis=0))
+        self.tss, self.within_tss = self.rss_on(self.root[:, None]), self.rss_on(self.absorbed)
 
     def index(self, names):
         return [self.names.index(name) for name in names]

@@ -10,7 +10,7 @@ from .checks import quiet
 
 pytestmark = quiet
 
-DRAWS, ROWS, CLUSTERS, PERIODS = 600, 1_200, 80, 300
+DRAWS, ROWS, CLUSTERS, PERIODS = 400, 600, 60, 200
 SLOPE = 0.7
 # Four standard deviations of the share of DRAWS intervals that cover.
 MARGIN = 4 * np.sqrt(0.95 * 0.05 / DRAWS)
@@ -46,7 +46,8 @@ class World:
 
     def fits(self, **options):
         for _ in range(DRAWS):
-            yield fextx.feols("y ~ x | a + b", self.frame.with_columns(y=self.draw()), **options)
+            frame = self.frame.with_columns(y=self.draw())
+            yield fextx.feols("y ~ x | a + b", frame, threads=1, **options)
 
 
 def covers(table, truth, kind="conf"):

@@ -31,7 +31,7 @@ def test_wald_tests_of_slopes_and_levels(vcov, weighting, solver):
         "beertax = 2*unemp + 0.1": ({"beertax": 1, "unemp": -2}, 0.1),
         "unemp = 0": ({"unemp": 1}, 0),
         "year[T.1984] = year[T.1987]": ({"year[T.1984]": 1, "year[T.1987]": -1}, 0),
-        "state[T.ca] + beertax = 1": ({"state[T.ca]": 1, "beertax": 1}, 1),
+        "state[T.ny] + beertax = 1": ({"state[T.ny]": 1, "beertax": 1}, 1),
     }
     for count in range(1, len(restrictions) + 1):
         weights, null = zip(*list(restrictions.values())[:count], strict=True)

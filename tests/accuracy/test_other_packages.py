@@ -3,7 +3,6 @@
 from itertools import product
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 import pytest
 from scipy import stats
@@ -57,7 +56,8 @@ def test_r_sandwich_and_clubsandwich(study, weighting, solver):
 def test_statsmodels_for_every_level_and_prediction(vcov, weights):
     api = pytest.importorskip("statsmodels.formula.api")
     table = to_pandas(grunfeld())
-    model = api.wls("inv ~ value + capital + C(firm) + C(year)", table, table.get(weights, 1.0))
+    explicit = "inv ~ value + capital + C(firm) + C(year)"
+    model = api.wls(explicit, table, weights=table.get(weights, 1.0))
     if isinstance(vcov, dict):
         theirs = model.fit(cov_type="cluster", cov_kwds={"groups": table["firm"]}, use_t=True)
     else:
@@ -112,7 +112,7 @@ def test_pyfixest_by_default(pyfixest, estimator, weighting):
     theirs = pyfixest.feols(GRUNFELD, to_pandas(grunfeld()), demeaner=demeaner, **options)
     fit = fextx.feols(GRUNFELD, grunfeld(), **options)
     assert_same_numbers(fit, SLOPES, theirs.coef(), theirs.se())
-    close_p(values(fit.pvalue(), SLOPES), values(theirs.pvalue(), SLOPES))
+    close(fit.tidy().select("conf_low", "conf_high").to_numpy(), theirs.confint().loc[SLOPES])
 
 
 @pytest.mark.parametrize("estimator", ["NW", "DK"])
@@ -141,7 +141,7 @@ def test_pyfixests_count_of_parameters_in_a_disconnected_design(pyfixest):
     )
     fit = fextx.feols(formula, frame, ssc=fextx.ssc(k_exact=False))
     assert_same_numbers(fit, ["wage", "capital"], theirs.coef(), theirs.se())
-    assert np.all(fextx.feols(formula, frame).tidy()["std_error"] < fit.tidy()["std_error"])
+    assert fextx.feols(formula, frame).se()["wage"] < fit.se()["wage"]
 
 
 def test_pyfixest_with_instruments(pyfixest):

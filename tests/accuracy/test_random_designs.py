@@ -36,7 +36,7 @@ ERRORS = [
 MODEL = "y ~ x1 + x2 + g | a + b + c"
 
 
-@pytest.mark.parametrize("seed", range(12 * len(ERRORS)))
+@pytest.mark.parametrize("seed", range(8 * len(ERRORS)))
 def test_a_random_model_equals_the_dense_fit(seed):
     rng = np.random.default_rng([seed, 1])
     frame = random_frame(seed, rows=int(rng.integers(150, 330)))

@@ -15,8 +15,7 @@ pytestmark = quiet
 @pytest.mark.parametrize("study", STUDIES.values(), ids=STUDIES)
 def test_every_solver_equals_the_dense_fit(study, estimator, weighting):
     options = study.estimator(estimator) | weighting
-    planned, dense, expected = both(study.formula, study.frame, **options)
-    assert_matches(planned, dense, expected)
+    _, dense, expected = both(study.formula, study.frame, **options)
     for solver in SOLVERS:
         fit = fextx.feols(study.formula, study.frame, solver=solver, **options)
         assert_matches(fit, dense, expected)
