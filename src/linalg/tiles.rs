@@ -20,8 +20,9 @@ const SERIAL_WORK: usize = 1 << 21;
 /// Tile edges are multiples of the height of faer's widest kernel.
 const GRAIN: usize = 48;
 const WIDEST_TILE: usize = 10 * GRAIN;
-/// How much of the inner dimension a tile takes at a time, so that its operands stay in cache.
-const DEPTH: usize = 256;
+/// The rows and columns of `b` that a tile takes at a time, which fill a third of a 1 MB cache.
+const DEPTH: usize = 384;
+const STRIP: usize = 2 * GRAIN;
 /// The order at which the triangular recursions stop.
 pub(super) const LEAF: usize = 32;
 
@@ -117,7 +118,14 @@ impl Update<'_> {
                 a = packed.view().subcols(0, length);
             }
             match part {
-                Part::All => matmul(out.rb_mut(), Accum::Add, a, b, self.scale, Par::Seq),
+                Part::All => {
+                    for left in (0..out.ncols()).step_by(STRIP) {
+                        let width = STRIP.min(out.ncols() - left);
+                        let (out, b) =
+                            (out.rb_mut().subcols_mut(left, width), b.subcols(left, width));
+                        matmul(out, Accum::Add, a, b, self.scale, Par::Seq);
+                    }
+                }
                 Part::Upper => triangular::matmul(
                     out.rb_mut().transpose_mut(),
                     BlockStructure::TriangularLower,
@@ -226,5 +234,9 @@ fn substitute(r: MatRef<f64>, transposed: bool, x: MatMut<f64>, control: &Contro
 
 /// Where to cut a triangle of more than `LEAF` rows.
 pub(super) fn halve(order: usize) -> usize {
-    (order / 2).next_multiple_of(if order > 4 * DEPTH { DEPTH } else { LEAF / 2 })
+    (order / 2).next_multiple_of(match order {
+        0..=192 => LEAF / 2,
+        193..=1536 => GRAIN,
+        _ => DEPTH,
+    })
 }

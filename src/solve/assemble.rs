@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use faer::MatRef;
 
+use super::panel::prefetch;
 use super::reduced::Reduced;
 use crate::control::Control;
 use crate::error::Result;
@@ -38,13 +39,13 @@ struct Accumulator {
 impl Reduced {
     /// `S` as a sparse matrix, at one operation for each pair of core entries in a row of `B`.
     pub(super) fn assemble(&self, control: &Control) -> Result<Assembled> {
-        let border = self.border_products(control)?;
+        let border = self.form_border(control)?;
         let visitors = self.map_lanes(|lane| self.visitors(self.lane(lane)));
         let order = self.order();
         let run = order.div_ceil(if self.lanes == 1 { 1 } else { 64 }).max(1);
         let runs = (0..order).step_by(run).map(|start| start..order.min(start + run)).collect();
         let parts =
-            self.map_parts(runs, |rows| self.assemble_rows(rows, &visitors, &border, control));
+            self.map_parts(runs, |rows| self.assemble_rows(rows, &visitors, border, control));
         drop(visitors);
 
         let parts = parts.into_iter().collect::<Result<Vec<Sparse>>>()?;
@@ -105,7 +106,7 @@ impl Reduced {
         let (order, core) = (self.order(), self.core_order());
         let mut out = empty(order, 0);
         let mut row = Accumulator { sums: vec![0.0; order], touched: Vec::new() };
-        let crossings: Vec<_> = self.crossings().collect();
+        let crossings: Vec<_> = self.crossings().filter(|&(_, left, _)| left < core).collect();
         for j in rows {
             control.check()?;
             if j < core {
@@ -134,7 +135,15 @@ impl Reduced {
         let effect = self.spans.partition_point(|span| span.end <= j);
         let (offset, own) = (self.spans[effect].start, &self.block.pairs[effect]);
         for lane in visitors {
-            for &g in &lane.levels[lane.starts[j]..lane.starts[j + 1]] {
+            for visit in lane.starts[j]..lane.starts[j + 1] {
+                if let Some(&[near, .., far]) = lane.levels.get(visit + 4..visit + 9) {
+                    prefetch(&own.starts, far as usize);
+                    prefetch(self.eliminated(), near as usize);
+                    prefetch(&own.indices, own.starts[near as usize]);
+                    prefetch(&own.values, own.starts[near as usize]);
+                    prefetch(&own.values, own.starts[near as usize + 1] - 1);
+                }
+                let g = lane.levels[visit];
                 let (levels, weights) = own.row(g as usize);
                 let at = levels.partition_point(|&l| (l as usize) < j - offset);
                 let share = weights[at] / self.eliminated()[g as usize];
@@ -197,12 +206,12 @@ impl Accumulator {
     #[inline(always)]
     fn subtract(&mut self, offset: usize, share: f64, (levels, weights): (&[u32], &[f64])) {
         let sums = &mut self.sums[offset..];
-        for (&l, weight) in levels.iter().zip(weights) {
-            let sum = &mut sums[l as usize];
+        for at in 0..levels.len() {
+            let sum = &mut sums[levels[at] as usize];
             if *sum == 0.0 {
-                self.touched.push(offset as u32 + l);
+                self.touched.push(offset as u32 + levels[at]);
             }
-            *sum -= share * weight;
+            *sum -= share * weights[at];
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::sync::OnceLock;
 
+use super::anchor::{find_light, recentre};
 use super::block::Block;
 use super::factor::Factor;
 use super::graph::Structure;
@@ -67,6 +68,7 @@ impl Effects {
         let structure = Structure::new(&block, references);
         let components = structure.components(&block);
         let reduced = Reduced::new(block);
+        let light = find_light(&reduced, &structure)?;
         let planner = Planner::new(&reduced);
         let b = reduced.reduce(rhs, control)?;
         let first = match solver {
@@ -91,11 +93,18 @@ impl Effects {
             _ => None,
         };
         let sizes = squares(rhs, effects.reduced.block.diagonal.iter().flatten().copied());
-        let (x, residual) = match iterated {
+        let (mut x, residual) = match iterated {
             Some(solved) => solved,
-            None => effects.begin_with_factor(structure.grounded, &b, &sizes, control)?,
+            None => effects.begin_with_factor(structure.grounded.clone(), &b, &sizes, control)?,
         };
         effects.report.residual = effects.relative(&residual, &sizes);
+        recentre(
+            &effects.reduced,
+            (&structure, &light),
+            effects.reduced_grounded(),
+            &residual,
+            &mut x,
+        );
         let solution = effects.reduced.expand(rhs, &x, control)?;
         Ok((effects, solution))
     }
@@ -137,6 +146,9 @@ impl Effects {
         control: &Control,
     ) -> Result<Option<Solved>> {
         let (reduced, planner, asked) = (&self.reduced, &self.planner, self.asked);
+        if reduced.border_pays() {
+            reduced.form_border(control)?;
+        }
         let mut preconditioner = Preconditioner::new(reduced, structure);
         let mut grounded = structure.grounded.clone();
         // With three effects, a first column that is a probe shows whether the pattern told the whole rank.

@@ -79,9 +79,9 @@ impl Factor {
         }
         let step = format!("a dense factor of {order} levels");
         control.reserve(planner.bytes(reduced, solver), &step, SMALLER)?;
-        let mut s = match reduced.analysis.get() {
-            Some((s, _)) => s.to_dense(),
-            None if planner.prefers_dense_rows() => reduced.assemble_dense(control)?,
+        let mut s = match reduced.assembled.get() {
+            Some(s) => s.to_dense(),
+            None if planner.prefers_dense_rows(reduced) => reduced.assemble_dense(control)?,
             None => reduced.assemble(control)?.to_dense(),
         };
         if solver == Solver::Qr {

@@ -41,9 +41,9 @@ impl Sets {
 }
 
 /// The levels of one effect in classes, numbered in order of their first levels.
-pub(super) struct Partition {
-    pub(super) classes: Vec<u32>,
-    pub(super) count: usize,
+struct Partition {
+    classes: Vec<u32>,
+    count: usize,
 }
 
 impl Partition {
@@ -72,42 +72,47 @@ impl Partition {
 /// The grounded levels that need no arithmetic to find, over the reduced coordinates.
 pub(super) struct Structure {
     pub(super) grounded: Vec<bool>,
-    /// For each effect after the first, the finest partition whose classes are null vectors of `S`.
-    pub(super) partitions: Vec<Partition>,
+    /// Each level's class in the finest partition of its effect whose classes are null vectors of `S`.
+    /// The classes of all effects are numbered in one sequence.
+    pub(super) classes: Vec<u32>,
+    pub(super) class_count: usize,
 }
 
 impl Structure {
     pub(super) fn new(block: &Block, references: &[u32]) -> Self {
-        let mut structure = Self { grounded: Vec::new(), partitions: Vec::new() };
+        let mut structure = Self { grounded: Vec::new(), classes: Vec::new(), class_count: 0 };
         for (b, &reference) in references.iter().enumerate().skip(1) {
             let mut partitions: Vec<Partition> =
                 (0..b).map(|a| Partition::of_columns(block.table(a, b))).collect();
             partitions.sort_by_key(|partition| std::cmp::Reverse(partition.count));
             structure.grounded.extend(ground(&partitions, reference as usize));
-            structure.partitions.push(partitions.swap_remove(0));
+            let first = structure.class_count as u32;
+            structure.classes.extend(partitions[0].classes.iter().map(|class| first + class));
+            structure.class_count += partitions[0].count;
         }
         structure
     }
 
     /// For every level its component in the graph of the first two effects, the heaviest being 0.
     pub(super) fn components(&self, block: &Block) -> Vec<u32> {
-        let Some(Partition { classes, count }) = self.partitions.first().filter(|p| p.count > 1)
-        else {
+        let classes = &self.classes[..block.diagonal.get(1).map_or(0, Vec::len)];
+        let count = classes.iter().max().map_or(0, |&last| last as usize + 1);
+        if count <= 1 {
             return vec![0; block.diagonal.iter().map(Vec::len).sum()];
-        };
+        }
         let table = block.table(0, 1);
         let class_of = |g: usize| classes[table.indices[table.starts[g]] as usize] as usize;
-        let mut sizes = vec![(0.0, usize::MAX); *count];
+        let mut sizes = vec![(0.0, usize::MAX); count];
         for (g, weight) in block.diagonal[0].iter().enumerate() {
             let (total, first) = &mut sizes[class_of(g)];
             *total += weight;
             *first = g.min(*first);
         }
-        let mut order: Vec<usize> = (0..*count).collect();
+        let mut order: Vec<usize> = (0..count).collect();
         order.sort_unstable_by(|&a, &b| {
             sizes[b].0.total_cmp(&sizes[a].0).then(sizes[a].1.cmp(&sizes[b].1))
         });
-        let mut numbers = vec![0; *count];
+        let mut numbers = vec![0; count];
         order.iter().zip(0..).for_each(|(&class, number)| numbers[class] = number);
 
         let mut components: Vec<u32> = (0..table.rows()).map(|g| numbers[class_of(g)]).collect();

@@ -4,12 +4,11 @@
 //! is `-Z m` at the other effects and `1/d + m'Z m` on the diagonal. Both read `Z` only where `S` has
 //! entries, so the selected inverse of a sparse factor is enough.
 
-use pulp::Arch;
-
 use super::assemble::{Assembled, DENSE_ROWS};
 use super::block::Block;
 use super::effects::Effects;
 use super::factor::Factor;
+use super::panel::vectorised;
 use super::plan::{FEWER, FLOP, PAIR};
 use super::reduced::Reduced;
 use super::supernodal::Panels;
@@ -197,7 +196,7 @@ impl Effects {
         control.announce("inverting the effects");
         let step = format!("the inverse for {order} linked levels");
         let inverse = if let Factor::Sparse(r) = factor {
-            let pattern = &self.planner.analyse(&self.reduced, control)?.0.upper;
+            let pattern = &self.planner.assembled(&self.reduced, control)?.upper;
             control.reserve(r.bytes() * 3 / 2 + 12 * pattern.indices.len() as u64, &step, FEWER)?;
             let z = r.invert(control)?;
             let restricted = z.restrict(pattern);
@@ -243,7 +242,7 @@ impl Effects {
             Matrix::from_fn(width, width, |a, b| z.get(first + a, first + b).unwrap_or(0.0));
         let outcomes = reduced.map_parts(parts, |(levels, mut sink)| {
             let mut means = Means::default();
-            Arch::new().dispatch(
+            vectorised(
                 #[inline(always)]
                 || {
                     for g in levels {

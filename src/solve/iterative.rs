@@ -6,11 +6,9 @@
 
 use std::ops::Range;
 
-use pulp::Arch;
-
 use super::graph::Structure;
+use super::panel::{Row, load, panels, store, vectorised, with_width};
 use super::reduced::Reduced;
-use super::sweep::{Row, load, panels, store, with_width};
 use crate::control::Control;
 use crate::error::Result;
 use crate::matrix::Matrix;
@@ -33,12 +31,8 @@ pub(super) struct Preconditioner {
 
 impl Preconditioner {
     pub(super) fn new(reduced: &Reduced, structure: &Structure) -> Self {
-        let (mut components, mut count) = (Vec::with_capacity(reduced.order()), 0);
-        for partition in &structure.partitions {
-            components.extend(partition.classes.iter().map(|class| count + class));
-            count += partition.count as u32;
-        }
-        let (mut scales, mut held) = (reduced.diagonal(), vec![0.0; count as usize]);
+        let components = structure.classes.clone();
+        let (mut scales, mut held) = (reduced.diagonal(), vec![0.0; structure.class_count]);
         for j in (0..scales.len()).filter(|&j| structure.grounded[j]) {
             held[components[j] as usize] += std::mem::take(&mut scales[j]);
         }
@@ -229,7 +223,7 @@ impl<'a, const W: usize> Descent<'a, W> {
             Row(std::array::from_fn(ratio))
         };
         let mut image = reduced.apply_panel(&self.direction);
-        Arch::new().dispatch(
+        vectorised(
             #[inline(always)]
             || {
                 let mut curvature = Row::ZERO;

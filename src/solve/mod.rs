@@ -5,6 +5,7 @@
 //! zero, and `A⁻` is the inverse of the other rows and columns, padded with zeros.
 
 mod among;
+mod anchor;
 mod assemble;
 mod block;
 mod effects;
@@ -12,6 +13,8 @@ mod factor;
 mod graph;
 mod inverse;
 mod iterative;
+mod margins;
+mod panel;
 mod plan;
 mod qr;
 mod rank;

@@ -15,23 +15,24 @@ use super::reduced::Reduced;
 use super::symbolic::{MOST_ENTRIES, Ordering};
 use crate::control::Control;
 use crate::error::Result;
+use crate::matrix::Sparse;
 
 pub(super) const SMALLER: &str = "the automatic or the iterative solver needs no such factor";
 pub(super) const FEWER: &str =
     "ask for the slopes' errors alone, or use `contrast` for chosen levels";
 
 /// One flop of a large dense product.
-pub(super) const FLOP: f64 = 0.028;
+pub(super) const FLOP: f64 = 0.05;
 /// Clearing, filling and reading one entry of a dense matrix.
 const DENSE_ENTRY: f64 = 3.0;
 /// One entry of a table, and one row of it, in a sweep with four columns.
-const SWEEP_ENTRY: f64 = 3.0;
-const SWEEP_ROW: f64 = 12.0;
+const SWEEP_ENTRY: f64 = 5.5;
+const SWEEP_ROW: f64 = 25.0;
 /// The vector operations of one step, for one level.
-const STEP_LEVEL: f64 = 40.0;
+const STEP_LEVEL: f64 = 80.0;
 /// One product of a pair of entries of `B`, and finding the row of one entry.
-pub(super) const PAIR: f64 = 2.0;
-const VISIT: f64 = 25.0;
+pub(super) const PAIR: f64 = 3.0;
+const VISIT: f64 = 40.0;
 /// Storing one entry of a sparse `S`.
 const STORE_ENTRY: f64 = 20.0;
 /// Ordering one entry of `S`, and one level.
@@ -39,7 +40,7 @@ const ORDER_ENTRY: f64 = 120.0;
 const ORDER_LEVEL: f64 = 400.0;
 /// One entry of a sparse factor apart from its flops, and one of those flops.
 const FACTOR_ENTRY: f64 = 60.0;
-const FACTOR_FLOP: f64 = 0.06;
+const FACTOR_FLOP: f64 = 0.09;
 
 /// What the best-connected designs take, the setup and the final check included.
 const FEWEST_SWEEPS: f64 = 14.0;
@@ -55,7 +56,8 @@ const UNBEARABLE: f64 = 7e12;
 pub(super) struct Planner {
     /// The pairs of core entries that share a row of `B`.
     pairs: f64,
-    /// The cost of `S` from sparse rows, apart from storing it, and from dense rows.
+    /// The cost of the border's columns, of the core's sparse rows, and of all `S` from dense rows.
+    border: f64,
     sparse_rows: f64,
     dense_rows: f64,
     implicit_sweep: f64,
@@ -63,6 +65,10 @@ pub(super) struct Planner {
     entries: OnceLock<f64>,
     /// Whether a sparse factor is known to be no smaller than a dense one.
     fills: bool,
+}
+
+fn table_cost(entries: usize, rows: usize) -> f64 {
+    SWEEP_ENTRY * entries as f64 + SWEEP_ROW * rows as f64
 }
 
 impl Planner {
@@ -75,24 +81,34 @@ impl Planner {
             pairs += length * (length - 1.0) / 2.0;
             visits += (length - 1.0).max(0.0);
         }
-        let table_cost =
-            |entries: usize, rows: usize| SWEEP_ENTRY * entries as f64 + SWEEP_ROW * rows as f64;
-        let sweep =
-            reduced.block.pairs.iter().map(|t| table_cost(t.indices.len(), t.rows())).sum::<f64>();
-        let border = (reduced.order() - reduced.core_order()) as f64;
-        let stored = STORE_ENTRY * pairs.min(order * order / 2.0);
+        let cost = |table: &Sparse| table_cost(table.indices.len(), table.rows());
+        let whole: f64 = reduced.block.pairs.iter().map(cost).sum();
+        let width = (reduced.order() - reduced.core_order()) as f64;
+        let inner = reduced.crossings().filter(|&(_, left, _)| left < reduced.core_order());
+        let core_sweep: f64 = core.iter().chain(inner.map(|crossing| crossing.2)).map(cost).sum();
         Self {
             pairs,
-            sparse_rows: PAIR * pairs + VISIT * visits + sweep * (0.3 + border / 12.0),
-            dense_rows: levels as f64 * order * (FLOP * order + 1.0) + sweep / 2.0 - stored,
-            implicit_sweep: sweep,
+            border: if width == 0.0 { 0.0 } else { whole * (0.4 + width / 16.0) },
+            sparse_rows: PAIR * pairs + VISIT * visits,
+            dense_rows: levels as f64 * order * (FLOP * order + 1.0) + whole / 2.0,
+            implicit_sweep: if reduced.border_pays() {
+                core_sweep + 2.0 * order * width
+            } else {
+                whole
+            },
             entries: OnceLock::new(),
             fills: false,
         }
     }
 
-    pub(super) fn prefers_dense_rows(&self) -> bool {
-        self.dense_rows < self.sparse_rows
+    /// The cost of a dense `S` by way of sparse rows.
+    fn by_sparse_rows(&self, reduced: &Reduced) -> f64 {
+        let entries = self.pairs.min((reduced.order() as f64).powi(2) / 2.0);
+        self.border + self.sparse_rows + STORE_ENTRY * entries
+    }
+
+    pub(super) fn prefers_dense_rows(&self, reduced: &Reduced) -> bool {
+        self.dense_rows < self.by_sparse_rows(reduced)
     }
 
     /// Notes that the first solve took `steps`.
@@ -117,11 +133,9 @@ impl Planner {
     /// The cost of one step of the iteration on some columns.
     fn sweep(&self, reduced: &Reduced, columns: usize) -> f64 {
         let order = reduced.order() as f64;
-        let explicit = |(s, _): &(Assembled, _)| {
-            SWEEP_ENTRY * s.upper.indices.len() as f64 + SWEEP_ROW * order
-        };
+        let explicit = |s: &Assembled| table_cost(s.upper.indices.len(), s.upper.rows());
         let product =
-            reduced.analysis.get().map_or(f64::INFINITY, explicit).min(self.implicit_sweep);
+            reduced.assembled.get().map_or(f64::INFINITY, explicit).min(self.implicit_sweep);
         let width = 0.4 * columns.div_ceil(16) as f64 + 0.6 * columns.div_ceil(4) as f64;
         (product + STEP_LEVEL * order) * width
     }
@@ -131,33 +145,30 @@ impl Planner {
         let (order, solves) = (reduced.order() as f64, 8.0 * FLOP * columns as f64);
         let square = order * order;
         let dense = square * (FLOP * order / 3.0 + DENSE_ENTRY + solves / 2.0);
-        match (solver, reduced.analysis.get()) {
+        match (solver, reduced.ordering.get()) {
             (Solver::Sparse, None) => f64::INFINITY,
-            (Solver::Sparse, Some((_, ordering))) => {
+            (Solver::Sparse, Some(ordering)) => {
                 ordering.entries * (FACTOR_ENTRY + 2.0 * solves) + FACTOR_FLOP * ordering.flops
             }
-            (_, Some(_)) => dense,
-            (_, None) => {
-                let stored = STORE_ENTRY * self.pairs.min(square / 2.0);
-                dense + self.dense_rows.min(self.sparse_rows) + stored
-            }
+            _ if reduced.assembled.get().is_some() => dense,
+            _ => dense + self.dense_rows.min(self.by_sparse_rows(reduced)),
         }
     }
 
     /// The memory that making a factor takes. A sparse one must have been analysed.
     pub(super) fn bytes(&self, reduced: &Reduced, solver: Solver) -> u64 {
         let order = reduced.order() as f64;
-        let forming = match reduced.analysis.get() {
-            Some((s, ordering)) if solver == Solver::Sparse => {
+        let forming = match (reduced.assembled.get(), reduced.ordering.get()) {
+            (Some(s), Some(ordering)) if solver == Solver::Sparse => {
                 // Panels store some zeros, and the square of a wide supernode in full.
                 let panels = (2.0 * ordering.entries).min(order * order);
                 return (8.0 * (panels + s.upper.indices.len() as f64) + 128.0 * order) as u64;
             }
-            Some(_) => 0.0,
-            None if self.prefers_dense_rows() => {
+            (Some(_), _) => 0.0,
+            _ if self.prefers_dense_rows(reduced) => {
                 8.0 * order * DENSE_ROWS.min(reduced.eliminated().len()) as f64
             }
-            None => 12.0 * self.pairs.min(order * order / 2.0),
+            _ => 12.0 * self.pairs.min(order * order / 2.0),
         };
         let copies = if solver == Solver::Qr { 2.0 } else { 1.0 };
         (8.0 * copies * order * order + forming) as u64
@@ -169,20 +180,70 @@ impl Planner {
         (24.0 * entries) as u64 + 4 * reduced.link_count() as u64
     }
 
-    /// The entries of `S` and their elimination order.
+    /// The entries of `S`, which are kept.
+    pub(super) fn assembled<'a>(
+        &self,
+        reduced: &'a Reduced,
+        control: &Control,
+    ) -> Result<&'a Assembled> {
+        if let Some(s) = reduced.assembled.get() {
+            return Ok(s);
+        }
+        control.reserve(self.analysis_bytes(reduced), "the sparse reduced system", SMALLER)?;
+        let s = reduced.assemble(control)?;
+        Ok(reduced.assembled.get_or_init(|| s))
+    }
+
+    /// The entries of `S` and their elimination order, which are kept.
     pub(super) fn analyse<'a>(
         &self,
         reduced: &'a Reduced,
         control: &Control,
-    ) -> Result<&'a (Assembled, Ordering)> {
-        if let Some(analysis) = reduced.analysis.get() {
-            return Ok(analysis);
+    ) -> Result<(&'a Assembled, &'a Ordering)> {
+        let s = self.assembled(reduced, control)?;
+        if let Some(ordering) = reduced.ordering.get() {
+            return Ok((s, ordering));
         }
-        control.reserve(self.analysis_bytes(reduced), "the sparse reduced system", SMALLER)?;
-        let s = reduced.assemble(control)?;
         let ordering = Ordering::new(&s.upper, reduced.core_order())?;
         control.check()?;
-        Ok(reduced.analysis.get_or_init(|| (s, ordering)))
+        Ok((s, reduced.ordering.get_or_init(|| ordering)))
+    }
+
+    /// Forms `S` and orders it, as far as each step is worth its cost when `sweeps` lie ahead.
+    fn invest(
+        &self,
+        reduced: &Reduced,
+        (sweeps, columns): (f64, usize),
+        rival: f64,
+        control: &Control,
+    ) -> Result<()> {
+        let (order, stake) =
+            (reduced.order() as f64, || rival.min(sweeps * self.sweep(reduced, columns)));
+        let ordering = |entries: f64| ORDER_LEVEL * order + ORDER_ENTRY * entries;
+        if reduced.assembled.get().is_none() {
+            if self.sparse_rows >= stake() {
+                return Ok(());
+            }
+            let entries = self.entries(reduced);
+            let forming = self.sparse_rows + STORE_ENTRY * entries;
+            let explicit = table_cost(entries as usize, reduced.order())
+                + 2.0 * order * (order - reduced.core_order() as f64);
+            let saving = stake() * (self.implicit_sweep - explicit)
+                / (self.implicit_sweep + STEP_LEVEL * order);
+            if (forming >= saving && forming + ordering(entries) >= stake() / 2.0)
+                || entries >= MOST_ENTRIES
+                || !control.fits(self.analysis_bytes(reduced))
+            {
+                return Ok(());
+            }
+            self.assembled(reduced, control)?;
+        }
+        let border = order * (order - reduced.core_order() as f64);
+        let entries = self.assembled(reduced, control)?.upper.indices.len() as f64 - border;
+        if ordering(entries) < stake() / 2.0 {
+            self.analyse(reduced, control)?;
+        }
+        Ok(())
     }
 
     /// The cheapest factor that costs less than `sweeps` on `columns`, and of which `copies` fit.
@@ -199,16 +260,9 @@ impl Planner {
             let fits = || control.fits(copies.saturating_mul(self.bytes(reduced, solver)));
             (cost < budget() && fits()).then_some((cost, solver))
         };
-        if reduced.analysis.get().is_none() && !self.fills {
-            let stake = viable(Solver::Cholesky).map_or(budget(), |(cost, _)| cost) / 2.0;
-            let fixed = self.sparse_rows + ORDER_LEVEL * reduced.order() as f64;
-            if fixed < stake
-                && fixed + (STORE_ENTRY + ORDER_ENTRY) * self.entries(reduced) < stake
-                && self.entries(reduced) < MOST_ENTRIES
-                && control.fits(self.analysis_bytes(reduced))
-            {
-                self.analyse(reduced, control)?;
-            }
+        if reduced.ordering.get().is_none() && !self.fills {
+            let rival = viable(Solver::Cholesky).map_or(f64::MAX, |(cost, _)| cost);
+            self.invest(reduced, (sweeps.min(1e12), columns), rival, control)?;
         }
         let candidates = [Solver::Cholesky, Solver::Sparse].into_iter().filter_map(viable);
         Ok(candidates.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, solver)| solver))
@@ -279,7 +333,7 @@ impl Planner {
         if let Some(solver) = self.cheapest(reduced, (f64::INFINITY, 1), copies, control)? {
             return Ok(solver);
         }
-        let sparse = reduced.analysis.get().map(|_| Solver::Sparse);
+        let sparse = reduced.ordering.get().map(|_| Solver::Sparse);
         let needs = |solver: Solver| (copies.saturating_mul(self.bytes(reduced, solver)), solver);
         let (bytes, solver) = sparse
             .map(needs)

@@ -4,10 +4,10 @@
 //! together. `S` is symmetric, so each of its columns is stored as a row.
 
 use faer::MatRef;
-use pulp::Arch;
 use rayon::prelude::*;
 
 use super::factor::Pivots;
+use super::panel::vectorised;
 use crate::control::Control;
 use crate::error::Result;
 use crate::linalg::solve_upper;
@@ -85,7 +85,7 @@ impl Qr {
             strengths.push(strength);
             let others = later.par_chunks_mut(order).zip(&mut lengths[k + 1..]);
             others.with_min_len(RUN.max(32_768 / (order - k))).for_each(|(column, length)| {
-                Arch::new().dispatch(
+                vectorised(
                     #[inline(always)]
                     || {
                         reflect(strength, tail, &mut column[k..]);
@@ -107,7 +107,7 @@ impl Qr {
         let mut sides =
             Matrix::from_fn(x.cols, order, |c, i| x[(self.free[i], c)] * self.scales[self.free[i]]);
         sides.data.par_chunks_mut(RUN * order.max(1)).try_for_each(|sides| {
-            Arch::new().dispatch(
+            vectorised(
                 #[inline(always)]
                 || {
                     for (k, &strength) in self.strengths.iter().enumerate() {

@@ -8,7 +8,7 @@ use rayon::prelude::*;
 use super::assemble::Assembled;
 use super::block::Block;
 use super::symbolic::Ordering;
-use crate::matrix::Sparse;
+use crate::matrix::{Matrix, Sparse};
 
 /// Trailing effects with at most this many levels in all, such as years, are taken as dense.
 const WIDEST_BORDER: usize = 48;
@@ -28,8 +28,10 @@ pub(super) struct Reduced {
     pub(super) lanes: usize,
     /// How uncertain `x'Sx` is, as a share of `x' diag(C) x`.
     pub(super) noise: f64,
-    /// The entries of `S` and their elimination order, once the planner has paid for them.
-    pub(super) analysis: OnceLock<(Assembled, Ordering)>,
+    /// The border's columns of `S`, all its entries, and their elimination order, once paid for.
+    pub(super) border: OnceLock<Matrix>,
+    pub(super) assembled: OnceLock<Assembled>,
+    pub(super) ordering: OnceLock<Ordering>,
 }
 
 impl Reduced {
@@ -50,7 +52,8 @@ impl Reduced {
             most => 1 << (entries / (32 * order)).min(most).clamp(2, MOST_LANES).ilog2(),
         };
         let noise = ROUNDING + 4.0 * inconsistency(&block);
-        Self { block, spans, weights, core, lanes, noise, analysis: OnceLock::new() }
+        let (border, assembled, ordering) = Default::default();
+        Self { block, spans, weights, core, lanes, noise, border, assembled, ordering }
     }
 
     pub(super) fn order(&self) -> usize {
@@ -107,6 +110,21 @@ impl Reduced {
     /// One lane's share of the eliminated levels.
     pub(super) fn lane(&self, lane: usize) -> Range<usize> {
         self.block.pairs.first().map_or(0..self.eliminated().len(), |table| self.share(table, lane))
+    }
+
+    /// Each lane's eliminated levels with its part of `values`, in which level `g` begins at `start(g)`.
+    pub(super) fn split_by_lane<'a>(
+        &self,
+        mut values: &'a mut [f64],
+        start: impl Fn(usize) -> usize,
+    ) -> Vec<(Range<usize>, &'a mut [f64])> {
+        let part = |levels: Range<usize>| {
+            let length = start(levels.end) - start(levels.start);
+            let (own, rest) = std::mem::take(&mut values).split_at_mut(length);
+            values = rest;
+            (levels, own)
+        };
+        (0..self.lanes).map(|lane| self.lane(lane)).map(part).collect()
     }
 
     pub(super) fn map_lanes<T: Send>(&self, work: impl Fn(usize) -> T + Send + Sync) -> Vec<T> {

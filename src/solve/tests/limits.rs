@@ -29,6 +29,41 @@ fn a_weighted_chain_with_a_third_effect_keeps_its_rank() {
 }
 
 #[test]
+fn a_light_reference_loses_no_digits_until_it_is_refused() {
+    for (weight, effect) in [(1e-8, 1), (1e-8, 2), (1e-16, 1), (1e-16, 2)] {
+        let mut design = Design::random(1, 20_000, &[90, 60, 50]);
+        let (starts, reference) = (design.starts(), design.references[effect] as usize);
+        let rows = design.rows.iter().zip(&mut design.weights);
+        rows.filter(|(row, _)| row[effect] == reference).for_each(|(_, own)| *own = weight);
+        let truth = |j: usize| reduced::jitter(j, 0);
+        let rhs = design.sums(1, |_, levels, _| levels.iter().map(|&j| truth(j)).sum());
+        let own = starts[effect]..starts[effect + 1];
+        let expected: Vec<f64> =
+            own.clone().map(|j| truth(j) - truth(own.start + reference)).collect();
+        for solver in SOLVERS {
+            match Effects::new(
+                design.block(),
+                &design.references,
+                &rhs,
+                solver,
+                &Control::default(),
+            ) {
+                Ok((effects, solution)) => {
+                    assert_eq!((effects.rank(), weight), (198, 1e-8), "{solver:?}");
+                    assert_close(
+                        &solution.data[own.clone()],
+                        &expected,
+                        1e-10,
+                        &format!("{solver:?}"),
+                    );
+                }
+                Err(error) => assert!(weight == 1e-16 && error.to_string().contains("heavier")),
+            }
+        }
+    }
+}
+
+#[test]
 fn the_planner_follows_the_shape_of_the_graph() {
     let chosen = |design: Design| design.solve(&design.rhs(3), Solver::Auto).0.report().solver;
     assert_eq!(chosen(Design::random(1, 5_000, &[60, 40, 15])), Solver::Cholesky);

@@ -109,6 +109,7 @@ fn designs_large_enough_for_lanes_and_wide_supernodes() {
     check(&Design::random(3, 60_000, &[420, 300, 60, 5]), 1e-9);
     check(&Design::random(4, 2_200, &[500, 450]), 1e-9);
     check(&Design::panel(5, 400, 250, 6, 4), 1e-9);
+    check(&Design::random(6, 9_000, &[700, 20, 14, 9]), 1e-9);
 }
 
 #[test]
