@@ -162,6 +162,9 @@ def test_a_file_that_changes_after_the_fit_is_named(parts, tmp_path):
 
 @pytest.mark.parametrize("stream", [False, True])
 def test_a_query_that_fails_is_a_data_error(stream):
-    query = FRAME.lazy().with_columns(pl.col("sex").cast(pl.Int8))
+    # Only the last row fails, after batches that would pass for the whole.
+    text = pl.when(pl.int_range(pl.len()) < pl.len() - 1).then(pl.lit("1")).otherwise("sex")
+    parts = FRAME.with_columns(sex=text).iter_slices(500)
+    query = pl.concat(part.lazy() for part in parts).with_columns(pl.col("sex").cast(pl.Int8))
     with pytest.raises(fextx.DataError, match="sex"):
-        fextx.feols(FORMULA, query, stream=stream)
+        fextx.feols(FORMULA, query, stream=stream, memory_limit="1MB")

@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from fextx._core import Column
 from fextx._errors import DataError, FormulaError
+from fextx._queries import lazy_batches
 from fextx._recipe import floats
-from fextx._rows import lazy_batches
 from fextx._state import Run, State
 from fextx._tables import Table
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
@@ -15,8 +15,9 @@ from fextx import _core, _memory
 from fextx._errors import DataError, ResourceError
 from fextx._options import Resources
 from fextx._progress import showing
+from fextx._queries import Query, lazy_batches, polars_errors
 from fextx._recipe import Needs, Recipe
-from fextx._tables import Kind, Table, as_table, check_names
+from fextx._tables import Kind, Table, as_table
 
 if TYPE_CHECKING:
     from fextx._files import FileSource
@@ -108,7 +109,7 @@ def open_rows(data: object, needs: Needs, resources: Resources) -> Rows:
         raise DataError("read_options applies only when data is a path.")
     if isinstance(data, pl.LazyFrame):
         with showing("running the query", resources):
-            return _from_reader(data, _Query(data, needs), needs, resources)
+            return _from_reader(data, Query(data, needs), needs, resources)
     return _from_frame(data, needs, resources)
 
 
@@ -159,7 +160,7 @@ def _from_files(data: object, needs: Needs, resources: Resources) -> Rows:
         # One query over all the batches, so that a mean or a shift sees every row.
         rows = _memory.batch_rows(len(needs.stored), resources.memory_limit)
         query = lazy_batches(lambda: files.batches(rows), reader.schema())
-        reader = _Query(query, needs, files.size_hint)
+        reader = Query(query, needs, files.size_hint)
     return _from_reader(list(files.paths), reader, needs, resources, watch(files.paths))
 
 
@@ -167,7 +168,7 @@ def _from_frame(data: object, needs: Needs, resources: Resources) -> Rows:
     table = as_table(data, needs.stored)
     if needs.expressions:
         inputs = needs.inputs
-        with _polars_errors():
+        with polars_errors():
             # An expression of no column, such as the row's number, still needs their count.
             read = table.to_polars(inputs) if inputs else pl.select(pl.repeat(None, table.rows))
             computed = read.with_columns(**needs.expressions)
@@ -225,61 +226,3 @@ class _Files:
 
     def batches(self, rows: int) -> Iterator[pl.DataFrame]:
         return self._files.batches(rows)
-
-
-class _Query:
-    def __init__(self, query: pl.LazyFrame, needs: Needs, size: int | None = None) -> None:
-        with _polars_errors():
-            known = query.collect_schema().names()
-            check_names(needs.stored, known)
-            query = query.with_columns(**needs.expressions)
-            self._query = query.select(pl.selectors.by_name(needs.columns or known[:1]))
-            self._schema = self._query.collect_schema()
-        self._size = size
-
-    def size(self) -> int:
-        if self._size is not None:
-            return self._size
-        with _polars_errors():
-            rows: int = self._query.select(pl.len()).collect(engine="streaming").item()
-        return rows * len(self._schema) * _memory.BYTES_PER_CELL
-
-    def schema(self) -> pl.Schema:
-        return self._schema
-
-    def read(self) -> pl.DataFrame:
-        with _polars_errors():
-            return self._query.collect()
-
-    def batches(self, rows: int) -> Iterator[pl.DataFrame]:
-        with _polars_errors():
-            yield from self._query.collect_batches(chunk_size=rows, engine="streaming")
-
-
-def lazy_batches(batches: Callable[[], Iterator[pl.DataFrame]], schema: pl.Schema) -> pl.LazyFrame:
-    """A query whose rows are those of `batches()`."""
-    from polars.io.plugins import register_io_source
-
-    def source(
-        columns: list[str] | None, predicate: pl.Expr | None, most: int | None, _: int | None
-    ) -> Iterator[pl.DataFrame]:
-        for batch in batches():
-            if most is not None:
-                batch = batch.head(most)
-                most -= batch.height
-            if predicate is not None:
-                batch = batch.filter(predicate)
-            yield batch[list(schema) if columns is None else columns]
-            if most == 0:
-                return
-
-    return register_io_source(source, schema=schema)
-
-
-@contextmanager
-def _polars_errors() -> Iterator[None]:
-    try:
-        yield
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
-        cause = str(error).split("\n\n")[0]
-        raise DataError(f"polars could not compute the data: {cause}") from error

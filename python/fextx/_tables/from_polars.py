@@ -1,5 +1,7 @@
 """Polars columns. Each crosses through its own Arrow stream, which copies and rechunks nothing."""
 
+from typing import Any, cast
+
 import polars as pl
 
 from fextx._core import Column
@@ -28,7 +30,9 @@ def from_polars(name: str, series: pl.Series) -> Values:
     if isinstance(dtype, pl.Categorical):
         if len(series) < _ROWS_WORTH_CODES:
             return _text(series.cast(pl.String), dtype)
-        return _coded(series, dtype.categories.to_series(), ordered=False)
+        listed = hasattr(dtype.categories, "to_series")  # not in early releases of polars
+        labels = dtype.categories.to_series() if listed else cast(Any, series.cat).get_categories()
+        return _coded(series, labels, ordered=False)
     if dtype.is_float():
         return _numbers(series.cast(pl.Float32), dtype)
     if dtype.is_numeric():
