@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from queue import Full, Queue
 from threading import Event, Thread
+from time import sleep
 
 import polars as pl
 
@@ -59,6 +60,10 @@ class Query:
             try:
                 with polars_errors():
                     self._query.sink_batches(hand_over, chunk_size=rows, engine="streaming")
+            except KeyboardInterrupt as error:
+                # The main thread has the same signal pending. Let it answer, or there are two.
+                sleep(0.25)
+                hand_over(error)
             except BaseException as error:
                 hand_over(error)
             else:
