@@ -10,7 +10,7 @@ from .checks import quiet
 
 pytestmark = quiet
 
-DRAWS, ROWS, CLUSTERS, PERIODS = 400, 600, 60, 200
+DRAWS, ROWS, CLUSTERS, PERIODS = 400, 1_200, 60, 600
 SLOPE = 0.7
 # Four standard deviations of the share of DRAWS intervals that cover.
 MARGIN = 4 * np.sqrt(0.95 * 0.05 / DRAWS)

@@ -9,11 +9,11 @@ from scipy import stats
 
 import fextx
 
-from .checks import WEIGHTS, close, close_p, each_solver, each_weighting, quiet, values
+from .checks import WEIGHTS, close, close_p, each_solver, each_weighting, values
 from .datasets import STUDIES, crime, grunfeld, load, petersen
 from .dense import to_pandas
 
-pytestmark = quiet
+pytestmark = pytest.mark.filterwarnings("ignore")  # the other packages have their own
 
 AS_REGRESS = {"fixef_rm": "none", "ssc": fextx.ssc(k_fixef="full", G_df="conventional")}
 GRUNFELD, SLOPES = STUDIES["grunfeld"].formula, ["value", "capital"]
