@@ -1,7 +1,8 @@
 //! The Cholesky factor `R'R = A` (n³/3 flops), its inverse (n³/3) and the inverse of `A` (2n³/3).
 //!
 //! A column that is left out gets an infinite diagonal and an otherwise empty row. Every solve and
-//! inverse then gives zero there and the inverse of the other columns elsewhere, with no special case.
+//! inverse then gives zero there and the inverse of the other columns elsewhere, with no special
+//! case.
 
 use faer::linalg::triangular_inverse::invert_upper_triangular;
 use faer::reborrow::{Reborrow, ReborrowMut};
@@ -13,9 +14,12 @@ use super::tiles::{
 use crate::control::Control;
 use crate::error::Result;
 use crate::matrix::Matrix;
+use crate::parallel::{each, try_each};
 
 /// The most columns that `factor_rows` can carry as probes.
 pub(crate) const PROBES: usize = 8;
+/// The rows that a thread copies or checks at a time.
+pub(super) const BAND: usize = 128;
 /// The most rows that an inverse gains in one step, which bounds its scratch space.
 const INVERSE_STEP: usize = 960;
 
@@ -39,9 +43,9 @@ pub(crate) fn cholesky_dropping(
 
 /// Turns the leading rows of a symmetric matrix into those of `R`, in the upper triangle alone.
 ///
-/// Pivot `j` is `x'Ax` for the best `x` that ends with a one at `j`. The `probes` are eliminated like
-/// further columns, so that their row `j` then holds `x'z` for each probe `z`. Column `j` is left
-/// out unless its pivot exceeds `least[j]` plus the sum of those squares.
+/// Pivot `j` is `x'Ax` for the best `x` that ends with a one at `j`. The `probes` are eliminated
+/// like further columns, so that their row `j` then holds `x'z` for each probe `z`. Column `j` is
+/// left out unless its pivot exceeds `least[j]` plus the sum of those squares.
 pub(crate) fn factor_rows(
     a: MatMut<f64>,
     least: &[f64],
@@ -108,18 +112,14 @@ pub(crate) fn invert_upper(r: &Matrix, control: &Control) -> Result<Matrix> {
 
 /// The upper triangle of a square matrix, over zeros.
 pub(crate) fn upper_copy(values: &[f64], order: usize, control: &Control) -> Result<Matrix> {
-    use rayon::prelude::*;
-
     control.reserve(8 * values.len() as u64, "a copy of the matrix", "use a smaller one")?;
     let mut copy = Matrix::zeros(order, order);
-    let fill = |(i, row): (usize, &mut [f64])| {
-        row[i..].copy_from_slice(&values[i * order..][i..order]);
-    };
-    if order > 8 * LEAF {
-        copy.data.par_chunks_mut(order).enumerate().for_each(fill);
-    } else {
-        copy.data.chunks_mut(order.max(1)).enumerate().for_each(fill);
-    }
+    let bands = copy.data.chunks_mut(BAND * order.max(1)).enumerate();
+    each(bands, |(band, rows)| {
+        for (i, row) in (band * BAND..).zip(rows.chunks_mut(order)) {
+            row[i..].copy_from_slice(&values[i * order..][i..order]);
+        }
+    });
     Ok(copy)
 }
 
@@ -140,9 +140,7 @@ pub(super) fn invert_triangle(mut r: MatMut<f64>, control: &Control) -> Result<(
     if order <= 4 * LEAF {
         return invert_triangle(first, control).and(invert_triangle(last, control));
     }
-    let (first, last) =
-        rayon::join(|| invert_triangle(first, control), || invert_triangle(last, control));
-    first.and(last)
+    try_each([first, last].into_iter(), |half| invert_triangle(half, control))
 }
 
 /// Overwrites the factor `R` with both triangles of `(R'R)⁻¹`.

@@ -14,7 +14,7 @@ mod factor;
 mod tests;
 mod tiles;
 
-use rayon::prelude::*;
+use factor::BAND;
 
 pub(crate) use factor::{
     PROBES, cholesky_dropping, factor_rows, invert_factored, invert_rows, invert_upper, upper_copy,
@@ -24,11 +24,10 @@ pub(crate) use tiles::{Part, add_product, mirror, product, solve_transposed, sol
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::matrix::Matrix;
+use crate::parallel::{blocks, map};
 
 /// Mirrored entries may differ by this share of their diagonals, as sums taken in two orders do.
 const ASYMMETRY: f64 = 1e-10;
-/// The checks read a matrix in bands of this many rows.
-const BAND: usize = 64;
 
 /// The upper-triangular `R` with `R'R = a`, for a symmetric positive definite `a`.
 ///
@@ -87,7 +86,9 @@ pub(crate) fn inverse_diagonal_with(
     factor::invert_triangle(inverse.view_mut(), control)?;
     let square = |i: usize| inverse.view().get(i, i..).squared_norm_l2();
     let diagonal: Vec<f64> =
-        (0..order).into_par_iter().with_min_len(4 * BAND).map(square).collect();
+        map(blocks(0..order, BAND), |rows| rows.map(square).collect::<Vec<_>>())
+            .flatten()
+            .collect();
     check_range(diagonal.iter().copied())?;
     Ok(diagonal)
 }
@@ -140,22 +141,20 @@ fn find_in_rows(
     order: usize,
     find: impl Fn(usize, &[f64]) -> Option<usize> + Sync,
 ) -> Option<(usize, usize)> {
-    let rows = a.par_chunks(order.max(1)).with_min_len(4 * BAND).enumerate();
-    rows.find_map_first(|(i, row)| find(i, row).map(|j| (i, j)))
+    let in_row = |i: usize| find(i, &a[i * order..][..order]).map(|j| (i, j));
+    map(blocks(0..order, BAND), |mut rows| rows.find_map(in_row)).flatten().next()
 }
 
 fn check_symmetric(a: &[f64], order: usize) -> Result<()> {
     let roots: Vec<f64> = (0..order).map(|j| (ASYMMETRY * a[j * order + j].abs()).sqrt()).collect();
-    let bands = (0..order.div_ceil(BAND)).into_par_iter().with_min_len(4);
-    let found = bands.find_map_first(|band| {
-        let rows = band * BAND..order.min((band + 1) * BAND);
+    let found = map(blocks(0..order, BAND), |rows| {
         (rows.start..order).find_map(|j| {
             let differs =
                 |&i: &usize| (a[i * order + j] - a[j * order + i]).abs() > roots[i] * roots[j];
             rows.clone().find(differs).map(|i| (i, j))
         })
     });
-    match found {
+    match found.flatten().next() {
         None => Ok(()),
         Some((i, j)) => Err(Error::Data(format!(
             "the matrix is not symmetric: entry ({i}, {j}) is {} but entry ({j}, {i}) is {}",

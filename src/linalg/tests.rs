@@ -16,10 +16,6 @@ fn slow_product(a: &Matrix, b: &Matrix) -> Matrix {
     out
 }
 
-fn transposed(a: &Matrix) -> Matrix {
-    Matrix::from_fn(a.cols, a.rows, |i, j| a[(j, i)])
-}
-
 fn definite(order: usize) -> Matrix {
     let x = scattered(order, order);
     Matrix::from_fn(order, order, |i, j| {
@@ -39,7 +35,7 @@ fn products_match_the_definition_in_every_layout() {
         [(0, 3, 2), (3, 0, 2), (1, 700, 1), (97, 300, 145), (530, 257, 3), (2, 40, 900)]
     {
         let (a, b) = (scattered(rows, depth), scattered(depth, cols));
-        let (at, bt, expected) = (transposed(&a), transposed(&b), slow_product(&a, &b));
+        let (at, bt, expected) = (a.transposed(), b.transposed(), slow_product(&a, &b));
         for a in [a.view(), at.view().transpose()] {
             for b in [b.view(), bt.view().transpose()] {
                 assert_close(&product(a, b).data, &expected.data);
@@ -56,9 +52,9 @@ fn factors_and_inverses_hold_around_the_block_edges() {
         let identity = Matrix::from_fn(order, order, |i, j| f64::from(i == j));
         let r = square(cholesky(&a.data, order).unwrap());
         assert!((0..order).all(|i| r.row(i)[..i].iter().all(|&value| value == 0.0)));
-        assert_close(&slow_product(&transposed(&r), &r).data, &a.data);
+        assert_close(&slow_product(&r.transposed(), &r).data, &a.data);
         let z = square(inverse(&r.data, order).unwrap());
-        assert_eq!(z, transposed(&z));
+        assert_eq!(z, z.transposed());
         assert_close(&slow_product(&z, &a).data, &identity.data);
         let diagonal: Vec<f64> = (0..order).map(|j| z[(j, j)]).collect();
         assert_close(&inverse_diagonal(&r.data, order).unwrap(), &diagonal);
@@ -77,12 +73,12 @@ fn the_later_of_dependent_columns_is_dropped() {
                 x[(i, j)] = if j == 0 { 0.0 } else { x[(i, j - 1)] - 2.0 * x[(i, 1)] };
             }
         }
-        let a = slow_product(&transposed(&x), &x);
+        let a = slow_product(&x.transposed(), &x);
         let mut r = a.clone();
         let dropped = cholesky_dropping(&mut r, 1e-10, &Control::default()).unwrap();
         assert_eq!(dropped, (0..order).map(dependent).collect::<Vec<_>>());
         assert!((0..order).all(|j| dropped[j] == r.row(j).iter().all(|&value| value == 0.0)));
-        assert_close(&slow_product(&transposed(&r), &r).data, &a.data);
+        assert_close(&slow_product(&r.transposed(), &r).data, &a.data);
         let t = invert_upper(&r, &Control::default()).unwrap();
         let kept = Matrix::from_fn(order, order, |i, j| f64::from(i == j && !dropped[j]));
         assert_close(&slow_product(&r, &t).data, &kept.data);

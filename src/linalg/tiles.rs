@@ -14,6 +14,7 @@ use faer::{Accum, MatMut, MatRef, Par};
 use crate::control::Control;
 use crate::error::Result;
 use crate::matrix::Matrix;
+use crate::parallel::{each, try_each};
 
 /// Below this many multiplications, handing work to another thread costs more than it saves.
 const SERIAL_WORK: usize = 1 << 21;
@@ -36,12 +37,7 @@ pub(crate) enum Part {
 /// `a * b`.
 pub(crate) fn product(a: MatRef<f64>, b: MatRef<f64>) -> Matrix {
     let mut out = Matrix::zeros(a.nrows(), b.ncols());
-    Update { scale: 1.0, edge: edge(out.rows, out.cols), control: None }.split(
-        out.view_mut(),
-        Part::All,
-        a,
-        b,
-    );
+    Update { scale: 1.0, control: None }.run((out.view_mut(), Part::All, a, b));
     out
 }
 
@@ -53,56 +49,62 @@ pub(crate) fn add_product(
     (a, b): (MatRef<f64>, MatRef<f64>),
     control: &Control,
 ) -> Result<()> {
-    let update = Update { scale, edge: edge(out.nrows(), out.ncols()), control: Some(control) };
+    let update = Update { scale, control: Some(control) };
     if part == Part::All && out.col_stride() != 1 {
-        update.split(out.transpose_mut(), part, b.transpose(), a.transpose());
+        update.run((out.transpose_mut(), part, b.transpose(), a.transpose()));
     } else {
-        update.split(out, part, a, b);
+        update.run((out, part, a, b));
     }
     control.check()
 }
 
-fn edge(rows: usize, cols: usize) -> usize {
-    ((rows * cols).isqrt() / 2).next_multiple_of(GRAIN).clamp(2 * GRAIN, WIDEST_TILE)
+/// A part of an output, and the two factors whose product is added to it.
+type Tile<'a> = (MatMut<'a, f64>, Part, MatRef<'a, f64>, MatRef<'a, f64>);
+
+/// Halves a tile until no edge is longer than `edge`.
+fn cut<'a>((out, part, a, b): Tile<'a>, edge: usize, tiles: &mut Vec<Tile<'a>>) {
+    let (rows, cols) = out.shape();
+    let longest = rows.max(cols);
+    if longest <= edge || rows * cols * a.ncols() <= SERIAL_WORK {
+        return tiles.push((out, part, a, b));
+    }
+    let count = longest.div_ceil(edge);
+    let half = (longest * (count / 2) / count).next_multiple_of(GRAIN);
+    if part == Part::Upper {
+        let (first, corner, _, last) = out.split_at_mut(half, half);
+        let ((top, bottom), (left, right)) = (a.split_at_row(half), b.split_at_col(half));
+        cut((corner, Part::All, top, right), edge, tiles);
+        cut((first, part, top, left), edge, tiles);
+        cut((last, part, bottom, right), edge, tiles);
+    } else if rows >= cols {
+        let ((first, last), (top, bottom)) = (out.split_at_row_mut(half), a.split_at_row(half));
+        cut((first, part, top, b), edge, tiles);
+        cut((last, part, bottom, b), edge, tiles);
+    } else {
+        let ((first, last), (left, right)) = (out.split_at_col_mut(half), b.split_at_col(half));
+        cut((first, part, a, left), edge, tiles);
+        cut((last, part, a, right), edge, tiles);
+    }
 }
 
 struct Update<'a> {
     scale: f64,
-    edge: usize,
     control: Option<&'a Control>,
 }
 
 impl Update<'_> {
-    fn split(&self, out: MatMut<f64>, part: Part, a: MatRef<f64>, b: MatRef<f64>) {
-        let (rows, cols) = out.shape();
-        let longest = rows.max(cols);
-        if longest <= self.edge || rows * cols * a.ncols() <= SERIAL_WORK {
-            return self.tile(out, part, a, b);
+    fn run(&self, whole: Tile) {
+        let cells = whole.0.nrows() * whole.0.ncols();
+        if cells * whole.2.ncols() <= SERIAL_WORK {
+            return self.add(whole);
         }
-        let tiles = longest.div_ceil(self.edge);
-        let half = (longest * (tiles / 2) / tiles).next_multiple_of(GRAIN);
-        if part == Part::Upper {
-            let (first, corner, _, last) = out.split_at_mut(half, half);
-            let ((top, bottom), (left, right)) = (a.split_at_row(half), b.split_at_col(half));
-            rayon::join(
-                || self.split(corner, Part::All, top, right),
-                || {
-                    rayon::join(
-                        || self.split(first, part, top, left),
-                        || self.split(last, part, bottom, right),
-                    )
-                },
-            );
-        } else if rows >= cols {
-            let ((first, last), (top, bottom)) = (out.split_at_row_mut(half), a.split_at_row(half));
-            rayon::join(|| self.split(first, part, top, b), || self.split(last, part, bottom, b));
-        } else {
-            let ((first, last), (left, right)) = (out.split_at_col_mut(half), b.split_at_col(half));
-            rayon::join(|| self.split(first, part, a, left), || self.split(last, part, a, right));
-        }
+        let edge = (cells.isqrt() / 2).next_multiple_of(GRAIN).clamp(2 * GRAIN, WIDEST_TILE);
+        let mut tiles = Vec::new();
+        cut(whole, edge, &mut tiles);
+        each(tiles.into_iter(), |tile| self.add(tile));
     }
 
-    fn tile(&self, mut out: MatMut<f64>, part: Part, a: MatRef<f64>, b: MatRef<f64>) {
+    fn add(&self, (mut out, part, a, b): Tile) {
         let (rows, depth) = a.shape();
         // faer packs `b` but reads `a` where it lies, which is slow unless its rows are contiguous.
         let pack = a.col_stride() != 1 && out.ncols() > 2 * GRAIN && depth >= LEAF;
@@ -143,7 +145,7 @@ impl Update<'_> {
 }
 
 /// Copies between matrices of opposite layouts, in strips that use whole cache lines of both.
-pub(crate) fn copy_across(mut to: MatMut<f64>, from: MatRef<f64>) {
+fn copy_across(mut to: MatMut<f64>, from: MatRef<f64>) {
     let (rows, cols) = to.shape();
     assert_eq!(from.shape(), (rows, cols));
     let whole = cols - cols % 8;
@@ -187,7 +189,7 @@ pub(super) fn transpose_into(to: MatMut<f64>, from: MatRef<f64>) {
     }
     let ((top, bottom), (left, right)) =
         (to.split_at_row_mut(rows / 2), from.split_at_col(rows / 2));
-    rayon::join(|| transpose_into(top, left), || transpose_into(bottom, right));
+    each([(top, left), (bottom, right)].into_iter(), |(to, from)| transpose_into(to, from));
 }
 
 /// Overwrites `x` with `R⁻¹ x`, reading the upper triangle of `r`.
@@ -204,11 +206,7 @@ fn substitute(r: MatRef<f64>, transposed: bool, x: MatMut<f64>, control: &Contro
     let (order, cols) = x.shape();
     if order <= WIDEST_TILE && cols > 4 * GRAIN && order * order * cols > 2 * SERIAL_WORK {
         let (left, right) = x.split_at_col_mut((cols / 2).next_multiple_of(GRAIN));
-        let (left, right) = rayon::join(
-            || substitute(r, transposed, left, control),
-            || substitute(r, transposed, right, control),
-        );
-        return left.and(right);
+        return try_each([left, right].into_iter(), |x| substitute(r, transposed, x, control));
     }
     if order <= LEAF {
         if transposed {

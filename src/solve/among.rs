@@ -1,7 +1,7 @@
 //! `A⁻` among any few levels, as the cluster-robust corrections need for each cluster.
 //!
-//! Give each chosen level a column of `H`: its unit vector in the reduced coordinates, or minus its row of
-//! `D⁻¹B` if it is eliminated. The answer is `H'S⁻H`, plus `1/d` at each eliminated level.
+//! Give each chosen level a column of `H`: its unit vector in the reduced coordinates, or minus its
+//! row of `D⁻¹B` if it is eliminated. The answer is `H'S⁻H`, plus `1/d` at each eliminated level.
 
 use super::effects::Effects;
 use super::factor::Factor;
@@ -100,7 +100,7 @@ impl Effects {
                 Result::Ok(product(half.view().transpose(), half.view()))
             };
             if columns.rows <= count {
-                return gram(&Matrix::from_fn(count, columns.rows, |j, a| columns[(a, j)]));
+                return gram(&columns.transposed());
             }
             z = gram(&Matrix::from_fn(count, count, |j, l| f64::from(j == l)))?;
         }

@@ -1,8 +1,8 @@
 //! Grounded levels that carry very little of their component's weight.
 //!
 //! The solvers leave out a grounded level's own equation, so they place the other levels against it
-//! through the sum of all the other equations. That sum cancels down to the grounded level's weight,
-//! and loses as many digits as that is a small share of the whole.
+//! through the sum of all the other equations. That sum cancels down to the grounded level's
+//! weight, and loses as many digits as that is a small share of the whole.
 
 use super::graph::Structure;
 use super::reduced::Reduced;

@@ -1,7 +1,7 @@
 //! Forms the entries of `S = C - B'D⁻¹B`, row by row from sparse products or by dense blocks.
 //!
-//! Within one effect, the entries off the diagonal are sums of terms of one sign and each row adds up
-//! to zero. The diagonal is taken from that sum, so heavy levels that never move cancel nothing.
+//! Within one effect, the entries off the diagonal are sums of terms of one sign and each row adds
+//! up to zero. The diagonal is taken from that sum, so heavy levels that never move cancel nothing.
 
 use std::ops::Range;
 
@@ -182,7 +182,8 @@ impl Reduced {
         Ok(s)
     }
 
-    /// As many rows of `B` from `start` as `buffer` holds, each times `scale` of its level's weight.
+    /// As many rows of `B` from `start` as `buffer` holds, each times `scale` of its level's
+    /// weight.
     pub(super) fn densify<'a>(
         &self,
         start: usize,

@@ -21,8 +21,8 @@ const REFINE_ABOVE: f64 = 1e-14;
 
 /// The block `A`, ready to apply `A⁻`.
 ///
-/// What is made on demand is computed outside its `OnceLock` and then stored. A thread that waits inside
-/// rayon may be handed a task that asks for the same thing, and would wait for itself.
+/// What is made on demand is computed outside its `OnceLock` and then stored. A thread that waits
+/// inside rayon may be handed a task that asks for the same thing, and would wait for itself.
 pub(crate) struct Effects {
     pub(super) reduced: Reduced,
     pub(super) planner: Planner,
@@ -56,7 +56,8 @@ pub(crate) fn rank_of(block: Block, control: &Control) -> Result<usize> {
 }
 
 impl Effects {
-    /// Finds the rank of `block`, grounding one of `references` in each later effect, and solves for `rhs`.
+    /// Finds the rank of `block`, grounding one of `references` in each later effect, and solves
+    /// for `rhs`.
     pub(crate) fn new(
         block: Block,
         references: &[u32],
@@ -151,7 +152,8 @@ impl Effects {
         }
         let mut preconditioner = Preconditioner::new(reduced, structure);
         let mut grounded = structure.grounded.clone();
-        // With three effects, a first column that is a probe shows whether the pattern told the whole rank.
+        // With three effects, a first column that is a probe shows whether the pattern told the
+        // whole rank.
         let mut extra = usize::from(reduced.spans.len() > 1);
         let (mut rescue, mut spent) = (None, 0);
         let mut patience = |steps: usize, remaining: f64| {
@@ -236,7 +238,8 @@ impl Effects {
 
     /// For each level, its connected component in the graph of the first two effects.
     ///
-    /// They are numbered by decreasing weight. A level of a further effect has the lowest that it touches.
+    /// They are numbered by decreasing weight. A level of a further effect has the lowest that it
+    /// touches.
     pub(crate) fn components(&self) -> &[u32] {
         &self.components
     }

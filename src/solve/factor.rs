@@ -19,8 +19,9 @@ const LAPLACIAN_ROUNDING: f64 = 2e-15;
 /// Decides which levels a factorisation leaves out.
 ///
 /// A pivot is `x'Sx` for some `x`, and counts as zero if it is within the rounding error
-/// `Σ floorⱼ xⱼ²` of that form. Comparing it with its own diagonal instead would fail both ways when
-/// weights vary or `x` is long. Random probes carried through the elimination estimate the sum.
+/// `Σ floorⱼ xⱼ²` of that form. Comparing it with its own diagonal instead would fail both ways
+/// when weights vary or `x` is long. Random probes carried through the elimination estimate the
+/// sum.
 pub(super) struct Pivots<'a> {
     pub(super) reduced: &'a Reduced,
     pub(super) grounded: &'a [bool],

@@ -1,4 +1,5 @@
-//! What the pattern alone shows: connected components, and the levels that they force to be grounded.
+//! What the pattern alone shows: connected components, and the levels that they force to be
+//! grounded.
 //!
 //! Adding one to the levels of effect `b` in a component of the graph of effects `a` and `b`, and
 //! taking one from those of `a`, changes no row. With two effects these are all the null vectors.
@@ -72,8 +73,8 @@ impl Partition {
 /// The grounded levels that need no arithmetic to find, over the reduced coordinates.
 pub(super) struct Structure {
     pub(super) grounded: Vec<bool>,
-    /// Each level's class in the finest partition of its effect whose classes are null vectors of `S`.
-    /// The classes of all effects are numbered in one sequence.
+    /// Each level's class in the finest partition of its effect whose classes are null vectors of
+    /// `S`. The classes of all effects are numbered in one sequence.
     pub(super) classes: Vec<u32>,
     pub(super) class_count: usize,
 }

@@ -1,14 +1,17 @@
 //! `A⁻` on its diagonal and on the pattern of `A`.
 //!
-//! With `Z = S⁻` and `m` the row of `D⁻¹B` for an eliminated level of weight `d`, that level's row of `A⁻`
-//! is `-Z m` at the other effects and `1/d + m'Z m` on the diagonal. Both read `Z` only where `S` has
-//! entries, so the selected inverse of a sparse factor is enough.
+//! With `Z = S⁻` and `m` the row of `D⁻¹B` for an eliminated level of weight `d`, that level's row
+//! of `A⁻` is `-Z m` at the other effects and `1/d + m'Z m` on the diagonal. Both read `Z` only
+//! where `S` has entries, so the selected inverse of a sparse factor is enough.
+
+use faer::reborrow::ReborrowMut;
+use faer::{MatMut, MatRef};
 
 use super::assemble::{Assembled, DENSE_ROWS};
 use super::block::Block;
 use super::effects::Effects;
 use super::factor::Factor;
-use super::panel::vectorised;
+
 use super::plan::{FEWER, FLOP, PAIR};
 use super::reduced::Reduced;
 use super::supernodal::Panels;
@@ -16,6 +19,7 @@ use crate::control::Control;
 use crate::error::Result;
 use crate::linalg::{Part, add_product};
 use crate::matrix::{Matrix, Sparse};
+use crate::parallel::{try_each, vectorised};
 
 /// The width of the column blocks in which a quadratic form uses half of a symmetric matrix.
 const STRIP: usize = 240;
@@ -37,7 +41,7 @@ impl Inverse {
 
     fn diagonal(&self) -> Vec<f64> {
         match self {
-            Self::Dense(z) => (0..z.rows).map(|j| z[(j, j)]).collect(),
+            Self::Dense(z) => z.diagonal(),
             Self::Selected(_, z) => z.diagonal.clone(),
         }
     }
@@ -122,7 +126,8 @@ impl Means {
     }
 }
 
-/// Where the results for a run of eliminated levels go: the diagonal, and each table of `B` if wanted.
+/// Where the results for a run of eliminated levels go: the diagonal, and each table of `B` if
+/// wanted.
 struct Sink<'a> {
     diagonal: &'a mut [f64],
     tables: Vec<&'a mut [f64]>,
@@ -156,8 +161,8 @@ impl Effects {
     /// `A⁻` at the entries of `block()`.
     pub(crate) fn inverse_on_pattern(&self, control: &Control) -> Result<Block> {
         let (reduced, z) = (&self.reduced, self.inverted(control)?);
-        let table_bytes = |table: &Sparse| (12 * table.indices.len() + 8 * table.rows()) as u64;
-        let bytes = reduced.block.pairs.iter().map(table_bytes).sum();
+
+        let bytes = reduced.block.pairs.iter().map(Sparse::bytes).sum();
         control.reserve(
             bytes,
             "the leverages",
@@ -209,7 +214,8 @@ impl Effects {
         Ok(self.inverse.get_or_init(|| inverse))
     }
 
-    /// The first effect's part of the diagonal of `A⁻`. Fills `tables`, if any, with `A⁻` on the pattern of `B`.
+    /// The first effect's part of the diagonal of `A⁻`. Fills `tables`, if any, with `A⁻` on the
+    /// pattern of `B`.
     fn eliminated_rows(
         &self,
         z: &Inverse,
@@ -289,13 +295,11 @@ fn by_dense_rows(reduced: &Reduced, z: &Matrix, mut sink: Sink, control: &Contro
 
 /// Adds `rows * H`, for a block-triangular `H` with the same quadratic form as the symmetric `z`.
 fn add_half_product(
-    out: faer::MatMut<f64>,
-    rows: faer::MatRef<f64>,
-    z: faer::MatRef<f64>,
+    out: MatMut<f64>,
+    rows: MatRef<f64>,
+    z: MatRef<f64>,
     control: &Control,
 ) -> Result<()> {
-    use faer::reborrow::ReborrowMut;
-
     if z.nrows() <= STRIP {
         return add_product(out, Part::All, 1.0, (rows, z), control);
     }
@@ -303,9 +307,6 @@ fn add_half_product(
     let ((left, mut right), (early, late)) = (out.split_at_col_mut(half), rows.split_at_col(half));
     let (first, corner, _, last) = z.split_at(half, half);
     add_product(right.rb_mut(), Part::All, 2.0, (early, corner), control)?;
-    let (left, right) = rayon::join(
-        || add_half_product(left, early, first, control),
-        || add_half_product(right, late, last, control),
-    );
-    left.and(right)
+    let halves = [(left, early, first), (right, late, last)].into_iter();
+    try_each(halves, |(out, rows, z)| add_half_product(out, rows, z, control))
 }

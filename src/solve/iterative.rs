@@ -1,17 +1,18 @@
 //! Conjugate gradients on the reduced system, a panel of right-hand sides to each sweep.
 //!
-//! The preconditioner is the diagonal of `S` plus, for each component, `11'/s` with `s` the diagonal at
-//! its grounded levels. That undoes the small eigenvalue which grounding brings: the iteration runs
-//! as it would on the singular system.
+//! The preconditioner is the diagonal of `S` plus, for each component, `11'/s` with `s` the
+//! diagonal at its grounded levels. That undoes the small eigenvalue which grounding brings: the
+//! iteration runs as it would on the singular system.
 
 use std::ops::Range;
 
 use super::graph::Structure;
-use super::panel::{Row, load, panels, store, vectorised, with_width};
+use super::panel::{Row, load, panels, store, with_width};
 use super::reduced::Reduced;
 use crate::control::Control;
 use crate::error::Result;
 use crate::matrix::Matrix;
+use crate::parallel::vectorised;
 
 /// The relative residual at which a quick iteration stops. A slow one, whose error is a larger
 /// multiple of its residual, goes further.
@@ -101,8 +102,8 @@ pub(super) struct Iteration<'a> {
 impl Iteration<'_> {
     /// Solves `S x = b`, and leaves the true residual in `b`.
     ///
-    /// The first `probes` columns have `b = 0` and start from the given `x`, so that only its part in the
-    /// null space remains. The others must start from zero.
+    /// The first `probes` columns have `b = 0` and start from the given `x`, so that only its part
+    /// in the null space remains. The others must start from zero.
     pub(super) fn solve(
         &mut self,
         b: &mut Matrix,

@@ -7,7 +7,8 @@ use crate::error::Result;
 use crate::matrix::Matrix;
 
 impl Reduced {
-    /// Whether the border's columns of `S` are a good deal smaller than the tables that they replace.
+    /// Whether the border's columns of `S` are a good deal smaller than the tables that they
+    /// replace.
     pub(super) fn border_pays(&self) -> bool {
         let entries: usize =
             self.links().skip(self.core).map(|(_, table)| table.indices.len()).sum();

@@ -4,14 +4,6 @@ use std::ops::Range;
 
 use crate::matrix::Matrix;
 
-/// Runs an `#[inline(always)]` closure compiled for this processor's vector instructions.
-///
-/// The bound matters: a closure that is inferred to be `Fn` is called through a shim, which is not.
-#[inline(always)]
-pub(super) fn vectorised<T>(work: impl FnOnce() -> T) -> T {
-    pulp::Arch::new().dispatch(work)
-}
-
 /// One level's values in a panel of `W` columns.
 #[derive(Clone, Copy)]
 #[repr(align(32))]

@@ -1,9 +1,9 @@
 //! Chooses among the solvers from estimates of their time and memory.
 //!
 //! The cost of a dense factor and of one sweep follow from counts. That of a sparse factor is known
-//! only after an analysis, and the number of sweeps only as they run. So the planner is asked the same
-//! question before and during the iteration: is any factor cheaper than this many more sweeps? It
-//! pays for the analysis only when that is small beside what it might save.
+//! only after an analysis, and the number of sweeps only as they run. So the planner is asked the
+//! same question before and during the iteration: is any factor cheaper than this many more sweeps?
+//! It pays for the analysis only when that is small beside what it might save.
 //!
 //! Costs are nanoseconds of one core, and never depend on the number of threads.
 
@@ -42,6 +42,9 @@ const ORDER_LEVEL: f64 = 400.0;
 const FACTOR_ENTRY: f64 = 60.0;
 const FACTOR_FLOP: f64 = 0.09;
 
+/// The entries to a level at which the factor of a well-connected graph is as good as dense.
+const FILLING_DEGREE: f64 = 200.0;
+
 /// What the best-connected designs take, the setup and the final check included.
 const FEWEST_SWEEPS: f64 = 14.0;
 /// A forecast is believed up to this multiple of the steps behind it.
@@ -63,8 +66,8 @@ pub(super) struct Planner {
     implicit_sweep: f64,
     /// An estimate of the entries above the diagonal in the core of `S`.
     entries: OnceLock<f64>,
-    /// Whether a sparse factor is known to be no smaller than a dense one.
-    fills: bool,
+    /// Whether the first solve showed that the graph has no narrow cut.
+    well_connected: bool,
 }
 
 fn table_cost(entries: usize, rows: usize) -> f64 {
@@ -97,7 +100,7 @@ impl Planner {
                 whole
             },
             entries: OnceLock::new(),
-            fills: false,
+            well_connected: false,
         }
     }
 
@@ -111,16 +114,14 @@ impl Planner {
         self.dense_rows < self.by_sparse_rows(reduced)
     }
 
-    /// Notes that the first solve took `steps`.
-    ///
-    /// Quick convergence shows that a connected graph has no narrow cut. If its levels also have hundreds
-    /// of neighbours, no order avoids filling the factor, and finding that out would take minutes.
+    /// Notes that the first solve took `steps`, with so many levels in the largest component.
     pub(super) fn observe(&mut self, reduced: &Reduced, steps: usize, largest_component: usize) {
-        let order = reduced.core_order() as f64;
-        self.fills = steps <= 20
-            && largest_component as f64 > 0.7 * order
-            && self.pairs > 200.0 * order
-            && self.entries.get().is_none_or(|&entries| entries > 200.0 * order);
+        self.well_connected = steps <= 20 && 10 * largest_component > 7 * reduced.core_order();
+    }
+
+    /// Whether no order can keep the factor sparse, which an analysis would take minutes to find.
+    fn fills(&self, reduced: &Reduced) -> bool {
+        self.well_connected && self.entries(reduced) > FILLING_DEGREE * reduced.core_order() as f64
     }
 
     fn entries(&self, reduced: &Reduced) -> f64 {
@@ -140,7 +141,8 @@ impl Planner {
         (product + STEP_LEVEL * order) * width
     }
 
-    /// What a factor still costs, with `columns` solves. A sparse one is unknown before the analysis.
+    /// What a factor still costs, with `columns` solves. A sparse one is unknown before the
+    /// analysis.
     fn cost(&self, reduced: &Reduced, solver: Solver, columns: usize) -> f64 {
         let (order, solves) = (reduced.order() as f64, 8.0 * FLOP * columns as f64);
         let square = order * order;
@@ -221,7 +223,7 @@ impl Planner {
             (reduced.order() as f64, || rival.min(sweeps * self.sweep(reduced, columns)));
         let ordering = |entries: f64| ORDER_LEVEL * order + ORDER_ENTRY * entries;
         if reduced.assembled.get().is_none() {
-            if self.sparse_rows >= stake() {
+            if self.sparse_rows >= stake() || self.fills(reduced) {
                 return Ok(());
             }
             let entries = self.entries(reduced);
@@ -260,7 +262,7 @@ impl Planner {
             let fits = || control.fits(copies.saturating_mul(self.bytes(reduced, solver)));
             (cost < budget() && fits()).then_some((cost, solver))
         };
-        if reduced.ordering.get().is_none() && !self.fills {
+        if reduced.ordering.get().is_none() {
             let rival = viable(Solver::Cholesky).map_or(f64::MAX, |(cost, _)| cost);
             self.invest(reduced, (sweeps.min(1e12), columns), rival, control)?;
         }
@@ -275,15 +277,19 @@ impl Planner {
         columns: usize,
         control: &Control,
     ) -> Result<Solver> {
-        // A factor this small takes less than the fixed costs of a fit, and serves every later question.
-        if self.cost(reduced, Solver::Cholesky, columns) < 3e5 {
+        // A factor this small takes less than the fixed costs of a fit, and serves every later
+        // question.
+        if self.cost(reduced, Solver::Cholesky, columns) < 3e5
+            && control.fits(self.bytes(reduced, Solver::Cholesky))
+        {
             return Ok(Solver::Cholesky);
         }
         let factor = self.cheapest(reduced, (FEWEST_SWEEPS, columns.max(1)), 1, control)?;
         Ok(factor.unwrap_or(Solver::Iterative))
     }
 
-    /// The factor to turn to, if any, when an iteration has taken `steps` and expects `remaining` more.
+    /// The factor to turn to, if any, when an iteration has taken `steps` and expects `remaining`
+    /// more.
     pub(super) fn rescue(
         &self,
         reduced: &Reduced,

@@ -1,17 +1,17 @@
 //! Householder QR of `S` with column pivoting: `S P = Q R`, in 4q³/3 flops.
 //!
-//! Taking the longest remaining column first leaves the dependent ones to the end, where they vanish
-//! together. `S` is symmetric, so each of its columns is stored as a row.
+//! Taking the longest remaining column first leaves the dependent ones to the end, where they
+//! vanish together. `S` is symmetric, so each of its columns is stored as a row.
 
 use faer::MatRef;
-use rayon::prelude::*;
 
 use super::factor::Pivots;
-use super::panel::vectorised;
+
 use crate::control::Control;
 use crate::error::Result;
 use crate::linalg::solve_upper;
 use crate::matrix::Matrix;
+use crate::parallel::{each, try_each, vectorised};
 
 /// The fewest columns that a thread is given.
 const RUN: usize = 32;
@@ -29,6 +29,7 @@ pub(super) struct Qr {
     strengths: Vec<f64>,
 }
 
+/// A dot product in 16 independent sums, so that it runs on vectors.
 #[inline(always)]
 fn dot(a: &[f64], b: &[f64]) -> f64 {
     let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<16>(), b.as_chunks::<16>());
@@ -62,7 +63,8 @@ impl Qr {
             s[(j, l)] * scales[j] * scales[l]
         });
         drop(s);
-        // A null vector's largest entry is pivoted last, so its squared length is at most the order.
+        // A null vector's largest entry is pivoted last, so its squared length is at most the
+        // order.
         let negligible = if pivots.probe_count() == 0 { 0.0 } else { order as f64 / 4.0 };
         let mut lengths: Vec<f64> = (0..order).map(|k| dot(packed.row(k), packed.row(k))).collect();
         let (mut columns, mut strengths) = (free.clone(), Vec::new());
@@ -83,13 +85,16 @@ impl Qr {
             head[0] = diagonal;
             let (strength, tail) = (-leading / diagonal, &*tail);
             strengths.push(strength);
-            let others = later.par_chunks_mut(order).zip(&mut lengths[k + 1..]);
-            others.with_min_len(RUN.max(32_768 / (order - k))).for_each(|(column, length)| {
+            let run = RUN.max(32_768 / (order - k));
+            let runs = later.chunks_mut(run * order).zip(lengths[k + 1..].chunks_mut(run));
+            each(runs, |(columns, lengths)| {
                 vectorised(
                     #[inline(always)]
                     || {
-                        reflect(strength, tail, &mut column[k..]);
-                        *length = dot(&column[k + 1..], &column[k + 1..]);
+                        for (column, length) in columns.chunks_mut(order).zip(lengths) {
+                            reflect(strength, tail, &mut column[k..]);
+                            *length = dot(&column[k + 1..], &column[k + 1..]);
+                        }
                     },
                 )
             });
@@ -106,7 +111,7 @@ impl Qr {
         let order = self.free.len();
         let mut sides =
             Matrix::from_fn(x.cols, order, |c, i| x[(self.free[i], c)] * self.scales[self.free[i]]);
-        sides.data.par_chunks_mut(RUN * order.max(1)).try_for_each(|sides| {
+        try_each(sides.data.chunks_mut(RUN * order.max(1)), |sides| {
             vectorised(
                 #[inline(always)]
                 || {

@@ -1,8 +1,8 @@
 //! Finds the dependence among three or more effects that the pattern does not show.
 //!
-//! Each solver meets the null space in its own order. So that all ground the same levels, its vectors
-//! are brought to echelon form from the last level backwards. That grounds each level that depends on
-//! the ones before it, as a Cholesky factorisation in natural order does.
+//! Each solver meets the null space in its own order. So that all ground the same levels, its
+//! vectors are brought to echelon form from the last level backwards. That grounds each level that
+//! depends on the ones before it, as a Cholesky factorisation in natural order does.
 
 use std::collections::BTreeMap;
 

@@ -3,12 +3,11 @@
 use std::ops::Range;
 use std::sync::OnceLock;
 
-use rayon::prelude::*;
-
 use super::assemble::Assembled;
 use super::block::Block;
 use super::symbolic::Ordering;
 use crate::matrix::{Matrix, Sparse};
+use crate::parallel::{map, split};
 
 /// Trailing effects with at most this many levels in all, such as years, are taken as dense.
 const WIDEST_BORDER: usize = 48;
@@ -45,7 +44,8 @@ impl Reduced {
         let order = weights.len();
         let narrow = spans.iter().skip(1).filter(|span| order - span.start <= WIDEST_BORDER);
         let core = spans.len() - narrow.count();
-        // Each lane clears and merges a vector of its own, which must stay a small part of its work.
+        // Each lane clears and merges a vector of its own, which must stay a small part of its
+        // work.
         let entries: usize = block.pairs.iter().map(|table| table.indices.len()).sum();
         let lanes = match entries >> 15 {
             0 | 1 => 1,
@@ -88,8 +88,7 @@ impl Reduced {
     /// The coordinates and weights in row `g` of `B`, in ascending order.
     pub(super) fn entries(&self, g: usize) -> impl Iterator<Item = (usize, f64)> {
         self.links().flat_map(move |(offset, table)| {
-            let (levels, weights) = table.row(g);
-            levels.iter().zip(weights).map(move |(&j, &weight)| (offset + j as usize, weight))
+            table.entries(g).map(move |(j, weight)| (offset + j, weight))
         })
     }
 
@@ -112,19 +111,16 @@ impl Reduced {
         self.block.pairs.first().map_or(0..self.eliminated().len(), |table| self.share(table, lane))
     }
 
-    /// Each lane's eliminated levels with its part of `values`, in which level `g` begins at `start(g)`.
+    /// Each lane's eliminated levels with its part of `values`, in which level `g` begins at
+    /// `start(g)`.
     pub(super) fn split_by_lane<'a>(
         &self,
-        mut values: &'a mut [f64],
+        values: &'a mut [f64],
         start: impl Fn(usize) -> usize,
     ) -> Vec<(Range<usize>, &'a mut [f64])> {
-        let part = |levels: Range<usize>| {
-            let length = start(levels.end) - start(levels.start);
-            let (own, rest) = std::mem::take(&mut values).split_at_mut(length);
-            values = rest;
-            (levels, own)
-        };
-        (0..self.lanes).map(|lane| self.lane(lane)).map(part).collect()
+        let lanes = || (0..self.lanes).map(|lane| self.lane(lane));
+        let lengths = lanes().map(|levels| start(levels.end) - start(levels.start));
+        lanes().zip(split(values, lengths)).collect()
     }
 
     pub(super) fn map_lanes<T: Send>(&self, work: impl Fn(usize) -> T + Send + Sync) -> Vec<T> {
@@ -140,7 +136,7 @@ impl Reduced {
         if self.lanes == 1 {
             parts.into_iter().map(work).collect()
         } else {
-            parts.into_par_iter().with_max_len(1).map(work).collect()
+            map(parts.into_iter(), work).collect()
         }
     }
 }

@@ -8,7 +8,6 @@ use std::sync::Arc;
 
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
-use rayon::prelude::*;
 
 use super::assemble::Assembled;
 use super::factor::Pivots;
@@ -19,6 +18,7 @@ use crate::linalg::{
     Part, add_product, factor_rows, invert_rows, mirror, solve_transposed, solve_upper,
 };
 use crate::matrix::{Matrix, Sparse};
+use crate::parallel::{blocks, each, map, split};
 
 /// The most rows of an update that are held at once.
 const UPDATE_ROWS: usize = 192;
@@ -143,7 +143,7 @@ impl Panels {
             Ok((start, group))
         };
         let groups: Vec<(usize, Matrix)> =
-            (0..x.cols).into_par_iter().step_by(GROUP).map(solve_group).collect::<Result<_>>()?;
+            map((0..x.cols).step_by(GROUP), solve_group).collect::<Result<_>>()?;
         for (start, group) in groups {
             for (j, &position) in positions.iter().enumerate() {
                 x.row_mut(j)[start..start + group.cols]
@@ -187,7 +187,8 @@ impl Panels {
         Ok(())
     }
 
-    /// The rows of `R⁻ᵀ H` that can differ from zero, where `H` is `rows` at `levels` and else zero.
+    /// The rows of `R⁻ᵀ H` that can differ from zero, where `H` is `rows` at `levels` and else
+    /// zero.
     ///
     /// They lie on the paths from those levels to the root of the elimination tree.
     pub(super) fn half_solve(
@@ -249,13 +250,12 @@ impl Panels {
     /// These values at the entries of `pattern`.
     pub(super) fn restrict(&self, pattern: &Sparse) -> Assembled {
         let entry = |j: usize, l: usize| self.get(j, l).expect("the factor covers the matrix");
-        let rows = (0..pattern.rows()).into_par_iter().with_min_len(1024);
-        let row = |j: usize| pattern.row(j).0.iter().map(move |&l| entry(j, l as usize));
-        let (starts, indices) = (pattern.starts.clone(), pattern.indices.clone());
-        let values = rows.flat_map_iter(row).collect();
-        Assembled {
-            diagonal: (0..pattern.rows()).map(|j| entry(j, j)).collect(),
-            upper: Sparse { cols: pattern.cols, starts, indices, values },
-        }
+        let (mut upper, runs) = (pattern.clone(), || blocks(0..pattern.rows(), 1024));
+        let lengths = runs().map(|rows| pattern.starts[rows.end] - pattern.starts[rows.start]);
+        each(runs().zip(split(&mut upper.values, lengths)), |(rows, values)| {
+            let entries = rows.flat_map(|j| pattern.entries(j).map(move |(l, _)| entry(j, l)));
+            values.iter_mut().zip(entries).for_each(|(value, entry)| *value = entry);
+        });
+        Assembled { diagonal: (0..pattern.rows()).map(|j| entry(j, j)).collect(), upper }
     }
 }

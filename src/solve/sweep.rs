@@ -6,12 +6,13 @@
 use std::ops::Range;
 
 use super::assemble::DENSE_ROWS;
-use super::panel::{Row, load, panels, prefetch, store, vectorised, with_width};
+use super::panel::{Row, load, panels, prefetch, store, with_width};
 use super::reduced::Reduced;
 use crate::control::Control;
 use crate::error::Result;
 use crate::linalg::{Part, add_product};
 use crate::matrix::{Matrix, Sparse};
+use crate::parallel::vectorised;
 
 /// Vectors of more bytes than this are prefetched, this many entries ahead.
 const CACHED_BYTES: usize = 512 << 10;

@@ -1,7 +1,7 @@
 //! The elimination order of a sparse `S`, and the layout of its factor in supernodes.
 //!
-//! The core is ordered by approximate minimum degree. The border is linked to everything, so it would
-//! only blur the degrees: it is left out of the analysis and comes last.
+//! The core is ordered by approximate minimum degree. The border is linked to everything, so it
+//! would only blur the degrees: it is left out of the analysis and comes last.
 
 use std::ops::Range;
 
@@ -185,7 +185,8 @@ impl Layout {
         Some(node.values.start + (row as usize - node.rows.start) * node.width() + within)
     }
 
-    /// Finds `columns`, a tail of some supernode's pattern, in the panel that owns the first of them.
+    /// Finds `columns`, a tail of some supernode's pattern, in the panel that owns the first of
+    /// them.
     ///
     /// Returns that supernode and how many of the columns are its own rows.
     pub(super) fn locate(&self, columns: &[u32], places: &mut Vec<usize>) -> (&Supernode, usize) {
