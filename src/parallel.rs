@@ -121,3 +121,17 @@ pub(crate) fn add<T: Copy + std::ops::AddAssign>(sum: &mut [T], other: &[T]) {
 pub(crate) fn vectorised<T>(kernel: impl FnOnce() -> T) -> T {
     pulp::Arch::new().dispatch(kernel)
 }
+
+/// Asks for the memory at `address`, which need not be valid, to be brought into the cache.
+///
+/// The processor's own prefetcher stops at the end of each page, and a block of a column is one page.
+#[inline(always)]
+pub(crate) fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 has this instruction, and it is a hint that never faults.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T1);
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}

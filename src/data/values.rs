@@ -4,6 +4,8 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use crate::parallel::prefetch;
+
 /// What the 64-bit keys of a column stand for. Keys sort as their values do.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Kind {
@@ -199,26 +201,50 @@ impl<'a> Chunk<'a> {
         }
     }
 
-    /// Calls `each` on every row with its text as one word, or with `None` if the text is long.
+    /// Fills `out` with `known` of each text from row `first` on, taken as one word.
+    ///
+    /// Stops at a text that is missing, long or not known, and returns its place in `out` and its
+    /// word if it has one.
     #[inline(always)]
-    pub(crate) fn short_texts(
+    pub(crate) fn while_short<T>(
         &self,
-        rows: Range<usize>,
-        mut each: impl FnMut(usize, Option<u128>),
-    ) {
-        match &self.values {
-            Values::Views(views, _) => {
-                for (i, view) in rows.clone().zip(&views[rows]) {
-                    let view = u128::from_le_bytes(*view);
-                    each(i, (view as u32 as usize <= INLINE).then_some(view));
+        first: usize,
+        out: &mut [T],
+        known: impl Fn(u128) -> Option<T>,
+    ) -> Option<(usize, Option<u128>)> {
+        #[inline(always)]
+        fn run<T>(
+            out: &mut [T],
+            words: impl Iterator<Item = Option<u128>>,
+            known: impl Fn(u128) -> Option<T>,
+        ) -> Option<(usize, Option<u128>)> {
+            for (at, (slot, word)) in out.iter_mut().zip(words).enumerate() {
+                match word.and_then(&known) {
+                    Some(value) => *slot = value,
+                    None => return Some((at, word)),
                 }
             }
-            Values::LargeUtf8(ends, bytes) => {
-                for i in rows {
-                    each(i, inline(&bytes[ends[i] as usize..], (ends[i + 1] - ends[i]) as usize));
-                }
+            None
+        }
+        match (&self.values, self.validity) {
+            (Values::Views(views, _), None) => {
+                let word = |view: &[u8; 16]| {
+                    prefetch(std::ptr::from_ref(view).wrapping_add(128));
+                    Some(u128::from_le_bytes(*view)).filter(|&word| word as u32 as usize <= INLINE)
+                };
+                run(out, views[first..].iter().map(word), known)
             }
-            _ => rows.for_each(|i| each(i, inline(self.text(i), self.text(i).len()))),
+            (Values::LargeUtf8(ends, bytes), None) => {
+                let word =
+                    |ends: &[i64]| inline(&bytes[ends[0] as usize..], (ends[1] - ends[0]) as usize);
+                run(out, ends[first..].windows(2).map(word), known)
+            }
+            _ => {
+                let word = |i| {
+                    self.is_valid(i).then(|| self.text(i)).and_then(|text| inline(text, text.len()))
+                };
+                run(out, (first..self.len).map(word), known)
+            }
         }
     }
 }

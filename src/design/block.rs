@@ -6,7 +6,7 @@ use faer::{Accum, MatMut, MatRef, Par};
 use super::layout::Layout;
 use crate::index::{Selection, Table};
 use crate::matrix::Matrix;
-use crate::parallel::{BLOCK, vectorised};
+use crate::parallel::{BLOCK, prefetch, vectorised};
 
 /// Rows of values are padded to whole vectors of four, so that kernels have no remainders.
 pub(crate) fn padded(width: usize) -> usize {
@@ -64,6 +64,7 @@ impl<'a> Block<'a> {
                 for (j, dense) in self.layout.dense.iter().enumerate().skip(1) {
                     let values = product(table, &dense.numbers, rows, buffer, spare);
                     for (row, value) in self.values.data.chunks_exact_mut(width).zip(values) {
+                        prefetch(std::ptr::from_ref(value).wrapping_add(BLOCK));
                         row[j] = value - dense.shift;
                     }
                 }
@@ -159,15 +160,20 @@ impl<'a> Block<'a> {
                 std::array::from_fn(|k| coefficients[(self.layout.dense_offset + j, first + k)])
             })
             .collect();
-        let rows = self.values.data.chunks_exact(self.values.cols).take(self.len.min(BLOCK));
-        for (i, (values, out)) in rows.zip(out.data.chunks_exact_mut(width)).enumerate() {
+        let tables: Vec<_> = (self.layout.keyed.iter().zip(&self.keyed))
+            .map(|(block, (codes, scales))| {
+                (&coefficients.data[block.offset * width + first..], codes, scales)
+            })
+            .collect();
+        let rows =
+            self.values.data.chunks_exact(self.values.cols).zip(out.data.chunks_exact_mut(width));
+        for (i, (values, out)) in (0..self.len.min(BLOCK)).zip(rows) {
             let mut sums = [0.0; W];
             for (value, row) in values.iter().zip(&own) {
                 (0..W).for_each(|k| sums[k] += value * row[k]);
             }
-            for (block, (codes, scales)) in self.layout.keyed.iter().zip(&self.keyed) {
-                let start = (block.offset + codes[i] as usize) * width + first;
-                let (row, scale) = (&coefficients.data[start..start + W], scales[i]);
+            for (table, codes, scales) in &tables {
+                let (row, scale) = (&table[codes[i] as usize * width..][..W], scales[i]);
                 (0..W).for_each(|k| sums[k] += scale * row[k]);
             }
             out[first..first + W].copy_from_slice(&sums);

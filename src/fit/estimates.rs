@@ -12,7 +12,7 @@ use super::result::{Fit, Live};
 use super::summary::Summary;
 use crate::design::{Design, Layout, Model};
 use crate::error::{Error, Result};
-use crate::index::{Codebook, Schema, decode, encode};
+use crate::index::{Codebook, Schema};
 use crate::matrix::Matrix;
 use crate::variance::{Estimate, LevelErrors};
 
@@ -170,6 +170,16 @@ fn probes(live: &Live<'_>) -> Result<Matrix> {
     }
     z.add_scaled(-1.0, &effects.solve(&right, &live.control)?);
     Ok(z)
+}
+
+fn encode(bytes: &mut Vec<u8>, value: &impl Serialize) -> Result<()> {
+    rmp_serde::encode::write_named(bytes, value).map_err(|error| Error::Format(error.to_string()))
+}
+
+/// Reads one value from the front of `bytes`.
+fn decode<T: serde::de::DeserializeOwned>(bytes: &mut &[u8]) -> Result<T> {
+    rmp_serde::from_read(bytes)
+        .map_err(|error| Error::Format(format!("the saved fit is damaged: {error}")))
 }
 
 impl Fit<'_> {

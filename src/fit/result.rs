@@ -10,7 +10,7 @@ use crate::design::Model;
 use crate::error::{Error, Result};
 use crate::index::{Census, Rows, Sample};
 use crate::regress::{Regression, System};
-use crate::variance::{Estimate, Leverage, Plan, Sandwich};
+use crate::variance::{Covariance, Estimate, Leverage, Plan, Sandwich};
 
 /// A fitted model. Cloning it is cheap.
 #[derive(Clone)]
@@ -59,15 +59,15 @@ pub(super) fn cached<T>(
 }
 
 impl<'a> Fit<'a> {
-    /// Computes the standard errors and the summary. Their time is added to the last of `timings`.
+    /// Adds the summary. Its time goes to the last of `timings`.
     pub(super) fn conclude(
         live: Live<'a>,
+        mut covariance: Covariance,
         parameters: Option<Arc<Parameters>>,
         timings: Vec<(String, f64)>,
     ) -> Result<Self> {
         let (start, sandwich) = (Instant::now(), live.sandwich());
         let parameters = parameters.map_or_else(|| Parameters::new(&live).map(Arc::new), Ok)?;
-        let mut covariance = sandwich.coefficients()?;
         let values = live.regression.coefficients(sandwich.system);
         let mut summary = Summary::new(&live, &values, &mut covariance, timings)?;
         let estimate = |(j, &value): (usize, &f64)| {

@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::index::{Census, Rows, Sample, Survey, intern};
 use crate::normal::Normal;
 use crate::regress::{Regression, System};
-use crate::variance::Plan;
+use crate::variance::{Plan, Sandwich};
 
 impl Model {
     /// Fits the model, in the current rayon pool. The result borrows the data, to answer later
@@ -94,15 +94,18 @@ fn fit_group<'a>(
     )?);
     let models = models.iter().map(|&model| model.clone()).collect();
     let (group, rows) = (Arc::new(Group { models, census, sample, system }), Arc::new(rows));
-    clock.next("variance", "computing standard errors");
-    let conclude = |(member, regression)| {
+    let live = |(member, regression)| {
         let (group, rows, plan, control) =
             (group.clone(), rows.clone(), plan.clone(), control.clone());
-        let live =
-            Live { group, member, regression, rows, plan, control, leverage: Arc::default() };
-        Fit::conclude(live, None, clock.laps.clone())
+        Live { group, member, regression, rows, plan, control, leverage: Arc::default() }
     };
-    regressions.into_iter().enumerate().map(conclude).collect()
+    let lives: Vec<Live<'a>> = regressions.into_iter().enumerate().map(live).collect();
+    let covariances =
+        Sandwich::coefficients_of(&lives.iter().map(Live::sandwich).collect::<Vec<_>>())?;
+
+    clock.next("variance", "summarising");
+    let conclude = |(live, covariance)| Fit::conclude(live, covariance, None, clock.laps.clone());
+    lives.into_iter().zip(covariances).map(conclude).collect()
 }
 
 impl<'a> Fit<'a> {
@@ -143,9 +146,10 @@ impl<'a> Fit<'a> {
         )?);
         clock.laps.clone_from(&self.summary().timings);
         clock.laps.pop();
-        clock.next("variance", "computing standard errors");
+        let covariance = live.sandwich().coefficients()?;
+        clock.next("variance", "summarising");
         let laps = clock.laps;
-        Self::conclude(live, Some(self.estimates.parameters.clone()), laps)
+        Self::conclude(live, covariance, Some(self.estimates.parameters.clone()), laps)
     }
 }
 

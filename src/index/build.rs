@@ -11,6 +11,7 @@ use hashbrown::HashMap;
 use super::codebook::{Declared, pair_key};
 use super::codes::{Code, Codes, MISSING, Selection, renumber, with_codes};
 use super::levels::{Levels, locate};
+use super::short::ShortTexts;
 use crate::control::Control;
 use crate::data::{Column, Kind};
 use crate::error::{Error, Result};
@@ -302,25 +303,29 @@ fn number_texts<'a, C: Code>(
     stretches: &mut dyn Iterator<Item = Range<usize>>,
     codes: &mut [C],
 ) -> Vec<&'a [u8]> {
-    let (mut short, mut long, mut list) = (HashMap::<u128, C>::new(), HashMap::new(), Vec::new());
+    let (mut short, mut long, mut list) = (ShortTexts::new(), HashMap::new(), Vec::new());
     for (rows, codes) in stretches.zip(codes.chunks_mut(GRAIN)) {
         for (chunk, own, place) in column.pieces(rows) {
-            let (codes, first) = (&mut codes[place], own.start);
-            chunk.short_texts(
-                own,
-                #[inline(always)]
-                |i, word| {
-                    codes[i - first] = match word {
-                        _ if !chunk.is_valid(i) => C::MISSING,
-                        Some(word) => short.get(&word).copied().unwrap_or_else(|| {
-                            *short.entry(word).or_insert(next(&mut list, chunk.text(i)))
-                        }),
-                        None => *long
-                            .entry(chunk.text(i))
-                            .or_insert_with(|| next(&mut list, chunk.text(i))),
-                    };
-                },
-            );
+            let (codes, mut done) = (&mut codes[place], 0);
+            // A tight loop runs over the texts that are short and known, and stops at any other.
+            while let Some((skipped, word)) =
+                chunk
+                    .while_short(own.start + done, &mut codes[done..], |w| short.get(w).map(C::new))
+            {
+                done += skipped;
+                let row = own.start + done;
+                codes[done] = match word {
+                    _ if !chunk.is_valid(row) => C::MISSING,
+                    Some(word) if list.len() < ShortTexts::CODES => {
+                        short.insert(word, list.len() as u32);
+                        next(&mut list, chunk.text(row))
+                    }
+                    _ => *long
+                        .entry(chunk.text(row))
+                        .or_insert_with(|| next(&mut list, chunk.text(row))),
+                };
+                done += 1;
+            }
         }
         if list.len() >= C::MISSING.index() {
             break;

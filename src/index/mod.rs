@@ -8,6 +8,7 @@ mod rows;
 mod sample;
 mod scan;
 mod schema;
+mod short;
 mod table;
 
 pub(crate) use codebook::Codebook;

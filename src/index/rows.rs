@@ -75,14 +75,17 @@ impl Task {
     }
 }
 
+/// Appends a message. Both ends run one version, so it carries no names or types.
 pub(crate) fn encode(bytes: &mut Vec<u8>, value: &impl Serialize) -> Result<()> {
-    rmp_serde::encode::write_named(bytes, value).map_err(|error| Error::Format(error.to_string()))
+    postcard::to_io(value, bytes).map(drop).map_err(|error| Error::Format(error.to_string()))
 }
 
-/// Reads one value from the front of `bytes`.
+/// Reads one message from the front of `bytes`.
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &mut &[u8]) -> Result<T> {
-    rmp_serde::from_read(bytes)
-        .map_err(|error| Error::Format(format!("the bytes are damaged or not fextx's: {error}")))
+    let damaged = |error| Error::Format(format!("a message is damaged or not fextx's: {error}"));
+    let (value, rest) = postcard::take_from_bytes(bytes).map_err(damaged)?;
+    *bytes = rest;
+    Ok(value)
 }
 
 pub(crate) struct Rows<'a> {

@@ -12,10 +12,15 @@ use crate::design::{Block, Layout, padded};
 use crate::error::Result;
 use crate::index::{Selection, Table};
 use crate::matrix::{Matrix, Sparse, zeroed};
-use crate::parallel::{BLOCK, add, blocks, lane_for, reduce, split, try_each, vectorised};
+use crate::parallel::{
+    BLOCK, add, blocks, lane_for, prefetch, reduce, split, try_each, vectorised,
+};
 
 /// Each lane has its own copy of a table up to this many cells. Larger ones are shared out by level.
 const COPIED_CELLS: usize = 1 << 18;
+
+/// How many rows ahead a large table's entries are asked for: enough to cover a trip to memory.
+const AHEAD: usize = 24;
 
 /// Gives each row of a block its multiplier.
 pub(crate) trait Multiplier: Sync {
@@ -181,6 +186,36 @@ impl<'a> Sweep<'a> {
         })
     }
 
+    /// Fills one table for each multiplier, by level of `factor`, reading each row once.
+    pub(crate) fn run_each(
+        &self,
+        factor: usize,
+        multipliers: &[impl Multiplier],
+        tables: &mut [Matrix],
+    ) -> Result<()> {
+        let (codes, width) = (&self.table.codes[factor], self.width());
+        let shares = codes.shares(self.table.codebook.len(factor));
+        let mut parts: Vec<Vec<&mut [f64]>> = shares.iter().map(|_| Vec::new()).collect();
+        for table in tables {
+            let pieces = split(&mut table.data, shares.iter().map(|levels| levels.len() * width));
+            parts.iter_mut().zip(pieces).for_each(|(part, piece)| part.push(piece));
+        }
+        try_each(parts.into_iter().zip(shares), |(mut part, levels)| {
+            let mut loaded = self.start();
+            codes.for_rows_in(&levels, self.control, |rows| {
+                self.load(&mut loaded, rows);
+                for (multiplier, sums) in multipliers.iter().zip(&mut part) {
+                    multiplier.fill(
+                        &mut loaded.block,
+                        &mut loaded.scratch,
+                        &mut loaded.multipliers,
+                    );
+                    self.scatter(&loaded, rows, factor, None, levels.start, sums);
+                }
+            })
+        })
+    }
+
     /// Adds the loaded rows to `sums`, whose first row is level `first`.
     fn scatter(
         &self,
@@ -201,7 +236,13 @@ impl<'a> Sweep<'a> {
         ) {
             let sums = sums.as_chunks_mut::<4>().0;
             let vectors = vectors.as_chunks::<4>().0.chunks_exact(quads);
-            for ((vector, &code), &multiplier) in vectors.zip(rows.0).zip(rows.1) {
+            let large = sums.len() > COPIED_CELLS / 8;
+            for (i, ((vector, &code), &multiplier)) in vectors.zip(rows.0).zip(rows.1).enumerate() {
+                if large {
+                    let ahead = (rows.0[(i + AHEAD) % BLOCK] as usize).wrapping_sub(first);
+                    let row = sums.as_ptr().wrapping_add(ahead.wrapping_mul(quads));
+                    (0..=quads / 2).for_each(|line| prefetch(row.wrapping_add(2 * line)));
+                }
                 let start = (code as usize - first) * quads;
                 for (sum, quad) in sums[start..start + quads].iter_mut().zip(vector) {
                     *sum = std::array::from_fn(|k| sum[k] + multiplier * quad[k]);

@@ -11,7 +11,7 @@ use super::leverage::Leverage;
 use super::meat::{ClusterMeat, Meat, RowMeat};
 use super::scores::{ClusterScores, Residual, RowScores, SquaredResidual, bartlett, products};
 use crate::control::Control;
-use crate::design::Vcov;
+use crate::design::{Vcov, padded};
 use crate::error::{Error, Result};
 use crate::index::{Factor, Rows};
 use crate::matrix::{Matrix, axpy};
@@ -176,25 +176,58 @@ impl Sandwich<'_> {
             self.rows
                 .run(&RowScores { layout, influence, squared: self.squared_residual()? }, control)?
         } else {
-            let pass = ClusterScores {
-                layout,
-                influence,
-                residual: Residual(self.residual()),
-                factors: self.factors(),
-            };
-            let mut matrix = Matrix::zeros(width, width);
-            for (scores, &(factor, weight)) in
-                self.rows.run(&pass, control)?.iter().zip(&self.plan.groupings)
-            {
+            (self.clustered(influence, vec![Residual(self.residual())])?.remove(0), 0)
+        };
+        Ok(Covariance { matrix, unit_leverage, ..Covariance::default() })
+    }
+
+    /// The sums of products of the groupings' scores, for each of the residuals.
+    fn clustered(&self, influence: Matrix, residuals: Vec<Residual>) -> Result<Vec<Matrix>> {
+        let mut matrices = vec![Matrix::zeros(influence.cols, influence.cols); residuals.len()];
+        let layout = self.system.design.layout.clone();
+        let tables = self.rows.run(
+            &ClusterScores { layout, influence, residuals, factors: self.factors() },
+            self.control,
+        )?;
+        for (tables, &(factor, weight)) in tables.chunks(matrices.len()).zip(&self.plan.groupings) {
+            for (matrix, scores) in matrices.iter_mut().zip(tables) {
                 let term = match self.plan.lag {
-                    Some(lag) => bartlett(scores, &self.periods(factor), lag, control)?,
-                    None => products(scores, scores, control)?,
+                    Some(lag) => bartlett(scores, &self.periods(factor), lag, self.control)?,
+                    None => products(scores, scores, self.control)?,
                 };
                 matrix.add_scaled(weight, &term);
             }
-            (matrix, 0)
-        };
-        Ok(Covariance { matrix, unit_leverage, ..Covariance::default() })
+        }
+        Ok(matrices)
+    }
+
+    /// The covariance of each model's coefficients. Outcomes on one design under CRV1 differ only
+    /// in their residuals, so they share one pass if there is room for all their scores.
+    pub(crate) fn coefficients_of(all: &[Self]) -> Result<Vec<Covariance>> {
+        let Self { system, regression, plan, control, rows } = all[0];
+        let k = regression.kept.len();
+        let clusters: usize =
+            plan.groupings.iter().map(|grouping| rows.codebook().len(grouping.0)).sum();
+        let alike =
+            |one: &Self| one.regression.kept == regression.kept && one.regression.stages.is_none();
+        let together = all.len() > 1
+            && matches!(plan.vcov, Vcov::Crv1(_))
+            && (1..=MANY_COMBINATIONS).contains(&k)
+            && all.iter().all(alike)
+            && control.fits(16 * (all.len() * clusters * padded(k)) as u64);
+        if !together {
+            return all.iter().map(Self::coefficients).collect();
+        }
+        let slopes =
+            product(regression.root.view(), regression.whitened_coefficients(system).view());
+        let influence = system.lift(&regression.regressors(system, &slopes));
+        let matrices = all[0]
+            .clustered(influence, all.iter().map(|one| Residual(one.residual())).collect())?;
+        let finish = |matrix: Matrix| matrix.resized(k, k).symmetrised().scaled(all[0].scale());
+        Ok(matrices
+            .into_iter()
+            .map(|matrix| Covariance { matrix: finish(matrix), ..Covariance::default() })
+            .collect())
     }
 
     /// The series and the period of each level of a time column, or of a pair of panel and time.

@@ -99,12 +99,12 @@ impl Pass for RowScores {
     }
 }
 
-/// The pass that sums the scores by level of each factor.
+/// The pass that sums the scores by level: a table for each factor and, within that, each residual.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct ClusterScores {
     pub(super) layout: Layout,
     pub(super) influence: Matrix,
-    pub(super) residual: Residual,
+    pub(super) residuals: Vec<Residual>,
     pub(super) factors: Vec<usize>,
 }
 
@@ -116,20 +116,31 @@ impl Pass for ClusterScores {
     type Sums = Vec<Matrix>;
 
     fn zero(&self, codebook: &Codebook, control: &Control) -> Result<Self::Sums> {
-        let (clusters, width) =
-            (self.factors.iter().map(|&f| codebook.len(f)), self.influence.cols);
+        let clusters =
+            self.factors.iter().flat_map(|&f| self.residuals.iter().map(move |_| codebook.len(f)));
+        let width = self.influence.cols;
         let bytes = 8 * (clusters.clone().sum::<usize>() * width) as u64;
         control.reserve(bytes, "summing the scores of each cluster", FEWER_CLUSTERS)?;
         Ok(clusters.map(|clusters| Matrix::zeros(clusters, width)).collect())
     }
 
     fn add(&self, sums: &mut Self::Sums, table: &Table<'_>, control: &Control) -> Result<()> {
+        let sweep = Sweep {
+            table,
+            layout: &self.layout,
+            projection: Some(&self.influence),
+            multiplier: None,
+            control,
+        };
+        let [residual] = &self.residuals[..] else {
+            let mut tables = self.factors.iter().zip(sums.chunks_mut(self.residuals.len()));
+            return tables
+                .try_for_each(|(&factor, tables)| sweep.run_each(factor, &self.residuals, tables));
+        };
         let targets = self.factors.iter().zip(sums);
         let targets =
             targets.map(|(&factor, sums)| Target { factor, scaled_by: None, sums: &mut sums.data });
-        let (layout, projection) = (&self.layout, Some(&self.influence));
-        Sweep { table, layout, projection, multiplier: Some(&self.residual), control }
-            .run(targets.collect(), None)
+        Sweep { multiplier: Some(residual), ..sweep }.run(targets.collect(), None)
     }
 
     fn merge(&self, sums: &mut Self::Sums, other: Self::Sums, _: &Schema) -> Result<()> {
