@@ -2,8 +2,8 @@
 
     python benches/planner.py [--scale 1.0] [--repeats 3] [SHAPE ...]
 
-Each solver runs in a process of its own and is given up after `--patience` seconds. The times are of
-the solve alone, with those of the whole fit in brackets; each is the best of the repeats.
+Each solver runs in a process of its own and is given up after `--patience` seconds. The times
+are of the solve alone, with those of the whole fit in brackets; each is the best of the repeats.
 """
 
 from __future__ import annotations
