@@ -121,7 +121,7 @@ def test_levelplot_does_not_pass_off_a_second_reference_as_an_estimate(data):
     route = pl.when(pl.col("group") == "g0").then(9).otherwise(pl.col("unit") % 3)
     fit = fextx.feols("y ~ x | group + route + t", data.with_columns(route=route))
     plots = [fextx.levelplot(fit, name, ax=Figure().subplots()) for name in ("group", "route")]
-    remarks = [text for ax in plots for text in texts(ax.get_legend().texts)]
+    remarks = [text for ax in plots if ax.get_legend() for text in texts(ax.get_legend().texts)]
     remarks += [ax.get_ylabel() for ax in plots]
     assert any("not all levels" in text or "connected levels" in text for text in remarks)
 

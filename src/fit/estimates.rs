@@ -94,7 +94,7 @@ impl Parameters {
                 .collect(),
             grounded: system.effects.grounded().to_vec(),
             components: system.effects.components().to_vec(),
-            probes: probes(live)?,
+            probes: system.effects.null_vectors(&design.references, &live.control)?,
         };
         parameters.split_components();
         Ok(parameters)
@@ -104,15 +104,22 @@ impl Parameters {
     /// difference is identified. A further effect can stand in for such a difference, as a route
     /// does for the one airline that flies it. The part with the most observations keeps the number.
     fn split_components(&mut self) {
-        let mut fresh = self.components.iter().max().map_or(0, |last| last + 1)..;
+        let count = self.components.iter().max().map_or(0, |&last| last as usize + 1);
+        let mut fresh = count as u32..;
         for effect in self.layout.effects().iter().filter(|_| self.probes.rows > 0) {
-            let mut levels: Vec<usize> = effect.range().collect();
+            let (mut firsts, mut mixed) = (vec![None; count], vec![false; count]);
+            let comparable =
+                |a: &usize, b: &usize| self.identifies([(*a, 1.0), (*b, -1.0)].into_iter());
+            let component = |level: usize| self.components[level] as usize;
+            for level in effect.range() {
+                let first = *firsts[component(level)].get_or_insert(level);
+                mixed[component(level)] |= !comparable(&first, &level);
+            }
+            let mut levels: Vec<usize> = effect.range().filter(|&l| mixed[component(l)]).collect();
             let key = |level: usize| (self.components[level], self.probes[(level, 0)]);
             levels.sort_by(|&a, &b| key(a).0.cmp(&key(b).0).then(key(a).1.total_cmp(&key(b).1)));
             let mut moved: Vec<&[usize]> = Vec::new();
             for component in levels.chunk_by(|&a, &b| key(a).0 == key(b).0) {
-                let comparable =
-                    |a: &usize, b: &usize| self.identifies([(*a, 1.0), (*b, -1.0)].into_iter());
                 let mut parts: Vec<&[usize]> = component.chunk_by(comparable).collect();
                 let size =
                     |part: &[usize]| part.iter().map(|&level| self.counts[level]).sum::<u64>();
@@ -135,41 +142,6 @@ impl Parameters {
             sum.abs() <= ORTHOGONAL * size
         })
     }
-}
-
-/// `z - A⁻ A z`, for `z` random at the levels that are grounded without being references.
-fn probes(live: &Live<'_>) -> Result<Matrix> {
-    use std::hash::BuildHasher;
-
-    let (effects, design) = (&live.group.system.effects, &live.group.system.design);
-    let blocks = design.layout.effects();
-    if effects.rank() + blocks.len().saturating_sub(1) == design.layout.levels() {
-        return Ok(Matrix::default());
-    }
-    let random = |place| {
-        1.0 + foldhash::quality::FixedState::default().hash_one(place) as f64 / u64::MAX as f64
-    };
-    let mut z = Matrix::from_fn(design.layout.levels(), 2, |l, j| {
-        if effects.grounded()[l] { random((l, j)) } else { 0.0 }
-    });
-    blocks
-        .iter()
-        .zip(&design.references)
-        .for_each(|(block, &r)| z.row_mut(block.offset + r as usize).fill(0.0));
-    // The diagonal of A would add to grounded rows only, which the solve does not read.
-    let mut right = Matrix::zeros(z.rows, z.cols);
-    let pairs = (0..blocks.len()).flat_map(|a| (a + 1..blocks.len()).map(move |b| (a, b)));
-    for ((a, b), table) in pairs.zip(&effects.block().pairs) {
-        for (i, row) in blocks[a].range().enumerate() {
-            for (col, weight) in table.entries(i).map(|(j, weight)| (blocks[b].offset + j, weight))
-            {
-                crate::matrix::axpy(right.row_mut(row), weight, z.row(col));
-                crate::matrix::axpy(right.row_mut(col), weight, z.row(row));
-            }
-        }
-    }
-    z.add_scaled(-1.0, &effects.solve(&right, &live.control)?);
-    Ok(z)
 }
 
 fn encode(bytes: &mut Vec<u8>, value: &impl Serialize) -> Result<()> {

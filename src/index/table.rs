@@ -189,6 +189,13 @@ impl<'a> Table<'a> {
                 return column.numbers(rows.clone(), buffer);
             }
             (Some((column, _)), None, Selection::Picked(rows)) => column.gather(rows, buffer),
+            (Some((column, _)), Some(kept), Selection::Run(rows))
+                if !rows.is_empty()
+                    && (kept[rows.end - 1] - kept[rows.start]) as usize + 1 == rows.len() =>
+            {
+                let first = kept[rows.start] as usize;
+                return column.numbers(first..first + rows.len(), buffer);
+            }
             (Some((column, _)), Some(kept), _) => {
                 let mut places = [0; BLOCK];
                 rows.read(kept, &mut places, |place| place);

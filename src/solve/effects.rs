@@ -10,7 +10,7 @@ use super::inverse::Inverse;
 use super::iterative::{Iteration, Outcome, Preconditioner};
 use super::plan::Planner;
 use super::rank::{factor_and_ground, iterate_and_ground, probes};
-use super::reduced::Reduced;
+use super::reduced::{Reduced, jitter};
 use super::{Report, Solver};
 use crate::control::Control;
 use crate::error::Result;
@@ -250,12 +250,32 @@ impl Effects {
 
     /// `A⁻ rhs`.
     pub(crate) fn solve(&self, rhs: &Matrix, control: &Control) -> Result<Matrix> {
-        let mut x = self.reduced.reduce(rhs, control)?;
-        match (self.factor.get(), &self.preconditioner) {
-            (None, Some(preconditioner)) => x = self.iterate(preconditioner, x, control)?,
-            _ => self.factored(1, control)?.solve(&mut x, control)?,
-        }
+        let x = self.solve_reduced(self.reduced.reduce(rhs, control)?, control)?;
         self.reduced.expand(rhs, &x, control)
+    }
+
+    fn solve_reduced(&self, mut b: Matrix, control: &Control) -> Result<Matrix> {
+        match (self.factor.get(), &self.preconditioner) {
+            (None, Some(preconditioner)) => self.iterate(preconditioner, b, control),
+            _ => self.factored(1, control)?.solve(&mut b, control).map(|()| b),
+        }
+    }
+
+    /// Two null vectors of `A` that are zero at the later effects' `references`, and random between
+    /// one and two at the other grounded levels. Empty if there are no such levels.
+    pub(crate) fn null_vectors(&self, references: &[u32], control: &Control) -> Result<Matrix> {
+        let (reduced, levels) = (&self.reduced, self.grounded.len());
+        if self.rank() + reduced.spans.len() == levels {
+            return Ok(Matrix::default());
+        }
+        let grounded = self.reduced_grounded();
+        let random = |j, k| if grounded[j] { 1.5 + jitter(j, k) / 12f64.sqrt() } else { 0.0 };
+        let mut x = Matrix::from_fn(reduced.order(), 2, random);
+        for (span, &reference) in reduced.spans.iter().zip(&references[1..]) {
+            x.row_mut(span.start + reference as usize).fill(0.0);
+        }
+        x.add_scaled(-1.0, &self.solve_reduced(reduced.apply(&x, control)?, control)?);
+        reduced.expand(&Matrix::zeros(levels, 2), &x, control)
     }
 
     fn iterate(
