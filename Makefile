@@ -5,14 +5,26 @@ VENV := $(CURDIR)/.venv
 export VIRTUAL_ENV := $(VENV)
 export PATH := $(VENV)/bin:$(PATH)
 
-.PHONY: demo test lint ship bench build
+# Downloads and the Python tests leave cores idle, so they run beside cargo, which counts its own jobs.
+MAKEFLAGS += --jobs=2
+unexport MAKEFLAGS
+
+DEVELOP := $(VENV)/bin/maturin develop --release --locked
+
+.PHONY: demo test test-rust test-python lint ship bench build compile
 
 demo: build
 	$(VENV)/bin/fextx demo
 
-test: $(VENV)/.dev build
-	cargo test --release --locked
-	$(VENV)/bin/pytest $(ARGS)
+test: test-python test-rust
+
+# This shares the dependencies of the release build, and checks overflow in the crate itself.
+test-rust: compile
+	cargo test --quiet --release --locked --config .ci/quick.toml
+
+test-python: $(VENV)/.dev compile
+	$(DEVELOP) --quiet
+	$(VENV)/bin/pytest --quiet $(ARGS)
 
 lint: $(VENV)/.dev
 	cargo fmt --check
@@ -24,11 +36,15 @@ lint: $(VENV)/.dev
 ship: $(VENV)/.base
 	.ci/ship
 
-bench: $(VENV)/.bench build
+bench: $(VENV)/.bench compile
+	$(DEVELOP) --quiet
 	$(VENV)/bin/python benches/compare.py $(ARGS)
 
 build: $(VENV)/.base
-	$(VENV)/bin/maturin develop --release --locked
+	$(DEVELOP)
+
+compile: $(VENV)/.base
+	$(DEVELOP) --skip-install
 
 $(VENV)/.base: pyproject.toml
 	test -x $(VENV)/bin/python || $(PYTHON) -m venv $(VENV)
@@ -37,5 +53,5 @@ $(VENV)/.base: pyproject.toml
 
 # A dependency group of pyproject.toml.
 $(VENV)/.%: $(VENV)/.base
-	$(VENV)/bin/pip install --quiet --group $*
+	$(VENV)/bin/pip install --quiet --no-compile --group $*
 	touch $@
