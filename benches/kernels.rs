@@ -1,7 +1,6 @@
 //! The dense routines, each solver and the levels' errors, through the public interface.
 //!
 //! Run them with `cargo bench --features bench`, and add `-- solvers` for one group.
-#![expect(missing_docs, reason = "criterion's macros define public functions")]
 
 use std::hint::black_box;
 

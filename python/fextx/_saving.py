@@ -86,7 +86,7 @@ def _manifest(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:
     if version > VERSION:
         raise DataError(
             f"{name} has format version {version}, which is newer than this fextx reads "
-            f"({VERSION}). Upgrade with: pip install --upgrade fextx"
+            f"({VERSION}). Upgrade fextx to open it."
         )
     return manifest
 

@@ -212,7 +212,8 @@ impl<'a> Chunk<'a> {
         out: &mut [T],
         known: impl Fn(u128) -> Option<T>,
     ) -> Option<(usize, Option<u128>)> {
-        #[inline(always)]
+        // By itself, the loop has all the registers.
+        #[inline(never)]
         fn run<T>(
             out: &mut [T],
             words: impl Iterator<Item = Option<u128>>,

@@ -4,9 +4,11 @@ use faer::linalg::matmul::matmul;
 use faer::{Accum, MatMut, MatRef, Par};
 
 use super::layout::Layout;
+use super::strip::{Strip, with_count};
 use crate::index::{Selection, Table};
 use crate::matrix::Matrix;
-use crate::parallel::{BLOCK, prefetch, vectorised};
+use crate::matrix::panel::{Row, panels, with_width};
+use crate::parallel::{BLOCK, prefetch_item, vectorised};
 
 /// Rows of values are padded to whole vectors of four, so that kernels have no remainders.
 pub(crate) fn padded(width: usize) -> usize {
@@ -15,6 +17,12 @@ pub(crate) fn padded(width: usize) -> usize {
 
 /// Beyond this many dense values a row, a matrix product beats the loop over rows.
 const MANY_VALUES: usize = 12;
+
+/// How many rows ahead a column is asked for.
+const AHEAD: usize = 128;
+
+static ZEROS: [f64; BLOCK] = [0.0; BLOCK];
+static ONES: [f64; BLOCK] = [1.0; BLOCK];
 
 pub(crate) struct Block<'a> {
     pub(crate) layout: &'a Layout,
@@ -25,54 +33,49 @@ pub(crate) struct Block<'a> {
     /// The dense values, row by row and padded.
     pub(crate) values: Matrix,
     pub(crate) weights: [f64; BLOCK],
-    buffers: Box<[[f64; BLOCK]; 2]>,
+    buffers: Box<[[f64; BLOCK]; 5]>,
 }
 
 impl<'a> Block<'a> {
     pub(crate) fn new(layout: &'a Layout, table: &'a Table<'a>) -> Self {
-        let constant = |_, j| f64::from(j == 0);
         Self {
             layout,
             table,
             len: 0,
             keyed: vec![([0; BLOCK], [1.0; BLOCK]); layout.keyed.len()],
-            values: Matrix::from_fn(BLOCK, padded(layout.dense.len()), constant),
+            values: Matrix::zeros(BLOCK, padded(layout.dense.len())),
             weights: [1.0; BLOCK],
-            buffers: Box::new([[0.0; BLOCK]; 2]),
+            buffers: Box::new([[0.0; BLOCK]; 5]),
         }
     }
 
     pub(crate) fn load(&mut self, rows: &Selection<'_>) {
-        let (table, [spare, buffer]) = (self.table, &mut *self.buffers);
-        self.len = rows.len();
+        let (table, [spare, buffers @ ..]) = (self.table, &mut *self.buffers);
+        let (len, width) = (rows.len(), self.values.cols);
+        self.len = len;
         vectorised(
             #[inline(always)]
             || {
                 for (block, (codes, scales)) in self.layout.keyed.iter().zip(&mut self.keyed) {
                     table.codes[block.factor].read(rows, codes);
                     if !block.scale.is_empty() {
-                        scales[..self.len].copy_from_slice(product(
-                            table,
-                            &block.scale,
-                            rows,
-                            buffer,
-                            spare,
-                        ));
-                    }
-                }
-                let width = self.values.cols;
-                for (j, dense) in self.layout.dense.iter().enumerate().skip(1) {
-                    let values = product(table, &dense.numbers, rows, buffer, spare);
-                    for (row, value) in self.values.data.chunks_exact_mut(width).zip(values) {
-                        prefetch(std::ptr::from_ref(value).wrapping_add(BLOCK));
-                        row[j] = value - dense.shift;
+                        let values = product(table, &block.scale, rows, &mut buffers[0], spare);
+                        scales[..len].copy_from_slice(values);
                     }
                 }
                 if let Some(weight) = table.schema.weight {
-                    self.weights[..self.len].copy_from_slice(table.numbers(weight, rows, buffer));
+                    self.weights[..len].copy_from_slice(table.numbers(weight, rows, spare));
                 }
             },
         );
+        for (quad, dense) in self.layout.dense.chunks(4).enumerate() {
+            let (mut columns, mut shifts) = ([&ZEROS[..len]; 4], [0.0; 4]);
+            for (k, (dense, buffer)) in dense.iter().zip(buffers.iter_mut()).enumerate() {
+                columns[k] = product(table, &dense.numbers, rows, buffer, spare);
+                shifts[k] = dense.shift;
+            }
+            interleave(columns, shifts, &mut self.values.data[4 * quad..], width);
+        }
     }
 
     /// Whether a weight counts copies of its row.
@@ -92,96 +95,86 @@ impl<'a> Block<'a> {
 
     /// Writes each row's product with one vector of coefficients.
     pub(crate) fn dot(&self, coefficients: &[f64], out: &mut [f64]) {
-        let (out, width) = (&mut out[..self.len], self.values.cols);
-        let mut dense = coefficients[self.layout.dense_offset..].to_vec();
-        dense.resize(width, 0.0);
-        vectorised(
-            #[inline(always)]
-            || {
-                for (out, row) in out.iter_mut().zip(self.values.data.chunks_exact(width)) {
-                    let mut sums = [0.0; 4];
-                    for (x, c) in row.as_chunks::<4>().0.iter().zip(dense.as_chunks::<4>().0) {
-                        (0..4).for_each(|k| sums[k] += x[k] * c[k]);
-                    }
-                    *out = (sums[0] + sums[2]) + (sums[1] + sums[3]);
-                }
-                for (block, (codes, scales)) in self.layout.keyed.iter().zip(&self.keyed) {
-                    let own = &coefficients[block.range()];
-                    for ((out, &code), scale) in out.iter_mut().zip(codes).zip(scales) {
-                        *out += scale * own[code as usize];
-                    }
-                }
-            },
-        );
+        self.strip::<1>(coefficients, 1, out);
+        self.add_many_values(coefficients, 1, out);
     }
 
     /// Writes the rows' products with coefficients whose columns are [`padded`].
     pub(crate) fn project(&self, coefficients: &Matrix, out: &mut Matrix) {
-        let (width, mut dense) = (coefficients.cols, self.layout.dense.len());
+        let width = coefficients.cols;
         if out.cols != width || out.rows != BLOCK {
             *out = Matrix::zeros(BLOCK, width);
         }
-        let many = dense > MANY_VALUES;
-        if many {
-            dense = 0;
+        for panel in panels(width) {
+            let (own, out) = (&coefficients.data[panel.start..], &mut out.data[panel.start..]);
+            with_width!(panel, self.strip::<W>(own, width, out));
         }
-        for first in (0..width).step_by(16) {
-            vectorised(
-                #[inline(always)]
-                || match width - first {
-                    4 => self.strip::<4>(coefficients, first, dense, out),
-                    8 => self.strip::<8>(coefficients, first, dense, out),
-                    12 => self.strip::<12>(coefficients, first, dense, out),
-                    _ => self.strip::<16>(coefficients, first, dense, out),
-                },
-            );
-        }
-        if many {
-            let dense = self.layout.dense.len();
-            let values: MatRef<'_, f64> = self.values.view().submatrix(0, 0, self.len, dense);
-            let out: MatMut<'_, f64> = out.view_mut().subrows_mut(0, self.len);
-            let own = coefficients.view().subrows(self.layout.dense_offset, dense);
+        self.add_many_values(&coefficients.data, width, &mut out.data);
+    }
+
+    fn add_many_values(&self, coefficients: &[f64], width: usize, out: &mut [f64]) {
+        let (dense, first) = (self.layout.dense.len(), self.layout.dense_offset);
+        if dense > MANY_VALUES {
+            let values = self.values.view().submatrix(0, 0, self.len, dense);
+            let own = &coefficients[first * width..][..dense * width];
+            let own = MatRef::from_row_major_slice(own, dense, width);
+            let out =
+                MatMut::from_row_major_slice_mut(&mut out[..self.len * width], self.len, width);
             matmul(out, Accum::Add, values, own, 1.0, Par::Seq);
         }
     }
 
-    /// `W` columns of [`project`](Self::project), summed in registers.
-    #[inline(always)]
-    fn strip<const W: usize>(
-        &self,
-        coefficients: &Matrix,
-        first: usize,
-        dense: usize,
-        out: &mut Matrix,
-    ) {
-        let width = coefficients.cols;
-        let own: Vec<[f64; W]> = (0..dense)
-            .map(|j| {
-                std::array::from_fn(|k| coefficients[(self.layout.dense_offset + j, first + k)])
-            })
-            .collect();
-        let tables: Vec<_> = (self.layout.keyed.iter().zip(&self.keyed))
-            .map(|(block, (codes, scales))| {
-                (&coefficients.data[block.offset * width + first..], codes, scales)
-            })
-            .collect();
-        let rows =
-            self.values.data.chunks_exact(self.values.cols).zip(out.data.chunks_exact_mut(width));
-        for (i, (values, out)) in (0..self.len.min(BLOCK)).zip(rows) {
-            let mut sums = [0.0; W];
-            for (value, row) in values.iter().zip(&own) {
-                (0..W).for_each(|k| sums[k] += value * row[k]);
-            }
-            for (table, codes, scales) in &tables {
-                let (row, scale) = (&table[codes[i] as usize * width..][..W], scales[i]);
-                (0..W).for_each(|k| sums[k] += scale * row[k]);
-            }
-            out[first..first + W].copy_from_slice(&sums);
+    /// The first `W` columns of a product, where `coefficients` and `out` have `width` to a row.
+    fn strip<const W: usize>(&self, coefficients: &[f64], width: usize, out: &mut [f64]) {
+        let Layout { keyed, dense, dense_offset, .. } = self.layout;
+        let own = |j: usize| Row::<W>::read(coefficients, (dense_offset + j) * width);
+        let few = if dense.len() > MANY_VALUES { 0 } else { dense.len() };
+        let values: Vec<_> =
+            (1..few).map(|j| (j, own(j))).filter(|term| term.1.0 != [0.0; W]).collect();
+        let start = Some(if few > 0 { own(0) } else { Row::ZERO });
+        let mut strip = Strip { len: self.len, width, out, start };
+        for terms in values.chunks(3) {
+            with_count!(terms, strip.add_values(&self.values, terms));
         }
+        let mut plain = Vec::new();
+        for (block, (codes, scales)) in keyed.iter().zip(&self.keyed) {
+            let table = &coefficients[block.offset * width..];
+            if block.scale.is_empty() {
+                plain.push((table, codes));
+            } else {
+                strip.add_scaled_levels(table, codes, scales);
+            }
+        }
+        for terms in plain.chunks(4) {
+            with_count!(terms, strip.add_levels(terms));
+        }
+        strip.finish();
     }
 }
 
-/// The product of one or more columns of numbers.
+/// Writes four columns, less their shifts, as the first four values of rows of `width`.
+fn interleave(columns: [&[f64]; 4], shifts: [f64; 4], out: &mut [f64], width: usize) {
+    vectorised(
+        #[inline(always)]
+        move || {
+            let (len, width) = (columns[0].len().min(BLOCK), width as u32 as usize);
+            let [a, b, c, d] = columns;
+            let columns = [&a[..len], &b[..len], &c[..len], &d[..len]];
+            for i in 0..len {
+                if i % 8 == 0 {
+                    columns.iter().for_each(|column| prefetch_item(column, i + AHEAD));
+                }
+                let mut row = Row::<4>::ZERO;
+                for k in 0..4 {
+                    row.0[k] = columns[k][i] - shifts[k];
+                }
+                row.write(out, i * width);
+            }
+        },
+    );
+}
+
+/// The product of any number of columns of numbers.
 #[inline(always)]
 fn product<'s>(
     table: &'s Table<'_>,
@@ -190,8 +183,10 @@ fn product<'s>(
     buffer: &'s mut [f64; BLOCK],
     spare: &mut [f64; BLOCK],
 ) -> &'s [f64] {
-    if let [number] = numbers {
-        return table.numbers(*number, rows, buffer);
+    match numbers {
+        [] => return &ONES[..rows.len()],
+        [number] => return table.numbers(*number, rows, buffer),
+        _ => {}
     }
     buffer.fill(1.0);
     for &number in numbers {

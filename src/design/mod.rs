@@ -3,6 +3,7 @@
 mod block;
 mod layout;
 mod model;
+mod strip;
 mod term;
 mod variables;
 mod vcov;

@@ -26,27 +26,33 @@ impl ShortTexts {
         Self { slots: vec![EMPTY; 256], len: 0, seeds: [0, 1].map(|i| state.hash_one(i)) }
     }
 
-    /// The slot that has this text, or else the empty one where it belongs.
     #[inline(always)]
-    fn find(&self, word: u128) -> (usize, u128) {
+    fn home(&self, word: u128) -> usize {
         let product = u128::from(word as u64 ^ self.seeds[0])
             * u128::from((word >> 64) as u64 ^ self.seeds[1]);
-        let mut at = ((product as u64 ^ (product >> 64) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15)
-            >> 32) as usize;
-        loop {
-            at &= self.slots.len() - 1;
-            let slot = self.slots[at];
-            if slot & !CODE_BITS == word || slot == EMPTY {
-                return (at, slot);
-            }
-            at += 1;
+        let hash = (product as u64 ^ (product >> 64) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        (hash >> 32) as usize & (self.slots.len() - 1)
+    }
+
+    /// The slot that has this text, or else the empty one where it belongs.
+    fn find(&self, word: u128) -> usize {
+        let mut at = self.home(word);
+        while self.slots[at] & !CODE_BITS != word && self.slots[at] != EMPTY {
+            at = (at + 1) & (self.slots.len() - 1);
         }
+        at
     }
 
     #[inline(always)]
     pub(super) fn get(&self, word: u128) -> Option<u32> {
-        let slot = self.find(word).1;
-        (slot & !CODE_BITS == word).then_some(slot as u32 >> 4)
+        let slot = self.slots[self.home(word)];
+        if slot & !CODE_BITS == word { Some(slot as u32 >> 4) } else { self.displaced(word) }
+    }
+
+    #[cold]
+    fn displaced(&self, word: u128) -> Option<u32> {
+        let slot = self.slots[self.find(word)];
+        (slot != EMPTY).then_some(slot as u32 >> 4)
     }
 
     /// Adds a text that is not there yet.
@@ -54,8 +60,9 @@ impl ShortTexts {
         self.len += 1;
         // A table that has outgrown the cache gains more from being small than from being empty.
         let room = match self.len {
-            ..=1024 => 16,
-            1025..=65_536 => 4,
+            ..=1024 => 32,
+            1025..=8192 => 16,
+            8193..=65_536 => 8,
             _ => 2,
         };
         if self.len * room > self.slots.len() {
@@ -63,11 +70,11 @@ impl ShortTexts {
             for slot in
                 std::mem::replace(&mut self.slots, larger).into_iter().filter(|&slot| slot != EMPTY)
             {
-                let at = self.find(slot & !CODE_BITS).0;
+                let at = self.find(slot & !CODE_BITS);
                 self.slots[at] = slot;
             }
         }
-        let at = self.find(word).0;
+        let at = self.find(word);
         self.slots[at] = word | u128::from(code) << 4;
     }
 }

@@ -13,7 +13,7 @@ use super::tiles::{
 };
 use crate::control::Control;
 use crate::error::Result;
-use crate::matrix::Matrix;
+use crate::matrix::{Matrix, zeroed};
 use crate::parallel::{each, try_each};
 
 /// The most columns that `factor_rows` can carry as probes.
@@ -113,7 +113,8 @@ pub(crate) fn invert_upper(r: &Matrix, control: &Control) -> Result<Matrix> {
 /// The upper triangle of a square matrix, over zeros.
 pub(crate) fn upper_copy(values: &[f64], order: usize, control: &Control) -> Result<Matrix> {
     control.reserve(8 * values.len() as u64, "a copy of the matrix", "use a smaller one")?;
-    let mut copy = Matrix::zeros(order, order);
+    // Not aligned, so that it can be handed to the caller without being moved.
+    let mut copy = Matrix { rows: order, cols: order, data: zeroed(values.len()).into() };
     let bands = copy.data.chunks_mut(BAND * order.max(1)).enumerate();
     each(bands, |(band, rows)| {
         for (i, row) in (band * BAND..).zip(rows.chunks_mut(order)) {

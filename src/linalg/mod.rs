@@ -63,7 +63,7 @@ pub(crate) fn cholesky_with(a: &[f64], order: usize, control: &Control) -> Resul
     let least: Vec<f64> = (0..order).map(|j| 4.0 * f64::EPSILON * r[(j, j)].abs()).collect();
     factor_rows(r.view_mut(), &least, Matrix::zeros(order, 0).view_mut(), control)?;
     match (0..order).find(|&j| r[(j, j)].is_infinite()) {
-        None => Ok(r.data),
+        None => Ok(r.data.into_vec()),
         Some(j) => Err(Error::Solver(format!(
             "the matrix is not positive definite: the pivot of row {j} is zero or negative"
         ))),
@@ -74,7 +74,7 @@ pub(crate) fn inverse_with(r: &[f64], order: usize, control: &Control) -> Result
     let mut inverse = checked_factor(r, order, control)?;
     invert_factored(inverse.view_mut(), control)?;
     check_range((0..order).map(|j| inverse[(j, j)]))?;
-    Ok(inverse.data)
+    Ok(inverse.data.into_vec())
 }
 
 pub(crate) fn inverse_diagonal_with(

@@ -48,7 +48,7 @@ fn products_match_the_definition_in_every_layout() {
 fn factors_and_inverses_hold_around_the_block_edges() {
     for order in [0, 1, 2, 3, 31, 32, 33, 64, 65, 97, 193, 481, 1030] {
         let a = definite(order);
-        let square = |data| Matrix { rows: order, cols: order, data };
+        let square = |data: Vec<f64>| Matrix { rows: order, cols: order, data: data.into() };
         let identity = Matrix::from_fn(order, order, |i, j| f64::from(i == j));
         let r = square(cholesky(&a.data, order).unwrap());
         assert!((0..order).all(|i| r.row(i)[..i].iter().all(|&value| value == 0.0)));

@@ -1,4 +1,86 @@
-//! Large buffers of zeros.
+//! Memory for tables that are read and written at random.
+
+use std::ops::{Deref, DerefMut};
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+/// The numbers in a cache line.
+const LINE: usize = 8;
+
+/// Numbers that start on a cache line when they are made as zeros, so that a vector of four never
+/// straddles two lines. An allocation that asked for the alignment would not get its zeros lazily.
+#[derive(Debug, Default)]
+pub(crate) struct Aligned {
+    store: Vec<f64>,
+    skipped: usize,
+}
+
+impl Aligned {
+    pub(crate) fn zeros(len: usize) -> Self {
+        let mut store = zeroed::<f64>(len + LINE - 1);
+        let skipped = store.as_ptr().addr().wrapping_neg() / size_of::<f64>() % LINE;
+        store.truncate(skipped + len);
+        Self { store, skipped }
+    }
+
+    /// Cuts the numbers to `len`, or fills them out to it with zeros.
+    pub(crate) fn resize(&mut self, len: usize) {
+        self.store.resize(self.skipped + len, 0.0);
+    }
+
+    pub(crate) fn into_vec(mut self) -> Vec<f64> {
+        self.store.drain(..self.skipped);
+        self.store
+    }
+}
+
+impl From<Vec<f64>> for Aligned {
+    fn from(store: Vec<f64>) -> Self {
+        Self { store, skipped: 0 }
+    }
+}
+
+impl Deref for Aligned {
+    type Target = [f64];
+
+    #[inline(always)]
+    fn deref(&self) -> &[f64] {
+        &self.store[self.skipped..]
+    }
+}
+
+impl DerefMut for Aligned {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [f64] {
+        &mut self.store[self.skipped..]
+    }
+}
+
+impl Clone for Aligned {
+    fn clone(&self) -> Self {
+        let mut copy = Self::zeros(self.len());
+        copy.copy_from_slice(self);
+        copy
+    }
+}
+
+impl PartialEq for Aligned {
+    fn eq(&self, other: &Self) -> bool {
+        **self == **other
+    }
+}
+
+impl Serialize for Aligned {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        (**self).serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Aligned {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Vec::deserialize(deserializer).map(Self::from)
+    }
+}
 
 /// `len` zeros, in huge pages where the system gives them on request.
 ///

@@ -8,18 +8,19 @@ use faer::linalg::evd;
 use faer::{Mat, MatMut, MatRef, Par};
 use serde::{Deserialize, Serialize};
 
+use super::Aligned;
 use crate::error::{Error, Result};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Matrix {
     pub(crate) rows: usize,
     pub(crate) cols: usize,
-    pub(crate) data: Vec<f64>,
+    pub(crate) data: Aligned,
 }
 
 impl Matrix {
     pub(crate) fn zeros(rows: usize, cols: usize) -> Self {
-        Self { rows, cols, data: super::zeroed(rows * cols) }
+        Self { rows, cols, data: Aligned::zeros(rows * cols) }
     }
 
     pub(crate) fn from_fn(rows: usize, cols: usize, entry: impl Fn(usize, usize) -> f64) -> Self {
@@ -27,7 +28,7 @@ impl Matrix {
         for i in 0..rows {
             data.extend((0..cols).map(|j| entry(i, j)));
         }
-        Self { rows, cols, data }
+        Self { rows, cols, data: data.into() }
     }
 
     #[inline(always)]
@@ -64,7 +65,7 @@ impl Matrix {
 
     /// This cut to so many rows, or filled out to them with zeros.
     pub(crate) fn with_rows(mut self, rows: usize) -> Self {
-        self.data.resize(rows * self.cols, 0.0);
+        self.data.resize(rows * self.cols);
         Self { rows, ..self }
     }
 

@@ -2,8 +2,9 @@
 
 mod buffer;
 mod dense;
+pub(crate) mod panel;
 mod sparse;
 
-pub(crate) use buffer::zeroed;
+pub(crate) use buffer::{Aligned, zeroed};
 pub(crate) use dense::{Matrix, axpy, dot};
 pub(crate) use sparse::Sparse;

@@ -4,13 +4,16 @@
 //! counting, and each level's run is reduced to its distinct cells. Both cost O(rows + levels).
 
 use std::borrow::Cow;
+use std::mem::take;
 use std::ops::{AddAssign, Range};
 
 use crate::control::Control;
 use crate::error::Result;
 use crate::index::{Code, Codes, Selection, with_codes};
 use crate::matrix::{Sparse, zeroed};
-use crate::parallel::{BLOCK, GRAIN, add, blocks, lane_for, reduce, split, try_each, vectorised};
+use crate::parallel::{
+    BLOCK, GRAIN, add, blocks, lane_for, prefetch_item, reduce, split, try_each, vectorised,
+};
 
 /// A direct table beyond this many cells misses the cache as often as sorting does.
 const DIRECT_CELLS: usize = 6 << 20;
@@ -143,11 +146,7 @@ impl Groups {
             codes.for_rows_in(&levels, control, |rows| {
                 codes.read(rows, &mut own);
                 rows.read(values, &mut moved, |value| value);
-                for (&code, &value) in own.iter().zip(&moved).take(rows.len()) {
-                    let next = &mut next[code as usize - levels.start];
-                    part[*next as usize] = value;
-                    *next += 1;
-                }
+                deal(&own[..rows.len()], levels.start, &moved, &mut next, part);
             })
         })?;
         Ok(sorted.into())
@@ -201,6 +200,18 @@ impl Groups {
     }
 }
 
+/// Writes each value at its level's next place. `next` begins at level `first`.
+#[inline(never)]
+fn deal<T: Copy>(codes: &[u32], first: usize, values: &[T], next: &mut [u32], out: &mut [T]) {
+    for (&code, &value) in codes.iter().zip(values) {
+        let next = &mut next[code as usize - first];
+        // The level's later rows will need the following line.
+        prefetch_item(out, *next as usize + 32 / size_of::<T>());
+        out[*next as usize] = value;
+        *next += 1;
+    }
+}
+
 /// Scratch for one row of the table. It is all zeros between rows.
 struct Cells {
     sums: Vec<f64>,
@@ -221,36 +232,44 @@ impl Cells {
                 (codes[0].into(), values.map_or(codes.len() as f64, |v| v.iter().sum()));
             return;
         }
-        match values {
-            None => codes.iter().for_each(|code| self.sums[code.index()] += 1.0),
-            Some(values) => {
-                codes.iter().zip(values).for_each(|(code, v)| self.sums[code.index()] += v)
+        if indices.len() == codes.len() && codes.is_sorted() {
+            indices.iter_mut().zip(codes).for_each(|(index, &code)| *index = code.into());
+            match values {
+                None => sums.fill(1.0),
+                Some(values) => sums.copy_from_slice(values),
             }
+            return;
         }
-        let mut found = 0;
+        let (totals, marks) = (self.sums.as_mut_slice(), self.marks.as_mut_slice());
         // Reading the marks in order sorts the cells, where there are enough of them to repay it.
-        if self.marks.len() <= 8 * codes.len() {
-            codes.iter().for_each(|code| self.marks[code.index() / 64] |= 1 << (code.index() % 64));
-            for (w, word) in self.marks.iter_mut().enumerate() {
-                let mut bits = std::mem::take(word);
+        let crowded = marks.len() <= 4 * codes.len();
+        let mut add = |at: usize, code: C| {
+            totals[code.index()] += values.map_or(1.0, |values| values[at]);
+            let (word, bit) = (&mut marks[code.index() / 64], 1 << (code.index() % 64));
+            std::mem::replace(word, *word | bit) & bit == 0
+        };
+        let mut found = 0;
+        if crowded {
+            codes.iter().enumerate().for_each(|(at, &code)| _ = add(at, code));
+            for (w, word) in marks.iter_mut().enumerate() {
+                let mut bits = take(word);
                 while bits != 0 {
-                    indices[found] = 64 * w as u32 + bits.trailing_zeros();
+                    let index = 64 * w + bits.trailing_zeros() as usize;
+                    (indices[found], sums[found]) = (index as u32, take(&mut totals[index]));
                     (found, bits) = (found + 1, bits & (bits - 1));
                 }
             }
-        } else {
-            for code in codes {
-                let (word, bit) = (&mut self.marks[code.index() / 64], 1 << (code.index() % 64));
-                if *word & bit == 0 {
-                    (indices[found], *word) = ((*code).into(), *word | bit);
-                    found += 1;
-                }
-            }
-            indices.iter().for_each(|&index| self.marks[index as usize / 64] = 0);
-            indices.sort_unstable();
+            return;
         }
+        for (at, &code) in codes.iter().enumerate() {
+            if add(at, code) {
+                indices[found] = code.into();
+                found += 1;
+            }
+        }
+        indices.sort_unstable();
         for (sum, &index) in sums.iter_mut().zip(&*indices) {
-            *sum = std::mem::take(&mut self.sums[index as usize]);
+            (*sum, marks[index as usize / 64]) = (take(&mut totals[index as usize]), 0);
         }
     }
 }

@@ -11,7 +11,8 @@ use crate::control::Control;
 use crate::design::{Block, Layout, padded};
 use crate::error::Result;
 use crate::index::{Selection, Table};
-use crate::matrix::{Matrix, Sparse, zeroed};
+use crate::matrix::panel::{Row, panels, with_width};
+use crate::matrix::{Aligned, Matrix, Sparse};
 use crate::parallel::{
     BLOCK, add, blocks, lane_for, prefetch, reduce, split, try_each, vectorised,
 };
@@ -19,7 +20,8 @@ use crate::parallel::{
 /// Each lane has its own copy of a table up to this many cells. Larger ones are shared out by level.
 const COPIED_CELLS: usize = 1 << 18;
 
-/// How many rows ahead a large table's entries are asked for: enough to cover a trip to memory.
+/// The rows of a table beyond this many cells are asked for so far ahead as to cover a trip to memory.
+const CACHED_CELLS: usize = 1 << 16;
 const AHEAD: usize = 24;
 
 /// Gives each row of a block its multiplier.
@@ -142,7 +144,8 @@ impl<'a> Sweep<'a> {
         let cells = square + targets.iter().map(|target| target.sums.len()).sum::<usize>();
         let lens = || targets.iter().map(|target| target.sums.len()).chain([square]);
         let lane = |rows| {
-            let (mut all, mut loaded, mut weighted) = (zeroed(cells), self.start(), Vec::new());
+            let (mut all, mut loaded, mut weighted) =
+                (Aligned::zeros(cells), self.start(), Vec::new());
             let mut tables = split(&mut all, lens());
             for block in blocks(rows, BLOCK) {
                 self.control.check()?;
@@ -164,10 +167,8 @@ impl<'a> Sweep<'a> {
             Ok(all)
         };
         let all = reduce(0..rows, lane_for(rows, cells / width), &lane, &|a, b| add(a, &b))?;
-        let mut rest = all.as_slice();
-        for sums in
-            targets.into_iter().map(|t| t.sums).chain(products.map(|p| p.data.as_mut_slice()))
-        {
+        let mut rest = &*all;
+        for sums in targets.into_iter().map(|t| t.sums).chain(products.map(|p| &mut *p.data)) {
             add(sums, rest.split_off(..sums.len()).unwrap_or_default());
         }
         Ok(())
@@ -226,44 +227,51 @@ impl<'a> Sweep<'a> {
         first: usize,
         sums: &mut [f64],
     ) {
-        #[inline(always)]
-        fn kernel(
-            quads: usize,
-            vectors: &[f64],
-            rows: (&[u32], &[f64]),
-            first: usize,
-            sums: &mut [f64],
-        ) {
-            let sums = sums.as_chunks_mut::<4>().0;
-            let vectors = vectors.as_chunks::<4>().0.chunks_exact(quads);
-            let large = sums.len() > COPIED_CELLS / 8;
-            for (i, ((vector, &code), &multiplier)) in vectors.zip(rows.0).zip(rows.1).enumerate() {
-                if large {
-                    let ahead = (rows.0[(i + AHEAD) % BLOCK] as usize).wrapping_sub(first);
-                    let row = sums.as_ptr().wrapping_add(ahead.wrapping_mul(quads));
-                    (0..=quads / 2).for_each(|line| prefetch(row.wrapping_add(2 * line)));
-                }
-                let start = (code as usize - first) * quads;
-                for (sum, quad) in sums[start..start + quads].iter_mut().zip(vector) {
-                    *sum = std::array::from_fn(|k| sum[k] + multiplier * quad[k]);
-                }
+        let (mut codes, vectors, width) = ([0; BLOCK], self.vectors(loaded), self.width());
+        let codes = match self.layout.keyed.iter().position(|block| block.factor == factor) {
+            Some(b) => &loaded.block.keyed[b].0,
+            None => {
+                self.table.codes[factor].read(rows, &mut codes);
+                &codes
             }
+        };
+        let scaled: Option<[f64; BLOCK]> = scaled_by
+            .map(|b| std::array::from_fn(|i| loaded.multipliers[i] * loaded.block.keyed[b].1[i]));
+        let multipliers = scaled.as_ref().unwrap_or(&loaded.multipliers);
+        let rows = Scattered { len: rows.len(), width, codes, first: first as u32, multipliers };
+        for panel in panels(width).filter(|_| rows.len > 0) {
+            with_width!(panel, rows.add::<W>(&vectors[panel.start..], &mut sums[panel.start..]));
         }
-        let (mut codes, vectors) = ([0; BLOCK], self.vectors(loaded));
-        let scaled: Option<Vec<f64>> = scaled_by.map(|b| {
-            loaded.multipliers.iter().zip(&loaded.block.keyed[b].1).map(|(m, s)| m * s).collect()
-        });
+    }
+}
+
+/// Where each row of a block goes in a table of `width` columns whose first row is level `first`.
+#[derive(Clone, Copy)]
+struct Scattered<'a> {
+    len: usize,
+    width: usize,
+    codes: &'a [u32; BLOCK],
+    first: u32,
+    multipliers: &'a [f64; BLOCK],
+}
+
+impl Scattered<'_> {
+    /// Adds the first `W` columns.
+    fn add<const W: usize>(self, vectors: &[f64], sums: &mut [f64]) {
         vectorised(
             #[inline(always)]
-            || {
-                self.table.codes[factor].read(rows, &mut codes);
-                let rows = (&codes[..], scaled.as_deref().unwrap_or(&loaded.multipliers));
-                // A literal width lets the compiler unroll the inner loop.
-                match self.width() / 4 {
-                    1 => kernel(1, vectors, rows, first, sums),
-                    2 => kernel(2, vectors, rows, first, sums),
-                    3 => kernel(3, vectors, rows, first, sums),
-                    quads => kernel(quads, vectors, rows, first, sums),
+            move || {
+                let (width, large) = (self.width as u32 as usize, sums.len() > CACHED_CELLS);
+                let place = |i: usize| self.codes[i].wrapping_sub(self.first) as usize * width;
+                for i in 0..self.len.min(BLOCK) {
+                    if large {
+                        let ahead = sums.as_ptr().wrapping_add(place((i + AHEAD) % BLOCK));
+                        (0..W.div_ceil(8)).for_each(|line| prefetch(ahead.wrapping_add(8 * line)));
+                    }
+                    let at = place(i);
+                    let mut sum = Row::<W>::read(sums, at);
+                    sum.add(self.multipliers[i], &Row::read(vectors, i * width));
+                    sum.write(sums, at);
                 }
             },
         );

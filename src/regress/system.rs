@@ -90,8 +90,8 @@ impl System {
         for (l, weight) in self.effects.block().diagonal.iter().flatten().enumerate() {
             sizes.iter_mut().zip(self.theta.row(l)).for_each(|(size, t)| *size += weight * t * t);
         }
-        for j in 0..m {
-            if self.r[(j, j)] <= UNRESOLVED * sizes[j] {
+        for (j, size) in sizes.iter().enumerate() {
+            if self.r[(j, j)] <= UNRESOLVED * size {
                 (0..m).for_each(|i| (self.r[(i, j)], self.r[(j, i)]) = (0.0, 0.0));
             }
         }

@@ -7,12 +7,12 @@ use std::ops::Range;
 
 use faer::MatRef;
 
-use super::panel::prefetch;
 use super::reduced::Reduced;
 use crate::control::Control;
 use crate::error::Result;
 use crate::linalg::{Part, add_product};
 use crate::matrix::{Matrix, Sparse};
+use crate::parallel::prefetch_item;
 
 /// How many rows of `B` are made dense at a time.
 pub(super) const DENSE_ROWS: usize = 1024;
@@ -137,11 +137,11 @@ impl Reduced {
         for lane in visitors {
             for visit in lane.starts[j]..lane.starts[j + 1] {
                 if let Some(&[near, .., far]) = lane.levels.get(visit + 4..visit + 9) {
-                    prefetch(&own.starts, far as usize);
-                    prefetch(self.eliminated(), near as usize);
-                    prefetch(&own.indices, own.starts[near as usize]);
-                    prefetch(&own.values, own.starts[near as usize]);
-                    prefetch(&own.values, own.starts[near as usize + 1] - 1);
+                    prefetch_item(&own.starts, far as usize);
+                    prefetch_item(self.eliminated(), near as usize);
+                    prefetch_item(&own.indices, own.starts[near as usize]);
+                    prefetch_item(&own.values, own.starts[near as usize]);
+                    prefetch_item(&own.values, own.starts[near as usize + 1] - 1);
                 }
                 let g = lane.levels[visit];
                 let (levels, weights) = own.row(g as usize);

@@ -128,9 +128,9 @@ impl Effects {
         let (mut x, mut residual) = (Matrix::zeros(b.rows, b.cols), b.clone());
         for _ in 0..2 {
             factor.solve(&mut residual, control)?;
-            x.data.iter_mut().zip(&residual.data).for_each(|(x, step)| *x += step);
+            x.data.iter_mut().zip(residual.data.iter()).for_each(|(x, step)| *x += step);
             residual = self.reduced.apply(&x, control)?;
-            residual.data.iter_mut().zip(&b.data).for_each(|(r, b)| *r = b - *r);
+            residual.data.iter_mut().zip(b.data.iter()).for_each(|(r, b)| *r = b - *r);
             if self.relative(&residual, sizes) <= REFINE_ABOVE {
                 break;
             }

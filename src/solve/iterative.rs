@@ -7,11 +7,11 @@
 use std::ops::Range;
 
 use super::graph::Structure;
-use super::panel::{Row, load, panels, store, with_width};
 use super::reduced::Reduced;
 use crate::control::Control;
 use crate::error::Result;
 use crate::matrix::Matrix;
+use crate::matrix::panel::{Row, load, panels, store, with_width};
 use crate::parallel::vectorised;
 
 /// The relative residual at which a quick iteration stops. A slow one, whose error is a larger

@@ -1,10 +1,10 @@
 //! The parts of `S` that one pass over the block gives: its diagonal and the border's columns.
 
-use super::panel::{Row, panels, store, with_width};
 use super::reduced::Reduced;
 use crate::control::Control;
 use crate::error::Result;
 use crate::matrix::Matrix;
+use crate::matrix::panel::{Row, panels, store, with_width};
 
 impl Reduced {
     /// Whether the border's columns of `S` are a good deal smaller than the tables that they

@@ -14,7 +14,6 @@ mod graph;
 mod inverse;
 mod iterative;
 mod margins;
-mod panel;
 mod plan;
 mod qr;
 mod rank;

@@ -79,7 +79,7 @@ fn null_vectors(
     let project = |x: &Matrix| {
         let mut part = reduced.apply(x, control)?;
         factor.solve(&mut part, control)?;
-        part.data.iter_mut().zip(&x.data).for_each(|(part, x)| *part = x - *part);
+        part.data.iter_mut().zip(x.data.iter()).for_each(|(part, x)| *part = x - *part);
         Result::Ok(part)
     };
     let (mut vectors, mut held) = (Vec::new(), 0);

@@ -41,8 +41,8 @@ fn panel<'a>(node: &Supernode, values: &'a mut [f64]) -> MatMut<'a, f64> {
 
 /// Reuses a matrix as zeros of another shape.
 fn clear(matrix: &mut Matrix, rows: usize, cols: usize) -> MatMut<'_, f64> {
-    matrix.data.clear();
-    matrix.data.resize(rows * cols, 0.0);
+    matrix.data.resize(0);
+    matrix.data.resize(rows * cols);
     (matrix.rows, matrix.cols) = (rows, cols);
     matrix.view_mut()
 }

@@ -6,13 +6,13 @@
 use std::ops::Range;
 
 use super::assemble::DENSE_ROWS;
-use super::panel::{Row, load, panels, prefetch, store, with_width};
 use super::reduced::Reduced;
 use crate::control::Control;
 use crate::error::Result;
 use crate::linalg::{Part, add_product};
+use crate::matrix::panel::{Row, load, panels, store, with_width};
 use crate::matrix::{Matrix, Sparse};
-use crate::parallel::vectorised;
+use crate::parallel::{prefetch_item, vectorised};
 
 /// Vectors of more bytes than this are prefetched, this many entries ahead.
 const CACHED_BYTES: usize = 512 << 10;
@@ -34,7 +34,7 @@ fn warm<T>(table: &Sparse, i: usize, items: &[T]) {
         && later.len() <= AHEAD
     {
         for &j in later {
-            prefetch(items, j as usize);
+            prefetch_item(items, j as usize);
         }
     }
 }

@@ -289,7 +289,8 @@ fn degrees_of_freedom(sandwich: &Sandwich<'_>, loadings: Loadings) -> Result<f64
     const WIDTH: usize = 32;
     let Sandwich { system, control, .. } = *sandwich;
     let (p, count) = (system.design.layout.levels(), loadings.levels.rows());
-    let dense = Matrix { rows: count, cols: loadings.slopes.len() / count, data: loadings.slopes };
+    let dense =
+        Matrix { rows: count, cols: loadings.slopes.len() / count, data: loadings.slopes.into() };
     let order = p + dense.cols;
     let mut used = vec![false; order];
     loadings.levels.indices.iter().for_each(|&level| used[level as usize] = true);
