@@ -18,9 +18,9 @@ demo: build
 
 test: test-python test-rust
 
-# This shares the dependencies of the release build, and checks overflow in the crate itself.
+# A debug build, for its overflow checks. It waits for the extension, so as to run beside pytest.
 test-rust: compile
-	cargo test --quiet --release --locked --config .ci/quick.toml
+	cargo test --quiet --locked
 
 test-python: $(VENV)/.dev compile
 	$(DEVELOP) --quiet

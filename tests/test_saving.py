@@ -3,6 +3,7 @@
 import json
 import pickle
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -135,3 +136,16 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
     with pytest.raises(OSError, match="full"):
         fit.save(saved)
     assert [path.read_bytes() for path in saved.parent.iterdir()] == [before]
+
+
+@pytest.mark.filterwarnings("ignore::fextx.FextxWarning")
+@pytest.mark.parametrize("model", ["robust", "clustered", "two-way", "fweights", "iv", "no-effects"])
+def test_a_file_of_format_version_1_opens_whole(model):
+    folder = Path(__file__).parent / "saved" / "version-1"
+    rows, loaded = pl.read_parquet(folder / "rows.parquet"), fextx.load(folder / f"{model}.fextx")
+    formula, options = MODELS[model]
+    fit = fextx.feols(formula, rows, **options)
+    assert_same_fit(loaded, fit)
+    assert loaded.spec == fit.spec
+    assert next(iter(fit.coef())) in str(loaded)
+    np.testing.assert_allclose(loaded.predict(rows), fit.predict(rows), rtol=1e-9, atol=1e-11)
