@@ -139,7 +139,9 @@ def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::fextx.FextxWarning")
-@pytest.mark.parametrize("model", ["robust", "clustered", "two-way", "fweights", "iv", "no-effects"])
+@pytest.mark.parametrize(
+    "model", ["robust", "clustered", "two-way", "fweights", "iv", "no-effects"]
+)
 def test_a_file_of_format_version_1_opens_whole(model):
     folder = Path(__file__).parent / "saved" / "version-1"
     rows, loaded = pl.read_parquet(folder / "rows.parquet"), fextx.load(folder / f"{model}.fextx")
