@@ -5,17 +5,11 @@
 
 use std::ops::Range;
 
-use faer::MatRef;
-
 use super::reduced::Reduced;
 use crate::control::Control;
 use crate::error::Result;
-use crate::linalg::{Part, add_product};
 use crate::matrix::{Matrix, Sparse};
 use crate::parallel::prefetch_item;
-
-/// How many rows of `B` are made dense at a time.
-pub(super) const DENSE_ROWS: usize = 1024;
 
 /// A symmetric matrix on the pattern of `S`.
 pub(super) struct Assembled {
@@ -140,8 +134,9 @@ impl Reduced {
                     prefetch_item(&own.starts, far as usize);
                     prefetch_item(self.eliminated(), near as usize);
                     prefetch_item(&own.indices, own.starts[near as usize]);
-                    prefetch_item(&own.values, own.starts[near as usize]);
-                    prefetch_item(&own.values, own.starts[near as usize + 1] - 1);
+                    let weights = own.row(near as usize).1;
+                    prefetch_item(weights, 0);
+                    prefetch_item(weights, weights.len().saturating_sub(1));
                 }
                 let g = lane.levels[visit];
                 let (levels, weights) = own.row(g as usize);
@@ -156,22 +151,16 @@ impl Reduced {
         }
     }
 
-    /// The upper triangle of `S` from dense products, at `q²` flops for each eliminated level.
+    /// The upper triangle of `S` from products of bands of `B`.
     pub(super) fn assemble_dense(&self, control: &Control) -> Result<Matrix> {
-        let (order, levels) = (self.order(), self.eliminated().len());
-        let mut s = Matrix::zeros(order, order);
-        let mut rows = Matrix::zeros(DENSE_ROWS.min(levels), order);
-        for start in (0..levels).step_by(DENSE_ROWS) {
-            let rows = self.densify(start, |weight| weight.sqrt().recip(), &mut rows);
-            add_product(s.view_mut(), Part::Upper, -1.0, (rows.transpose(), rows), control)?;
-        }
+        let mut s = self.eliminated_square(control)?;
         for (top, left, table) in self.crossings() {
             for i in 0..table.rows() {
                 let ((levels, weights), row) = (table.row(i), &mut s.row_mut(top + i)[left..]);
                 levels.iter().zip(weights).for_each(|(&l, weight)| row[l as usize] += weight);
             }
         }
-        let mut above = vec![0.0; order];
+        let mut above = vec![0.0; self.order()];
         for span in &self.spans {
             for j in span.clone() {
                 let right = &s.row(j)[j + 1..span.end];
@@ -180,26 +169,6 @@ impl Reduced {
             }
         }
         Ok(s)
-    }
-
-    /// As many rows of `B` from `start` as `buffer` holds, each times `scale` of its level's
-    /// weight.
-    pub(super) fn densify<'a>(
-        &self,
-        start: usize,
-        scale: impl Fn(f64) -> f64 + Sync,
-        buffer: &'a mut Matrix,
-    ) -> MatRef<'a, f64> {
-        let (count, order) = (buffer.rows.min(self.eliminated().len() - start), buffer.cols);
-        let runs = buffer.data[..count * order].chunks_mut(64 * order.max(1));
-        self.map_parts((start..).step_by(64).zip(runs).collect(), |(first, run)| {
-            for (g, row) in (first..).zip(run.chunks_mut(order)) {
-                let scale = scale(self.eliminated()[g]);
-                row.fill(0.0);
-                self.entries(g).for_each(|(j, weight)| row[j] = weight * scale);
-            }
-        });
-        buffer.view().subrows(0, count)
     }
 }
 

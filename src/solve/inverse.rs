@@ -4,25 +4,18 @@
 //! of `A⁻` is `-Z m` at the other effects and `1/d + m'Z m` on the diagonal. Both read `Z` only
 //! where `S` has entries, so the selected inverse of a sparse factor is enough.
 
-use faer::reborrow::ReborrowMut;
-use faer::{MatMut, MatRef};
-
-use super::assemble::{Assembled, DENSE_ROWS};
+use super::assemble::Assembled;
 use super::block::Block;
 use super::effects::Effects;
 use super::factor::Factor;
-
 use super::plan::{FEWER, FLOP, PAIR};
 use super::reduced::Reduced;
 use super::supernodal::Panels;
 use crate::control::Control;
 use crate::error::Result;
-use crate::linalg::{Part, add_product};
+use crate::linalg::Part;
 use crate::matrix::{Matrix, Sparse};
-use crate::parallel::{try_each, vectorised};
-
-/// The width of the column blocks in which a quadratic form uses half of a symmetric matrix.
-const STRIP: usize = 240;
+use crate::parallel::vectorised;
 
 /// `Z`, at least on the pattern of `S`.
 pub(super) enum Inverse {
@@ -226,12 +219,12 @@ impl Effects {
         let mut diagonal = vec![0.0; reduced.eliminated().len()];
         let (fill, cells) =
             (reduced.link_count() as f64, (diagonal.len() * reduced.order()) as f64);
-        let flops = if tables.is_empty() { 1.0 } else { 2.0 };
+        let flops = reduced.product_share() * if tables.is_empty() { 1.0 } else { 2.0 };
         if let Inverse::Dense(z) = z
             && PAIR / 2.0 * fill * fill > flops * FLOP * cells * cells
         {
             let tables = tables.iter_mut().map(Vec::as_mut_slice).collect();
-            by_dense_rows(reduced, z, Sink { diagonal: &mut diagonal, tables }, control)?;
+            by_bands(reduced, z, Sink { diagonal: &mut diagonal, tables }, control)?;
             return Ok(diagonal);
         }
         let mut parts: Vec<_> = reduced
@@ -269,44 +262,21 @@ impl Effects {
     }
 }
 
-/// Multiplies dense blocks of `D⁻¹B` by `Z`, or by half of it if the diagonal alone is wanted.
-fn by_dense_rows(reduced: &Reduced, z: &Matrix, mut sink: Sink, control: &Control) -> Result<()> {
-    let (order, levels) = (reduced.order(), reduced.eliminated().len());
-    let mut buffer = Matrix::zeros(DENSE_ROWS.min(levels), order);
-    let (mut images, mut means) = (buffer.clone(), Means::default());
-    for start in (0..levels).step_by(DENSE_ROWS) {
-        let rows = reduced.densify(start, f64::recip, &mut buffer);
-        let count = rows.nrows();
+/// Multiplies bands of `D⁻¹B` by `Z`, or by half of it if the diagonal alone is wanted.
+fn by_bands(reduced: &Reduced, z: &Matrix, mut sink: Sink, control: &Control) -> Result<()> {
+    let part = if sink.tables.is_empty() { Part::Upper } else { Part::All };
+    let (mut buffer, mut images) = (reduced.band_buffer(), reduced.band_buffer());
+    let mut means = Means::default();
+    for band in reduced.bands() {
         images.data.fill(0.0);
-        if sink.tables.is_empty() {
-            add_half_product(images.view_mut().subrows_mut(0, count), rows, z.view(), control)?;
-        } else {
-            let out = images.view_mut().subrows_mut(0, count);
-            add_product(out, Part::All, 1.0, (rows, z.view()), control)?;
-        }
-        for i in 0..count {
-            means.load(reduced, start + i);
-            means.image.extend(means.levels.iter().map(|&j| images[(i, j as usize)]));
-            sink.push(reduced, start + i, &means);
+        let out = images.view_mut().subrows_mut(0, band.len());
+        reduced.add_band_product(out, (&band, z.view(), part), &mut buffer, control)?;
+        for (i, g) in band.enumerate() {
+            let (image, scale) = (images.row(i), reduced.eliminated()[g].recip());
+            means.load(reduced, g);
+            means.image.extend(means.levels.iter().map(|&j| scale * image[j as usize]));
+            sink.push(reduced, g, &means);
         }
     }
     Ok(())
-}
-
-/// Adds `rows * H`, for a block-triangular `H` with the same quadratic form as the symmetric `z`.
-fn add_half_product(
-    out: MatMut<f64>,
-    rows: MatRef<f64>,
-    z: MatRef<f64>,
-    control: &Control,
-) -> Result<()> {
-    if z.nrows() <= STRIP {
-        return add_product(out, Part::All, 1.0, (rows, z), control);
-    }
-    let half = (z.nrows() / 2).next_multiple_of(STRIP / 2);
-    let ((left, mut right), (early, late)) = (out.split_at_col_mut(half), rows.split_at_col(half));
-    let (first, corner, _, last) = z.split_at(half, half);
-    add_product(right.rb_mut(), Part::All, 2.0, (early, corner), control)?;
-    let halves = [(left, early, first), (right, late, last)].into_iter();
-    try_each(halves, |(out, rows, z)| add_half_product(out, rows, z, control))
 }

@@ -7,6 +7,7 @@
 mod among;
 mod anchor;
 mod assemble;
+mod bands;
 mod block;
 mod effects;
 mod factor;

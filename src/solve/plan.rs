@@ -10,7 +10,8 @@
 use std::sync::OnceLock;
 
 use super::Solver;
-use super::assemble::{Assembled, DENSE_ROWS};
+use super::assemble::Assembled;
+use super::bands::BAND;
 use super::reduced::Reduced;
 use super::symbolic::{MOST_ENTRIES, Ordering};
 use crate::control::Control;
@@ -93,7 +94,8 @@ impl Planner {
             pairs,
             border: if width == 0.0 { 0.0 } else { whole * (0.4 + width / 16.0) },
             sparse_rows: PAIR * pairs + VISIT * visits,
-            dense_rows: levels as f64 * order * (FLOP * order + 1.0) + whole / 2.0,
+            dense_rows: levels as f64 * order * (FLOP * order * reduced.product_share() + 1.0)
+                + whole / 2.0,
             implicit_sweep: if reduced.border_pays() {
                 core_sweep + 2.0 * order * width
             } else {
@@ -168,7 +170,7 @@ impl Planner {
             }
             (Some(_), _) => 0.0,
             _ if self.prefers_dense_rows(reduced) => {
-                8.0 * order * DENSE_ROWS.min(reduced.eliminated().len()) as f64
+                8.0 * order * BAND.min(reduced.eliminated().len()) as f64
             }
             _ => 12.0 * self.pairs.min(order * order / 2.0),
         };

@@ -5,7 +5,6 @@
 
 use std::ops::Range;
 
-use super::assemble::DENSE_ROWS;
 use super::reduced::Reduced;
 use crate::control::Control;
 use crate::error::Result;
@@ -203,10 +202,10 @@ impl Reduced {
         if self.is_dense_for(rhs.cols)
             && 4 * (0..levels).filter(|&g| used(g, 0..rhs.cols)).count() > levels
         {
-            let mut buffer = Matrix::zeros(DENSE_ROWS.min(levels), self.order());
-            for start in (0..levels).step_by(DENSE_ROWS) {
-                let means = self.densify(start, f64::recip, &mut buffer);
-                let factors = (means.transpose(), rhs.view().subrows(start, means.nrows()));
+            let mut buffer = self.band_buffer();
+            for band in self.bands() {
+                let means = self.densify(&band, f64::recip, &mut buffer);
+                let factors = (means.transpose(), rhs.view().subrows(band.start, band.len()));
                 add_product(out.view_mut(), Part::All, -1.0, factors, control)?;
             }
         } else if top.iter().any(|&value| value != 0.0) {
@@ -243,10 +242,10 @@ impl Reduced {
                 .zip(rhs.row(g))
                 .for_each(|(out, total)| *out = total / weight);
         }
-        let mut buffer = Matrix::zeros(DENSE_ROWS.min(weights.len()), self.order());
-        for start in (0..weights.len()).step_by(DENSE_ROWS) {
-            let means = self.densify(start, f64::recip, &mut buffer);
-            let rows = out.view_mut().subrows_mut(start, means.nrows());
+        let mut buffer = self.band_buffer();
+        for band in self.bands() {
+            let means = self.densify(&band, f64::recip, &mut buffer);
+            let rows = out.view_mut().subrows_mut(band.start, band.len());
             add_product(rows, Part::All, -1.0, (means, x.view()), control)?;
         }
         Ok(out)

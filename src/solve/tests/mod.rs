@@ -6,6 +6,7 @@ use self::designs::Design;
 use self::reference::Reference;
 use super::*;
 use crate::control::Control;
+use crate::linalg::Part;
 use crate::matrix::Matrix;
 
 const SOLVERS: [Solver; 5] =
@@ -110,6 +111,31 @@ fn designs_large_enough_for_lanes_and_wide_supernodes() {
     check(&Design::random(4, 2_200, &[500, 450]), 1e-9);
     check(&Design::panel(5, 400, 250, 6, 4), 1e-9);
     check(&Design::random(6, 9_000, &[700, 20, 14, 9]), 1e-9);
+}
+
+#[test]
+fn bands_that_are_mostly_zeros() {
+    let design = Design::random(8, 30_000, &[1_100, 530, 70]).weighted(10.0);
+    let (reduced, control) = (reduced::Reduced::new(design.block()), Control::default());
+    assert!(reduced.product_share() < 1.0 && reduced.bands().count() == 2);
+    let by_pairs = reduced.assemble(&control).unwrap().to_dense();
+    assert_close(&reduced.assemble_dense(&control).unwrap().data, &by_pairs.data, 1e-13, "S");
+
+    let order = reduced.order();
+    let z = Matrix::from_fn(order, order, |j, l| reduced::jitter(j.min(l), j.max(l)));
+    let band = 1_000..1_100;
+    let rows = reduced.densify(&band, |_| 1.0, &mut reduced.band_buffer()).to_owned();
+    let (rows, expected) = (rows.as_ref(), product(rows.as_ref(), z.view()));
+    let [whole, half] = [Part::All, Part::Upper].map(|part| {
+        let (mut out, buffer) = (Matrix::zeros(band.len(), order), &mut reduced.band_buffer());
+        reduced
+            .add_band_product(out.view_mut(), (&band, z.view(), part), buffer, &control)
+            .unwrap();
+        out
+    });
+    assert_close(&whole.data, &expected.data, 1e-13, "B Z");
+    let forms = |images: &Matrix| product(images.view(), rows.transpose()).diagonal();
+    assert_close(&forms(&half), &forms(&expected), 1e-13, "B Z B'");
 }
 
 #[test]
