@@ -48,7 +48,8 @@ impl Fit<'_> {
         }
 
         let gather = |gram: &Gram| {
-            let bytes = 48 * gram.tables.iter().map(|table| table.values.len() as u64).sum::<u64>();
+            let bytes =
+                48 * gram.tables.iter().map(|table| table.indices.len() as u64).sum::<u64>();
             live.control.reserve(bytes, "listing the normal equations", "fit fewer levels")?;
             Ok(entries(gram, &layout, &members))
         };

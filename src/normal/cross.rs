@@ -12,7 +12,7 @@ use crate::error::Result;
 use crate::index::{Code, Codes, Selection, with_codes};
 use crate::matrix::{Sparse, zeroed};
 use crate::parallel::{
-    BLOCK, GRAIN, add, blocks, lane_for, prefetch_item, reduce, split, try_each, vectorised,
+    BLOCK, GRAIN, add, blocks, each, lane_for, prefetch_item, reduce, split, try_each, vectorised,
 };
 
 /// A direct table beyond this many cells misses the cache as often as sorting does.
@@ -176,9 +176,15 @@ impl Groups {
 
         let entries = starts[levels];
         let advice = "use fewer or coarser effects or clusters, or allow more memory";
-        control.reserve(12 * entries as u64, "the table of two factors' levels", advice)?;
-        let (mut indices, mut sums) = (zeroed(entries), zeroed(entries));
+        let ones = values.is_none() && entries == codes.len();
+        let bytes = entries as u64 * if ones { 4 } else { 12 };
+        control.reserve(bytes, "the table of two factors' levels", advice)?;
         let parts: Vec<_> = blocks(0..levels, per_part).collect();
+        if ones {
+            let indices = self.ascending(codes, &parts);
+            return Ok(Sparse::ones(cols, starts, indices));
+        }
+        let (mut indices, mut sums) = (zeroed(entries), zeroed(entries));
         let lens = || parts.iter().map(|part| starts[part.end] - starts[part.start]);
         let outputs = split(&mut indices, lens()).into_iter().zip(split(&mut sums, lens()));
         try_each(outputs.zip(&parts), |((mut indices, mut sums), part)| {
@@ -197,6 +203,21 @@ impl Groups {
             control.check()
         })?;
         Ok(Sparse { cols, starts, indices, values: sums })
+    }
+
+    /// The codes, in ascending order within each level.
+    fn ascending<C: Code>(&self, codes: &[C], parts: &[Range<usize>]) -> Vec<u32> {
+        let mut indices = zeroed(codes.len());
+        let outputs = split(&mut indices, parts.iter().map(|part| self.rows(part.clone()).len()));
+        each(outputs.into_iter().zip(parts), |(mut indices, part)| {
+            let own = &codes[self.rows(part.clone())];
+            indices.iter_mut().zip(own).for_each(|(index, &code)| *index = code.into());
+            for level in part.clone() {
+                let len = self.rows(level..level + 1).len();
+                indices.split_off_mut(..len).unwrap_or_default().sort_unstable();
+            }
+        });
+        indices
     }
 }
 

@@ -25,7 +25,7 @@ enum Lookup {
 
 impl Lookup {
     fn new(table: Sparse) -> Self {
-        if table.rows() * table.cols > EXPANDED_CELLS.max(2 * table.values.len()) {
+        if table.rows() * table.cols > EXPANDED_CELLS.max(2 * table.indices.len()) {
             return Self::Sparse(table);
         }
         let mut dense = Matrix::zeros(table.rows(), table.cols);

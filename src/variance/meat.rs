@@ -90,7 +90,7 @@ impl Scores {
             }
             Ok(sum)
         };
-        let entries = self.tables.iter().map(|table| table.1.values.len()).sum::<usize>();
+        let entries = self.tables.iter().map(|table| table.1.indices.len()).sum::<usize>();
         let lanes = (entries / (order * order).max(GRAIN)).clamp(2, 32);
         reduce(0..self.clusters(), self.clusters().div_ceil(lanes), &lane, &|a, b| {
             a.add_scaled(1.0, &b)
@@ -170,8 +170,8 @@ impl Meat {
                 let mut diagonal = vec![0.0; levels];
                 for (weight, scores) in terms {
                     let table = &scores.tables[0].1;
-                    let entries = table.indices.iter().zip(&table.values);
-                    entries.for_each(|(&l, value)| diagonal[l as usize] += weight * value * value);
+                    let entries = (0..table.rows()).flat_map(|cluster| table.entries(cluster));
+                    entries.for_each(|(l, value)| diagonal[l] += weight * value * value);
                 }
                 diagonal
             }
