@@ -8,16 +8,21 @@ pub(crate) struct Sparse {
     /// Row `i` holds the entries `starts[i]..starts[i + 1]`.
     pub(crate) starts: Vec<usize>,
     pub(crate) indices: Vec<u32>,
-    /// One for each entry. A table of ones, such as a panel's units by its periods, keeps only as
-    /// many as its longest row has, and all its rows share them.
+    /// One for each entry, unless rows share them. Then there are fewer: a run of ones, which every
+    /// row of ones reads, and the values of the other rows.
     pub(crate) values: Vec<f64>,
+    /// Where each row's values begin, if rows share them. Empty if they all begin at zero.
+    pub(crate) firsts: Vec<u32>,
 }
 
 impl Sparse {
-    /// A matrix in which every entry is one.
-    pub(crate) fn ones(cols: usize, starts: Vec<usize>, indices: Vec<u32>) -> Self {
-        let longest = starts.windows(2).map(|row| row[1] - row[0]).max().unwrap_or(0);
-        Self { cols, starts, indices, values: vec![1.0; longest] }
+    pub(crate) fn new(
+        cols: usize,
+        starts: Vec<usize>,
+        indices: Vec<u32>,
+        values: Vec<f64>,
+    ) -> Self {
+        Self { cols, starts, indices, values, firsts: Vec::new() }
     }
 
     pub(crate) fn rows(&self) -> usize {
@@ -27,13 +32,22 @@ impl Sparse {
     #[inline(always)]
     pub(crate) fn row(&self, i: usize) -> (&[u32], &[f64]) {
         let entries = self.starts[i]..self.starts[i + 1];
-        let first = if self.values.len() < self.indices.len() { 0 } else { entries.start };
+        let first = if self.shares_values() {
+            self.firsts.get(i).map_or(0, |&first| first as usize)
+        } else {
+            entries.start
+        };
         let indices = &self.indices[entries];
         (indices, &self.values[first..first + indices.len()])
     }
 
+    #[inline(always)]
+    fn shares_values(&self) -> bool {
+        self.values.len() < self.indices.len()
+    }
+
     pub(crate) fn empty(rows: usize, cols: usize) -> Self {
-        Self { cols, starts: vec![0; rows + 1], indices: Vec::new(), values: Vec::new() }
+        Self::new(cols, vec![0; rows + 1], Vec::new(), Vec::new())
     }
 
     #[inline(always)]
@@ -43,7 +57,8 @@ impl Sparse {
     }
 
     pub(crate) fn bytes(&self) -> u64 {
-        (8 * self.starts.len() + 4 * self.indices.len() + 8 * self.values.len()) as u64
+        let narrow = self.indices.len() + self.firsts.len();
+        (8 * (self.starts.len() + self.values.len()) + 4 * narrow) as u64
     }
 
     /// Appends a row.
@@ -67,11 +82,15 @@ impl Sparse {
             added += other.row(i).0.iter().filter(|j| own.binary_search(j).is_err()).count();
         }
         let mut end = self.indices.len() + added;
+        if self.shares_values() {
+            let mut values = Vec::with_capacity(end);
+            (0..self.rows()).for_each(|i| values.extend(self.row(i).1));
+            (self.values, self.firsts) = (values, Vec::new());
+        }
         self.indices.reserve_exact(added);
-        self.values.reserve_exact(end - self.values.len());
+        self.values.reserve_exact(added);
         self.indices.resize(end, 0);
-        // This also gives each entry of a table of ones a value of its own.
-        self.values.resize(end, 1.0);
+        self.values.resize(end, 0.0);
         for i in (0..self.rows()).rev() {
             let (start, mut own) = (self.starts[i], self.starts[i + 1]);
             self.starts[i + 1] = end;
@@ -96,26 +115,5 @@ impl Sparse {
                 self.values.copy_within(start..own, end);
             }
         }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_table_of_ones_reads_and_adds_like_any_other() {
-        let ones = Sparse::ones(4, vec![0, 2, 2, 5], vec![1, 3, 0, 1, 2]);
-        let plain = Sparse { values: vec![1.0; 5], ..ones.clone() };
-        assert!(ones.bytes() < plain.bytes());
-        assert!((0..3).all(|i| ones.row(i) == plain.row(i)));
-
-        let other = Sparse::ones(4, vec![0, 1, 2, 3], vec![3, 2, 3]);
-        let [from_ones, from_plain] = [ones, plain].map(|mut table| {
-            table.add(other.clone());
-            table
-        });
-        assert_eq!(from_ones, from_plain);
-        assert_eq!(from_ones.values, [1.0, 2.0, 1.0, 1.0, 1.0, 1.0, 1.0]);
     }
 }

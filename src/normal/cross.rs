@@ -12,7 +12,8 @@ use crate::error::Result;
 use crate::index::{Code, Codes, Selection, with_codes};
 use crate::matrix::{Sparse, zeroed};
 use crate::parallel::{
-    BLOCK, GRAIN, add, blocks, each, lane_for, prefetch_item, reduce, split, try_each, vectorised,
+    BLOCK, GRAIN, add, blocks, each, lane_for, map, prefetch_item, reduce, split, try_each,
+    vectorised,
 };
 
 /// A direct table beyond this many cells misses the cache as often as sorting does.
@@ -73,9 +74,10 @@ impl<'a> Crosser<'a> {
         value: impl Fn(usize) -> T + Sync,
     ) -> Result<Sparse>
     where
-        T: Copy + Default + AddAssign + Into<f64> + Send,
+        T: Copy + Default + AddAssign + Into<f64> + Send + Sync,
     {
         let (rows, cells) = (self.codes.len(), self.levels * cols);
+        let is_large = cells * size_of::<T>() > (1 << 20);
         let lane = |rows| {
             let (mut table, mut places, mut right) = (zeroed::<T>(cells), [0; BLOCK], [0; BLOCK]);
             for block in blocks(rows, BLOCK) {
@@ -89,18 +91,46 @@ impl<'a> Crosser<'a> {
                             .for_each(|i| places[i] = places[i] * cols as u32 + right[i]);
                     },
                 );
-                block.zip(&places).for_each(|(row, &place)| table[place as usize] += value(row));
+                for (at, row) in block.enumerate() {
+                    if is_large {
+                        prefetch_item(&table, places[(at + 32) % BLOCK] as usize);
+                    }
+                    table[places[at] as usize] += value(row);
+                }
             }
             self.control.check().map(|()| table)
         };
         let table = reduce(0..rows, lane_for(rows, cells), &lane, &|a, b| add(a, &b))?;
-        let mut sparse = Sparse::empty(0, cols);
-        for row in table.chunks_exact(cols.max(1)) {
-            sparse
-                .push(row.iter().map(|&cell| cell.into()).enumerate().filter(|cell| cell.1 != 0.0));
-        }
-        Ok(sparse)
+        Ok(compress(&table, cols))
     }
+}
+
+/// The cells of a whole table that are not zero.
+fn compress<T: Copy + Into<f64> + Sync>(table: &[T], cols: usize) -> Sparse {
+    let cols_or_one = cols.max(1);
+    let parts = || table.chunks((GRAIN / cols_or_one).max(1) * cols_or_one);
+    let occupied = |row: &[T]| row.iter().filter(|&&cell| cell.into() != 0.0).count();
+    let counts: Vec<Vec<_>> =
+        map(parts(), |part| part.chunks(cols_or_one).map(occupied).collect()).collect();
+    let mut starts = vec![0];
+    counts.iter().flatten().for_each(|count| starts.push(starts[starts.len() - 1] + count));
+    let entries = starts[starts.len() - 1];
+    let (mut indices, mut values) = (zeroed(entries), zeroed(entries));
+    let lens = || counts.iter().map(|part| part.iter().sum());
+    let outputs = split(&mut indices, lens()).into_iter().zip(split(&mut values, lens()));
+    each(outputs.zip(parts()), |((indices, values), part)| {
+        let mut at = 0;
+        for row in part.chunks(cols_or_one) {
+            // An empty cell is written too and then overwritten, which saves a branch on it.
+            for (j, &cell) in (0..).zip(row) {
+                if at < indices.len() {
+                    (indices[at], values[at]) = (j, cell.into());
+                    at += usize::from(cell.into() != 0.0);
+                }
+            }
+        }
+    });
+    Sparse::new(cols, starts, indices, values)
 }
 
 /// Where each level's rows lie once the rows are sorted by level.
@@ -174,50 +204,45 @@ impl Groups {
         })?;
         (0..levels).for_each(|level| starts[level + 1] += starts[level]);
 
-        let entries = starts[levels];
+        // Levels that never meet another twice, as a panel's units and periods, share their counts.
+        let (entries, len) = (starts[levels], |level: usize| starts[level + 1] - starts[level]);
+        let is_ones = |level: usize| len(level) == self.rows(level..level + 1).len();
+        let ones = (0..levels).filter(|&level| values.is_none() && is_ones(level)).map(len);
+        let (run, saved) = ones.fold((0, 0), |(run, saved), len| (len.max(run), saved + len));
+        let sharing = saved > run + levels;
+        let (run, kept) = if sharing { (run, entries - saved) } else { (0, entries) };
+        let own_len = |level| if sharing && is_ones(level) { 0 } else { len(level) };
+
         let advice = "use fewer or coarser effects or clusters, or allow more memory";
-        let ones = values.is_none() && entries == codes.len();
-        let bytes = entries as u64 * if ones { 4 } else { 12 };
-        control.reserve(bytes, "the table of two factors' levels", advice)?;
+        let bytes = 4 * entries + 8 * (run + kept);
+        control.reserve(bytes as u64, "the table of two factors' levels", advice)?;
+        let (mut indices, mut sums) = (zeroed(entries), zeroed(run + kept));
+        sums[..run].fill(1.0);
         let parts: Vec<_> = blocks(0..levels, per_part).collect();
-        if ones {
-            let indices = self.ascending(codes, &parts);
-            return Ok(Sparse::ones(cols, starts, indices));
-        }
-        let (mut indices, mut sums) = (zeroed(entries), zeroed(entries));
-        let lens = || parts.iter().map(|part| starts[part.end] - starts[part.start]);
-        let outputs = split(&mut indices, lens()).into_iter().zip(split(&mut sums, lens()));
+        let lens = parts.iter().map(|part| starts[part.end] - starts[part.start]);
+        let own_lens = parts.iter().map(|part| part.clone().map(own_len).sum());
+        let outputs = split(&mut indices, lens).into_iter().zip(split(&mut sums[run..], own_lens));
         try_each(outputs.zip(&parts), |((mut indices, mut sums), part)| {
             let mut cells = Cells { sums: vec![0.0; cols], marks: vec![0; cols.div_ceil(64)] };
             for level in part.clone() {
-                let (rows, len) = (self.rows(level..level + 1), starts[level + 1] - starts[level]);
-                let indices = indices.split_off_mut(..len).unwrap_or_default();
-                let sums = sums.split_off_mut(..len).unwrap_or_default();
-                cells.reduce(
-                    &codes[rows.clone()],
-                    values.map(|values| &values[rows]),
-                    indices,
-                    sums,
-                );
+                let rows = self.rows(level..level + 1);
+                let indices = indices.split_off_mut(..len(level)).unwrap_or_default();
+                let sums = sums.split_off_mut(..own_len(level)).unwrap_or_default();
+                let values = values.map(|values| &values[rows.clone()]);
+                cells.reduce(&codes[rows], values, indices, sums);
             }
             control.check()
         })?;
-        Ok(Sparse { cols, starts, indices, values: sums })
-    }
-
-    /// The codes, in ascending order within each level.
-    fn ascending<C: Code>(&self, codes: &[C], parts: &[Range<usize>]) -> Vec<u32> {
-        let mut indices = zeroed(codes.len());
-        let outputs = split(&mut indices, parts.iter().map(|part| self.rows(part.clone()).len()));
-        each(outputs.into_iter().zip(parts), |(mut indices, part)| {
-            let own = &codes[self.rows(part.clone())];
-            indices.iter_mut().zip(own).for_each(|(index, &code)| *index = code.into());
-            for level in part.clone() {
-                let len = self.rows(level..level + 1).len();
-                indices.split_off_mut(..len).unwrap_or_default().sort_unstable();
+        let mut next = run;
+        let first = |level| match own_len(level) {
+            0 => 0,
+            own => {
+                next += own;
+                (next - own) as u32
             }
-        });
-        indices
+        };
+        let firsts = (0..if sharing && kept > 0 { levels } else { 0 }).map(first).collect();
+        Ok(Sparse { cols, starts, indices, values: sums, firsts })
     }
 }
 
@@ -240,6 +265,7 @@ struct Cells {
 }
 
 impl Cells {
+    /// Fills a row from its codes. `sums` is empty if the row shares its values.
     #[inline(always)]
     fn reduce<C: Code>(
         &mut self,
@@ -248,6 +274,10 @@ impl Cells {
         indices: &mut [u32],
         sums: &mut [f64],
     ) {
+        if sums.is_empty() {
+            indices.iter_mut().zip(codes).for_each(|(index, &code)| *index = code.into());
+            return indices.sort_unstable();
+        }
         if let ([index], [sum]) = (&mut *indices, &mut *sums) {
             (*index, *sum) =
                 (codes[0].into(), values.map_or(codes.len() as f64, |v| v.iter().sum()));
@@ -291,6 +321,39 @@ impl Cells {
         indices.sort_unstable();
         for (sum, &index) in sums.iter_mut().zip(&*indices) {
             (*sum, marks[index as usize / 64]) = (take(&mut totals[index as usize]), 0);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    #[test]
+    fn tables_match_counting_in_a_map_and_add_up() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        // Direct, large and direct, sorted, with some rows of ones, and with none but those.
+        let shapes = [(9, 7), (700, 500), (30, 2_000), (2_000, 300), (2_000, 3_000_000)];
+        for ((levels, cols), shared) in shapes.into_iter().zip([false, false, false, true, true]) {
+            let rows = if levels == 700 { 800_000 } else { 10_000 };
+            let [left, right] =
+                [levels, cols].map(|count| (0..rows).map(|_| rng.u32(..count)).collect::<Vec<_>>());
+            let mut expected = BTreeMap::new();
+            for (&i, &j) in left.iter().zip(&right) {
+                *expected.entry((i as usize, j as usize)).or_insert(0.0) += 1.0;
+            }
+            let (left, right, control) =
+                (Codes::Wide(left), Codes::Wide(right), Control::default());
+            let mut crosser = Crosser::new(&left, levels as usize, None, &control);
+            let mut table = crosser.cross(&right, cols as usize).unwrap();
+            assert_eq!(table.values.len() < table.indices.len(), shared);
+            for copies in [1.0, 2.0] {
+                let row = |i| table.entries(i).map(move |(j, count)| ((i, j), count / copies));
+                assert!((0..table.rows()).flat_map(row).eq(expected.clone()));
+                table.add(table.clone());
+            }
         }
     }
 }

@@ -213,5 +213,5 @@ impl Assembled {
 
 fn empty(cols: usize, capacity: usize) -> Sparse {
     let (indices, values) = (Vec::with_capacity(capacity), Vec::with_capacity(capacity));
-    Sparse { cols, starts: vec![0], indices, values }
+    Sparse::new(cols, vec![0], indices, values)
 }

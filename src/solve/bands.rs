@@ -150,7 +150,7 @@ fn transposed(part: &SparseRows, columns: usize) -> Sparse {
             *at += 1;
         }
     }
-    Sparse { cols: part.rows.len(), starts, indices, values }
+    Sparse::new(part.rows.len(), starts, indices, values)
 }
 
 /// Adds `rows * H`, for a block-triangular `H` with the same quadratic form as the symmetric `z`.

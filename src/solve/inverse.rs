@@ -171,11 +171,8 @@ impl Effects {
         }
         let rest = z.diagonal();
         let later = reduced.spans.iter().map(|span| rest[span.clone()].to_vec());
-        let like = |(table, values): (&Sparse, Vec<f64>)| Sparse {
-            cols: table.cols,
-            starts: table.starts.clone(),
-            indices: table.indices.clone(),
-            values,
+        let like = |(table, values): (&Sparse, Vec<f64>)| {
+            Sparse::new(table.cols, table.starts.clone(), table.indices.clone(), values)
         };
         Ok(Block {
             diagonal: std::iter::once(first)

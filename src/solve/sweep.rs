@@ -69,6 +69,11 @@ fn scatter<T, const W: usize>(
     part: impl Fn(&mut T) -> &mut Row<W>,
 ) {
     for at in 0..levels.len() {
+        // This row is in cache by now, which leaves memory free to fetch the next.
+        if at % 8 == 7 {
+            prefetch_item(levels, levels.len() + at);
+            prefetch_item(weights, levels.len() + at);
+        }
         part(&mut items[levels[at] as usize]).add(weights[at], &value);
     }
 }

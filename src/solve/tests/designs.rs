@@ -108,7 +108,7 @@ impl Design {
                 for (row, weight) in self.rows.iter().zip(&self.weights) {
                     *cells[row[a]].entry(row[b] as u32).or_insert(0.0) += weight;
                 }
-                let mut table = Sparse { cols, starts: vec![0], indices: vec![], values: vec![] };
+                let mut table = Sparse::empty(0, cols);
                 for row in cells {
                     table.indices.extend(row.keys());
                     table.values.extend(row.values());
