@@ -140,7 +140,13 @@ def test_fitted_coefficients(frame, effects):
         "y ~ 0 + i(b)",
         "y ~ i(b, x) | g",
         "y ~ i(b, x, ref='s') + i(t, ref=1991):z | g^a",
-        "y ~ i(b, a, ref='r', ref2='q')",
+        pytest.param(
+            "y ~ i(b, a, ref='r', ref2='q')",
+            marks=pytest.mark.skipif(
+                np.lib.NumpyVersion(np.__version__) < "2.1.0",
+                reason="pyfixest calls reshape(shape=...), which came in numpy 2.1",
+            ),
+        ),
         "y ~ C(b, contr.treatment(base='t')) + C(t, Treatment(1991))",
         "np.log(y) ~ I((x > 1) & (z < 1)) + I(b == 's') + log(`net pay`)",
         "y ~ a | g | x ~ I(x + z) + w",

@@ -41,7 +41,9 @@ def test_a_random_model_equals_the_dense_fit(seed):
     rng = np.random.default_rng([seed, 1])
     frame = random_frame(seed, rows=int(rng.integers(150, 330)))
     gaps = {name: rng.choice(len(frame), 3, replace=False) for name in ("y", "x1", "b", "k1")}
-    frame = frame.with_columns(frame[name].scatter(rows, None) for name, rows in gaps.items())
+    frame = frame.with_columns(
+        frame[name].scatter(sorted(rows), None) for name, rows in gaps.items()
+    )
     assert_equals_dense(
         f"y ~ {rng.choice(REGRESSORS)} {rng.choice(EFFECTS)}",
         frame,
