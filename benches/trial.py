@@ -58,7 +58,7 @@ class Result:
     rows: int = 0
     estimates: list[float] = field(default_factory=list)
     errors: list[float] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)  # from fextx alone
+    details: dict[str, Any] = field(default_factory=dict)  # of the fit whose time is reported
     failure: str = ""
 
 
@@ -138,10 +138,10 @@ def measure(trial: Trial) -> Result:
     feols(formula, data[:100_000], **options)
     time.sleep(1)  # Allocators hand freed memory back with a delay.
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-    baseline, times, first = resident("VmRSS"), [], None
+    baseline, times, seen = resident("VmRSS"), [], []
     # A fit of milliseconds is repeated until its median is steady, and a slow one is cut short.
     while sum(times) < 0.5 or (len(times) < trial.runs and sum(times) < 30):
-        start = time.perf_counter()
+        start, processor = time.perf_counter(), time.process_time()
         fits = feols(formula, data, **options)
         fit = fits.to_list()[0] if trial.outcomes > 1 else fits
         found = answer(trial, fit)
@@ -149,17 +149,19 @@ def measure(trial: Trial) -> Result:
         if trial.job == "full":
             levels = fit.fixef(se=True)
         times.append(time.perf_counter() - start)
-        if first is None:
+        spent = {"processor_seconds": time.process_time() - processor}
+        if len(times) == 1:
             megabytes = resident("VmHWM") - baseline
-            first = megabytes, len(data), *found, details(fit, levels, trial)
+        seen.append(spent | details(fit, levels, trial))
         del fits, fit, levels
-    return Result(statistics.median(times), *first)
+    middle = times.index(statistics.median_high(times))
+    return Result(times[middle], megabytes, len(data), *found, seen[middle])
 
 
 def details(fit: Any, levels: Any, trial: Trial) -> dict[str, Any]:
     if trial.tool != "fextx":
         return {}
-    found = {"solver": fit.solver.name, "timings": dict(fit.timings)}
+    found = {"solver": fit.solver.name, "steps": fit.solver.iterations, "timings": {**fit.timings}}
     if trial.job == "full":
         errors = levels.filter(is_reference=False)["std_error"]
         found |= {"levels": len(levels), "without_error": len(errors) - errors.is_finite().sum()}

@@ -9,7 +9,7 @@ rows        ten times the rows
 sets        the paper's 13 parameter sets, with every level's error
 levels      every level's error on the panels, and a sample checked by separate solves
 linalg      fextx.linalg against SciPy's LAPACK
-stages      where the time goes
+stages      where the time goes, beside the least that the machine allows
 """
 
 from __future__ import annotations
@@ -25,9 +25,10 @@ import numpy as np
 
 import fextx
 from compare import disagreement, parser_for
+from floors import STAGES, bytes_read, read_rate
 from report import figure, megabytes, print_machine, print_table, ratio, seconds
 from trial import FORMS, Trial, run
-from workloads import PAPER, WORKLOADS, load
+from workloads import HEADLINE, PAPER, WORKLOADS, load
 
 
 def inference(base: Trial) -> list[str]:
@@ -63,12 +64,15 @@ def inputs(base: Trial) -> list[str]:
 
 def threads(base: Trial) -> list[str]:
     rows, faults = [], []
-    for name in ("paper-9", "paper-12", "payroll", "panel-local"):
+    for name in HEADLINE[1:]:
         one, two = (run(replace(base, workload=name, threads=count)) for count in (1, 2))
-        rows.append([name, seconds(one), seconds(two), ratio(one.seconds, two.seconds)])
+        # Whenever one of the two cores idles, the other is doing serial work.
+        serial = 2 * two.seconds - two.details.get("processor_seconds", np.nan)
+        times = [seconds(one), seconds(two), ratio(one.seconds, two.seconds)]
+        rows.append([name, *times, f"{serial / one.seconds:.1%}"])
         same = (one.estimates, one.errors) == (two.estimates, two.errors)
         faults.append(one.failure or two.failure or ("" if same else f"{name}: the bits differ"))
-    print_table("Seconds by threads:", ["Workload", "One", "Two", "Ratio"], rows)
+    print_table("Seconds by threads:", ["Workload", "One", "Two", "Ratio", "Serial share"], rows)
     return faults
 
 
@@ -168,18 +172,18 @@ def linalg(base: Trial) -> list[str]:
 
 
 def stages(base: Trial) -> list[str]:
-    names = ["paper-9", "paper-13", "payroll", "panel-random", "panel-local"]
-    trials = {name: replace(base, workload=name, runs=1) for name in names}
-    trials["payroll, one thread"] = replace(trials["payroll"], threads=1)
-    results = [run(trial) for trial in trials.values()]
-    timings = [result.details.get("timings", {}) for result in results]
-    table = [
-        [stage, *(f"{each[stage]:.3f}" if stage in each else "" for each in timings)]
-        for stage in dict.fromkeys(stage for each in timings for stage in each)
-    ]
-    table.append(["solver", *(result.details.get("solver", "") for result in results)])
-    print_table("Seconds by stage, for clustered slopes:", ["Stage", *trials], table)
-    return [result.failure for result in results]
+    rate, table, faults = read_rate(), [], []
+    for name in HEADLINE[1:]:
+        result = run(replace(base, workload=name))
+        faults.append(result.failure)
+        if not result.failure:
+            found = result.details
+            floors = bytes_read(WORKLOADS[name], load(name, base.scale), found["steps"])
+            cells = [f"{found['timings'][s]:.3f} ({floors[s] / rate:.3f})" for s in STAGES]
+            table.append([name, found["solver"], *cells])
+    title = f"Seconds by stage for clustered slopes, and the floor at {rate / 1e9:.0f} GB/s:"
+    print_table(title, ["Workload", "Solver", *STAGES], table)
+    return faults
 
 
 STUDIES = {
