@@ -181,6 +181,10 @@ pub(super) fn locate<T: Ord>(
 ) -> Vec<u32> {
     let mut at = 0;
     let mut position = |value: &T| {
+        if known.get(at + 1) == Some(value) {
+            at += 1;
+            return at as u32;
+        }
         let mut step = 1;
         while known.get(at + step).is_some_and(|next| next < value) {
             (at, step) = (at + step, 2 * step);

@@ -11,12 +11,15 @@ use super::tiles::Part;
 use crate::control::Control;
 use crate::error::Result;
 use crate::matrix::panel::Row;
-use crate::parallel::{blocks, try_each, vectorised};
+use crate::parallel::{blocks, prefetch_item, try_each, vectorised};
 
 /// The columns of a strip, which fill half of the vector registers of AVX2.
 const STRIP: usize = 32;
 /// The most rows that the dense matrix should have: a strip of them takes 256 kB.
 pub(crate) const SPARSE_DEPTH: usize = 1024;
+/// How many rows ahead a strip is fetched while it is copied.
+const AHEAD: usize = 8;
+const BY_ROWS: &str = "the dense matrices are stored by rows";
 
 /// The columns and values of each row. Column `first` meets the first row of the dense matrix.
 pub(crate) struct SparseRows<'a> {
@@ -39,22 +42,33 @@ pub(crate) fn add_sparse_product(
         strips.push((strip, columns));
     }
     // The longest strips of a triangle go first, so that the threads finish together.
-    try_each(strips.into_iter().rev(), |(mut out, columns)| {
-        let pack = |k: usize| {
-            let mut row = Row::<STRIP>::ZERO;
-            columns.clone().zip(&mut row.0).for_each(|(j, value)| *value = scale * b[(k, j)]);
-            row
-        };
-        let strip: Vec<_> = (0..b.nrows()).map(pack).collect();
+    try_each(strips.into_iter().rev(), |(out, columns)| {
+        let right = b.get(.., columns.clone()).try_as_row_major().expect(BY_ROWS);
+        let mut out = out.try_as_row_major_mut().expect(BY_ROWS);
         let height = if part == Part::Upper { columns.end } else { a.rows.len() };
+        let mut strip = vec![Row::<STRIP>::ZERO; right.nrows()];
+        for (k, row) in strip.iter_mut().enumerate() {
+            if k + AHEAD < right.nrows() {
+                prefetch_strip(right.row(k + AHEAD).as_slice());
+            }
+            row.0[..columns.len()].copy_from_slice(right.row(k).as_slice());
+        }
         for (i, &row) in a.rows[..height].iter().enumerate() {
+            let out = out.rb_mut().row_mut(i).as_slice_mut();
+            prefetch_strip(out);
             let sums = combine(row, a.first, &strip);
             let skipped = if part == Part::Upper { i.saturating_sub(columns.start) } else { 0 };
-            let out = out.rb_mut().row_mut(i).iter_mut();
-            out.zip(&sums.0).skip(skipped).for_each(|(out, sum)| *out += sum);
+            let pairs = out[skipped..].iter_mut().zip(&sums.0[skipped..]);
+            pairs.for_each(|(out, sum)| *out += scale * sum);
         }
         control.check()
     })
+}
+
+/// The rows of a strip lie pages apart, where the processor does not look ahead by itself.
+#[inline(always)]
+fn prefetch_strip(row: &[f64]) {
+    (0..=STRIP).step_by(8).for_each(|at| prefetch_item(row, at.min(row.len() - 1)));
 }
 
 fn combine((columns, values): (&[u32], &[f64]), first: usize, strip: &[Row<STRIP>]) -> Row<STRIP> {

@@ -76,22 +76,29 @@ impl Sparse {
             *self = other;
             return;
         }
+        // A batch of sorted rows meets only a run of the levels.
+        let first = other.starts.partition_point(|&start| start == 0) - 1;
+        let last = other.starts.partition_point(|&start| start < other.indices.len()).max(first);
         let mut added = 0;
-        for i in 0..self.rows() {
+        for i in first..last {
             let own = self.row(i).0;
             added += other.row(i).0.iter().filter(|j| own.binary_search(j).is_err()).count();
         }
-        let mut end = self.indices.len() + added;
+        let later = self.starts[last]..self.indices.len();
         if self.shares_values() {
-            let mut values = Vec::with_capacity(end);
+            let mut values = Vec::with_capacity(later.end + added);
             (0..self.rows()).for_each(|i| values.extend(self.row(i).1));
             (self.values, self.firsts) = (values, Vec::new());
         }
         self.indices.reserve_exact(added);
         self.values.reserve_exact(added);
-        self.indices.resize(end, 0);
-        self.values.resize(end, 0.0);
-        for i in (0..self.rows()).rev() {
+        self.indices.resize(later.end + added, 0);
+        self.values.resize(later.end + added, 0.0);
+        let mut end = later.start + added;
+        self.indices.copy_within(later.clone(), end);
+        self.values.copy_within(later, end);
+        self.starts[last + 1..].iter_mut().for_each(|start| *start += added);
+        for i in (first..last).rev() {
             let (start, mut own) = (self.starts[i], self.starts[i + 1]);
             self.starts[i + 1] = end;
             let (indices, values) = other.row(i);
@@ -114,6 +121,33 @@ impl Sparse {
                 self.indices.copy_within(start..own, end);
                 self.values.copy_within(start..own, end);
             }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sums_match_dense_ones_wherever_the_rows_lie() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let compress = |dense: &[[u8; 4]; 6]| {
+            let mut table = Sparse::empty(0, 4);
+            for row in dense {
+                table.push(row.map(f64::from).into_iter().enumerate().filter(|cell| cell.1 > 0.0));
+            }
+            table
+        };
+        for _ in 0..500 {
+            let [a, b] = [(); 2].map(|()| {
+                let rows = rng.usize(..6)..rng.usize(..=6);
+                std::array::from_fn(|i| [(); 4].map(|()| rng.u8(..3) * u8::from(rows.contains(&i))))
+            });
+            let mut sum = compress(&a);
+            sum.add(compress(&b));
+            let expected = std::array::from_fn(|i| std::array::from_fn(|j| a[i][j] + b[i][j]));
+            assert_eq!(sum, compress(&expected));
         }
     }
 }
