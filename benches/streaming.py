@@ -47,12 +47,14 @@ def measure(tool: str, formula: str, source: str, options: dict[str, Any]) -> No
     print(f"{seconds:7.2f} s {megabytes:6.0f} MB  slope {estimate:.10f}  error {error:.10f}")
 
 
-def report(title: str, tool: str, name: str, source: object, **options: object) -> None:
+def report(title: str, tool: str, name: str, source: object, runs: int, **options: object) -> None:
+    """Prints the run of median time."""
     job = json.dumps([tool, WORKLOADS[name].formula(), str(source), options])
     command = [sys.executable, __file__, "--child", job]
-    done = subprocess.run(command, capture_output=True, text=True)
-    lines = (done.stderr if done.returncode else done.stdout).splitlines()
-    print(f"{title:44} {lines[-1] if lines else f'exit status {done.returncode}'}", flush=True)
+    outputs = [subprocess.check_output(command, text=True) for _ in range(runs)]
+    lines = [output.splitlines()[-1] for output in outputs]
+    lines.sort(key=lambda line: float(line.split()[0]))
+    print(f"{title:44} {lines[runs // 2]}", flush=True)
 
 
 def growth() -> None:
@@ -61,15 +63,15 @@ def growth() -> None:
             for copy in range(copies):
                 Path(folder, f"{copy}.parquet").symlink_to(path_of("payroll"))
             source, options = Path(folder, "*.parquet"), {"memory_limit": "500MB", "vcov": "hetero"}
-            report(f"payroll times {copies}", "fextx", "payroll", source, **options)
+            report(f"payroll times {copies}", "fextx", "payroll", source, 1, **options)
 
 
 def peer() -> None:
     for name in ("payroll-small", "panel-local"):
         source, vcov = path_of(name), {"CRV1": WORKLOADS[name].cluster}
-        report(f"{name}, fextx streamed", "fextx", name, source, vcov=vcov, stream=True)
-        report(f"{name}, fextx in memory", "fextx", name, source, vcov=vcov, stream=False)
-        report(f"{name}, hdfe-stream", "hdfe-stream", name, source, vcov=vcov)
+        report(f"{name}, fextx streamed", "fextx", name, source, 3, vcov=vcov, stream=True)
+        report(f"{name}, fextx in memory", "fextx", name, source, 3, vcov=vcov, stream=False)
+        report(f"{name}, hdfe-stream", "hdfe-stream", name, source, 3, vcov=vcov)
 
 
 class Counted(Rows):

@@ -125,6 +125,14 @@ def resident(kind: str) -> float:
     return int(kilobytes[0]) / 1024
 
 
+def settle() -> None:
+    """Waits while allocators hand freed memory back, which would hide what a fit takes."""
+    before = np.inf
+    while (now := resident("VmRSS")) < before - 1:
+        before = now
+        time.sleep(2)
+
+
 def answer(trial: Trial, fit: Any) -> tuple[list[float], list[float]]:
     estimates = fit.coef()
     errors = dict(zip(estimates.keys(), fit.se, strict=True)) if not callable(fit.se) else fit.se()
@@ -136,7 +144,7 @@ def measure(trial: Trial) -> Result:
     warnings.simplefilter("ignore")
     feols, (formula, data, options) = feols_of(trial.tool), prepare(trial)
     feols(formula, data[:100_000], **options)
-    time.sleep(1)  # Allocators hand freed memory back with a delay.
+    settle()
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     baseline, times, seen = resident("VmRSS"), [], []
     # A fit of milliseconds is repeated until its median is steady, and a slow one is cut short.

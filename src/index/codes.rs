@@ -111,7 +111,11 @@ impl Codes {
         }
         if let (Self::Narrow(codes), true) = (&*self, levels >= usize::from(u16::MAX)) {
             let new = |code: &u16| map.get(code.index()).copied().unwrap_or(MISSING);
-            *self = Self::Wide(codes.iter().map(new).collect());
+            let mut wide = zeroed(codes.len());
+            each(wide.chunks_mut(GRAIN).zip(codes.chunks(GRAIN)), |(wide, codes)| {
+                wide.iter_mut().zip(codes).for_each(|(wide, code)| *wide = new(code));
+            });
+            *self = Self::Wide(wide);
             return;
         }
         with_codes!(self, codes => each(codes.chunks_mut(4 * GRAIN), |part| renumber(part, map)));

@@ -7,4 +7,4 @@ mod sparse;
 
 pub(crate) use buffer::{Aligned, zeroed};
 pub(crate) use dense::{Matrix, axpy, dot};
-pub(crate) use sparse::Sparse;
+pub(crate) use sparse::{Sparse, occupied};

@@ -1,5 +1,7 @@
 //! A sparse matrix in compressed rows, with the columns of each row in ascending order.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -76,15 +78,12 @@ impl Sparse {
             *self = other;
             return;
         }
-        // A batch of sorted rows meets only a run of the levels.
-        let first = other.starts.partition_point(|&start| start == 0) - 1;
-        let last = other.starts.partition_point(|&start| start < other.indices.len()).max(first);
-        let mut added = 0;
-        for i in first..last {
+        let (met, mut added) = (occupied(&other.starts), 0);
+        for i in met.clone() {
             let own = self.row(i).0;
             added += other.row(i).0.iter().filter(|j| own.binary_search(j).is_err()).count();
         }
-        let later = self.starts[last]..self.indices.len();
+        let later = self.starts[met.end]..self.indices.len();
         if self.shares_values() {
             let mut values = Vec::with_capacity(later.end + added);
             (0..self.rows()).for_each(|i| values.extend(self.row(i).1));
@@ -97,8 +96,8 @@ impl Sparse {
         let mut end = later.start + added;
         self.indices.copy_within(later.clone(), end);
         self.values.copy_within(later, end);
-        self.starts[last + 1..].iter_mut().for_each(|start| *start += added);
-        for i in (first..last).rev() {
+        self.starts[met.end + 1..].iter_mut().for_each(|start| *start += added);
+        for i in met.rev() {
             let (start, mut own) = (self.starts[i], self.starts[i + 1]);
             self.starts[i + 1] = end;
             let (indices, values) = other.row(i);
@@ -123,6 +122,12 @@ impl Sparse {
             }
         }
     }
+}
+
+/// The rows from the first that has an entry to the last. A batch of sorted data has only a few.
+pub(crate) fn occupied<T: Ord>(starts: &[T]) -> Range<usize> {
+    let first = starts.partition_point(|start| *start == starts[0]) - 1;
+    first..starts.partition_point(|start| Some(start) < starts.last()).max(first)
 }
 
 #[cfg(test)]

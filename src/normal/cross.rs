@@ -10,7 +10,7 @@ use std::ops::{AddAssign, Range};
 use crate::control::Control;
 use crate::error::Result;
 use crate::index::{Code, Codes, Selection, with_codes};
-use crate::matrix::{Sparse, zeroed};
+use crate::matrix::{Sparse, occupied, zeroed};
 use crate::parallel::{
     BLOCK, GRAIN, add, blocks, each, lane_for, map, prefetch_item, reduce, split, try_each,
     vectorised,
@@ -109,9 +109,9 @@ impl<'a> Crosser<'a> {
 fn compress<T: Copy + Into<f64> + Sync>(table: &[T], cols: usize) -> Sparse {
     let cols_or_one = cols.max(1);
     let parts = || table.chunks((GRAIN / cols_or_one).max(1) * cols_or_one);
-    let occupied = |row: &[T]| row.iter().filter(|&&cell| cell.into() != 0.0).count();
+    let filled = |row: &[T]| row.iter().filter(|&&cell| cell.into() != 0.0).count();
     let counts: Vec<Vec<_>> =
-        map(parts(), |part| part.chunks(cols_or_one).map(occupied).collect()).collect();
+        map(parts(), |part| part.chunks(cols_or_one).map(filled).collect()).collect();
     let mut starts = vec![0];
     counts.iter().flatten().for_each(|count| starts.push(starts[starts.len() - 1] + count));
     let entries = starts[starts.len() - 1];
@@ -191,23 +191,27 @@ impl Groups {
         control: &Control,
     ) -> Result<Sparse> {
         let levels = self.starts.len() - 1;
-        let per_part = (levels * (4 * GRAIN).max(4 * cols) / codes.len().max(1)).max(1);
+        let met = occupied(&self.starts);
+        let per_part = (met.len() * (4 * GRAIN).max(4 * cols) / codes.len().max(1)).max(1);
+        let parts: Vec<_> = blocks(met.clone(), per_part).collect();
         let mut starts = zeroed::<usize>(levels + 1);
-        try_each(starts[1..].chunks_mut(per_part).enumerate(), |(part, counts)| {
+        try_each(starts[1..][met.clone()].chunks_mut(per_part).zip(&parts), |(counts, part)| {
             let mut last_seen_in = vec![usize::MAX; cols];
-            for (level, count) in (part * per_part..).zip(counts) {
+            for (level, count) in part.clone().zip(counts) {
                 let fresh =
                     |code: &&C| std::mem::replace(&mut last_seen_in[code.index()], level) != level;
                 *count = codes[self.rows(level..level + 1)].iter().filter(fresh).count();
             }
             control.check()
         })?;
-        (0..levels).for_each(|level| starts[level + 1] += starts[level]);
+        met.clone().for_each(|level| starts[level + 1] += starts[level]);
+        let entries = starts[met.end];
+        starts[met.end..].fill(entries);
 
         // Levels that never meet another twice, as a panel's units and periods, share their counts.
-        let (entries, len) = (starts[levels], |level: usize| starts[level + 1] - starts[level]);
+        let len = |level: usize| starts[level + 1] - starts[level];
         let is_ones = |level: usize| len(level) == self.rows(level..level + 1).len();
-        let ones = (0..levels).filter(|&level| values.is_none() && is_ones(level)).map(len);
+        let ones = met.filter(|&level| values.is_none() && is_ones(level)).map(len);
         let (run, saved) = ones.fold((0, 0), |(run, saved), len| (len.max(run), saved + len));
         let sharing = saved > run + levels;
         let (run, kept) = if sharing { (run, entries - saved) } else { (0, entries) };
@@ -218,7 +222,6 @@ impl Groups {
         control.reserve(bytes as u64, "the table of two factors' levels", advice)?;
         let (mut indices, mut sums) = (zeroed(entries), zeroed(run + kept));
         sums[..run].fill(1.0);
-        let parts: Vec<_> = blocks(0..levels, per_part).collect();
         let lens = parts.iter().map(|part| starts[part.end] - starts[part.start]);
         let own_lens = parts.iter().map(|part| part.clone().map(own_len).sum());
         let outputs = split(&mut indices, lens).into_iter().zip(split(&mut sums[run..], own_lens));
