@@ -7,7 +7,7 @@ export PATH := $(VENV)/bin:$(PATH)
 
 # Downloads and the Python tests leave cores idle, so they run beside cargo, which counts its own jobs.
 MAKEFLAGS += --jobs=2
-unexport MAKEFLAGS
+unexport MAKEFLAGS MFLAGS
 
 DEVELOP := $(VENV)/bin/maturin develop --release --locked
 

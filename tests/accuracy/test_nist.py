@@ -1,6 +1,6 @@
 """NIST's certified regression problems (StRD), which are not distributed with fextx.
 
-Put their .dat files in the folder that FEXTX_NIST names, or in ../shared/nist.
+Put their .dat files in the folder that FEXTX_NIST names.
 """
 
 import os
@@ -16,11 +16,11 @@ import fextx
 
 from .checks import each_solver
 
-FOLDER = Path(os.environ.get("FEXTX_NIST") or Path(__file__).parents[3] / "shared" / "nist")
+FOLDER = Path(os.environ.get("FEXTX_NIST", ""))
 PROBLEMS = ["Norris", "Pontius", "NoInt1", "NoInt2", "Filip", "Longley"]
 PROBLEMS += [f"Wampler{number}" for number in range(1, 6)]
 
-pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason=f"NIST's files are not in {FOLDER}")
+pytestmark = pytest.mark.skipif("FEXTX_NIST" not in os.environ, reason="FEXTX_NIST is not set")
 
 
 def read(problem):
