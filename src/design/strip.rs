@@ -40,13 +40,19 @@ impl<const W: usize> Strip<'_, W> {
             move || {
                 // Bounds that the compiler can see spare it checks for overflow.
                 let (len, width) = (len.min(BLOCK), if W == 1 { 1 } else { width as u32 as usize });
-                for i in 0..len {
-                    let mut sums = match start {
-                        Some(start) => start,
-                        None => Row::read(out, i * width),
-                    };
+                let step = |i: usize, mut sums: Row<W>, out: &mut [f64]| {
                     add(i, width, &mut sums);
                     sums.write(out, i * width);
+                };
+                // With the choice inside one loop, the sums would be loaded number by number.
+                if let Some(start) = start {
+                    for i in 0..len {
+                        step(i, start, out);
+                    }
+                } else {
+                    for i in 0..len {
+                        step(i, Row::read(out, i * width), out);
+                    }
                 }
             },
         );

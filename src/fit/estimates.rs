@@ -90,8 +90,9 @@ impl Parameters {
             listed: design.listed.clone(),
             references,
             counts: effects
-                .flat_map(|effect| group.census.counts[effect.factor].iter().copied())
-                .collect(),
+                .map(|effect| &group.census.counts[effect.factor][..])
+                .collect::<Vec<_>>()
+                .concat(),
             grounded: system.effects.grounded().to_vec(),
             components: system.effects.components().to_vec(),
             probes: system.effects.null_vectors(&design.references, &live.control)?,

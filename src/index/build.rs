@@ -16,7 +16,9 @@ use crate::control::Control;
 use crate::data::{Column, Kind};
 use crate::error::{Error, Result};
 use crate::matrix::zeroed;
-use crate::parallel::{BLOCK, GRAIN, blocks, each, map, reduce, share, try_each, vectorised};
+use crate::parallel::{
+    BLOCK, GRAIN, blocks, each, map, reduce, share, split, try_each, vectorised,
+};
 
 pub(super) fn index_column(
     name: &str,
@@ -207,15 +209,7 @@ fn ranked<C: Code>(
         control.check()
     })?;
 
-    let (mut keys, mut words) = (Vec::new(), Vec::with_capacity(marks.len()));
-    for (w, word) in marks.into_iter().enumerate() {
-        let mut bits = word.into_inner();
-        words.push((bits, keys.len() as u32));
-        while bits != 0 {
-            keys.push(low + (64 * w) as u64 + u64::from(bits.trailing_zeros()));
-            bits &= bits - 1;
-        }
-    }
+    let (words, keys) = list_marks(marks, low);
     if keys.len() <= span {
         each(codes.chunks_mut(4 * GRAIN), |codes| {
             vectorised(
@@ -231,6 +225,31 @@ fn ranked<C: Code>(
         });
     }
     Ok((C::wrap(codes), keys))
+}
+
+/// Each word of a bitmap with the marks before it, and the marked keys. The first bit is `low`.
+fn list_marks(marks: Vec<AtomicU64>, low: u64) -> (Vec<(u64, u32)>, Vec<u64>) {
+    let mut count = 0;
+    let word = |word: AtomicU64| {
+        let (bits, before) = (word.into_inner(), count);
+        count += bits.count_ones();
+        (bits, before)
+    };
+    let words: Vec<_> = marks.into_iter().map(word).collect();
+    let (mut keys, parts) = (zeroed(count as usize), || blocks(0..words.len(), GRAIN / 8));
+    let before = |w: usize| words.get(w).map_or(count, |word| word.1) as usize;
+    let outputs = split(&mut keys, parts().map(|part| before(part.end) - before(part.start)));
+    each(outputs.into_iter().zip(parts()), |(keys, part)| {
+        let mut at = 0;
+        for w in part {
+            let mut bits = words[w].0;
+            while bits != 0 {
+                keys[at] = low + (64 * w) as u64 + u64::from(bits.trailing_zeros());
+                (at, bits) = (at + 1, bits & (bits - 1));
+            }
+        }
+    });
+    (words, keys)
 }
 
 /// Writes codes for some rows in order of appearance, and returns their labels.

@@ -1,11 +1,13 @@
 //! Each row's level of one factor, in two bytes where they suffice and otherwise four.
 
-use std::ops::Range;
+use std::ops::{AddAssign, Range};
 
 use crate::control::Control;
 use crate::error::Result;
 use crate::matrix::zeroed;
-use crate::parallel::{BLOCK, GRAIN, add, blocks, each, lane_for, map, reduce, split, vectorised};
+use crate::parallel::{
+    BLOCK, GRAIN, add, blocks, each, lane_for, map, reduce, split, try_each, vectorised,
+};
 
 /// The code of a missing value or an unknown level. Narrowing keeps it the largest code.
 pub(crate) const MISSING: u32 = u32::MAX;
@@ -75,6 +77,17 @@ impl Selection<'_> {
         }
     }
 
+    /// Writes `value` of each row.
+    #[inline(always)]
+    pub(crate) fn map_into<T>(&self, out: &mut [T], value: impl Fn(usize) -> T) {
+        match self {
+            Self::Run(rows) => out.iter_mut().zip(rows.clone()).for_each(|(o, i)| *o = value(i)),
+            Self::Picked(rows) => {
+                out.iter_mut().zip(*rows).for_each(|(o, &i)| *o = value(i as usize))
+            }
+        }
+    }
+
     /// Writes `convert` of each selected value.
     #[inline(always)]
     pub(crate) fn read<T: Copy, U>(&self, values: &[T], out: &mut [U], convert: impl Fn(T) -> U) {
@@ -102,6 +115,14 @@ impl Codes {
     #[inline(always)]
     pub(crate) fn read(&self, rows: &Selection<'_>, out: &mut [u32]) {
         with_codes!(self, codes => rows.read(codes, out, Into::into));
+    }
+
+    pub(crate) fn is_sorted(&self) -> bool {
+        let check = |rows: Range<usize>| {
+            let sorted = with_codes!(self, codes => codes[rows.start - 1..rows.end].is_sorted());
+            if sorted { Ok(()) } else { Err(()) }
+        };
+        try_each(blocks(1..self.len(), 4 * GRAIN), check).is_ok()
     }
 
     /// Renumbers the levels. `levels` is how many there are afterwards.
@@ -193,22 +214,32 @@ impl Codes {
         Ok(())
     }
 
+    /// Counts some rows by their codes without `shift` low bits.
+    #[inline(always)]
+    pub(crate) fn count_into<T: AddAssign + From<u8>>(
+        &self,
+        rows: Range<usize>,
+        shift: u32,
+        counts: &mut [T],
+    ) {
+        with_codes!(self, codes => {
+            // Four distant rows at a time, so that in a run of one level each increment does not
+            // wait for the one before.
+            let (codes, quarter) = (&codes[rows.clone()], rows.len() / 4);
+            let mut count = |i: usize| counts[codes[i].index() >> shift] += T::from(1);
+            (0..quarter).for_each(|i| (0..4).for_each(|k| count(i + k * quarter)));
+            (4 * quarter..codes.len()).for_each(count);
+        });
+    }
+
     /// The rows of each level, where a row counts `weights` times if they are given.
     pub(crate) fn counts(&self, levels: usize, weights: Option<&[f64]>) -> Vec<u64> {
         let count = |rows: Range<usize>| {
             let mut counts = zeroed::<u64>(levels);
-            with_codes!(self, codes => match weights {
-                Some(weights) => rows.for_each(|i| counts[codes[i].index()] += weights[i] as u64),
-                None => {
-                    // Four distant rows at a time, so that in a run of one level each increment
-                    // does not wait for the one before.
-                    let (codes, quarter) = (&codes[rows.clone()], rows.len() / 4);
-                    for i in 0..quarter {
-                        (0..4).for_each(|k| counts[codes[i + k * quarter].index()] += 1);
-                    }
-                    codes[4 * quarter..].iter().for_each(|code| counts[code.index()] += 1);
-                }
-            });
+            match weights {
+                Some(weights) => rows.for_each(|i| counts[self.get(i)] += weights[i] as u64),
+                None => self.count_into(rows, 0, &mut counts),
+            }
             Ok(counts)
         };
         reduce(0..self.len(), lane_for(self.len(), levels), &count, &|a, b| add(a, &b))
@@ -223,17 +254,33 @@ pub(super) fn renumber<C: Code>(codes: &mut [C], map: &[u32]) {
     }
 }
 
-/// `value` of each row that is not dropped.
+/// The values of the rows that are not dropped. `fill` writes those of a run of rows.
 pub(super) fn surviving<T: Copy + Default + Send>(
     dropped: &[bool],
-    value: impl Fn(usize) -> T + Sync,
+    fill: impl Fn(Range<usize>, &mut [T]) + Sync,
 ) -> Vec<T> {
-    let count = |part: &[bool]| part.iter().filter(|&&dropped| !dropped).count();
+    let count =
+        |part: &[bool]| part.len() - part.iter().map(|&gone| u32::from(gone)).sum::<u32>() as usize;
     let lens: Vec<usize> = map(dropped.chunks(GRAIN), count).collect();
     let mut kept = zeroed(lens.iter().sum());
-    each(split(&mut kept, lens.into_iter()).into_iter().enumerate(), |(part, out)| {
-        let rows = (part * GRAIN..dropped.len()).filter(|&row| !dropped[row]);
-        out.iter_mut().zip(rows).for_each(|(slot, row)| *slot = value(row));
+    let parts = split(&mut kept, lens.into_iter());
+    each(parts.into_iter().zip(blocks(0..dropped.len(), GRAIN)), |(mut out, rows)| {
+        let mut values = [T::default(); BLOCK];
+        for block in blocks(rows, BLOCK) {
+            let dropped = &dropped[block.clone()];
+            let own = out.split_off_mut(..count(dropped)).unwrap_or_default();
+            if own.len() == block.len() {
+                fill(block, own);
+                continue;
+            }
+            fill(block, &mut values[..dropped.len()]);
+            let mut at = 0;
+            for (row, &gone) in dropped.iter().enumerate() {
+                values[at] = values[row];
+                at += usize::from(!gone);
+            }
+            own.copy_from_slice(&values[..at]);
+        }
     });
     kept
 }

@@ -140,6 +140,9 @@ impl Levels {
         match (self, target) {
             _ if self.len() == 0 || target.len() == 0 => Some(vec![MISSING; self.len()]),
             _ if self.describe() != target.describe() => None,
+            (Self::Keys(from, keys), Self::Keys(to, known)) if from == to => {
+                Some(locate(keys.iter().map(Some), known))
+            }
             (Self::Keys(from, keys), Self::Keys(to, known)) => {
                 Some(locate(keys.iter().map(|&key| convert(key, *from, *to)), known))
             }

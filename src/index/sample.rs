@@ -200,7 +200,7 @@ impl Census {
         let schema = rows.schema().clone();
         let mut census =
             rows.run(&Survey { counted: (0..schema.factors.len()).collect() }, control)?;
-        if census.rows > 0 {
+        if census.rows > 0 && census.counts.iter().any(|counts| counts.contains(&0)) {
             let occurring = census.codebook.filter(&schema, |f, code| census.counts[f][code] > 0);
             census.counts = census.counts_in(&schema, &occurring)?;
             census.codebook = Arc::new(occurring);

@@ -130,10 +130,12 @@ impl<'a> Table<'a> {
 
     fn drop_rows(&mut self, dropped: &[bool]) {
         for factor in self.codes.iter_mut().filter(|codes| codes.len() > 0) {
-            *factor =
-                with_codes!(&*factor, codes => Code::wrap(surviving(dropped, |row| codes[row])));
+            *factor = with_codes!(&*factor, codes => Code::wrap(surviving(dropped, |rows, out| out.copy_from_slice(&codes[rows]))));
         }
-        let kept = surviving(dropped, |row| self.frame_row(row) as u32);
+        let kept = surviving(dropped, |rows, out| match &self.kept {
+            Some(kept) => out.copy_from_slice(&kept[rows]),
+            None => out.iter_mut().zip(rows).for_each(|(out, row)| *out = row as u32),
+        });
         (self.rows, self.kept) = (kept.len(), Some(kept));
     }
 
@@ -158,10 +160,6 @@ impl<'a> Table<'a> {
         let count = |(f, codes): (usize, &Codes)| codes.counts(self.codebook.len(f), None);
         let counts: Vec<_> = self.codes.iter().enumerate().map(count).collect();
         self.recode(&Arc::new(self.codebook.filter(&self.schema, |f, code| counts[f][code] > 0)))
-    }
-
-    pub(crate) fn frame_row(&self, row: usize) -> usize {
-        self.kept.as_ref().map_or(row, |kept| kept[row] as usize)
     }
 
     /// One value for each row of the frame, and NaN for those that were dropped.

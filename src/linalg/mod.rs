@@ -21,7 +21,7 @@ pub(crate) use factor::{
     PROBES, cholesky_dropping, factor_rows, invert_factored, invert_rows, invert_upper, upper_copy,
 };
 pub(crate) use sparse::{SPARSE_DEPTH, SparseRows, add_sparse_product};
-pub(crate) use tiles::{Part, add_product, mirror, product, solve_transposed, solve_upper};
+pub(crate) use tiles::{Part, add_product, mirror, product, solve_transposed, solve_upper, update};
 
 use crate::control::Control;
 use crate::error::{Error, Result};
@@ -86,13 +86,17 @@ pub(crate) fn inverse_diagonal_with(
 ) -> Result<Vec<f64>> {
     let mut inverse = checked_factor(r, order, control)?;
     factor::invert_triangle(inverse.view_mut(), control)?;
-    let square = |i: usize| inverse.view().get(i, i..).squared_norm_l2();
-    let diagonal: Vec<f64> =
-        map(blocks(0..order, BAND), |rows| rows.map(square).collect::<Vec<_>>())
-            .flatten()
-            .collect();
+    let diagonal = row_squares(&inverse);
     check_range(diagonal.iter().copied())?;
     Ok(diagonal)
+}
+
+/// The sum of squares of each row of an upper triangle.
+pub(crate) fn row_squares(triangle: &Matrix) -> Vec<f64> {
+    let square = |i: usize| triangle.view().get(i, i..).squared_norm_l2();
+    map(blocks(0..triangle.rows, BAND), |rows| rows.map(square).collect::<Vec<_>>())
+        .flatten()
+        .collect()
 }
 
 fn checked_factor(r: &[f64], order: usize, control: &Control) -> Result<Matrix> {

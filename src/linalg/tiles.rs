@@ -3,6 +3,8 @@
 //! Each entry of a result is summed by one task in one order, so the bits are the same at any
 //! thread count. faer does the arithmetic of each tile.
 
+use std::ops::Range;
+
 use faer::linalg::matmul::triangular::BlockStructure;
 use faer::linalg::matmul::{matmul, triangular};
 use faer::linalg::triangular_solve::{
@@ -14,7 +16,7 @@ use faer::{Accum, MatMut, MatRef, Par};
 use crate::control::Control;
 use crate::error::Result;
 use crate::matrix::Matrix;
-use crate::parallel::{each, try_each};
+use crate::parallel::{blocks, each, map, try_each};
 
 /// Below this many multiplications, handing work to another thread costs more than it saves.
 const SERIAL_WORK: usize = 1 << 21;
@@ -24,6 +26,8 @@ const WIDEST_TILE: usize = 10 * GRAIN;
 /// The rows and columns of `b` that a tile takes at a time, which fill a third of a 1 MB cache.
 const DEPTH: usize = 384;
 const STRIP: usize = 2 * GRAIN;
+/// The terms of a sum that are worth a task of their own.
+const DEEP: usize = 32 * DEPTH;
 /// The order at which the triangular recursions stop.
 pub(super) const LEAF: usize = 32;
 
@@ -37,8 +41,13 @@ pub(crate) enum Part {
 /// `a * b`.
 pub(crate) fn product(a: MatRef<f64>, b: MatRef<f64>) -> Matrix {
     let mut out = Matrix::zeros(a.nrows(), b.ncols());
-    Update { scale: 1.0, control: None }.run((out.view_mut(), Part::All, a, b));
+    update(out.view_mut(), 1.0, (a, b));
     out
+}
+
+/// Adds `scale * a * b` to `out`, which is stored by rows. It cannot be cancelled.
+pub(crate) fn update(out: MatMut<f64>, scale: f64, (a, b): (MatRef<f64>, MatRef<f64>)) {
+    Update { scale, control: None }.run((out, Part::All, a, b));
 }
 
 /// Adds `scale * a * b` to a part of `out`.
@@ -98,10 +107,24 @@ impl Update<'_> {
         if cells * whole.2.ncols() <= SERIAL_WORK {
             return self.add(whole);
         }
+        if whole.1 == Part::All && cells <= STRIP * STRIP && whole.2.ncols() > DEEP {
+            return self.run_by_depth(whole);
+        }
         let edge = (cells.isqrt() / 2).next_multiple_of(GRAIN).clamp(2 * GRAIN, WIDEST_TILE);
         let mut tiles = Vec::new();
         cut(whole, edge, &mut tiles);
         each(tiles.into_iter(), |tile| self.add(tile));
+    }
+
+    /// An output of one tile leaves only the sum itself to be shared out.
+    fn run_by_depth(&self, (mut out, part, a, b): Tile) {
+        let lane = |depth: Range<usize>| {
+            let mut sum = Matrix::zeros(a.nrows(), b.ncols());
+            self.add((sum.view_mut(), part, a.get(.., depth.clone()), b.get(depth, ..)));
+            sum
+        };
+        let lanes = blocks(0..a.ncols(), DEEP.max(a.ncols().div_ceil(256)));
+        map(lanes, lane).for_each(|sum| out += sum.view());
     }
 
     fn add(&self, (mut out, part, a, b): Tile) {

@@ -1,11 +1,17 @@
 //! Memory for tables that are read and written at random.
 
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::parallel::each;
+
 /// The numbers in a cache line.
 const LINE: usize = 8;
+const HUGE_PAGE: usize = 2 << 20;
+/// The sizes of large blocks that glibc may take from its heap. Asked for zeros, it would write
+/// them on one thread, and into small pages. Larger blocks come from the system as zeros.
+const RECYCLED: Range<usize> = 1 << 20..32 << 20;
 
 /// Numbers that start on a cache line when they are made as zeros, so that a vector of four never
 /// straddles two lines. An allocation that asked for the alignment would not get its zeros lazily.
@@ -86,19 +92,33 @@ impl<'de> Deserialize<'de> for Aligned {
 ///
 /// Tables of levels are written at random, so with small pages they spend more time on page faults
 /// and address translation than on arithmetic.
-pub(crate) fn zeroed<T: Clone + Default>(len: usize) -> Vec<T> {
-    #[cfg_attr(not(target_os = "linux"), expect(unused_mut))]
-    let mut buffer = vec![T::default(); len];
-    #[cfg(target_os = "linux")]
-    {
-        const HUGE_PAGE: usize = 2 << 20;
-        let (start, bytes) = (buffer.as_mut_ptr().cast::<u8>(), size_of_val(buffer.as_slice()));
-        if bytes >= 2 * HUGE_PAGE {
-            let skip = start.addr().next_multiple_of(HUGE_PAGE) - start.addr();
-            let whole = (bytes - skip) / HUGE_PAGE * HUGE_PAGE;
-            // SAFETY: the range lies inside the buffer, and this advice leaves its contents alone.
-            unsafe { libc::madvise(start.add(skip).cast(), whole, libc::MADV_HUGEPAGE) };
-        }
+pub(crate) fn zeroed<T: Clone + Default + Send>(len: usize) -> Vec<T> {
+    if !RECYCLED.contains(&len.saturating_mul(size_of::<T>())) {
+        let mut buffer = vec![T::default(); len];
+        ask_for_huge_pages(&mut buffer);
+        return buffer;
     }
+    let mut buffer = Vec::with_capacity(len);
+    let room = &mut buffer.spare_capacity_mut()[..len];
+    ask_for_huge_pages(room);
+    each(room.chunks_mut(len.div_ceil(4).min(HUGE_PAGE / size_of::<T>())), |part| {
+        part.iter_mut().for_each(|slot| _ = slot.write(T::default()));
+    });
+    // SAFETY: the first `len` items have just been written.
+    unsafe { buffer.set_len(len) };
     buffer
 }
+
+#[cfg(target_os = "linux")]
+fn ask_for_huge_pages<T>(buffer: &mut [T]) {
+    let (start, bytes) = (buffer.as_mut_ptr().cast::<u8>(), size_of_val(buffer));
+    if bytes >= 2 * HUGE_PAGE {
+        let skip = start.addr().next_multiple_of(HUGE_PAGE) - start.addr();
+        let whole = (bytes - skip) / HUGE_PAGE * HUGE_PAGE;
+        // SAFETY: the range lies inside the buffer, and this advice leaves its contents alone.
+        unsafe { libc::madvise(start.add(skip).cast(), whole, libc::MADV_HUGEPAGE) };
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn ask_for_huge_pages<T>(_: &mut [T]) {}

@@ -1,6 +1,6 @@
 //! A dense matrix, stored by rows so that all the values of one level are adjacent.
 
-use std::ops::{Index, IndexMut};
+use std::ops::{Index, IndexMut, Range};
 
 use faer::diag::Diag;
 use faer::dyn_stack::{MemBuffer, MemStack};
@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Aligned;
 use crate::error::{Error, Result};
+use crate::parallel::{GRAIN, add, blocks, each, map};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Matrix {
@@ -29,6 +30,26 @@ impl Matrix {
             data.extend((0..cols).map(|j| entry(i, j)));
         }
         Self { rows, cols, data: data.into() }
+    }
+
+    /// Calls `change` with each row and its number, in parallel.
+    pub(crate) fn update_rows(&mut self, change: impl Fn(usize, &mut [f64]) + Sync) {
+        let cols = self.cols.max(1);
+        each(self.data.chunks_mut(GRAIN * cols).enumerate(), |(part, rows)| {
+            (part * GRAIN..).zip(rows.chunks_exact_mut(cols)).for_each(|(i, row)| change(i, row));
+        });
+    }
+
+    /// For each column, the sum of its squares, each times the `scale` of its row.
+    pub(crate) fn squares(&self, scale: impl Fn(usize) -> f64 + Sync) -> Vec<f64> {
+        let lane = |rows: Range<usize>| {
+            let column = |j| rows.clone().map(|i| self[(i, j)] * (self[(i, j)] * scale(i))).sum();
+            (0..self.cols).map(column).collect::<Vec<f64>>()
+        };
+        let mut sums = vec![0.0; self.cols];
+        let lanes = blocks(0..self.rows, (GRAIN / self.cols.max(1)).max(64));
+        map(lanes, lane).for_each(|part| add(&mut sums, &part));
+        sums
     }
 
     #[inline(always)]

@@ -46,6 +46,11 @@ impl<const W: usize> Row<W> {
     }
 
     #[inline(always)]
+    pub(crate) fn over(self, divisor: f64) -> Self {
+        Self(self.0.map(|value| value / divisor))
+    }
+
+    #[inline(always)]
     pub(crate) fn times(mut self, scale: f64) -> Self {
         for k in 0..W {
             self.0[k] *= scale;

@@ -5,8 +5,9 @@
 
 use std::borrow::Cow;
 use std::mem::take;
-use std::ops::{AddAssign, Range};
+use std::ops::AddAssign;
 
+use super::groups::Groups;
 use crate::control::Control;
 use crate::error::Result;
 use crate::index::{Code, Codes, Selection, with_codes};
@@ -133,55 +134,7 @@ fn compress<T: Copy + Into<f64> + Sync>(table: &[T], cols: usize) -> Sparse {
     Sparse::new(cols, starts, indices, values)
 }
 
-/// Where each level's rows lie once the rows are sorted by level.
-pub(crate) struct Groups {
-    starts: Vec<u32>,
-    already_sorted: bool,
-}
-
 impl Groups {
-    pub(crate) fn new(codes: &Codes, levels: usize) -> Self {
-        let mut starts = Vec::with_capacity(levels + 1);
-        starts.push(0);
-        for count in codes.counts(levels, None) {
-            starts.push(starts[starts.len() - 1] + count as u32);
-        }
-        Self { starts, already_sorted: with_codes!(codes, codes => codes.is_sorted()) }
-    }
-
-    pub(crate) fn rows(&self, levels: Range<usize>) -> Range<usize> {
-        self.starts[levels.start] as usize..self.starts[levels.end] as usize
-    }
-
-    /// The values of the rows, stably sorted by level.
-    pub(crate) fn sort<'v, T>(
-        &self,
-        codes: &Codes,
-        values: &'v [T],
-        control: &Control,
-    ) -> Result<Cow<'v, [T]>>
-    where
-        T: Copy + Default + Send + Sync,
-    {
-        if self.already_sorted {
-            return Ok(values.into());
-        }
-        let (mut sorted, shares) = (zeroed(values.len()), codes.shares(self.starts.len() - 1));
-        let parts = split(&mut sorted, shares.iter().map(|levels| self.rows(levels.clone()).len()));
-        try_each(parts.into_iter().zip(shares), |(part, levels)| {
-            let base = self.starts[levels.start];
-            let mut next: Vec<u32> =
-                self.starts[levels.clone()].iter().map(|start| start - base).collect();
-            let (mut own, mut moved) = ([0; BLOCK], [T::default(); BLOCK]);
-            codes.for_rows_in(&levels, control, |rows| {
-                codes.read(rows, &mut own);
-                rows.read(values, &mut moved, |value| value);
-                deal(&own[..rows.len()], levels.start, &moved, &mut next, part);
-            })
-        })?;
-        Ok(sorted.into())
-    }
-
     /// Reduces each level's run of sorted codes to its distinct cells: counts them, then fills them.
     fn distinct<C: Code>(
         &self,
@@ -249,18 +202,6 @@ impl Groups {
     }
 }
 
-/// Writes each value at its level's next place. `next` begins at level `first`.
-#[inline(never)]
-fn deal<T: Copy>(codes: &[u32], first: usize, values: &[T], next: &mut [u32], out: &mut [T]) {
-    for (&code, &value) in codes.iter().zip(values) {
-        let next = &mut next[code as usize - first];
-        // The level's later rows will need the following line.
-        prefetch_item(out, *next as usize + 32 / size_of::<T>());
-        out[*next as usize] = value;
-        *next += 1;
-    }
-}
-
 /// Scratch for one row of the table. It is all zeros between rows.
 struct Cells {
     sums: Vec<f64>,
@@ -278,8 +219,7 @@ impl Cells {
         sums: &mut [f64],
     ) {
         if sums.is_empty() {
-            indices.iter_mut().zip(codes).for_each(|(index, &code)| *index = code.into());
-            return indices.sort_unstable();
+            return sort_distinct(codes, indices);
         }
         if let ([index], [sum]) = (&mut *indices, &mut *sums) {
             (*index, *sum) =
@@ -325,6 +265,25 @@ impl Cells {
         for (sum, &index) in sums.iter_mut().zip(&*indices) {
             (*sum, marks[index as usize / 64]) = (take(&mut totals[index as usize]), 0);
         }
+    }
+}
+
+/// Writes distinct codes in ascending order.
+#[inline(always)]
+fn sort_distinct<C: Code>(codes: &[C], sorted: &mut [u32]) {
+    const FEW: usize = 16;
+    sorted.iter_mut().zip(codes).for_each(|(index, &code)| *index = code.into());
+    if sorted.len() > FEW {
+        return sorted.sort_unstable();
+    }
+    if codes.is_sorted() {
+        return;
+    }
+    // A code's place is the number of smaller ones, which takes no branch to count.
+    let mut all = [u32::MAX; FEW];
+    all[..sorted.len()].copy_from_slice(sorted);
+    for &code in &all[..sorted.len()] {
+        sorted[all.iter().map(|&other| u32::from(other < code)).sum::<u32>() as usize] = code;
     }
 }
 

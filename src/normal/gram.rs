@@ -6,9 +6,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::cross::Crosser;
-use super::sweep::{Multiplier, Sweep, Target};
+use super::sweep::{Loaded, Multiplier, Sweep, Target};
 use crate::control::Control;
-use crate::design::{Block, Layout, padded};
+use crate::design::{Layout, padded};
 use crate::error::Result;
 use crate::index::{Codebook, Pass, Schema, Table};
 use crate::matrix::{Matrix, Sparse};
@@ -108,7 +108,18 @@ impl Gram {
 
     /// Visits every stored entry of both triangles.
     #[inline(always)]
-    pub(crate) fn for_each(&self, layout: &Layout, mut visit: impl FnMut(usize, usize, f64)) {
+    pub(crate) fn for_each(&self, layout: &Layout, visit: impl FnMut(usize, usize, f64)) {
+        self.for_each_after(layout, 0, visit);
+    }
+
+    /// The same, but for the sums of the first `skipped` blocks.
+    #[inline(always)]
+    pub(crate) fn for_each_after(
+        &self,
+        layout: &Layout,
+        skipped: usize,
+        mut visit: impl FnMut(usize, usize, f64),
+    ) {
         for (table, (a, b)) in self.tables.iter().zip(pairs(layout)) {
             let (top, left) = (layout.keyed[a].offset, layout.keyed[b].offset);
             for i in 0..table.rows() {
@@ -121,7 +132,7 @@ impl Gram {
             }
         }
         let (offset, dense) = (layout.dense_offset, layout.dense.len());
-        for block in &layout.keyed {
+        for block in &layout.keyed[skipped..] {
             for i in block.range() {
                 if block.scale.is_empty() {
                     visit(i, i, self.sums[(i, 0)]);
@@ -172,10 +183,10 @@ impl Pass for Normal {
 pub(crate) struct Pattern(pub(crate) Layout);
 
 impl Multiplier for Pattern {
-    fn fill(&self, block: &mut Block<'_>, _: &mut Matrix, out: &mut [f64]) {
+    fn fill(&self, Loaded { block, multipliers, .. }: &mut Loaded<'_>) {
         block.flatten();
         if block.has_frequencies() {
-            out.copy_from_slice(&block.weights);
+            *multipliers = block.weights;
         }
     }
 }

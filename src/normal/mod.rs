@@ -2,8 +2,10 @@
 
 mod cross;
 mod gram;
+mod groups;
 mod sweep;
 
-pub(crate) use cross::{Crosser, Groups};
+pub(crate) use cross::Crosser;
 pub(crate) use gram::{Gram, Normal, Pattern, Projected};
-pub(crate) use sweep::{Multiplier, Sweep, Target, add_products};
+pub(crate) use groups::Groups;
+pub(crate) use sweep::{Loaded, Multiplier, Sweep, Target};

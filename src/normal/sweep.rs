@@ -26,7 +26,7 @@ const AHEAD: usize = 24;
 
 /// Gives each row of a block its multiplier.
 pub(crate) trait Multiplier: Sync {
-    fn fill(&self, block: &mut Block<'_>, scratch: &mut Matrix, out: &mut [f64]);
+    fn fill(&self, loaded: &mut Loaded<'_>);
 }
 
 /// A table of sums, with one padded row for each level of a factor.
@@ -48,11 +48,11 @@ pub(crate) struct Sweep<'a> {
 }
 
 /// One thread's buffers.
-struct Loaded<'a> {
-    block: Block<'a>,
-    projected: Matrix,
-    multipliers: [f64; BLOCK],
-    scratch: Matrix,
+pub(crate) struct Loaded<'a> {
+    pub(crate) block: Block<'a>,
+    pub(crate) projected: Matrix,
+    pub(crate) multipliers: [f64; BLOCK],
+    pub(crate) scratch: Matrix,
 }
 
 impl<'a> Sweep<'a> {
@@ -60,7 +60,7 @@ impl<'a> Sweep<'a> {
         self.projection.map_or(padded(self.layout.dense.len()), |projection| projection.cols)
     }
 
-    fn start(&self) -> Loaded<'a> {
+    pub(crate) fn start(&self) -> Loaded<'a> {
         let (projected, scratch) = Default::default();
         Loaded {
             block: Block::new(self.layout, self.table),
@@ -70,17 +70,15 @@ impl<'a> Sweep<'a> {
         }
     }
 
-    fn load(&self, loaded: &mut Loaded<'_>, rows: &Selection<'_>) {
+    pub(crate) fn load(&self, loaded: &mut Loaded<'_>, rows: &Selection<'_>) {
         loaded.block.load(rows);
-        match self.multiplier {
-            Some(multiplier) => {
-                multiplier.fill(&mut loaded.block, &mut loaded.scratch, &mut loaded.multipliers)
-            }
-            None if self.table.schema.weight.is_some() => loaded.multipliers = loaded.block.weights,
-            None => {}
-        }
         if let Some(projection) = self.projection {
             loaded.block.project(projection, &mut loaded.projected);
+        }
+        match self.multiplier {
+            Some(multiplier) => multiplier.fill(loaded),
+            None if self.table.schema.weight.is_some() => loaded.multipliers = loaded.block.weights,
+            None => {}
         }
     }
 
@@ -206,11 +204,7 @@ impl<'a> Sweep<'a> {
             codes.for_rows_in(&levels, self.control, |rows| {
                 self.load(&mut loaded, rows);
                 for (multiplier, sums) in multipliers.iter().zip(&mut part) {
-                    multiplier.fill(
-                        &mut loaded.block,
-                        &mut loaded.scratch,
-                        &mut loaded.multipliers,
-                    );
+                    multiplier.fill(&mut loaded);
                     self.scatter(&loaded, rows, factor, None, levels.start, sums);
                 }
             })
@@ -296,7 +290,7 @@ fn scale_rows(vectors: &[f64], width: usize, multipliers: &[f64], out: &mut Vec<
 }
 
 /// `products += left' right`, for rows of a padded width.
-pub(crate) fn add_products(left: &[f64], right: &[f64], width: usize, products: &mut [f64]) {
+fn add_products(left: &[f64], right: &[f64], width: usize, products: &mut [f64]) {
     if width > 8 {
         let rows = left.len() / width;
         let [left, right] =

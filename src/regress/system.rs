@@ -12,8 +12,10 @@ use crate::control::Control;
 use crate::design::{Design, padded};
 use crate::error::{Error, Result};
 use crate::index::Rows;
-use crate::matrix::{Matrix, axpy, dot};
+use crate::linalg::update;
+use crate::matrix::{Matrix, axpy, dot, zeroed};
 use crate::normal::{Gram, Projected};
+use crate::parallel::{GRAIN, add, each};
 use crate::solve::{Effects, Solver, cholesky_dropping, invert_upper, product};
 
 /// A variable is collinear when less than this share of its spread is left. Refinement resolves
@@ -86,10 +88,8 @@ impl System {
     fn factor(&mut self, squares: &[f64], rows: &Rows<'_>, control: &Control) -> Result<()> {
         let m = squares.len();
         // Rounding errors are in proportion to what was subtracted, which large effects inflate.
-        let mut sizes = squares.to_vec();
-        for (l, weight) in self.effects.block().diagonal.iter().flatten().enumerate() {
-            sizes.iter_mut().zip(self.theta.row(l)).for_each(|(size, t)| *size += weight * t * t);
-        }
+        let mut sizes = self.theta.squares(|level| self.effects.block().weight(level));
+        add(&mut sizes, squares);
         for (j, size) in sizes.iter().enumerate() {
             if self.r[(j, j)] <= UNRESOLVED * size {
                 (0..m).for_each(|i| (self.r[(i, j)], self.r[(j, i)]) = (0.0, 0.0));
@@ -163,8 +163,8 @@ impl System {
     /// The coefficients by coordinate that give (V - FΘ) `weights`, with padded columns.
     pub(crate) fn lift(&self, weights: &Matrix) -> Matrix {
         let mut lifted = Matrix::zeros(self.design.layout.order(), padded(weights.cols));
-        let absorbed = product(self.theta.view(), weights.view());
-        (0..absorbed.rows).for_each(|l| axpy(lifted.row_mut(l), -1.0, absorbed.row(l)));
+        let levels = lifted.view_mut().submatrix_mut(0, 0, self.theta.rows, weights.cols);
+        update(levels, -1.0, (self.theta.view(), weights.view()));
         for (j, variable) in self.design.variables.iter().enumerate() {
             variable.coordinates.iter().for_each(|&c| axpy(lifted.row_mut(c), 1.0, weights.row(j)));
         }
@@ -173,9 +173,12 @@ impl System {
 
     /// [`lift`](Self::lift) for one vector.
     pub(crate) fn lift_vector(&self, weights: &[f64]) -> Vec<f64> {
-        let mut lifted: Vec<f64> =
-            (0..self.theta.rows).map(|l| -dot(self.theta.row(l), weights)).collect();
-        lifted.resize(self.design.layout.order(), 0.0);
+        let mut lifted = zeroed(self.design.layout.order());
+        each(lifted[..self.theta.rows].chunks_mut(GRAIN).enumerate(), |(part, values)| {
+            (part * GRAIN..)
+                .zip(values)
+                .for_each(|(l, value)| *value = -dot(self.theta.row(l), weights));
+        });
         for (variable, weight) in self.design.variables.iter().zip(weights) {
             variable.coordinates.iter().for_each(|&c| lifted[c] += weight);
         }
@@ -207,7 +210,14 @@ impl Moments {
         }
         let mut with_levels = Matrix::zeros(levels, m);
         let mut with_rest = Matrix::zeros(members.len(), m);
-        gram.for_each(layout, |row, col, value| {
+        with_levels.update_rows(|level, sums| {
+            for (members, value) in
+                members[layout.dense_offset - levels..].iter().zip(gram.sums.row(level))
+            {
+                members.iter().for_each(|&j| sums[j] += value);
+            }
+        });
+        gram.for_each_after(layout, layout.effects, |row, col, value| {
             if col >= levels {
                 let sums = if row < levels {
                     with_levels.row_mut(row)

@@ -9,7 +9,10 @@ use super::reduced::Reduced;
 use crate::control::Control;
 use crate::error::Result;
 use crate::matrix::{Matrix, Sparse};
-use crate::parallel::prefetch_item;
+use crate::parallel::{blocks, prefetch_item};
+
+/// The rows of `B` that are looked up together.
+const VISITS: usize = 32;
 
 /// A symmetric matrix on the pattern of `S`.
 pub(super) struct Assembled {
@@ -128,24 +131,32 @@ impl Reduced {
     fn accumulate(&self, j: usize, visitors: &[Visitors], row: &mut Accumulator) {
         let effect = self.spans.partition_point(|span| span.end <= j);
         let (offset, own) = (self.spans[effect].start, &self.block.pairs[effect]);
+        let mut found: [(f64, (&[u32], &[f64])); VISITS] = Default::default();
         for lane in visitors {
-            for visit in lane.starts[j]..lane.starts[j + 1] {
-                if let Some(&[near, .., far]) = lane.levels.get(visit + 4..visit + 9) {
-                    prefetch_item(&own.starts, far as usize);
-                    prefetch_item(self.eliminated(), near as usize);
-                    prefetch_item(&own.indices, own.starts[near as usize]);
-                    let weights = own.row(near as usize).1;
-                    prefetch_item(weights, 0);
-                    prefetch_item(weights, weights.len().saturating_sub(1));
+            for visits in blocks(lane.starts[j]..lane.starts[j + 1], VISITS) {
+                // The searches come first, so that they overlap: the loops after them have lengths
+                // that the processor cannot foresee.
+                for (visit, found) in visits.clone().zip(&mut found) {
+                    if let Some(&[near, .., far]) = lane.levels.get(visit + 8..visit + 17) {
+                        prefetch_item(&own.starts, far as usize);
+                        prefetch_item(self.eliminated(), near as usize);
+                        prefetch_item(&own.indices, own.starts[near as usize]);
+                        prefetch_item(own.row(near as usize).1, 0);
+                    }
+                    let g = lane.levels[visit] as usize;
+                    let (levels, weights) = own.row(g);
+                    let at = levels.partition_point(|&l| (l as usize) < j - offset);
+                    *found = (
+                        weights[at] / self.eliminated()[g],
+                        (&levels[at + 1..], &weights[at + 1..]),
+                    );
                 }
-                let g = lane.levels[visit];
-                let (levels, weights) = own.row(g as usize);
-                let at = levels.partition_point(|&l| (l as usize) < j - offset);
-                let share = weights[at] / self.eliminated()[g as usize];
-                row.subtract(offset, share, (&levels[at + 1..], &weights[at + 1..]));
-                for later in effect + 1..self.core {
-                    let entries = self.block.pairs[later].row(g as usize);
-                    row.subtract(self.spans[later].start, share, entries);
+                for (&g, &(share, rest)) in lane.levels[visits].iter().zip(&found) {
+                    row.subtract(offset, share, rest);
+                    for later in effect + 1..self.core {
+                        let entries = self.block.pairs[later].row(g as usize);
+                        row.subtract(self.spans[later].start, share, entries);
+                    }
                 }
             }
         }

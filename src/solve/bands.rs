@@ -17,12 +17,12 @@ use crate::parallel::{blocks, try_each};
 
 /// The rows in a band.
 pub(super) const BAND: usize = SPARSE_DEPTH;
-/// The width of the column blocks in which a quadratic form uses half of a symmetric matrix.
+/// The width of the column blocks in which a product skips the zeros of a triangle.
 const STRIP: usize = 240;
 /// The cost of a flop in a sparse product over that in a dense one.
-const SPARSE_FLOP: f64 = 2.5;
+const SPARSE_FLOP: f64 = 1.5;
 /// What a row of `B` costs in a sparse product beyond its entries, as a share of its length.
-const SPARSE_OVERHEAD: f64 = 0.02;
+const SPARSE_OVERHEAD: f64 = 0.04;
 
 impl Reduced {
     pub(super) fn bands(&self) -> impl Iterator<Item = Range<usize>> {
@@ -34,7 +34,7 @@ impl Reduced {
         Matrix::zeros(BAND.min(self.eliminated().len()), self.order())
     }
 
-    /// The cost of a product with a symmetric matrix, as a share of that of the dense way.
+    /// The cost of a product with a triangle, as a share of that of the dense way.
     pub(super) fn product_share(&self) -> f64 {
         // An entry meets the columns after its own.
         let meets = |(span, table): (&Range<usize>, &Sparse)| {
@@ -74,7 +74,7 @@ impl Reduced {
                     transposed(&within(table, &band, &columns), columns.len())
                 });
                 let rows = parts.iter().flat_map(|part| (0..part.rows()).map(|j| part.row(j)));
-                let left = SparseRows { rows: rows.collect(), first: 0 };
+                let left = SparseRows { rows: rows.collect(), first: 0 }.pack(band.len());
                 add_sparse_product(s.view_mut(), Part::Upper, -1.0, (&left, means), control)?;
             } else {
                 let rows = self.densify(&band, |weight| weight.sqrt().recip(), &mut buffer);
@@ -84,8 +84,7 @@ impl Reduced {
         Ok(s)
     }
 
-    /// Adds a band of `B` times the symmetric `z`. For [`Part::Upper`] it is times a
-    /// block-triangular matrix with the same quadratic form, at half the cost.
+    /// Adds a band of `B` times `z`. [`Part::Upper`] says that `z` is zero below its diagonal.
     pub(super) fn add_band_product(
         &self,
         mut out: MatMut<f64>,
@@ -97,20 +96,15 @@ impl Reduced {
             let rows = self.densify(band, |_| 1.0, buffer);
             return match part {
                 Part::All => add_product(out, part, 1.0, (rows, z), control),
-                Part::Upper => add_half_product(out, rows, z, control),
+                Part::Upper => add_triangle_product(out, rows, z, control),
             };
         }
         for (offset, table, columns) in self.column_blocks() {
-            let (left, own) =
-                (within(table, band, &columns), offset + columns.start..offset + columns.end);
-            let pieces = match part {
-                Part::All => vec![(0..self.order(), 1.0)],
-                Part::Upper => vec![(own.clone(), 1.0), (own.end..self.order(), 2.0)],
-            };
-            for (piece, scale) in pieces {
-                let (out, z) = (out.rb_mut().get_mut(.., piece.clone()), z.get(own.clone(), piece));
-                add_sparse_product(out, Part::All, scale, (&left, z), control)?;
-            }
+            let left = within(table, band, &columns).pack(columns.len());
+            let own = offset + columns.start..offset + columns.end;
+            let first = if part == Part::Upper { own.start } else { 0 };
+            let (out, z) = (out.rb_mut().get_mut(.., first..), z.get(own, first..));
+            add_sparse_product(out, Part::All, 1.0, (&left, z), control)?;
         }
         Ok(())
     }
@@ -153,8 +147,8 @@ fn transposed(part: &SparseRows, columns: usize) -> Sparse {
     Sparse::new(part.rows.len(), starts, indices, values)
 }
 
-/// Adds `rows * H`, for a block-triangular `H` with the same quadratic form as the symmetric `z`.
-fn add_half_product(
+/// Adds `rows * z`, for an upper-triangular `z`.
+fn add_triangle_product(
     out: MatMut<f64>,
     rows: MatRef<f64>,
     z: MatRef<f64>,
@@ -166,7 +160,7 @@ fn add_half_product(
     let half = (z.nrows() / 2).next_multiple_of(STRIP / 2);
     let ((left, mut right), (early, late)) = (out.split_at_col_mut(half), rows.split_at_col(half));
     let (first, corner, _, last) = z.split_at(half, half);
-    add_product(right.rb_mut(), Part::All, 2.0, (early, corner), control)?;
+    add_product(right.rb_mut(), Part::All, 1.0, (early, corner), control)?;
     let halves = [(left, early, first), (right, late, last)].into_iter();
-    try_each(halves, |(out, rows, z)| add_half_product(out, rows, z, control))
+    try_each(halves, |(out, rows, z)| add_triangle_product(out, rows, z, control))
 }

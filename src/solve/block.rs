@@ -14,6 +14,17 @@ pub(crate) struct Block {
 }
 
 impl Block {
+    /// The entry on the diagonal at a coordinate.
+    #[inline(always)]
+    pub(crate) fn weight(&self, mut level: usize) -> f64 {
+        let mut effect = 0;
+        while level >= self.diagonal[effect].len() {
+            level -= self.diagonal[effect].len();
+            effect += 1;
+        }
+        self.diagonal[effect][level]
+    }
+
     /// The table of effects `a < b`.
     pub(super) fn table(&self, a: usize, b: usize) -> &Sparse {
         &self.pairs[a * (2 * self.diagonal.len() - a - 1) / 2 + b - a - 1]

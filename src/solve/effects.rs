@@ -93,7 +93,7 @@ impl Effects {
             Solver::Iterative => effects.begin_iterating(&structure, &b, control)?,
             _ => None,
         };
-        let sizes = squares(rhs, effects.reduced.block.diagonal.iter().flatten().copied());
+        let sizes = rhs.squares(|level| effects.block().weight(level).recip());
         let (mut x, residual) = match iterated {
             Some(solved) => solved,
             None => effects.begin_with_factor(structure.grounded.clone(), &b, &sizes, control)?,
@@ -106,7 +106,7 @@ impl Effects {
             &residual,
             &mut x,
         );
-        let solution = effects.reduced.expand(rhs, &x, control)?;
+        let solution = effects.reduced.expand(Some(rhs), &x, control)?;
         Ok((effects, solution))
     }
 
@@ -213,9 +213,9 @@ impl Effects {
 
     /// The largest ratio of a column of a reduced residual to that of the right-hand side.
     fn relative(&self, residual: &Matrix, sizes: &[f64]) -> f64 {
-        let weights = self.reduced.weights.iter().zip(self.reduced_grounded());
-        let free = weights.map(|(&weight, &fixed)| if fixed { f64::INFINITY } else { weight });
-        let ratios = squares(residual, free).into_iter().zip(sizes).map(|(r, size)| r / size);
+        let (weights, grounded) = (&self.reduced.weights, self.reduced_grounded());
+        let scale = |j: usize| if grounded[j] { 0.0 } else { weights[j].recip() };
+        let ratios = residual.squares(scale).into_iter().zip(sizes).map(|(r, size)| r / size);
         ratios.fold(0.0, f64::max).sqrt()
     }
 
@@ -251,7 +251,7 @@ impl Effects {
     /// `A⁻ rhs`.
     pub(crate) fn solve(&self, rhs: &Matrix, control: &Control) -> Result<Matrix> {
         let x = self.solve_reduced(self.reduced.reduce(rhs, control)?, control)?;
-        self.reduced.expand(rhs, &x, control)
+        self.reduced.expand(Some(rhs), &x, control)
     }
 
     fn solve_reduced(&self, mut b: Matrix, control: &Control) -> Result<Matrix> {
@@ -275,7 +275,7 @@ impl Effects {
             x.row_mut(span.start + reference as usize).fill(0.0);
         }
         x.add_scaled(-1.0, &self.solve_reduced(reduced.apply(&x, control)?, control)?);
-        reduced.expand(&Matrix::zeros(levels, 2), &x, control)
+        reduced.expand(None, &x, control)
     }
 
     fn iterate(
@@ -338,14 +338,4 @@ impl Effects {
         let factor = Factor::settled(solver, &self.planner, &self.reduced, grounded, control)?;
         Ok(self.factor.get_or_init(|| factor))
     }
-}
-
-/// For each column, the sum of its squares over the rows' weights.
-fn squares(values: &Matrix, weights: impl Iterator<Item = f64>) -> Vec<f64> {
-    let mut sums = vec![0.0; values.cols];
-    for (j, weight) in weights.enumerate() {
-        let scale = weight.recip();
-        sums.iter_mut().zip(values.row(j)).for_each(|(sum, value)| *sum += value * (value * scale));
-    }
-    sums
 }

@@ -5,7 +5,8 @@
 //! taking one from those of `a`, changes no row. With two effects these are all the null vectors.
 
 use super::block::Block;
-use crate::matrix::Sparse;
+use crate::matrix::{Sparse, zeroed};
+use crate::parallel::{GRAIN, each, split};
 
 /// Disjoint sets, each named by its smallest member.
 struct Sets {
@@ -102,10 +103,16 @@ impl Structure {
             return vec![0; block.diagonal.iter().map(Vec::len).sum()];
         }
         let table = block.table(0, 1);
-        let class_of = |g: usize| classes[table.indices[table.starts[g]] as usize] as usize;
+        let mut components: Vec<u32> = zeroed(block.diagonal.iter().map(Vec::len).sum());
+        let (eliminated, rest) = components.split_at_mut(table.rows());
+        each(eliminated.chunks_mut(GRAIN).zip(table.starts.chunks(GRAIN)), |(own, starts)| {
+            own.iter_mut()
+                .zip(starts)
+                .for_each(|(own, &at)| *own = classes[table.indices[at] as usize]);
+        });
         let mut sizes = vec![(0.0, usize::MAX); count];
         for (g, weight) in block.diagonal[0].iter().enumerate() {
-            let (total, first) = &mut sizes[class_of(g)];
+            let (total, first) = &mut sizes[eliminated[g] as usize];
             *total += weight;
             *first = g.min(*first);
         }
@@ -116,17 +123,23 @@ impl Structure {
         let mut numbers = vec![0; count];
         order.iter().zip(0..).for_each(|(&class, number)| numbers[class] = number);
 
-        let mut components: Vec<u32> = (0..table.rows()).map(|g| numbers[class_of(g)]).collect();
-        components.extend(classes.iter().map(|&class| numbers[class as usize]));
-        for b in 2..block.diagonal.len() {
-            let table = block.table(0, b);
-            let mut least = vec![u32::MAX; table.cols];
-            for (g, &component) in components[..table.rows()].iter().enumerate() {
+        let mut later = split(rest, block.diagonal[1..].iter().map(Vec::len));
+        later[0].copy_from_slice(classes);
+        for part in [&mut *eliminated, later[0]] {
+            part.iter_mut().for_each(|class| *class = numbers[*class as usize]);
+        }
+        for (b, least) in (1..).zip(later).skip(1) {
+            let (table, mut open) = (block.table(0, b), least.len());
+            least.fill(u32::MAX);
+            for (g, &component) in eliminated.iter().enumerate() {
                 for &j in table.row(g).0 {
+                    open -= usize::from(component == 0 && least[j as usize] > 0);
                     least[j as usize] = component.min(least[j as usize]);
                 }
+                if open == 0 {
+                    break;
+                }
             }
-            components.extend(least);
         }
         components
     }

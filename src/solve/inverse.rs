@@ -4,6 +4,8 @@
 //! of `A⁻` is `-Z m` at the other effects and `1/d + m'Z m` on the diagonal. Both read `Z` only
 //! where `S` has entries, so the selected inverse of a sparse factor is enough.
 
+use faer::ColRef;
+
 use super::assemble::Assembled;
 use super::block::Block;
 use super::effects::Effects;
@@ -13,9 +15,9 @@ use super::reduced::Reduced;
 use super::supernodal::Panels;
 use crate::control::Control;
 use crate::error::Result;
-use crate::linalg::Part;
+use crate::linalg::{Part, invert_upper, row_squares};
 use crate::matrix::{Matrix, Sparse};
-use crate::parallel::vectorised;
+use crate::parallel::{map, vectorised};
 
 /// `Z`, at least on the pattern of `S`.
 pub(super) enum Inverse {
@@ -145,6 +147,13 @@ impl Sink<'_> {
 impl Effects {
     /// The diagonal of `A⁻`.
     pub(crate) fn inverse_diagonal(&self, control: &Control) -> Result<Vec<f64>> {
+        if let Factor::Dense(r) = self.factored(2, control)?
+            && prefers_bands(&self.reduced, Part::Upper)
+        {
+            control.announce("inverting the effects");
+            control.reserve(8 * r.data.len() as u64, &step(r.rows), FEWER)?;
+            return diagonal_from_root(&self.reduced, &invert_upper(r, control)?, control);
+        }
         let z = self.inverted(control)?;
         let mut diagonal = self.eliminated_rows(z, &mut [], control)?;
         diagonal.extend(z.diagonal());
@@ -189,7 +198,7 @@ impl Effects {
         }
         let (factor, order) = (self.factored(2, control)?, self.reduced.order());
         control.announce("inverting the effects");
-        let step = format!("the inverse for {order} linked levels");
+        let step = step(order);
         let inverse = if let Factor::Sparse(r) = factor {
             let pattern = &self.planner.assembled(&self.reduced, control)?.upper;
             control.reserve(r.bytes() * 3 / 2 + 12 * pattern.indices.len() as u64, &step, FEWER)?;
@@ -214,11 +223,8 @@ impl Effects {
     ) -> Result<Vec<f64>> {
         let reduced = &self.reduced;
         let mut diagonal = vec![0.0; reduced.eliminated().len()];
-        let (fill, cells) =
-            (reduced.link_count() as f64, (diagonal.len() * reduced.order()) as f64);
-        let flops = reduced.product_share() * if tables.is_empty() { 1.0 } else { 2.0 };
         if let Inverse::Dense(z) = z
-            && PAIR / 2.0 * fill * fill > flops * FLOP * cells * cells
+            && prefers_bands(reduced, Part::All)
         {
             let tables = tables.iter_mut().map(Vec::as_mut_slice).collect();
             by_bands(reduced, z, Sink { diagonal: &mut diagonal, tables }, control)?;
@@ -259,15 +265,45 @@ impl Effects {
     }
 }
 
-/// Multiplies bands of `D⁻¹B` by `Z`, or by half of it if the diagonal alone is wanted.
+fn step(order: usize) -> String {
+    format!("the inverse for {order} linked levels")
+}
+
+/// Whether products with a part of a dense matrix cost less than visiting each row's pairs.
+fn prefers_bands(reduced: &Reduced, part: Part) -> bool {
+    let fill = reduced.link_count() as f64;
+    let cells = (reduced.eliminated().len() * reduced.order()) as f64;
+    let flops = reduced.product_share() * if part == Part::Upper { 1.0 } else { 2.0 };
+    PAIR / 2.0 * fill * fill > flops * FLOP * cells * cells
+}
+
+/// The diagonal of `A⁻` from the triangle `U` with `UU' = Z`, which costs half of what `Z` does.
+/// Then `m'Z m` is the squared length of `m'U`.
+fn diagonal_from_root(reduced: &Reduced, root: &Matrix, control: &Control) -> Result<Vec<f64>> {
+    let (mut buffer, mut images) = (reduced.band_buffer(), reduced.band_buffer());
+    let mut diagonal = Vec::new();
+    for band in reduced.bands() {
+        let out = images.view_mut().subrows_mut(0, band.len());
+        reduced.add_band_product(out, (&band, root.view(), Part::Upper), &mut buffer, control)?;
+        let rows = images.data.chunks_mut(root.cols).zip(&reduced.eliminated()[band]);
+        diagonal.extend(map(rows, |(image, weight)| {
+            let form = ColRef::from_slice(image).squared_norm_l2();
+            image.fill(0.0);
+            (1.0 + form / weight) / weight
+        }));
+    }
+    diagonal.extend(row_squares(root));
+    Ok(diagonal)
+}
+
+/// Multiplies bands of `D⁻¹B` by `Z`.
 fn by_bands(reduced: &Reduced, z: &Matrix, mut sink: Sink, control: &Control) -> Result<()> {
-    let part = if sink.tables.is_empty() { Part::Upper } else { Part::All };
     let (mut buffer, mut images) = (reduced.band_buffer(), reduced.band_buffer());
     let mut means = Means::default();
     for band in reduced.bands() {
         images.data.fill(0.0);
         let out = images.view_mut().subrows_mut(0, band.len());
-        reduced.add_band_product(out, (&band, z.view(), part), &mut buffer, control)?;
+        reduced.add_band_product(out, (&band, z.view(), Part::All), &mut buffer, control)?;
         for (i, g) in band.enumerate() {
             let (image, scale) = (images.row(i), reduced.eliminated()[g].recip());
             means.load(reduced, g);

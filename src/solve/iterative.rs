@@ -145,19 +145,24 @@ impl Iteration<'_> {
             let tolerance = (TOLERANCE / (1.0 + (steps as f64 / 20.0).powi(2))).max(1e-15);
             std::array::from_fn(|k| reduced.noise * start[k] + tolerance * given[k])
         };
-        let mut r = if probes > 0 { residual(&x) } else { b.clone() };
-        let mut history = Vec::new();
+        let (mut descent, mut history) = (Descent::new(preconditioner, b.clone()), Vec::new());
+        let first_steps = usize::from(probes > 0);
+        if probes > 0 {
+            descent.launch(reduced, probes, descent.gaps(targets(0)).map(|gap| gap > 0.0), &mut x);
+            self.steps = self.steps.max(1);
+        }
+        // A lone probe only has to show whether anything is left of it.
+        let lone = probes == 1 && panel.len() > 1;
+        let mut watching = lone;
         for _ in 0..=MOST_RESTARTS {
-            let mut descent = Descent::new(preconditioner, r);
-            let mut watching = probes > 0 && probes < panel.len();
             loop {
                 self.control.check()?;
-                let gaps = descent.gaps(targets(history.len()));
+                let mut gaps = descent.gaps(targets(history.len()));
+                watching = watching && preconditioner.is_left(x.iter().map(|x| x.0[0]));
                 if watching && gaps[0] == 0.0 {
-                    if preconditioner.is_left(x.iter().map(|x| x.0[0])) {
-                        return Ok(Outcome::Singular);
-                    }
-                    watching = false;
+                    return Ok(Outcome::Singular);
+                } else if lone && !watching {
+                    gaps[0] = 0.0;
                 }
                 // Until the probe has vanished, the others may be chasing a null vector.
                 let gap = if watching { gaps[0] } else { gaps.into_iter().fold(0.0, f64::max) };
@@ -168,10 +173,10 @@ impl Iteration<'_> {
                 if !gap.is_finite() || !(self.patience)(history.len() - 1, forecast(&history))? {
                     return Ok(Outcome::Stalled);
                 }
-                descent.step(reduced, gaps.map(|gap| gap > 0.0), &mut x);
-                self.steps = self.steps.max(history.len());
+                descent.step(reduced, 0, gaps.map(|gap| gap > 0.0), &mut x);
+                self.steps = self.steps.max(first_steps + history.len());
             }
-            r = if probes < panel.len() { residual(&x) } else { descent.r };
+            let r = if probes < panel.len() { residual(&x) } else { descent.r };
             let (lengths, sizes) = (preconditioner.lengths(r.iter().copied()), size(&x));
             let targets = targets(history.len());
             if (probes..W).all(|k| lengths[k] <= 4.0 * targets[k] + ATTAINABLE * sizes[k]) {
@@ -179,6 +184,7 @@ impl Iteration<'_> {
                 store(&r, sides, panel);
                 return Ok(Outcome::Converged);
             }
+            descent = Descent::new(preconditioner, r);
         }
         Ok(Outcome::Stalled)
     }
@@ -216,7 +222,17 @@ impl<'a, const W: usize> Descent<'a, W> {
         })
     }
 
-    fn step(&mut self, reduced: &Reduced, active: [bool; W], x: &mut [Row<W>]) {
+    /// The first step, in which the `probes` move from zero to where `x` has them. That finds
+    /// their residuals without a sweep of their own.
+    fn launch(&mut self, reduced: &Reduced, probes: usize, active: [bool; W], x: &mut [Row<W>]) {
+        for (direction, x) in self.direction.iter_mut().zip(x.iter_mut()) {
+            direction.0[..probes].swap_with_slice(&mut x.0[..probes]);
+        }
+        self.step(reduced, probes, active, x);
+    }
+
+    /// The first `whole` columns go all the way along their directions.
+    fn step(&mut self, reduced: &Reduced, whole: usize, active: [bool; W], x: &mut [Row<W>]) {
         let ratios = |above: Row<W>, below: Row<W>| {
             let ratio = |k: usize| {
                 if active[k] && below.0[k] > 0.0 { above.0[k] / below.0[k] } else { 0.0 }
@@ -231,7 +247,8 @@ impl<'a, const W: usize> Descent<'a, W> {
                 for (direction, image) in self.direction.iter().zip(&image) {
                     curvature.add_each(direction, image);
                 }
-                let forward = ratios(self.energy, curvature);
+                let mut forward = ratios(self.energy, curvature);
+                forward.0[..whole].fill(1.0);
                 let back = forward.times(-1.0);
                 for (j, (x, r)) in x.iter_mut().zip(&mut self.r).enumerate() {
                     x.add_each(&forward, &self.direction[j]);

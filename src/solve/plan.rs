@@ -358,15 +358,21 @@ fn distinct_share(reduced: &Reduced, pairs: f64) -> f64 {
     let stride = (2.0 * pairs) as usize / wanted;
     let mask = stride.min(reduced.core_order() / 8).next_power_of_two() as u32 - 1;
     let core = || reduced.links().take(reduced.core);
-    let mut visits = Vec::new();
-    for (offset, table) in core() {
-        for (at, &j) in table.indices.iter().enumerate().filter(|&(_, j)| j & mask == mask / 2) {
-            visits.push((
-                offset + j as usize,
-                table.starts.partition_point(|&start| start <= at) - 1,
-            ));
+    let lane = |lane: usize| {
+        let (mut visits, rows) = (Vec::new(), reduced.lane(lane));
+        for (offset, table) in core() {
+            let entries = table.starts[rows.start]..table.starts[rows.end];
+            let found = entries.clone().zip(&table.indices[entries]);
+            for (at, &j) in found.filter(|&(_, j)| j & mask == mask / 2) {
+                visits.push((
+                    offset + j as usize,
+                    table.starts.partition_point(|&start| start <= at) - 1,
+                ));
+            }
         }
-    }
+        visits
+    };
+    let mut visits = reduced.map_lanes(lane).concat();
     visits.sort_unstable();
     let mut seen_by = vec![usize::MAX; reduced.core_order()];
     let (mut all, mut distinct) = (1.0, 1.0);

@@ -17,13 +17,16 @@ use crate::error::Result;
 use crate::linalg::{
     Part, add_product, factor_rows, invert_rows, mirror, solve_transposed, solve_upper,
 };
-use crate::matrix::{Matrix, Sparse};
+use crate::matrix::panel::Row;
+use crate::matrix::{Matrix, Sparse, zeroed};
 use crate::parallel::{blocks, each, map, split};
 
 /// The most rows of an update that are held at once.
 const UPDATE_ROWS: usize = 192;
 /// Right-hand sides are solved for in independent groups of this many.
 const GROUP: usize = 48;
+/// The fewest columns in a group: one vector.
+const NARROW: usize = 4;
 
 /// Values on the pattern of a factor: those of the factor itself, or of the inverse.
 pub(super) struct Panels {
@@ -47,6 +50,11 @@ fn clear(matrix: &mut Matrix, rows: usize, cols: usize) -> MatMut<'_, f64> {
     matrix.view_mut()
 }
 
+/// Whether plain loops solve through a supernode sooner than dense products could be set up.
+fn is_small(node: &Supernode, x: &Matrix) -> bool {
+    x.cols == NARROW && node.values.len() <= 1 << 14
+}
+
 fn add_rows(from: &Matrix, rows: impl Iterator<Item = usize>, to: &mut Matrix) {
     for (i, row) in rows.enumerate() {
         to.row_mut(row).iter_mut().zip(from.row(i)).for_each(|(to, from)| *to += from);
@@ -61,7 +69,7 @@ impl Panels {
         control: &Control,
     ) -> Result<Self> {
         let order = s.diagonal.len();
-        let mut values = vec![0.0; layout.len()];
+        let mut values = zeroed(layout.len());
         let (mut least, mut probes) =
             (vec![0.0; order], Matrix::zeros(order, pivots.probe_count()));
         for (j, &position) in layout.positions.iter().enumerate() {
@@ -129,14 +137,28 @@ impl Panels {
         MatRef::from_row_major_slice(values, rows, node.width()).split_at_col(rows)
     }
 
+    /// The diagonal entry at a position of a supernode, and the positions and entries to its right.
+    #[inline(always)]
+    fn row(&self, node: &Supernode, position: usize) -> (f64, impl Iterator<Item = (usize, f64)>) {
+        let i = position - node.rows.start;
+        let row = &self.values[node.values.start + i * node.width()..][i..node.width()];
+        let (own, right) = row[1..].split_at(node.rows.end - position - 1);
+        let pattern = self.layout.pattern(node).iter().map(|&j| j as usize);
+        (
+            row[0],
+            (position + 1..).zip(own.iter().copied()).chain(pattern.zip(right.iter().copied())),
+        )
+    }
+
     /// Overwrites `x` with `S⁻ x`.
     pub(super) fn solve(&self, x: &mut Matrix, control: &Control) -> Result<()> {
         let positions = &self.layout.positions;
         let solve_group = |start: usize| {
-            let mut group = Matrix::zeros(x.rows, GROUP.min(x.cols - start));
+            let cols = GROUP.min(x.cols - start);
+            let mut group = Matrix::zeros(x.rows, cols.max(NARROW));
             for (j, &position) in positions.iter().enumerate() {
-                let values = &x.row(j)[start..start + group.cols];
-                group.row_mut(position as usize).copy_from_slice(values);
+                group.row_mut(position as usize)[..cols]
+                    .copy_from_slice(&x.row(j)[start..][..cols]);
             }
             self.forward(self.layout.nodes.iter(), |position| position, &mut group, control)?;
             self.backward(&mut group, control)?;
@@ -145,9 +167,10 @@ impl Panels {
         let groups: Vec<(usize, Matrix)> =
             map((0..x.cols).step_by(GROUP), solve_group).collect::<Result<_>>()?;
         for (start, group) in groups {
+            let cols = GROUP.min(x.cols - start);
             for (j, &position) in positions.iter().enumerate() {
-                x.row_mut(j)[start..start + group.cols]
-                    .copy_from_slice(group.row(position as usize));
+                x.row_mut(j)[start..][..cols]
+                    .copy_from_slice(&group.row(position as usize)[..cols]);
             }
         }
         Ok(())
@@ -163,6 +186,20 @@ impl Panels {
     ) -> Result<()> {
         let mut update = Matrix::default();
         for node in nodes {
+            if is_small(node, x) {
+                let place = |position| NARROW * row_of(position);
+                for i in node.rows.clone() {
+                    let (diagonal, right) = self.row(node, i);
+                    let own = Row::<NARROW>::read(&x.data, place(i)).over(diagonal);
+                    own.write(&mut x.data, place(i));
+                    right.for_each(|(j, entry)| {
+                        let mut later = Row::read(&x.data, place(j));
+                        later.add(-entry, &own);
+                        later.write(&mut x.data, place(j));
+                    });
+                }
+                continue;
+            }
             let ((triangle, right), pattern) = (self.parts(node), self.layout.pattern(node));
             let out = clear(&mut update, pattern.len(), x.cols);
             let mut own = x.view_mut().subrows_mut(row_of(node.rows.start), node.rows.len());
@@ -176,6 +213,15 @@ impl Panels {
     fn backward(&self, x: &mut Matrix, control: &Control) -> Result<()> {
         let mut known = Vec::new();
         for node in self.layout.nodes.iter().rev() {
+            if is_small(node, x) {
+                for i in node.rows.clone().rev() {
+                    let (diagonal, right) = self.row(node, i);
+                    let mut own = Row::<NARROW>::read(&x.data, NARROW * i);
+                    right.for_each(|(j, entry)| own.add(-entry, &Row::read(&x.data, NARROW * j)));
+                    own.over(diagonal).write(&mut x.data, NARROW * i);
+                }
+                continue;
+            }
             let ((triangle, right), pattern) = (self.parts(node), self.layout.pattern(node));
             known.clear();
             pattern.iter().for_each(|&position| known.extend_from_slice(x.row(position as usize)));

@@ -229,23 +229,34 @@ impl Reduced {
         Ok(out)
     }
 
-    /// The whole solution: `D⁻¹(b₀ - B x)` above the reduced solution `x`.
-    pub(super) fn expand(&self, rhs: &Matrix, x: &Matrix, control: &Control) -> Result<Matrix> {
-        let (mut out, weights) = (Matrix::zeros(rhs.rows, rhs.cols), self.eliminated());
-        let (top, bottom) = out.data.split_at_mut(weights.len() * rhs.cols);
+    /// The whole solution: `D⁻¹(b₀ - B x)` above the reduced solution `x`. Without `rhs`, `b₀` is zero.
+    pub(super) fn expand(
+        &self,
+        rhs: Option<&Matrix>,
+        x: &Matrix,
+        control: &Control,
+    ) -> Result<Matrix> {
+        let weights = self.eliminated();
+        let mut out = Matrix::zeros(weights.len() + x.rows, x.cols);
+        let (top, bottom) = out.data.split_at_mut(weights.len() * x.cols);
         bottom.copy_from_slice(&x.data);
-        if !self.is_dense_for(rhs.cols) {
-            for panel in panels(rhs.cols) {
+        if !self.is_dense_for(x.cols) {
+            for panel in panels(x.cols) {
                 control.check()?;
-                with_width!(panel, self.expand_panel(rhs, &load::<W>(x, &panel), &panel, top));
+                with_width!(
+                    panel,
+                    self.expand_panel(rhs, &load::<W>(x, &panel), &panel, (top, x.cols))
+                );
             }
             return Ok(out);
         }
-        for (g, weight) in weights.iter().enumerate() {
-            out.row_mut(g)
-                .iter_mut()
-                .zip(rhs.row(g))
-                .for_each(|(out, total)| *out = total / weight);
+        if let Some(rhs) = rhs {
+            for (g, weight) in weights.iter().enumerate() {
+                out.row_mut(g)
+                    .iter_mut()
+                    .zip(rhs.row(g))
+                    .for_each(|(out, total)| *out = total / weight);
+            }
         }
         let mut buffer = self.band_buffer();
         for band in self.bands() {
@@ -258,21 +269,22 @@ impl Reduced {
 
     fn expand_panel<const W: usize>(
         &self,
-        rhs: &Matrix,
+        rhs: Option<&Matrix>,
         x: &[Row<W>],
         panel: &Range<usize>,
-        out: &mut [f64],
+        (out, cols): (&mut [f64], usize),
     ) {
-        self.map_parts(self.split_by_lane(out, |g| g * rhs.cols), |(levels, out)| {
+        self.map_parts(self.split_by_lane(out, |g| g * cols), |(levels, out)| {
             vectorised(
                 #[inline(always)]
                 || {
-                    for (g, out) in levels.zip(out.chunks_exact_mut(rhs.cols)) {
-                        let mut rest = Row::padded(&rhs.row(g)[panel.clone()]);
+                    for (g, out) in levels.zip(out.chunks_exact_mut(cols)) {
+                        let mut rest =
+                            Row::padded(rhs.map_or(&[], |rhs| &rhs.row(g)[panel.clone()]));
                         for (offset, table) in self.links() {
                             rest.add(-1.0, &gather(table, g, &x[offset..], |row| row));
                         }
-                        let mean = rest.0.map(|total| total / self.eliminated()[g]);
+                        let mean = rest.over(self.eliminated()[g]).0;
                         for (k, out) in out[panel.clone()].iter_mut().enumerate() {
                             *out = mean[k];
                         }

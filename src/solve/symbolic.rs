@@ -112,6 +112,7 @@ pub(super) struct Layout {
     /// The supernode of each position.
     pub(super) owners: Vec<u32>,
     columns: Vec<u32>,
+    core: usize,
 }
 
 impl Layout {
@@ -119,7 +120,7 @@ impl Layout {
         let (core, order) = (ordering.core, upper.cols);
         let positions = ordering.positions.clone();
         let mut layout =
-            Self { positions, nodes: Vec::new(), owners: Vec::new(), columns: Vec::new() };
+            Self { positions, nodes: Vec::new(), owners: Vec::new(), columns: Vec::new(), core };
         if core == 0 {
             return Ok(layout);
         }
@@ -179,6 +180,8 @@ impl Layout {
         let node = self.owner(row);
         let within = if (column as usize) < node.rows.end {
             column as usize - node.rows.start
+        } else if column as usize >= self.core {
+            node.width() - (self.positions.len() - column as usize)
         } else {
             node.rows.len() + self.pattern(node).binary_search(&column).ok()?
         };

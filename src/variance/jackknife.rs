@@ -45,8 +45,7 @@ pub(super) fn jackknife(sandwich: &Sandwich<'_>, combinations: &Matrix) -> Resul
     system.effects.prepare_inverse(control)?;
 
     let groups = Groups::new(codes, count);
-    let all: Vec<u32> = (0..table.rows as u32).collect();
-    let sorted = groups.sort(codes, &all, control)?;
+    let sorted = groups.order(codes, control)?;
     let largest = system.design.layout.effects().first();
     let context = Context {
         sandwich,

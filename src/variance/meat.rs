@@ -3,18 +3,21 @@
 //! For robust errors M has the pattern of X'X. For clustered ones it is S'S, where the rows of S are
 //! the clusters' sparse scores, and it stays in that form unless forming it is the cheaper way.
 
+use std::ops::Range;
 use std::sync::atomic::AtomicU64;
 
 use serde::{Deserialize, Serialize};
 
+use super::outer::{BATCH, Batch, Formed, Shape};
 use super::scores::{Counting, FEWER_CLUSTERS, Residual, SquaredResidual};
 use crate::control::Control;
 use crate::design::{Layout, padded};
 use crate::error::Result;
 use crate::index::{Codebook, Pass, Schema, Table};
+use crate::linalg::mirror;
 use crate::matrix::{Matrix, Sparse, axpy};
 use crate::normal::{Crosser, Gram, Sweep, Target};
-use crate::parallel::{GRAIN, reduce, vectorised};
+use crate::parallel::{GRAIN, blocks, map, vectorised};
 use crate::solve::product;
 
 /// The largest order at which M is formed: each thread holds a few copies, of 70 MB at most.
@@ -27,7 +30,7 @@ pub(crate) struct Scores {
     pub(super) tables: Vec<(usize, Sparse)>,
     /// Clusters by the dense coordinates, which lie in `dense_range`.
     pub(super) dense: Matrix,
-    pub(super) dense_range: std::ops::Range<usize>,
+    pub(super) dense_range: Range<usize>,
 }
 
 impl Scores {
@@ -46,7 +49,7 @@ impl Scores {
     }
 
     /// The scores of some clusters as the columns of a matrix, cut to its first `rows` coordinates.
-    pub(super) fn columns(&self, clusters: std::ops::Range<usize>, rows: usize) -> Matrix {
+    pub(super) fn columns(&self, clusters: Range<usize>, rows: usize) -> Matrix {
         let (mut columns, mut entries) = (Matrix::zeros(rows, clusters.len()), Vec::new());
         for (j, cluster) in clusters.enumerate() {
             self.read(cluster, &mut entries);
@@ -70,30 +73,73 @@ impl Scores {
         }
     }
 
-    fn sizes(&self) -> impl Iterator<Item = f64> {
-        let size = |c: usize| self.tables.iter().map(|table| table.1.row(c).0.len()).sum::<usize>();
-        (0..self.clusters()).map(move |c| (size(c) + self.dense_range.len()) as f64)
+    fn cost(&self) -> Cost {
+        let len = |table: &Sparse, c: usize| table.starts[c + 1] - table.starts[c];
+        Cost::of(self.clusters(), |c| {
+            self.tables.iter().map(|table| len(&table.1, c)).sum::<usize>() + self.dense_range.len()
+        })
     }
 
-    /// The upper triangle of S'S.
-    fn squared(&self, control: &Control) -> Result<Matrix> {
-        let order = self.dense_range.end;
-        let lane = |clusters: std::ops::Range<usize>| {
-            let (mut sum, mut entries) = (Matrix::zeros(order, order), Vec::new());
-            for cluster in clusters {
-                control.check()?;
-                self.read(cluster, &mut entries);
-                for (at, &(i, left)) in entries.iter().enumerate() {
-                    let row = sum.row_mut(i);
-                    entries[at..].iter().for_each(|&(j, right)| row[j] += left * right);
+    fn squared(&self, control: &Control) -> Result<Formed> {
+        let fill = |(): &mut (), index: usize, batch: &mut Batch| {
+            for cluster in index * BATCH..self.clusters().min((index + 1) * BATCH) {
+                for (offset, table) in &self.tables {
+                    batch.add_levels(*offset, table.entries(cluster).map(|(l, v)| (cluster, l, v)));
                 }
+                batch.add_dense(cluster, 1.0, self.dense.row(cluster));
             }
-            Ok(sum)
+            Ok(())
         };
-        let entries = self.tables.iter().map(|table| table.1.indices.len()).sum::<usize>();
-        let lanes = (entries / (order * order).max(GRAIN)).clamp(2, 32);
-        reduce(0..self.clusters(), self.clusters().div_ceil(lanes), &lane, &|a, b| {
-            a.add_scaled(1.0, &b)
+        let entries = self.tables.iter().map(|table| table.1.indices.len()).sum();
+        let shape = Shape::new(self.tables.iter().map(|table| table.0), self.dense_range.clone());
+        shape.sum((self.clusters(), entries), || (), fill, control)
+    }
+
+    /// For each of the first `levels` coordinates, its clusters, counted up to two at least.
+    pub(super) fn met(&self, levels: usize) -> Vec<u32> {
+        let mut met = vec![0; levels];
+        for (offset, table) in self.tables.iter().filter(|table| table.0 < levels) {
+            let (mut codes, mut open) = (table.indices.iter(), table.cols);
+            while let (1.., Some(&code)) = (open, codes.next()) {
+                met[offset + code as usize] += 1;
+                open -= usize::from(met[offset + code as usize] == 2);
+            }
+        }
+        met
+    }
+}
+
+/// The entries of S, and the pairs of them that share a cluster.
+#[derive(Default)]
+pub(super) struct Cost {
+    entries: f64,
+    pairs: f64,
+}
+
+impl Cost {
+    /// From the number of entries of each cluster.
+    pub(super) fn of(clusters: usize, size: impl Fn(usize) -> usize + Sync) -> Self {
+        let one = |c| size(c) as f64;
+        let run =
+            |run: Range<usize>| run.map(one).map(|n| Self { entries: n, pairs: n * n / 2.0 }).sum();
+        map(blocks(0..clusters, GRAIN), run).sum()
+    }
+
+    /// Whether forming M is cheaper than this many products with its factors.
+    pub(super) fn favours_forming(&self, order: usize, columns: usize, control: &Control) -> bool {
+        // A product works on whole vectors, and a formed M on whole tiles, so their steps cost less.
+        order <= FORMED_ORDER
+            && self.pairs + (order * order * columns) as f64 / 32.0
+                <= self.entries * columns as f64 / 2.0
+            && control.fits(48 * (order * order) as u64)
+    }
+}
+
+impl std::iter::Sum for Cost {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        parts.fold(Self::default(), |a, b| Self {
+            entries: a.entries + b.entries,
+            pairs: a.pairs + b.pairs,
         })
     }
 }
@@ -110,22 +156,28 @@ impl Meat {
     pub(super) fn ready_for(self, columns: usize, control: &Control) -> Result<Self> {
         let Self::Clusters(terms) = &self else { return Ok(self) };
         let order = terms[0].1.dense_range.end;
-        let sizes = terms.iter().flat_map(|term| term.1.sizes());
-        let (entries, pairs) =
-            sizes.fold((0.0, 0.0), |sum, size| (sum.0 + size, sum.1 + size * size / 2.0));
-        // A product works on whole vectors, and a formed M on whole tiles, so their steps cost less.
-        let formed = pairs + (order * order * columns) as f64 / 32.0;
-        if order > FORMED_ORDER
-            || formed > entries * columns as f64 / 2.0
-            || !control.fits(48 * (order * order) as u64)
-        {
+        let cost: Cost = terms.iter().map(|term| term.1.cost()).sum();
+        if !cost.favours_forming(order, columns, control) {
             return Ok(self);
         }
-        let mut upper = Matrix::zeros(order, order);
-        for (weight, scores) in terms {
-            upper.add_scaled(*weight, &scores.squared(control)?);
+        Self::formed(
+            order,
+            terms.iter().map(|(weight, scores)| Ok((*weight, scores.squared(control)?.upper))),
+        )
+    }
+
+    /// The weighted sum of some upper triangles, mirrored.
+    pub(super) fn formed(
+        order: usize,
+        terms: impl Iterator<Item = Result<(f64, Matrix)>>,
+    ) -> Result<Self> {
+        let mut sum = Matrix::zeros(order, order);
+        for term in terms {
+            let (weight, upper) = term?;
+            (0..order).for_each(|i| axpy(sum.row_mut(i), weight, upper.row(i)));
         }
-        Ok(Self::Formed(Matrix::from_fn(order, order, |i, j| upper[(i.min(j), i.max(j))])))
+        mirror(sum.view_mut());
+        Ok(Self::Formed(sum))
     }
 
     /// M z, for a `z` that has a row for every coordinate.

@@ -5,6 +5,7 @@ mod inference;
 mod jackknife;
 mod leverage;
 mod meat;
+mod outer;
 mod sandwich;
 mod scores;
 mod spread;

@@ -8,12 +8,13 @@ use std::sync::Arc;
 use super::inference::{Inference, Plan};
 use super::jackknife::jackknife;
 use super::leverage::Leverage;
-use super::meat::{ClusterMeat, Meat, RowMeat};
+use super::meat::{ClusterMeat, Cost, Meat, RowMeat};
+use super::outer;
 use super::scores::{ClusterScores, Residual, RowScores, SquaredResidual, bartlett, products};
 use crate::control::Control;
 use crate::design::{Vcov, padded};
 use crate::error::{Error, Result};
-use crate::index::{Factor, Rows};
+use crate::index::{Factor, Rows, Table};
 use crate::matrix::{Matrix, axpy};
 use crate::regress::{Regression, System};
 use crate::solve::product;
@@ -37,6 +38,14 @@ pub(crate) struct Covariance {
     pub(crate) unit_leverage: u64,
     /// Whether leaving some cluster out leaves a combination unidentified.
     pub(crate) rests_on_one_cluster: bool,
+}
+
+/// The meat, and what the pass for it found on the way.
+pub(super) struct Filling {
+    pub(super) meat: Meat,
+    pub(super) unit_leverage: u64,
+    /// For each level, whether some cluster variable has all of its rows in one cluster.
+    pub(super) confined: Vec<bool>,
 }
 
 #[derive(Clone, Copy)]
@@ -89,7 +98,7 @@ impl Sandwich<'_> {
         self.system.lift_vector(&self.regression.residual(self.system))
     }
 
-    fn squared_residual(&self) -> Result<SquaredResidual> {
+    fn squared(&self, residual: Residual) -> Result<SquaredResidual> {
         let leverage = |power| {
             Leverage::new(self.system, self.regression, self.control).map(|h| (Arc::new(h), power))
         };
@@ -98,25 +107,65 @@ impl Sandwich<'_> {
             Vcov::Hc3 => Some(leverage(2)?),
             _ => None,
         };
-        Ok(SquaredResidual { residual: self.residual(), leverage })
+        Ok(SquaredResidual { residual, leverage })
     }
 
     fn factors(&self) -> Vec<usize> {
         self.plan.groupings.iter().map(|grouping| grouping.0).collect()
     }
 
-    /// The meat of a robust or CRV1 estimator, and the number of rows with a leverage of one.
-    pub(super) fn meat(&self) -> Result<(Meat, u64)> {
+    /// The meat of a robust or CRV1 estimator, in the form that suits so many products with it.
+    pub(super) fn meat(&self, columns: usize) -> Result<Filling> {
         let layout = self.system.design.layout.clone();
-        if self.plan.groupings.is_empty() {
-            let pass = RowMeat { layout, squared: self.squared_residual()? };
-            let (gram, units) = self.rows.run(&pass, self.control)?;
-            return Ok((Meat::Rows(gram, pass.layout), units));
+        let (levels, residual) = (layout.levels(), Residual::Coefficients(self.residual()));
+        let (groupings, control) = (&self.plan.groupings, self.control);
+        if groupings.is_empty() {
+            let pass = RowMeat { layout, squared: self.squared(residual)? };
+            let (gram, unit_leverage) = self.rows.run(&pass, control)?;
+            return Ok(Filling {
+                meat: Meat::Rows(gram, pass.layout),
+                unit_leverage,
+                confined: Vec::new(),
+            });
         }
-        let pass =
-            ClusterMeat { layout, residual: Residual(self.residual()), factors: self.factors() };
-        let weights = self.plan.groupings.iter().map(|grouping| grouping.1);
-        Ok((Meat::Clusters(weights.zip(self.rows.run(&pass, self.control)?).collect()), 0))
+        let mut met = Vec::new();
+        let meat =
+            if let Some(table) = self.rows.table.as_ref().filter(|t| self.forms_from(t, columns)) {
+                let term = |&(factor, weight): &(usize, f64)| {
+                    let formed = outer::from_rows(table, &layout, (&residual, factor), control)?;
+                    met.push(formed.met);
+                    Ok((weight, formed.upper))
+                };
+                Meat::formed(layout.order(), groupings.iter().map(term))?
+            } else {
+                let pass = ClusterMeat { layout, residual, factors: self.factors() };
+                let scores = self.rows.run(&pass, control)?;
+                met.extend(scores.iter().map(|scores| scores.met(levels)));
+                let terms = groupings.iter().map(|grouping| grouping.1).zip(scores);
+                Meat::Clusters(terms.collect()).ready_for(columns, control)?
+            };
+        let variables = 0..self.plan.vcov.clusters().len();
+        let in_one = |level: usize| variables.clone().any(|v| met[(1 << v) - 1][level] <= 1);
+        Ok(Filling { meat, unit_leverage: 0, confined: (0..levels).map(in_one).collect() })
+    }
+
+    /// Whether the clusters are so small that M is best formed as the rows are read.
+    fn forms_from(&self, table: &Table<'_>, columns: usize) -> bool {
+        let (layout, mut largest) = (&self.system.design.layout, 0);
+        let cost = |factor: usize| {
+            let counts = table.codes[factor].counts(table.codebook.len(factor), None);
+            let batches = counts.chunks(outer::BATCH).map(|batch| batch.iter().sum());
+            largest = batches.fold(largest, u64::max);
+            Cost::of(counts.len(), |cluster| {
+                let most =
+                    layout.keyed.iter().map(|block| block.levels.min(counts[cluster] as usize));
+                most.sum::<usize>() + layout.dense.len()
+            })
+        };
+        let cost: Cost = self.factors().into_iter().map(cost).sum();
+        largest <= outer::MOST_ROWS
+            && cost.favours_forming(layout.order(), columns, self.control)
+            && self.control.fits(4 * table.rows as u64)
     }
 
     /// The covariance of the model's coefficients.
@@ -151,32 +200,42 @@ impl Sandwich<'_> {
             Vcov::Crv2(_) | Vcov::Crv3(_) => jackknife(self, &of.slopes)?,
             _ => {
                 let slopes = product(self.regression.root.view(), of.slopes.view());
-                let mut influence =
-                    self.system.lift(&self.regression.instruments(self.system, &slopes));
+                let weights = self.regression.instruments(self.system, &slopes);
+                let (mut influence, residual) = self.lift_with_residual(&weights);
                 if let Some(solved) = solved {
                     (0..solved.rows).for_each(|l| axpy(influence.row_mut(l), 1.0, solved.row(l)));
                 }
-                self.summed_scores(influence)?
+                self.summed_scores(influence, residual)?
             }
         };
         covariance.matrix = covariance.matrix.resized(count, count).symmetrised().scaled(scale);
         Ok(covariance)
     }
 
-    fn summed_scores(&self, influence: Matrix) -> Result<Covariance> {
+    /// Lifts `weights`, and puts the residual in their padding if they have any.
+    fn lift_with_residual(&self, weights: &Matrix) -> (Matrix, Residual) {
+        let (system, count) = (self.system, weights.cols);
+        if count == padded(count) {
+            return (system.lift(weights), Residual::Coefficients(self.residual()));
+        }
+        let residual = self.regression.residual(system);
+        let entry = |v, j| if j < count { weights[(v, j)] } else { residual[v] };
+        (system.lift(&Matrix::from_fn(weights.rows, count + 1, entry)), Residual::Projected(count))
+    }
+
+    fn summed_scores(&self, influence: Matrix, residual: Residual) -> Result<Covariance> {
         let (layout, control, width) =
             (self.system.design.layout.clone(), self.control, influence.cols);
         let (matrix, unit_leverage) = if width > MANY_COMBINATIONS.max(2 * layout.dense.len())
             && self.plan.lag.is_none()
         {
-            let (meat, units) = self.meat()?;
-            let right = meat.ready_for(width, control)?.times(&influence);
-            (product(influence.view().transpose(), right.view()), units)
+            let Filling { meat, unit_leverage, .. } = self.meat(width)?;
+            (product(influence.view().transpose(), meat.times(&influence).view()), unit_leverage)
         } else if self.plan.groupings.is_empty() {
             self.rows
-                .run(&RowScores { layout, influence, squared: self.squared_residual()? }, control)?
+                .run(&RowScores { layout, influence, squared: self.squared(residual)? }, control)?
         } else {
-            (self.clustered(influence, vec![Residual(self.residual())])?.remove(0), 0)
+            (self.clustered(influence, vec![residual])?.remove(0), 0)
         };
         Ok(Covariance { matrix, unit_leverage, ..Covariance::default() })
     }
@@ -221,8 +280,10 @@ impl Sandwich<'_> {
         let slopes =
             product(regression.root.view(), regression.whitened_coefficients(system).view());
         let influence = system.lift(&regression.regressors(system, &slopes));
-        let matrices = all[0]
-            .clustered(influence, all.iter().map(|one| Residual(one.residual())).collect())?;
+        let matrices = all[0].clustered(
+            influence,
+            all.iter().map(|one| Residual::Coefficients(one.residual())).collect(),
+        )?;
         let finish = |matrix: Matrix| matrix.resized(k, k).symmetrised().scaled(all[0].scale());
         Ok(matrices
             .into_iter()

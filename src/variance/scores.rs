@@ -10,31 +10,50 @@ use serde::{Deserialize, Serialize};
 
 use super::leverage::Leverage;
 use crate::control::Control;
-use crate::design::{Block, Layout};
+use crate::design::Layout;
 use crate::error::Result;
 use crate::index::{Codebook, Pass, Schema, Table};
+use crate::linalg::{Part, add_product};
 use crate::matrix::{Matrix, axpy};
-use crate::normal::{Multiplier, Sweep, Target, add_products};
-use crate::parallel::{BLOCK, blocks, lane_for, reduce};
+use crate::normal::{Loaded, Multiplier, Sweep, Target};
+use crate::parallel::BLOCK;
 
 /// A leverage this close to one is one: the row's residual is rounding error, and says nothing.
 pub(super) const UNIT_LEVERAGE: f64 = 1e-9;
 
 /// Multiplies each row by its weight and its residual.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Residual(pub(super) Vec<f64>);
+pub(crate) enum Residual {
+    /// The residual is the row's product with these.
+    Coefficients(Vec<f64>),
+    /// It is this column of the sweep's projection, which saves looking the levels up twice.
+    Projected(usize),
+}
+
+impl Residual {
+    fn write(&self, Loaded { block, projected, multipliers, .. }: &mut Loaded<'_>) {
+        match self {
+            Self::Coefficients(coefficients) => block.dot(coefficients, multipliers),
+            Self::Projected(column) => {
+                let rows = projected.data.chunks_exact(projected.cols);
+                multipliers.iter_mut().zip(rows).for_each(|(out, row)| *out = row[*column]);
+            }
+        }
+    }
+}
 
 impl Multiplier for Residual {
-    fn fill(&self, block: &mut Block<'_>, _: &mut Matrix, out: &mut [f64]) {
-        block.dot(&self.0, out);
-        out[..block.len].iter_mut().zip(&block.weights).for_each(|(out, weight)| *out *= weight);
+    fn fill(&self, loaded: &mut Loaded<'_>) {
+        self.write(loaded);
+        let residuals = &mut loaded.multipliers[..loaded.block.len];
+        residuals.iter_mut().zip(&loaded.block.weights).for_each(|(out, weight)| *out *= weight);
     }
 }
 
 /// Multiplies each row by the square of its score's multiplier, over a power of 1 - h.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct SquaredResidual {
-    pub(super) residual: Vec<f64>,
+    pub(super) residual: Residual,
     pub(super) leverage: Option<(Arc<Leverage>, i32)>,
 }
 
@@ -42,9 +61,10 @@ pub(crate) struct SquaredResidual {
 pub(super) struct Counting<'a>(pub(super) &'a SquaredResidual, pub(super) AtomicU64);
 
 impl Multiplier for Counting<'_> {
-    fn fill(&self, block: &mut Block<'_>, scratch: &mut Matrix, out: &mut [f64]) {
-        let out = &mut out[..block.len];
-        block.dot(&self.0.residual, out);
+    fn fill(&self, loaded: &mut Loaded<'_>) {
+        self.0.residual.write(loaded);
+        let Loaded { block, multipliers, scratch, .. } = loaded;
+        let out = &mut multipliers[..block.len];
         // Copies of a row are independent observations, so a frequency enters once and not twice.
         let frequency = block.has_frequencies();
         for (out, &weight) in out.iter_mut().zip(&block.weights) {
@@ -149,18 +169,11 @@ impl Pass for ClusterScores {
     }
 }
 
-/// `left' right`, for two tall matrices of the same padded shape.
+/// `left' right`, for two tall matrices.
 pub(super) fn products(left: &Matrix, right: &Matrix, control: &Control) -> Result<Matrix> {
-    let width = left.cols;
-    let lane = |rows| {
-        let mut sum = Matrix::zeros(width, width);
-        for rows in blocks(rows, 4 * BLOCK).filter(|_| width > 0) {
-            let cells = rows.start * width..rows.end * width;
-            add_products(&left.data[cells.clone()], &right.data[cells], width, &mut sum.data);
-        }
-        control.check().map(|()| sum)
-    };
-    reduce(0..left.rows, lane_for(left.rows, width), &lane, &|a, b| a.add_scaled(1.0, &b))
+    let mut sum = Matrix::zeros(left.cols, right.cols);
+    add_product(sum.view_mut(), Part::All, 1.0, (left.view().transpose(), right.view()), control)?;
+    Ok(sum)
 }
 
 /// The sum of products of the scores of each series, with Bartlett's weights over `lag` periods.

@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use super::leverage::Leverage;
 use super::meat::Meat;
-use super::sandwich::Sandwich;
+use super::sandwich::{Filling, Sandwich};
 use crate::design::{Block, Vcov};
 use crate::error::Result;
 use crate::index::Table;
@@ -81,9 +81,9 @@ impl<'s> Spread<'s> {
         }
         // A request that cannot be met is refused before the pass over the rows.
         system.effects.prepare(2 * spread.remaining().min(spread.clusters()), control)?;
-        let meat = sandwich.meat()?.0;
-        spread.confined = confined(&meat, sandwich.plan.vcov.clusters().len(), layout.levels());
-        let meat = meat.ready_for(spread.remaining() + spread.weights.cols, control)?;
+        let Filling { meat, confined, .. } =
+            sandwich.meat(spread.remaining() + spread.weights.cols)?;
+        spread.confined = confined;
 
         let influence = system.lift(&regression.instruments(system, &regression.root));
         let right = meat.times(&influence);
@@ -320,22 +320,4 @@ impl<'s> Spread<'s> {
         }
         Ok(())
     }
-}
-
-/// For each level, whether some cluster variable has all of its rows in one cluster.
-fn confined(meat: &Meat, variables: usize, levels: usize) -> Vec<bool> {
-    let Meat::Clusters(terms) = meat else { return Vec::new() };
-    let mut confined = vec![false; levels];
-    for v in 0..variables {
-        for (offset, table) in terms[(1 << v) - 1].1.tables.iter().filter(|table| table.0 < levels)
-        {
-            let mut clusters = vec![0u32; table.cols];
-            table.indices.iter().for_each(|&code| clusters[code as usize] += 1);
-            confined[*offset..]
-                .iter_mut()
-                .zip(clusters)
-                .for_each(|(confined, count)| *confined |= count <= 1);
-        }
-    }
-    confined
 }

@@ -122,20 +122,17 @@ fn bands_that_are_mostly_zeros() {
     assert_close(&reduced.assemble_dense(&control).unwrap().data, &by_pairs.data, 1e-13, "S");
 
     let order = reduced.order();
-    let z = Matrix::from_fn(order, order, |j, l| reduced::jitter(j.min(l), j.max(l)));
-    let band = 1_000..1_100;
+    let band = 700..1_100;
     let rows = reduced.densify(&band, |_| 1.0, &mut reduced.band_buffer()).to_owned();
-    let (rows, expected) = (rows.as_ref(), product(rows.as_ref(), z.view()));
-    let [whole, half] = [Part::All, Part::Upper].map(|part| {
+    for part in [Part::All, Part::Upper] {
+        let kept = |j, l| f64::from(part == Part::All || j <= l);
+        let z = Matrix::from_fn(order, order, |j, l| reduced::jitter(j, l) * kept(j, l));
         let (mut out, buffer) = (Matrix::zeros(band.len(), order), &mut reduced.band_buffer());
         reduced
             .add_band_product(out.view_mut(), (&band, z.view(), part), buffer, &control)
             .unwrap();
-        out
-    });
-    assert_close(&whole.data, &expected.data, 1e-13, "B Z");
-    let forms = |images: &Matrix| product(images.view(), rows.transpose()).diagonal();
-    assert_close(&forms(&half), &forms(&expected), 1e-13, "B Z B'");
+        assert_close(&out.data, &product(rows.as_ref(), z.view()).data, 1e-13, "B Z");
+    }
 }
 
 #[test]
