@@ -15,6 +15,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field
 from functools import partial
 from importlib import import_module
@@ -24,6 +25,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from serial_work import serial_stretches
 from workloads import WORKLOADS, load, path_of
 
 PEERS = ("fereg", "pyfixest", "pyfixest-lsmr", "hdfe-stream")
@@ -47,6 +49,7 @@ class Trial:
     runs: int = 3
     scale: float = 1.0
     timeout: float = 300.0
+    watch: bool = False  # whether to look for serial work, which slows the fit a little
 
 
 @dataclass(frozen=True)
@@ -149,18 +152,18 @@ def measure(trial: Trial) -> Result:
     baseline, times, seen = resident("VmRSS"), [], []
     # A fit of milliseconds is repeated until its median is steady, and a slow one is cut short.
     while sum(times) < 0.5 or (len(times) < trial.runs and sum(times) < 30):
-        start, processor = time.perf_counter(), time.process_time()
-        fits = feols(formula, data, **options)
+        start = time.perf_counter()
+        with serial_stretches() if trial.watch else nullcontext([]) as stretches:
+            fits = feols(formula, data, **options)
         fit = fits.to_list()[0] if trial.outcomes > 1 else fits
         found = answer(trial, fit)
         levels = fit.fixef() if trial.job == "levels" else None
         if trial.job == "full":
             levels = fit.fixef(se=True)
         times.append(time.perf_counter() - start)
-        spent = {"processor_seconds": time.process_time() - processor}
         if len(times) == 1:
             megabytes = resident("VmHWM") - baseline
-        seen.append(spent | details(fit, levels, trial))
+        seen.append({"serial": stretches} | details(fit, levels, trial))
         del fits, fit, levels
     middle = times.index(statistics.median_high(times))
     return Result(times[middle], megabytes, len(data), *found, seen[middle])

@@ -66,13 +66,14 @@ def threads(base: Trial) -> list[str]:
     rows, faults = [], []
     for name in HEADLINE[1:]:
         one, two = (run(replace(base, workload=name, threads=count)) for count in (1, 2))
-        # Whenever one of the two cores idles, the other is doing serial work.
-        serial = 2 * two.seconds - two.details.get("processor_seconds", np.nan)
+        watched = run(replace(base, workload=name, threads=2, watch=True))
+        serial = [0.0, *watched.details.get("serial", [np.nan])]
         times = [seconds(one), seconds(two), ratio(one.seconds, two.seconds)]
-        rows.append([name, *times, f"{serial / one.seconds:.1%}"])
+        rows.append([name, *times, *(f"{of(serial) / one.seconds:.1%}" for of in (np.sum, np.max))])
         same = (one.estimates, one.errors) == (two.estimates, two.errors)
         faults.append(one.failure or two.failure or ("" if same else f"{name}: the bits differ"))
-    print_table("Seconds by threads:", ["Workload", "One", "Two", "Ratio", "Serial share"], rows)
+    header = ["Workload", "One", "Two", "Ratio", "Serial, in all", "Longest serial stretch"]
+    print_table("Seconds by threads:", header, rows)
     return faults
 
 

@@ -81,7 +81,7 @@ impl Parameters {
         let references: Vec<usize> =
             effects.clone().zip(&design.references).map(|(e, &r)| e.offset + r as usize).collect();
         let mut parameters = Self {
-            codebook: Arc::new(live.rows.codebook().only(&schema)),
+            codebook: live.rows.codebook().only(&schema),
             layout: design.layout.only(&schema),
             schema: Arc::new(schema),
             intercept: references.first().map_or(0.0, |&base| values[base])

@@ -3,6 +3,8 @@
 //! A pair's levels are keys made of its two parents' codes, so whatever renumbers a factor also
 //! rewrites the pairs built on it. Codes are ranks, so that rewriting keeps the keys sorted.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::codes::MISSING;
@@ -131,13 +133,16 @@ impl Codebook {
     }
 
     /// The levels of the factors that `schema` reads.
-    pub(crate) fn only(&self, schema: &Schema) -> Self {
+    pub(crate) fn only(self: Arc<Self>, schema: &Schema) -> Arc<Self> {
+        if !schema.factors.contains(&Factor::Unused) {
+            return self;
+        }
         let own = |(f, factor): (usize, &Factor)| match factor {
             Factor::Unused => Default::default(),
             _ => (self.levels[f].clone(), self.declared[f].clone()),
         };
         let (levels, declared) = schema.factors.iter().enumerate().map(own).unzip();
-        Self { levels, declared }
+        Arc::new(Self { levels, declared })
     }
 
     /// The levels for which `keep(factor, code)` holds, and the pairs of those.

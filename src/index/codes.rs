@@ -12,6 +12,9 @@ use crate::parallel::{
 /// The code of a missing value or an unknown level. Narrowing keeps it the largest code.
 pub(crate) const MISSING: u32 = u32::MAX;
 
+/// The ranges of levels that keep a few threads busy to the end.
+const BALANCED: usize = 8;
+
 pub(crate) trait Code: Copy + Default + Ord + Send + Sync + Into<u32> {
     const MISSING: Self;
 
@@ -156,17 +159,29 @@ impl Codes {
         with_codes!(self, codes => mark(codes, dropped))
     }
 
-    /// Divides the levels into one range for each thread, with about as many rows in each.
+    /// Divides the levels into ranges for the threads, with about as many rows in each.
+    ///
+    /// Each range costs a reading of every cache line that has one of its rows. Where neighbouring
+    /// rows share a range that is little, and more ranges than threads let those finish together.
     pub(crate) fn shares(&self, levels: usize) -> Vec<Range<usize>> {
-        let parts = rayon::current_num_threads().min(self.len() / GRAIN).max(1);
-        let step = (self.len() / (256 * parts)).max(1) | 1;
-        let mut sample: Vec<usize> = (0..self.len()).step_by(step).map(|i| self.get(i)).collect();
+        let most = (self.len() / GRAIN).max(1);
+        let few = rayon::current_num_threads().min(most);
+        let many = if few == 1 { 1 } else { few.max(BALANCED).min(most) };
+        let rows = || (0..self.len()).step_by((self.len() / (128 * many)).max(1) | 1);
+        let mut sample: Vec<usize> = rows().map(|row| self.get(row)).collect();
         sample.sort_unstable();
-        let bound = |part: usize| match part {
-            0 => 0,
-            _ => sample.get(part * sample.len() / parts).copied().unwrap_or(levels),
+        let ranges = |parts: usize| -> Vec<Range<usize>> {
+            let bound = |part: usize| match part {
+                0 => 0,
+                _ => sample.get(part * sample.len() / parts).copied().unwrap_or(levels),
+            };
+            (0..parts).map(|part| bound(part)..bound(part + 1)).collect()
         };
-        (0..parts).map(|part| bound(part)..bound(part + 1)).collect()
+        let fine = ranges(many);
+        let range_of = |row: usize| fine.partition_point(|range| range.end <= self.get(row));
+        let parted =
+            rows().filter(|&row| range_of(row) != range_of(row.saturating_sub(64))).count();
+        if 16 * parted <= sample.len() { fine } else { ranges(few) }
     }
 
     /// Calls `each` on the rows whose level is in `levels`, in order.

@@ -1,4 +1,5 @@
 use super::*;
+use crate::matrix::Sparse;
 
 fn scattered(rows: usize, cols: usize) -> Matrix {
     Matrix::from_fn(rows, cols, |i, j| {
@@ -31,15 +32,50 @@ fn assert_close(a: &[f64], b: &[f64]) {
 
 #[test]
 fn products_match_the_definition_in_every_layout() {
-    for (rows, depth, cols) in
-        [(0, 3, 2), (3, 0, 2), (1, 700, 1), (97, 300, 145), (530, 257, 3), (2, 40, 900)]
-    {
+    for (rows, depth, cols) in [
+        (0, 3, 2),
+        (3, 0, 2),
+        (1, 700, 1),
+        (97, 300, 145),
+        (530, 257, 3),
+        (2, 40, 900),
+        (5, 90_001, 7),
+    ] {
         let (a, b) = (scattered(rows, depth), scattered(depth, cols));
         let (at, bt, expected) = (a.transposed(), b.transposed(), slow_product(&a, &b));
         for a in [a.view(), at.view().transpose()] {
             for b in [b.view(), bt.view().transpose()] {
                 assert_close(&product(a, b).data, &expected.data);
             }
+        }
+    }
+}
+
+#[test]
+fn sparse_products_match_dense_ones_across_tiles_slices_and_strips() {
+    for (order, depth, first) in [(1, 1, 0), (33, 97, 5), (300, 200, 0), (530, 96, 700)] {
+        let mut a = scattered(order, depth);
+        a.data.iter_mut().for_each(|value| *value *= f64::from(*value > 0.6));
+        let mut table = Sparse::empty(0, first + depth);
+        for i in 0..order {
+            table.push((first..).zip(a.row(i).iter().copied()).filter(|entry| entry.1 != 0.0));
+        }
+        let packed =
+            SparseRows { rows: (0..order).map(|i| table.row(i)).collect(), first }.pack(depth);
+        let b = scattered(depth, order);
+        let whole = slow_product(&a, &b);
+        for part in [Part::All, Part::Upper] {
+            let mut out = Matrix::from_fn(order, order, |_, _| 1.0);
+            add_sparse_product(
+                out.view_mut(),
+                part,
+                -2.0,
+                (&packed, b.view()),
+                &Control::default(),
+            )
+            .unwrap();
+            let entry = |i, j| 1.0 - 2.0 * whole[(i, j)] * f64::from(part == Part::All || i <= j);
+            assert_close(&out.data, &Matrix::from_fn(order, order, entry).data);
         }
     }
 }

@@ -36,7 +36,17 @@ impl Aligned {
 
     pub(crate) fn into_vec(mut self) -> Vec<f64> {
         self.store.drain(..self.skipped);
-        self.store
+        std::mem::take(&mut self.store)
+    }
+}
+
+/// An allocator keeps the pages of a large block for another of its size. Few such come, so they
+/// would only add to the peak.
+impl Drop for Aligned {
+    fn drop(&mut self) {
+        if size_of_val(&*self.store) >= RECYCLED.end / 2 {
+            advise(&mut self.store, Advice::Release);
+        }
     }
 }
 
@@ -95,12 +105,12 @@ impl<'de> Deserialize<'de> for Aligned {
 pub(crate) fn zeroed<T: Clone + Default + Send>(len: usize) -> Vec<T> {
     if !RECYCLED.contains(&len.saturating_mul(size_of::<T>())) {
         let mut buffer = vec![T::default(); len];
-        ask_for_huge_pages(&mut buffer);
+        advise(&mut buffer, Advice::HugePages);
         return buffer;
     }
     let mut buffer = Vec::with_capacity(len);
     let room = &mut buffer.spare_capacity_mut()[..len];
-    ask_for_huge_pages(room);
+    advise(room, Advice::HugePages);
     each(room.chunks_mut(len.div_ceil(4).min(HUGE_PAGE / size_of::<T>())), |part| {
         part.iter_mut().for_each(|slot| _ = slot.write(T::default()));
     });
@@ -109,16 +119,44 @@ pub(crate) fn zeroed<T: Clone + Default + Send>(len: usize) -> Vec<T> {
     buffer
 }
 
+enum Advice {
+    HugePages,
+    /// The contents become zeros.
+    Release,
+}
+
+/// Advises the system on the whole huge pages inside a buffer.
 #[cfg(target_os = "linux")]
-fn ask_for_huge_pages<T>(buffer: &mut [T]) {
+fn advise<T>(buffer: &mut [T], advice: Advice) {
     let (start, bytes) = (buffer.as_mut_ptr().cast::<u8>(), size_of_val(buffer));
     if bytes >= 2 * HUGE_PAGE {
         let skip = start.addr().next_multiple_of(HUGE_PAGE) - start.addr();
         let whole = (bytes - skip) / HUGE_PAGE * HUGE_PAGE;
-        // SAFETY: the range lies inside the buffer, and this advice leaves its contents alone.
-        unsafe { libc::madvise(start.add(skip).cast(), whole, libc::MADV_HUGEPAGE) };
+        let advice = match advice {
+            Advice::HugePages => libc::MADV_HUGEPAGE,
+            Advice::Release => libc::MADV_DONTNEED,
+        };
+        // SAFETY: the range lies inside the buffer. The first advice leaves its contents alone, and
+        // the second is given for floats only, of which zero bits are one.
+        unsafe { libc::madvise(start.add(skip).cast(), whole, advice) };
     }
 }
 
 #[cfg(not(target_os = "linux"))]
-fn ask_for_huge_pages<T>(_: &mut [T]) {}
+fn advise<T>(_: &mut [T], _: Advice) {}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_recycled_block_is_zeros_again() {
+        for len in [0, 5, (1 << 17) + 3, (1 << 20) + 3] {
+            for _ in 0..3 {
+                let mut numbers = Aligned::zeros(len);
+                assert!(numbers.len() == len && numbers.iter().all(|&number| number == 0.0));
+                numbers.fill(1.0);
+            }
+        }
+    }
+}

@@ -13,11 +13,13 @@ from .checks import (
     WEIGHTS,
     assert_equals_dense,
     assert_matches,
+    assert_same_levels,
     close,
     each_solver,
     each_weighting,
     quiet,
     reference,
+    references_of,
 )
 from .datasets import random_frame
 
@@ -116,6 +118,32 @@ def test_the_scale_of_analytic_weights_changes_nothing(errors, factor):
     plain, other = (fextx.feols(MODEL, f, weights="w", **errors).tidy() for f in (frame, scaled))
     for column in ("estimate", "std_error", "conf_low"):
         close(other[column], plain[column], column)
+
+
+@each_weighting
+@pytest.mark.parametrize("stream", [False, True])
+@pytest.mark.parametrize("by", ["person", "person+team"])
+def test_many_small_clusters_give_the_dense_fits_errors(by, stream, weighting):
+    """The meat is formed, from several batches of clusters, over wide blocks and narrow ones."""
+    rng, frame = np.random.default_rng(8), random_frame(8, rows=2400)
+    person = rng.integers(1100, size=len(frame))
+    moved = rng.random(len(frame)) < 0.3
+    frame = frame.with_columns(
+        person=person,
+        team=rng.integers(700, size=len(frame)),
+        a=np.where(person < 8, 100 + person, rng.integers(70, size=len(frame))),
+        b=np.where(moved, rng.integers(60, size=len(frame)), person % 60),
+        c=np.where(person == 9, 9, rng.integers(4, size=len(frame))),
+    )
+    formula, vcov = "y ~ x1 * g + x2 | a + b + c", {"CRV1": by}
+    fit = fextx.feols(formula, frame, vcov, stream=stream, **weighting)
+    dense, expected = reference(formula, frame, vcov, references=references_of(fit), **weighting)
+    assert_same_levels(fit, dense, expected)
+    for effect in "abc":
+        clusters = pl.min_horizontal(pl.col(by.split("+")).n_unique())
+        spread = dense.frame.group_by(effect).agg(clusters=clusters).sort(effect)["clusters"]
+        notes = fit.fixef(effect, se=True)["note"]
+        assert notes.is_not_null().to_list() == (spread == 1).to_list()
 
 
 @each_solver
