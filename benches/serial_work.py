@@ -25,7 +25,10 @@ def is_ready(status: int) -> bool:
 @contextmanager
 def serial_stretches() -> Iterator[list[float]]:
     """The seconds of each stretch, among the threads that exist at the start."""
-    statuses = [os.open(task / "stat", os.O_RDONLY) for task in Path("/proc/self/task").iterdir()]
+    statuses = []
+    for task in Path("/proc/self/task").iterdir():
+        with suppress(FileNotFoundError, ProcessLookupError):  # A thread may be ending.
+            statuses.append(os.open(task / "stat", os.O_RDONLY))
     stretches, finished = [0.0], threading.Event()
 
     def watch() -> None:

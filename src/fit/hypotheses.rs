@@ -6,10 +6,10 @@ use super::result::{Fit, Live};
 use crate::design::{Design, Model, Vcov};
 use crate::error::{Error, Result};
 use crate::index::Label;
+use crate::linalg::product;
 use crate::matrix::{Matrix, axpy, dot};
 use crate::normal::Normal;
 use crate::regress::{Regression, System, Triangle};
-use crate::solve::product;
 use crate::variance::{Combinations, Covariance, Estimate, Test, wald};
 
 /// A restriction repeats the others when less than this share of its weights is left.

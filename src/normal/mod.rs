@@ -1,6 +1,7 @@
 //! Cross-products of the rows, from counts and sums that can be merged.
 
 mod cross;
+mod distinct;
 mod gram;
 mod groups;
 mod sweep;

@@ -8,8 +8,8 @@ use super::triangle::Triangle;
 use crate::control::Control;
 use crate::design::Roles;
 use crate::error::{Error, Result};
+use crate::linalg::{invert_upper, product};
 use crate::matrix::{Matrix, axpy, dot};
-use crate::solve::{invert_upper, product};
 
 pub(crate) struct Regression {
     pub(crate) outcome: usize,

@@ -12,11 +12,11 @@ use crate::control::Control;
 use crate::design::{Design, padded};
 use crate::error::{Error, Result};
 use crate::index::Rows;
-use crate::linalg::update;
+use crate::linalg::{cholesky_dropping, invert_upper, product, update};
 use crate::matrix::{Matrix, axpy, dot, zeroed};
 use crate::normal::{Gram, Projected};
 use crate::parallel::{GRAIN, add, each};
-use crate::solve::{Effects, Solver, cholesky_dropping, invert_upper, product};
+use crate::solve::{Effects, Solver};
 
 /// A variable is collinear when less than this share of its spread is left. Refinement resolves
 /// far less, but a slope estimated from so little has under seven good digits.

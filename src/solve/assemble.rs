@@ -131,7 +131,7 @@ impl Reduced {
     fn accumulate(&self, j: usize, visitors: &[Visitors], row: &mut Accumulator) {
         let effect = self.spans.partition_point(|span| span.end <= j);
         let (offset, own) = (self.spans[effect].start, &self.block.pairs[effect]);
-        let mut found: [(f64, (&[u32], &[f64])); VISITS] = Default::default();
+        let mut found = [(0.0, Default::default()); VISITS];
         for lane in visitors {
             for visits in blocks(lane.starts[j]..lane.starts[j + 1], VISITS) {
                 // The searches come first, so that they overlap: the loops after them have lengths

@@ -27,7 +27,6 @@ mod tests;
 
 use serde::{Deserialize, Serialize};
 
-pub(crate) use crate::linalg::{cholesky_dropping, invert_upper, product};
 pub(crate) use block::Block;
 pub(crate) use effects::{Effects, rank_of};
 

@@ -5,8 +5,8 @@ use statrs::function::{beta::checked_beta_reg, gamma::checked_gamma_ur};
 
 use crate::control::Control;
 use crate::error::{Error, Result};
+use crate::linalg::cholesky_dropping;
 use crate::matrix::Matrix;
-use crate::solve::cholesky_dropping;
 
 /// A value and its uncertainty. Where there is no standard error, that and all that follows from
 /// it are NaN.

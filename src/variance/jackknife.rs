@@ -16,10 +16,10 @@ use super::scores::UNIT_LEVERAGE;
 use crate::design::{Block, Vcov};
 use crate::error::{Error, Result};
 use crate::index::{Selection, Table};
+use crate::linalg::{cholesky_dropping, product};
 use crate::matrix::{Matrix, Sparse, axpy, dot};
 use crate::normal::Groups;
 use crate::parallel::{BLOCK, blocks, map, reduce};
-use crate::solve::{cholesky_dropping, product};
 
 /// A coordinate is a combination of a cluster's others when less than this share of it is left.
 const DEPENDENT: f64 = 1e-12;

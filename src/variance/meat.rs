@@ -14,14 +14,10 @@ use crate::control::Control;
 use crate::design::{Layout, padded};
 use crate::error::Result;
 use crate::index::{Codebook, Pass, Schema, Table};
-use crate::linalg::mirror;
+use crate::linalg::product;
 use crate::matrix::{Matrix, Sparse, axpy};
 use crate::normal::{Crosser, Gram, Sweep, Target};
-use crate::parallel::{GRAIN, blocks, map, vectorised};
-use crate::solve::product;
-
-/// The largest order at which M is formed: each thread holds a few copies, of 70 MB at most.
-const FORMED_ORDER: usize = 3000;
+use crate::parallel::vectorised;
 
 /// The clusters' scores.
 #[derive(Serialize, Deserialize)]
@@ -73,14 +69,7 @@ impl Scores {
         }
     }
 
-    fn cost(&self) -> Cost {
-        let len = |table: &Sparse, c: usize| table.starts[c + 1] - table.starts[c];
-        Cost::of(self.clusters(), |c| {
-            self.tables.iter().map(|table| len(&table.1, c)).sum::<usize>() + self.dense_range.len()
-        })
-    }
-
-    fn squared(&self, control: &Control) -> Result<Formed> {
+    pub(super) fn squared(&self, control: &Control) -> Result<Formed> {
         let fill = |(): &mut (), index: usize, batch: &mut Batch| {
             for cluster in index * BATCH..self.clusters().min((index + 1) * BATCH) {
                 for (offset, table) in &self.tables {
@@ -109,41 +98,6 @@ impl Scores {
     }
 }
 
-/// The entries of S, and the pairs of them that share a cluster.
-#[derive(Default)]
-pub(super) struct Cost {
-    entries: f64,
-    pairs: f64,
-}
-
-impl Cost {
-    /// From the number of entries of each cluster.
-    pub(super) fn of(clusters: usize, size: impl Fn(usize) -> usize + Sync) -> Self {
-        let one = |c| size(c) as f64;
-        let run =
-            |run: Range<usize>| run.map(one).map(|n| Self { entries: n, pairs: n * n / 2.0 }).sum();
-        map(blocks(0..clusters, GRAIN), run).sum()
-    }
-
-    /// Whether forming M is cheaper than this many products with its factors.
-    pub(super) fn favours_forming(&self, order: usize, columns: usize, control: &Control) -> bool {
-        // A product works on whole vectors, and a formed M on whole tiles, so their steps cost less.
-        order <= FORMED_ORDER
-            && self.pairs + (order * order * columns) as f64 / 32.0
-                <= self.entries * columns as f64 / 2.0
-            && control.fits(48 * (order * order) as u64)
-    }
-}
-
-impl std::iter::Sum for Cost {
-    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
-        parts.fold(Self::default(), |a, b| Self {
-            entries: a.entries + b.entries,
-            pairs: a.pairs + b.pairs,
-        })
-    }
-}
-
 pub(super) enum Meat {
     Rows(Gram, Layout),
     /// The weighted sum of S'S over the terms.
@@ -152,34 +106,6 @@ pub(super) enum Meat {
 }
 
 impl Meat {
-    /// Forms M if that is cheaper than this many products with its factors.
-    pub(super) fn ready_for(self, columns: usize, control: &Control) -> Result<Self> {
-        let Self::Clusters(terms) = &self else { return Ok(self) };
-        let order = terms[0].1.dense_range.end;
-        let cost: Cost = terms.iter().map(|term| term.1.cost()).sum();
-        if !cost.favours_forming(order, columns, control) {
-            return Ok(self);
-        }
-        Self::formed(
-            order,
-            terms.iter().map(|(weight, scores)| Ok((*weight, scores.squared(control)?.upper))),
-        )
-    }
-
-    /// The weighted sum of some upper triangles, mirrored.
-    pub(super) fn formed(
-        order: usize,
-        terms: impl Iterator<Item = Result<(f64, Matrix)>>,
-    ) -> Result<Self> {
-        let mut sum = Matrix::zeros(order, order);
-        for term in terms {
-            let (weight, upper) = term?;
-            (0..order).for_each(|i| axpy(sum.row_mut(i), weight, upper.row(i)));
-        }
-        mirror(sum.view_mut());
-        Ok(Self::Formed(sum))
-    }
-
     /// M z, for a `z` that has a row for every coordinate.
     pub(super) fn times(&self, z: &Matrix) -> Matrix {
         if let Self::Formed(meat) = self {

@@ -1,6 +1,7 @@
 //! Standard errors: of slopes, of any combination of parameters, of every level and of predictions.
 
 mod distribution;
+mod filling;
 mod inference;
 mod jackknife;
 mod leverage;

@@ -5,19 +5,18 @@
 
 use std::sync::Arc;
 
+use super::filling::Filling;
 use super::inference::{Inference, Plan};
 use super::jackknife::jackknife;
 use super::leverage::Leverage;
-use super::meat::{ClusterMeat, Cost, Meat, RowMeat};
-use super::outer;
 use super::scores::{ClusterScores, Residual, RowScores, SquaredResidual, bartlett, products};
 use crate::control::Control;
 use crate::design::{Vcov, padded};
 use crate::error::{Error, Result};
-use crate::index::{Factor, Rows, Table};
+use crate::index::{Factor, Rows};
+use crate::linalg::product;
 use crate::matrix::{Matrix, axpy};
 use crate::regress::{Regression, System};
-use crate::solve::product;
 
 /// Beyond this many combinations, sparse scores cost less than projecting every row.
 const MANY_COMBINATIONS: usize = 128;
@@ -38,14 +37,6 @@ pub(crate) struct Covariance {
     pub(crate) unit_leverage: u64,
     /// Whether leaving some cluster out leaves a combination unidentified.
     pub(crate) rests_on_one_cluster: bool,
-}
-
-/// The meat, and what the pass for it found on the way.
-pub(super) struct Filling {
-    pub(super) meat: Meat,
-    pub(super) unit_leverage: u64,
-    /// For each level, whether some cluster variable has all of its rows in one cluster.
-    pub(super) confined: Vec<bool>,
 }
 
 #[derive(Clone, Copy)]
@@ -98,7 +89,7 @@ impl Sandwich<'_> {
         self.system.lift_vector(&self.regression.residual(self.system))
     }
 
-    fn squared(&self, residual: Residual) -> Result<SquaredResidual> {
+    pub(super) fn squared(&self, residual: Residual) -> Result<SquaredResidual> {
         let leverage = |power| {
             Leverage::new(self.system, self.regression, self.control).map(|h| (Arc::new(h), power))
         };
@@ -110,62 +101,8 @@ impl Sandwich<'_> {
         Ok(SquaredResidual { residual, leverage })
     }
 
-    fn factors(&self) -> Vec<usize> {
+    pub(super) fn factors(&self) -> Vec<usize> {
         self.plan.groupings.iter().map(|grouping| grouping.0).collect()
-    }
-
-    /// The meat of a robust or CRV1 estimator, in the form that suits so many products with it.
-    pub(super) fn meat(&self, columns: usize) -> Result<Filling> {
-        let layout = self.system.design.layout.clone();
-        let (levels, residual) = (layout.levels(), Residual::Coefficients(self.residual()));
-        let (groupings, control) = (&self.plan.groupings, self.control);
-        if groupings.is_empty() {
-            let pass = RowMeat { layout, squared: self.squared(residual)? };
-            let (gram, unit_leverage) = self.rows.run(&pass, control)?;
-            return Ok(Filling {
-                meat: Meat::Rows(gram, pass.layout),
-                unit_leverage,
-                confined: Vec::new(),
-            });
-        }
-        let mut met = Vec::new();
-        let meat =
-            if let Some(table) = self.rows.table.as_ref().filter(|t| self.forms_from(t, columns)) {
-                let term = |&(factor, weight): &(usize, f64)| {
-                    let formed = outer::from_rows(table, &layout, (&residual, factor), control)?;
-                    met.push(formed.met);
-                    Ok((weight, formed.upper))
-                };
-                Meat::formed(layout.order(), groupings.iter().map(term))?
-            } else {
-                let pass = ClusterMeat { layout, residual, factors: self.factors() };
-                let scores = self.rows.run(&pass, control)?;
-                met.extend(scores.iter().map(|scores| scores.met(levels)));
-                let terms = groupings.iter().map(|grouping| grouping.1).zip(scores);
-                Meat::Clusters(terms.collect()).ready_for(columns, control)?
-            };
-        let variables = 0..self.plan.vcov.clusters().len();
-        let in_one = |level: usize| variables.clone().any(|v| met[(1 << v) - 1][level] <= 1);
-        Ok(Filling { meat, unit_leverage: 0, confined: (0..levels).map(in_one).collect() })
-    }
-
-    /// Whether the clusters are so small that M is best formed as the rows are read.
-    fn forms_from(&self, table: &Table<'_>, columns: usize) -> bool {
-        let (layout, mut largest) = (&self.system.design.layout, 0);
-        let cost = |factor: usize| {
-            let counts = table.codes[factor].counts(table.codebook.len(factor), None);
-            let batches = counts.chunks(outer::BATCH).map(|batch| batch.iter().sum());
-            largest = batches.fold(largest, u64::max);
-            Cost::of(counts.len(), |cluster| {
-                let most =
-                    layout.keyed.iter().map(|block| block.levels.min(counts[cluster] as usize));
-                most.sum::<usize>() + layout.dense.len()
-            })
-        };
-        let cost: Cost = self.factors().into_iter().map(cost).sum();
-        largest <= outer::MOST_ROWS
-            && cost.favours_forming(layout.order(), columns, self.control)
-            && self.control.fits(4 * table.rows as u64)
     }
 
     /// The covariance of the model's coefficients.

@@ -16,15 +16,16 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::filling::Filling;
 use super::leverage::Leverage;
 use super::meat::Meat;
-use super::sandwich::{Filling, Sandwich};
+use super::sandwich::Sandwich;
 use crate::design::{Block, Vcov};
 use crate::error::Result;
 use crate::index::Table;
+use crate::linalg::product;
 use crate::matrix::{Matrix, dot};
 use crate::parallel::{add, blocks, map};
-use crate::solve::product;
 
 /// Why a level's standard error leaves out the level's own noise.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -6,7 +6,7 @@ use self::designs::Design;
 use self::reference::Reference;
 use super::*;
 use crate::control::Control;
-use crate::linalg::Part;
+use crate::linalg::{Part, product};
 use crate::matrix::Matrix;
 
 const SOLVERS: [Solver; 5] =
