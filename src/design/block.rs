@@ -160,16 +160,19 @@ fn interleave(columns: [&[f64]; 4], shifts: [f64; 4], out: &mut [f64], width: us
             let (len, width) = (columns[0].len().min(BLOCK), width as u32 as usize);
             let [a, b, c, d] = columns;
             let columns = [&a[..len], &b[..len], &c[..len], &d[..len]];
-            for i in 0..len {
-                if i % 8 == 0 {
-                    columns.iter().for_each(|column| prefetch_item(column, i + AHEAD));
+            let row = |i: usize| Row::<4>(std::array::from_fn(|k| columns[k][i] - shifts[k]));
+            // Four rows at a time are a transposition of whole vectors.
+            let quads = columns.map(|column| column.as_chunks::<4>().0);
+            for (q, out) in out.chunks_mut(4 * width).take(len / 4).enumerate() {
+                columns.iter().for_each(|column| prefetch_item(column, 4 * q + AHEAD));
+                let square: [[f64; 4]; 4] = std::array::from_fn(|k| quads[k][q]);
+                let out = &mut out[..3 * width + 4];
+                for i in 0..4 {
+                    Row::<4>(std::array::from_fn(|k| square[k][i] - shifts[k]))
+                        .write(out, i * width);
                 }
-                let mut row = Row::<4>::ZERO;
-                for k in 0..4 {
-                    row.0[k] = columns[k][i] - shifts[k];
-                }
-                row.write(out, i * width);
             }
+            (len - len % 4..len).for_each(|i| row(i).write(out, i * width));
         },
     );
 }

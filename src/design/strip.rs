@@ -4,7 +4,7 @@
 //! and keeps the sums in registers.
 
 use crate::matrix::Matrix;
-use crate::matrix::panel::Row;
+use crate::matrix::panel::{Row, with_stride};
 use crate::parallel::{BLOCK, vectorised};
 
 /// Evaluates an expression with a slice of one to four terms taken as an array.
@@ -38,22 +38,22 @@ impl<const W: usize> Strip<'_, W> {
         vectorised(
             #[inline(always)]
             move || {
-                // Bounds that the compiler can see spare it checks for overflow.
-                let (len, width) = (len.min(BLOCK), if W == 1 { 1 } else { width as u32 as usize });
-                let step = |i: usize, mut sums: Row<W>, out: &mut [f64]| {
-                    add(i, width, &mut sums);
-                    sums.write(out, i * width);
-                };
-                // With the choice inside one loop, the sums would be loaded number by number.
-                if let Some(start) = start {
-                    for i in 0..len {
-                        step(i, start, out);
+                with_stride!(width, {
+                    // With the choice inside one loop, the sums would be loaded number by number.
+                    if let Some(start) = start {
+                        for i in 0..len.min(BLOCK) {
+                            let mut sums = start;
+                            add(i, width, &mut sums);
+                            sums.write(out, i * width);
+                        }
+                    } else {
+                        for i in 0..len.min(BLOCK) {
+                            let mut sums = Row::read(out, i * width);
+                            add(i, width, &mut sums);
+                            sums.write(out, i * width);
+                        }
                     }
-                } else {
-                    for i in 0..len {
-                        step(i, Row::read(out, i * width), out);
-                    }
-                }
+                })
             },
         );
     }

@@ -80,6 +80,22 @@ macro_rules! with_width {
 }
 pub(crate) use with_width;
 
+/// Runs a loop over `W` columns of rows of `$width`. Most fits have rows of one vector, so that
+/// case is compiled by itself, with constant strides. Any other width gets a bound that the
+/// compiler can see, which spares it checks for overflow.
+macro_rules! with_stride {
+    ($width:ident, $body:block) => {
+        if W == 1 || (W == 4 && $width == 4) {
+            let $width = W;
+            $body
+        } else {
+            let $width = $width as u32 as usize;
+            $body
+        }
+    };
+}
+pub(crate) use with_stride;
+
 pub(crate) fn load<const W: usize>(from: &Matrix, panel: &Range<usize>) -> Vec<Row<W>> {
     (0..from.rows).map(|j| Row::padded(&from.row(j)[panel.clone()])).collect()
 }

@@ -11,7 +11,7 @@ use crate::control::Control;
 use crate::design::{Block, Layout, padded};
 use crate::error::Result;
 use crate::index::{Selection, Table};
-use crate::matrix::panel::{Row, panels, with_width};
+use crate::matrix::panel::{Row, panels, with_stride, with_width};
 use crate::matrix::{Aligned, Matrix, Sparse};
 use crate::parallel::{
     BLOCK, add, blocks, lane_for, prefetch, reduce, split, try_each, vectorised,
@@ -255,18 +255,20 @@ impl Scattered<'_> {
         vectorised(
             #[inline(always)]
             move || {
-                let (width, large) = (self.width as u32 as usize, sums.len() > CACHED_CELLS);
-                let place = |i: usize| self.codes[i].wrapping_sub(self.first) as usize * width;
-                for i in 0..self.len.min(BLOCK) {
-                    if large {
-                        let ahead = sums.as_ptr().wrapping_add(place((i + AHEAD) % BLOCK));
-                        (0..W.div_ceil(8)).for_each(|line| prefetch(ahead.wrapping_add(8 * line)));
+                let (width, large) = (self.width, sums.len() > CACHED_CELLS);
+                with_stride!(width, {
+                    let place = |i: usize| self.codes[i].wrapping_sub(self.first) as usize * width;
+                    for i in 0..self.len.min(BLOCK) {
+                        if large {
+                            let ahead = sums.as_ptr().wrapping_add(place((i + AHEAD) % BLOCK));
+                            (0..W.div_ceil(8)).for_each(|k| prefetch(ahead.wrapping_add(8 * k)));
+                        }
+                        let at = place(i);
+                        let mut sum = Row::<W>::read(sums, at);
+                        sum.add(self.multipliers[i], &Row::read(vectors, i * width));
+                        sum.write(sums, at);
                     }
-                    let at = place(i);
-                    let mut sum = Row::<W>::read(sums, at);
-                    sum.add(self.multipliers[i], &Row::read(vectors, i * width));
-                    sum.write(sums, at);
-                }
+                })
             },
         );
     }
