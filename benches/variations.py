@@ -27,7 +27,7 @@ import fextx
 from compare import disagreement, parser_for
 from floors import STAGES, bytes_read, read_rate
 from report import figure, megabytes, print_machine, print_table, ratio, seconds
-from trial import FORMS, Trial, run
+from trial import FORMS, Trial, prepare, run
 from workloads import HEADLINE, PAPER, WORKLOADS, load
 
 
@@ -62,16 +62,33 @@ def inputs(base: Trial) -> list[str]:
     return faults
 
 
+def in_turns(trial: Trial) -> tuple[np.ndarray, bool]:
+    """Seconds on one thread and on two, a row for each turn, and whether all had the same bits.
+
+    A shared machine's speed drifts within seconds, so the two fits of a turn follow each other.
+    """
+    formula, data, options = prepare(trial)
+    times, answers = [], []
+    while len(times) < 2 * (2 * trial.runs + 1):
+        start = time.perf_counter()
+        fit = fextx.feols(formula, data, threads=1 + len(times) % 2, **options)
+        times.append(time.perf_counter() - start)
+        answers.append((fit.coef(), fit.se()))
+        del fit
+    return np.reshape(times, (-1, 2)), all(answer == answers[0] for answer in answers)
+
+
 def threads(base: Trial) -> list[str]:
     rows, faults = [], []
     for name in HEADLINE[1:]:
-        one, two = (run(replace(base, workload=name, threads=count)) for count in (1, 2))
+        times, same = in_turns(replace(base, workload=name))
+        one, two = np.median(times, axis=0)
+        gain = np.median(times[:, 0] / times[:, 1])
         watched = run(replace(base, workload=name, threads=2, watch=True))
-        serial = [0.0, *watched.details.get("serial", [np.nan])]
-        times = [seconds(one), seconds(two), ratio(one.seconds, two.seconds)]
-        rows.append([name, *times, *(f"{of(serial) / one.seconds:.1%}" for of in (np.sum, np.max))])
-        same = (one.estimates, one.errors) == (two.estimates, two.errors)
-        faults.append(one.failure or two.failure or ("" if same else f"{name}: the bits differ"))
+        serial = watched.details.get("serial", [np.nan])
+        shares = [f"{of(serial) / one:.1%}" for of in (np.sum, np.max)]
+        rows.append([name, figure(one), figure(two), figure(gain), *shares])
+        faults.append(watched.failure or ("" if same else f"{name}: the bits differ"))
     header = ["Workload", "One", "Two", "Ratio", "Serial, in all", "Longest serial stretch"]
     print_table("Seconds by threads:", header, rows)
     return faults
