@@ -167,6 +167,7 @@ fn interleave(columns: [&[f64]; 4], shifts: [f64; 4], out: &mut [f64], width: us
                 columns.iter().for_each(|column| prefetch_item(column, 4 * q + AHEAD));
                 let square: [[f64; 4]; 4] = std::array::from_fn(|k| quads[k][q]);
                 let out = &mut out[..3 * width + 4];
+                #[expect(clippy::needless_range_loop, reason = "`i` is the inner index")]
                 for i in 0..4 {
                     Row::<4>(std::array::from_fn(|k| square[k][i] - shifts[k]))
                         .write(out, i * width);
