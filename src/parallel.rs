@@ -61,6 +61,17 @@ pub(crate) fn each<T>(tasks: impl ExactSizeIterator<Item = T> + Send, work: impl
     });
 }
 
+/// Calls `change` with the number and the values of each chunk of `size`.
+pub(crate) fn update_chunks<T: Send>(
+    values: &mut [T],
+    size: usize,
+    change: impl Fn(usize, &mut [T]) + Sync,
+) {
+    each(values.chunks_mut(GRAIN * size).enumerate(), |(part, values)| {
+        (part * GRAIN..).zip(values.chunks_exact_mut(size)).for_each(|(i, own)| change(i, own));
+    });
+}
+
 /// The result of `work` on each task, in order.
 pub(crate) fn map<T, U: Send>(
     tasks: impl ExactSizeIterator<Item = T> + Send,
@@ -69,6 +80,22 @@ pub(crate) fn map<T, U: Send>(
     let mut results: Vec<Option<U>> = (0..tasks.len()).map(|_| None).collect();
     each(tasks.zip(&mut results), |(task, result)| *result = Some(work(task)));
     results.into_iter().flatten()
+}
+
+/// Lets at most `threads` threads each run `work` once, on the tasks that it takes as it comes free.
+///
+/// This is for exact results that a thread gathers in a table of its own. Which tasks go together
+/// differs from run to run, and a thread that finds none left gives no result.
+pub(crate) fn pooled<T, U: Send>(
+    tasks: impl ExactSizeIterator<Item = T> + Send,
+    threads: usize,
+    work: impl Fn(&mut dyn Iterator<Item = T>) -> U + Sync,
+) -> Vec<U> {
+    let threads = threads.max(1).min(tasks.len()).min(rayon::current_num_threads());
+    let queue = Mutex::new(tasks);
+    let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
+    let own = |_| Some(work(&mut std::iter::once(next()?).chain(std::iter::from_fn(next))));
+    map(0..threads, own).flatten().collect()
 }
 
 /// Sums over `range` by halving it down to lanes of at most `lane`, and merging the halves.
@@ -98,11 +125,6 @@ pub(crate) fn reduce<T: Send>(
 /// the table, yet few enough that two threads have work.
 pub(crate) fn lane_for(rows: usize, cells: usize) -> usize {
     (16 * cells).min(rows.div_ceil(2)).max(rows.div_ceil(256)).max(GRAIN)
-}
-
-/// The rows that each thread takes when the result does not depend on how they are divided.
-pub(crate) fn share(rows: usize) -> usize {
-    rows.div_ceil(rayon::current_num_threads()).max(GRAIN)
 }
 
 /// Cuts `values` into consecutive parts of the given lengths.

@@ -1,24 +1,20 @@
 //! From a column of labels to its sorted levels and each row's code, in parallel and in O(rows).
 //!
 //! Integers in a compact range are marked in a bitmap and ranked by counting bits. Anything else
-//! is hashed: each thread numbers labels as it meets them, and renumbers once the lists are merged.
+//! is hashed.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use hashbrown::HashMap;
-
 use super::codebook::{Declared, pair_key};
-use super::codes::{Code, Codes, MISSING, Selection, renumber, with_codes};
-use super::levels::{Levels, locate};
-use super::short::ShortTexts;
+use super::codes::{Code, Codes, MISSING, Selection, with_codes};
+use super::hash::{hash_keys, hash_text};
+use super::levels::Levels;
 use crate::control::Control;
 use crate::data::{Column, Kind};
 use crate::error::{Error, Result};
 use crate::matrix::zeroed;
-use crate::parallel::{
-    BLOCK, GRAIN, blocks, each, map, reduce, share, split, try_each, vectorised,
-};
+use crate::parallel::{BLOCK, GRAIN, blocks, each, reduce, split, try_each, vectorised};
 
 pub(super) fn index_column(
     name: &str,
@@ -26,7 +22,7 @@ pub(super) fn index_column(
     control: &Control,
 ) -> Result<(Codes, Levels, Option<Declared>)> {
     let (mut codes, levels) = match column.kind() {
-        None => index_text(column, control)?,
+        None => hash_text(column, control)?,
         Some(kind) => {
             let (codes, keys) = index_keys(column, column.len(), None, control)?;
             (codes, Levels::Keys(kind, keys))
@@ -82,7 +78,7 @@ pub(super) fn index_pair(
 }
 
 /// Something that gives each row a 64-bit key.
-trait Keys: Sync {
+pub(super) trait Keys: Sync {
     /// Returns whether any key is missing, which `present` then shows.
     fn read(&self, rows: Range<usize>, keys: &mut [u64], present: &mut [bool]) -> bool;
 }
@@ -90,7 +86,7 @@ trait Keys: Sync {
 impl dyn Keys + '_ {
     /// Calls `each` on blocks of keys, with their presence if any is missing.
     #[inline(always)]
-    fn scan(
+    pub(super) fn scan(
         &self,
         rows: Range<usize>,
         mut each: impl FnMut(Range<usize>, &[u64], Option<&[bool]>),
@@ -146,19 +142,13 @@ fn index_keys(
     let span = high.saturating_sub(low);
     // At 64 places a row, the bitmap is no larger than the column.
     if span >= (64 * rows as u64).clamp(1 << 12, u64::from(MISSING) - 1) {
-        let narrow = hashed::<u16, _>(rows, control, &|r, out| number_keys(source, r, out))?;
-        let wide = || hashed::<u32, _>(rows, control, &|r, out| number_keys(source, r, out));
-        return narrow.map_or_else(|| wide()?.ok_or_else(too_many), Ok);
+        return hash_keys(source, rows, control);
     }
     if span < u64::from(u16::MAX) {
         ranked::<u16>(source, rows, low, span as usize, control)
     } else {
         ranked::<u32>(source, rows, low, span as usize, control)
     }
-}
-
-fn too_many() -> Error {
-    Error::Data("a column has more than 4 billion levels".into())
 }
 
 fn extremes(source: &dyn Keys, rows: usize, control: &Control) -> Result<(u64, u64)> {
@@ -250,114 +240,4 @@ fn list_marks(marks: Vec<AtomicU64>, low: u64) -> (Vec<(u64, u32)>, Vec<u64>) {
         }
     });
     (words, keys)
-}
-
-/// Writes codes for some rows in order of appearance, and returns their labels.
-type Numbering<'n, C, K> =
-    dyn Fn(&mut dyn Iterator<Item = Range<usize>>, &mut [C]) -> Vec<K> + Sync + 'n;
-
-/// `None` if the levels outnumber the codes of this width.
-fn hashed<C: Code, K: Ord + Copy + Send + Sync>(
-    rows: usize,
-    control: &Control,
-    number: &Numbering<'_, C, K>,
-) -> Result<Option<(Codes, Vec<K>)>> {
-    let (mut codes, lane) = (zeroed::<C>(rows), share(rows));
-    let lists: Vec<Vec<(K, u32)>> = map(codes.chunks_mut(lane).enumerate(), |(l, codes)| {
-        let stretches = blocks(l * lane..l * lane + codes.len(), GRAIN);
-        let list = number(&mut stretches.take_while(|_| control.check().is_ok()), codes);
-        let mut list: Vec<(K, u32)> = list.into_iter().zip(0..).collect();
-        list.sort_unstable();
-        list
-    })
-    .collect();
-    control.check()?;
-    let mut levels: Vec<K> = lists.iter().flatten().map(|label| label.0).collect();
-    // The stable sort merges the sorted runs.
-    levels.sort();
-    levels.dedup();
-    if levels.len() >= C::MISSING.index() {
-        return Ok(None);
-    }
-    each(codes.chunks_mut(lane).zip(lists), |(codes, list)| {
-        let (mut map, ranks) =
-            (vec![0; list.len()], locate(list.iter().map(|label| Some(label.0)), &levels));
-        list.iter().zip(ranks).for_each(|(label, rank)| map[label.1 as usize] = rank);
-        renumber(codes, &map);
-    });
-    Ok(Some((C::wrap(codes), levels)))
-}
-
-fn number_keys<C: Code>(
-    source: &dyn Keys,
-    stretches: &mut dyn Iterator<Item = Range<usize>>,
-    codes: &mut [C],
-) -> Vec<u64> {
-    let (mut known, mut list) = (HashMap::new(), Vec::new());
-    for (rows, codes) in stretches.zip(codes.chunks_mut(GRAIN)) {
-        source.scan(rows, |block, keys, present| {
-            for (i, (code, &key)) in codes[block].iter_mut().zip(keys).enumerate() {
-                *code = if present.is_some_and(|present| !present[i]) {
-                    C::MISSING
-                } else {
-                    *known.entry(key).or_insert_with(|| next(&mut list, key))
-                };
-            }
-        });
-        if list.len() >= C::MISSING.index() {
-            break;
-        }
-    }
-    list
-}
-
-#[cold]
-fn next<C: Code, K>(list: &mut Vec<K>, label: K) -> C {
-    list.push(label);
-    C::new(list.len() as u32 - 1)
-}
-
-fn number_texts<'a, C: Code>(
-    column: &Column<'a>,
-    stretches: &mut dyn Iterator<Item = Range<usize>>,
-    codes: &mut [C],
-) -> Vec<&'a [u8]> {
-    let (mut short, mut long, mut list) = (ShortTexts::new(), HashMap::new(), Vec::new());
-    for (rows, codes) in stretches.zip(codes.chunks_mut(GRAIN)) {
-        for (chunk, own, place) in column.pieces(rows) {
-            let (codes, mut done) = (&mut codes[place], 0);
-            // A tight loop runs over the texts that are short and known, and stops at any other.
-            while let Some((skipped, word)) =
-                chunk
-                    .while_short(own.start + done, &mut codes[done..], |w| short.get(w).map(C::new))
-            {
-                done += skipped;
-                let row = own.start + done;
-                codes[done] = match word {
-                    _ if !chunk.is_valid(row) => C::MISSING,
-                    Some(word) if list.len() < ShortTexts::CODES => {
-                        short.insert(word, list.len() as u32);
-                        next(&mut list, chunk.text(row))
-                    }
-                    _ => *long
-                        .entry(chunk.text(row))
-                        .or_insert_with(|| next(&mut list, chunk.text(row))),
-                };
-                done += 1;
-            }
-        }
-        if list.len() >= C::MISSING.index() {
-            break;
-        }
-    }
-    list
-}
-
-fn index_text(column: &Column<'_>, control: &Control) -> Result<(Codes, Levels)> {
-    let rows = column.len();
-    let narrow = hashed::<u16, _>(rows, control, &|r, out| number_texts(column, r, out))?;
-    let wide = || hashed::<u32, _>(rows, control, &|r, out| number_texts(column, r, out));
-    let (codes, texts) = narrow.map_or_else(|| wide()?.ok_or_else(too_many), Ok)?;
-    let texts = texts.into_iter().map(|bytes| String::from_utf8_lossy(bytes).into_owned());
-    Ok((codes, Levels::Text(texts.collect())))
 }

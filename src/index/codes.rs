@@ -80,17 +80,6 @@ impl Selection<'_> {
         }
     }
 
-    /// Writes `value` of each row.
-    #[inline(always)]
-    pub(crate) fn map_into<T>(&self, out: &mut [T], value: impl Fn(usize) -> T) {
-        match self {
-            Self::Run(rows) => out.iter_mut().zip(rows.clone()).for_each(|(o, i)| *o = value(i)),
-            Self::Picked(rows) => {
-                out.iter_mut().zip(*rows).for_each(|(o, &i)| *o = value(i as usize))
-            }
-        }
-    }
-
     /// Writes `convert` of each selected value.
     #[inline(always)]
     pub(crate) fn read<T: Copy, U>(&self, values: &[T], out: &mut [U], convert: impl Fn(T) -> U) {

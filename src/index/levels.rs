@@ -140,9 +140,6 @@ impl Levels {
         match (self, target) {
             _ if self.len() == 0 || target.len() == 0 => Some(vec![MISSING; self.len()]),
             _ if self.describe() != target.describe() => None,
-            (Self::Keys(from, keys), Self::Keys(to, known)) if from == to => {
-                Some(locate(keys.iter().map(Some), known))
-            }
             (Self::Keys(from, keys), Self::Keys(to, known)) => {
                 Some(locate(keys.iter().map(|&key| convert(key, *from, *to)), known))
             }
@@ -199,6 +196,7 @@ pub(super) fn locate<T: Ord>(
 }
 
 /// The key of exactly the same value in another type, if it has one.
+#[inline(always)]
 fn convert(key: u64, from: Kind, to: Kind) -> Option<u64> {
     if from == to {
         return Some(key);

@@ -3,6 +3,7 @@
 mod build;
 mod codebook;
 mod codes;
+mod hash;
 mod levels;
 mod rows;
 mod sample;

@@ -1,80 +1,83 @@
 //! A hash table of short texts, which is where a fit with text labels spends most of its indexing.
 //!
-//! A text of up to 12 bytes is one word: the bytes above a 32-bit length. The length needs 4 of those
-//! bits, so a slot keeps the code in the other 28, and a lookup is one multiplication and one load.
-//! The table is kept so empty that the first slot is nearly always the right one.
+//! A text of up to 12 bytes is one word: the bytes above a 32-bit length. The slots hold only codes,
+//! so the table can be kept so empty that the first slot is nearly always the right one, and still
+//! stay in the cache.
 
 use std::hash::BuildHasher;
 
-const CODE_BITS: u128 = 0xffff_fff0;
-/// No text has a length of 15.
-const EMPTY: u128 = u128::MAX;
+use super::codes::Code;
 
-pub(super) struct ShortTexts {
-    slots: Vec<u128>,
-    len: usize,
+pub(super) struct ShortTexts<C> {
+    slots: Vec<C>,
+    /// By code.
+    words: Vec<u128>,
     /// Random, so that no fixed set of labels collides.
     seeds: [u64; 2],
 }
 
-impl ShortTexts {
-    /// The codes that a slot can hold.
-    pub(super) const CODES: usize = 1 << 28;
+/// Stands for a code whose text is not short. No word has this length.
+const LONG: u128 = u128::MAX;
 
+impl<C: Code> ShortTexts<C> {
     pub(super) fn new() -> Self {
         let state = foldhash::fast::RandomState::default();
-        Self { slots: vec![EMPTY; 256], len: 0, seeds: [0, 1].map(|i| state.hash_one(i)) }
+        let seeds = [0, 1].map(|i| state.hash_one(i));
+        Self { slots: vec![C::MISSING; 1024], words: Vec::new(), seeds }
     }
 
+    /// The code of a word, if it has one. The closure owns what it reads, which keeps that in
+    /// registers while the caller writes the codes.
     #[inline(always)]
-    fn home(&self, word: u128) -> usize {
-        let product = u128::from(word as u64 ^ self.seeds[0])
-            * u128::from((word >> 64) as u64 ^ self.seeds[1]);
-        let hash = (product as u64 ^ (product >> 64) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        (hash >> 32) as usize & (self.slots.len() - 1)
+    pub(super) fn lookup(&self) -> impl Fn(u128) -> Option<C> {
+        let (slots, words, seeds) = (&self.slots[..], &self.words[..], self.seeds);
+        move |word| {
+            let code = slots[home(word, seeds, slots.len())];
+            if words.get(code.index()) == Some(&word) { Some(code) } else { self.displaced(word) }
+        }
+    }
+
+    #[cold]
+    fn displaced(&self, word: u128) -> Option<C> {
+        Some(self.slots[self.find(word)]).filter(|&code| code != C::MISSING)
     }
 
     /// The slot that has this text, or else the empty one where it belongs.
     fn find(&self, word: u128) -> usize {
-        let mut at = self.home(word);
-        while self.slots[at] & !CODE_BITS != word && self.slots[at] != EMPTY {
+        let mut at = home(word, self.seeds, self.slots.len());
+        while self.words.get(self.slots[at].index()).is_some_and(|&other| other != word) {
             at = (at + 1) & (self.slots.len() - 1);
         }
         at
     }
 
-    #[inline(always)]
-    pub(super) fn get(&self, word: u128) -> Option<u32> {
-        let slot = self.slots[self.home(word)];
-        if slot & !CODE_BITS == word { Some(slot as u32 >> 4) } else { self.displaced(word) }
-    }
-
-    #[cold]
-    fn displaced(&self, word: u128) -> Option<u32> {
-        let slot = self.slots[self.find(word)];
-        (slot != EMPTY).then_some(slot as u32 >> 4)
-    }
-
-    /// Adds a text that is not there yet.
-    pub(super) fn insert(&mut self, word: u128, code: u32) {
-        self.len += 1;
+    /// Adds a text that is not there yet, with a code above all others and below the missing one.
+    pub(super) fn insert(&mut self, word: u128, code: C) {
+        self.words.resize(code.index(), LONG);
+        self.words.push(word);
         // A table that has outgrown the cache gains more from being small than from being empty.
-        let room = match self.len {
+        let room = match self.words.len() {
             ..=1024 => 32,
             1025..=8192 => 16,
             8193..=65_536 => 8,
-            _ => 2,
+            _ => 4,
         };
-        if self.len * room > self.slots.len() {
-            let larger = vec![EMPTY; 2 * self.slots.len()];
-            for slot in
-                std::mem::replace(&mut self.slots, larger).into_iter().filter(|&slot| slot != EMPTY)
-            {
-                let at = self.find(slot & !CODE_BITS);
-                self.slots[at] = slot;
-            }
+        let mut unplaced = code.index()..self.words.len();
+        if self.words.len() * room > self.slots.len() {
+            self.slots = vec![C::MISSING; (self.words.len() * room).next_power_of_two()];
+            unplaced.start = 0;
         }
-        let at = self.find(word);
-        self.slots[at] = word | u128::from(code) << 4;
+        for code in unplaced.filter(|&code| self.words[code] != LONG) {
+            let at = self.find(self.words[code]);
+            self.slots[at] = C::new(code as u32);
+        }
     }
+}
+
+/// The first slot to try, among a power of two.
+#[inline(always)]
+fn home(word: u128, seeds: [u64; 2], slots: usize) -> usize {
+    let product = u128::from(word as u64 ^ seeds[0]) * u128::from((word >> 64) as u64 ^ seeds[1]);
+    let hash = (product as u64 ^ (product >> 64) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    (hash >> 32) as usize & (slots - 1)
 }

@@ -130,7 +130,9 @@ impl<'a> Table<'a> {
 
     fn drop_rows(&mut self, dropped: &[bool]) {
         for factor in self.codes.iter_mut().filter(|codes| codes.len() > 0) {
-            *factor = with_codes!(&*factor, codes => Code::wrap(surviving(dropped, |rows, out| out.copy_from_slice(&codes[rows]))));
+            *factor = with_codes!(&*factor, codes => {
+                Code::wrap(surviving(dropped, |rows, out| out.copy_from_slice(&codes[rows])))
+            });
         }
         let kept = surviving(dropped, |rows, out| match &self.kept {
             Some(kept) => out.copy_from_slice(&kept[rows]),

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Aligned;
 use crate::error::{Error, Result};
-use crate::parallel::{GRAIN, add, blocks, each, map};
+use crate::parallel::{GRAIN, add, blocks, map, update_chunks};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Matrix {
@@ -34,10 +34,7 @@ impl Matrix {
 
     /// Calls `change` with each row and its number, in parallel.
     pub(crate) fn update_rows(&mut self, change: impl Fn(usize, &mut [f64]) + Sync) {
-        let cols = self.cols.max(1);
-        each(self.data.chunks_mut(GRAIN * cols).enumerate(), |(part, rows)| {
-            (part * GRAIN..).zip(rows.chunks_exact_mut(cols)).for_each(|(i, row)| change(i, row));
-        });
+        update_chunks(&mut self.data, self.cols.max(1), change);
     }
 
     /// For each column, the sum of its squares, each times the `scale` of its row.

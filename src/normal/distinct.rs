@@ -10,7 +10,7 @@ use crate::index::Code;
 use crate::matrix::{Sparse, occupied, zeroed};
 use crate::parallel::{GRAIN, blocks, split, try_each};
 
-impl Groups {
+impl Groups<'_> {
     /// Reduces each level's run of sorted codes to its distinct cells: counts them, then fills them.
     pub(super) fn distinct<C: Code>(
         &self,

@@ -8,12 +8,13 @@ use std::ops::Range;
 
 use crate::control::Control;
 use crate::error::Result;
-use crate::index::{Code, Codes, with_codes};
+use crate::index::{Code, Codes, Selection, with_codes};
 use crate::matrix::zeroed;
-use crate::parallel::{BLOCK, GRAIN, blocks, map, prefetch, share, split, try_each};
+use crate::parallel::{BLOCK, GRAIN, blocks, map, prefetch, split, try_each};
 
 /// Where each group's rows lie once the rows are sorted. A group is a level, or a run of levels.
-pub(crate) struct Groups {
+pub(crate) struct Groups<'a> {
+    codes: &'a Codes,
     pub(super) starts: Vec<u32>,
     /// A row's group is its code without so many low bits.
     shift: u32,
@@ -30,9 +31,16 @@ enum Way {
 /// The rows that a run needs for each group, to repay having places of its own.
 const ROWS_PER_PLACE: usize = 4;
 
-impl Groups {
-    pub(crate) fn new(codes: &Codes, levels: usize) -> Self {
-        let way = match share(codes.len()) {
+/// The rows in a run: a thread's share, or less where that is still long beside the groups, so that
+/// the threads finish together.
+fn run_length(rows: usize, groups: usize) -> usize {
+    let share = rows.div_ceil(rayon::current_num_threads());
+    share.div_ceil((share / (16 * ROWS_PER_PLACE * groups).max(1)).clamp(1, 8)).max(GRAIN)
+}
+
+impl<'a> Groups<'a> {
+    pub(crate) fn new(codes: &'a Codes, levels: usize) -> Self {
+        let way = match run_length(codes.len(), levels) {
             _ if codes.is_sorted() => Way::AlreadySorted,
             run if run >= ROWS_PER_PLACE * levels => return Self::coarse(codes, levels, 0),
             _ => Way::ByLevels,
@@ -42,18 +50,19 @@ impl Groups {
             end += count as u32;
             end
         });
-        Self { starts: std::iter::once(0).chain(ends).collect(), shift: 0, way }
+        Self { codes, starts: std::iter::once(0).chain(ends).collect(), shift: 0, way }
     }
 
     /// Groups of `1 << shift` levels each, of which there should be far fewer than rows.
-    pub(crate) fn coarse(codes: &Codes, levels: usize, shift: u32) -> Self {
+    pub(crate) fn coarse(codes: &'a Codes, levels: usize, shift: u32) -> Self {
         let groups = levels.div_ceil(1 << shift);
         let count = |rows: Range<usize>| {
             let mut counts = zeroed::<u32>(groups);
             codes.count_into(rows.clone(), shift, &mut counts);
             (rows, counts)
         };
-        let mut runs: Vec<_> = map(blocks(0..codes.len(), share(codes.len())), count).collect();
+        let runs = blocks(0..codes.len(), run_length(codes.len(), groups));
+        let mut runs: Vec<_> = map(runs, count).collect();
         let (mut starts, mut end) = (zeroed(groups + 1), 0);
         for group in 0..groups {
             for (_, counts) in &mut runs {
@@ -61,52 +70,42 @@ impl Groups {
             }
             starts[group + 1] = end;
         }
-        Self { starts, shift, way: Way::ByRows(runs) }
+        Self { codes, starts, shift, way: Way::ByRows(runs) }
     }
 
     pub(crate) fn rows(&self, groups: Range<usize>) -> Range<usize> {
         self.starts[groups.start] as usize..self.starts[groups.end] as usize
     }
 
-    /// The values of the rows, sorted. `codes` are those that the groups were made from.
-    pub(crate) fn sort<'v, T>(
-        &self,
-        codes: &Codes,
-        values: &'v [T],
-        control: &Control,
-    ) -> Result<Cow<'v, [T]>>
+    /// The values of the rows, sorted.
+    pub(crate) fn sort<'v, T>(&self, values: &'v [T], control: &Control) -> Result<Cow<'v, [T]>>
     where
         T: Copy + Default + Send + Sync,
     {
         match self.way {
             Way::AlreadySorted => Ok(values.into()),
-            _ => self.deal(codes, move |row| values[row], control).map(Cow::from),
+            _ => self.deal(move |row| values[row], control).map(Cow::from),
         }
     }
 
     /// The numbers of the rows, sorted.
-    pub(crate) fn order(&self, codes: &Codes, control: &Control) -> Result<Vec<u32>> {
-        self.deal(codes, |row| row as u32, control)
+    pub(crate) fn order(&self, control: &Control) -> Result<Vec<u32>> {
+        self.deal(|row| row as u32, control)
     }
 
-    fn deal<T>(
-        &self,
-        codes: &Codes,
-        value: impl Fn(usize) -> T + Copy + Sync,
-        control: &Control,
-    ) -> Result<Vec<T>>
+    fn deal<T>(&self, value: impl Fn(usize) -> T + Copy + Sync, control: &Control) -> Result<Vec<T>>
     where
         T: Copy + Default + Send + Sync,
     {
-        let mut sorted = zeroed(codes.len());
+        let mut sorted = zeroed(self.codes.len());
         let Way::ByRows(runs) = &self.way else {
-            return self.deal_by_levels(codes, value, &mut sorted, control).map(|()| sorted);
+            return self.deal_by_levels(value, &mut sorted, control).map(|()| sorted);
         };
         let out = Shared(sorted.as_mut_ptr(), sorted.len());
         try_each(runs.iter(), |(rows, places)| {
             let mut next = places.clone();
             blocks(rows.clone(), GRAIN).try_for_each(|rows| {
-                with_codes!(codes, codes => {
+                with_codes!(self.codes, codes => {
                     let groups = codes[rows.clone()].iter().map(|code| code.index() >> self.shift);
                     // SAFETY: `sorted` is alive and not otherwise used. The places were counted from
                     // these codes, so no two rows get the same one.
@@ -120,25 +119,34 @@ impl Groups {
 
     fn deal_by_levels<T: Copy + Default + Send>(
         &self,
-        codes: &Codes,
         value: impl Fn(usize) -> T + Sync,
         sorted: &mut [T],
         control: &Control,
     ) -> Result<()> {
+        let codes = self.codes;
         let shares = codes.shares(self.starts.len() - 1);
         let parts = split(sorted, shares.iter().map(|levels| self.rows(levels.clone()).len()));
         try_each(parts.into_iter().zip(shares), |(part, levels)| {
             let base = self.starts[levels.start];
             let mut next: Vec<u32> =
                 self.starts[levels.clone()].iter().map(|start| start - base).collect();
-            let (mut own, mut moved) = ([0; BLOCK], [T::default(); BLOCK]);
+            let mut own = [0; BLOCK];
             let out = Shared(part.as_mut_ptr(), part.len());
             codes.for_rows_in(&levels, control, |rows| {
                 codes.read(rows, &mut own);
-                rows.map_into(&mut moved, &value);
                 let groups = own[..rows.len()].iter().map(|&code| code as usize - levels.start);
                 // SAFETY: this thread alone has `part`.
-                unsafe { out.deal(groups.zip(moved.iter().copied()), &mut next) }
+                unsafe {
+                    match rows {
+                        Selection::Run(rows) => {
+                            out.deal(groups.zip(rows.clone().map(&value)), &mut next)
+                        }
+                        Selection::Picked(rows) => out.deal(
+                            groups.zip(rows.iter().map(|&row| value(row as usize))),
+                            &mut next,
+                        ),
+                    }
+                }
             })
         })
     }
@@ -189,8 +197,8 @@ mod tests {
                         let group = |row: &u32| (codes[*row as usize] >> groups.shift) as usize;
                         let mut expected = all.clone();
                         expected.sort_by_key(group);
-                        assert_eq!(groups.order(&own, &control).unwrap(), expected);
-                        assert_eq!(groups.sort(&own, &all, &control).unwrap(), expected);
+                        assert_eq!(groups.order(&control).unwrap(), expected);
+                        assert_eq!(groups.sort(&all, &control).unwrap(), expected);
                         let inside =
                             |(at, row)| groups.rows(group(row)..group(row) + 1).contains(&at);
                         assert!(expected.iter().enumerate().all(inside));

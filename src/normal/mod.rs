@@ -3,6 +3,7 @@
 mod cross;
 mod distinct;
 mod gram;
+mod grid;
 mod groups;
 mod sweep;
 

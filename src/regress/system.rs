@@ -15,7 +15,7 @@ use crate::index::Rows;
 use crate::linalg::{cholesky_dropping, invert_upper, product, update};
 use crate::matrix::{Matrix, axpy, dot, zeroed};
 use crate::normal::{Gram, Projected};
-use crate::parallel::{GRAIN, add, each};
+use crate::parallel::{add, update_chunks};
 use crate::solve::{Effects, Solver};
 
 /// A variable is collinear when less than this share of its spread is left. Refinement resolves
@@ -174,10 +174,8 @@ impl System {
     /// [`lift`](Self::lift) for one vector.
     pub(crate) fn lift_vector(&self, weights: &[f64]) -> Vec<f64> {
         let mut lifted = zeroed(self.design.layout.order());
-        each(lifted[..self.theta.rows].chunks_mut(GRAIN).enumerate(), |(part, values)| {
-            (part * GRAIN..)
-                .zip(values)
-                .for_each(|(l, value)| *value = -dot(self.theta.row(l), weights));
+        update_chunks(&mut lifted[..self.theta.rows], 1, |level, value| {
+            value[0] = -dot(self.theta.row(level), weights);
         });
         for (variable, weight) in self.design.variables.iter().zip(weights) {
             variable.coordinates.iter().for_each(|&c| lifted[c] += weight);

@@ -63,6 +63,9 @@ impl Sandwich<'_> {
     /// Whether the clusters are so small that M is best formed as the rows are read.
     fn forms_from(&self, table: &Table<'_>, columns: usize) -> bool {
         let (layout, mut largest) = (&self.system.design.layout, 0);
+        if layout.order() > FORMED_ORDER {
+            return false;
+        }
         let cost = |factor: usize| {
             let counts = table.codes[factor].counts(table.codebook.len(factor), None);
             let batches = counts.chunks(outer::BATCH).map(|batch| batch.iter().sum());

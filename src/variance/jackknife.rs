@@ -45,7 +45,7 @@ pub(super) fn jackknife(sandwich: &Sandwich<'_>, combinations: &Matrix) -> Resul
     system.effects.prepare_inverse(control)?;
 
     let groups = Groups::new(codes, count);
-    let sorted = groups.order(codes, control)?;
+    let sorted = groups.order(control)?;
     let largest = system.design.layout.effects().first();
     let context = Context {
         sandwich,

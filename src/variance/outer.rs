@@ -14,7 +14,7 @@ use crate::index::{Selection, Table};
 use crate::linalg::{Part, add_product};
 use crate::matrix::{Matrix, axpy};
 use crate::normal::{Groups, Sweep};
-use crate::parallel::{BLOCK, GRAIN, add, reduce, vectorised};
+use crate::parallel::{BLOCK, GRAIN, add, prefetch_item, reduce, vectorised};
 
 /// The clusters in a batch.
 pub(super) const BATCH: usize = 512;
@@ -22,6 +22,9 @@ pub(super) const BATCH: usize = 512;
 pub(super) const MOST_ROWS: u64 = 1 << 18;
 /// The most levels in a tail. Each has a bit in a word.
 const NARROW: usize = 48;
+/// The products that wait together, and how many ahead their cells are asked for.
+const WAITING: usize = 1024;
+const AHEAD: usize = 24;
 
 pub(super) struct Formed {
     /// The upper triangle of S'S, with some padding after it.
@@ -55,20 +58,62 @@ impl Shape {
     ) -> Result<Formed> {
         let lane = |batches: Range<usize>| {
             let (mut state, mut batch) = (start(), Batch::new(self));
-            let (upper, met) = (Matrix::zeros(self.end, self.end), vec![0; self.dense]);
-            let mut formed = Formed { upper, met };
+            let mut sums = Sums::new(self);
             for index in batches {
                 fill(&mut state, index, &mut batch)?;
-                batch.empty_into(&mut formed, control)?;
+                batch.empty_into(&mut sums, control)?;
             }
-            Ok(formed)
+            Ok(sums.finish())
         };
         let batches = clusters.div_ceil(BATCH);
-        let lanes = (work / (self.end * self.end).max(GRAIN)).clamp(2, 32);
+        let lanes = (2 * work / (self.end * self.end).max(GRAIN)).clamp(2, 32);
         reduce(0..batches, batches.div_ceil(lanes), &lane, &|a, b| {
             a.upper.add_scaled(1.0, &b.upper);
             add(&mut a.met, &b.met);
         })
+    }
+}
+
+/// One lane's sums. The square is far larger than the cache, so what every cluster adds to is kept
+/// apart, and the products of two head levels wait until their cells have been fetched.
+struct Sums {
+    formed: Formed,
+    /// For each level before the tail, its products with the tail and with itself.
+    edge: Matrix,
+    squares: Vec<f64>,
+    waiting: Vec<(usize, f64)>,
+}
+
+impl Sums {
+    fn new(Shape { tail, dense, end }: Shape) -> Self {
+        Self {
+            formed: Formed { upper: Matrix::zeros(end, end), met: vec![0; dense] },
+            edge: Matrix::zeros(tail, padded(end - tail)),
+            squares: vec![0.0; tail],
+            waiting: Vec::new(),
+        }
+    }
+
+    #[inline(always)]
+    fn add_waiting(&mut self) {
+        let upper = &mut *self.formed.upper.data;
+        for (at, &(place, product)) in self.waiting.iter().enumerate() {
+            if let Some(later) = self.waiting.get(at + AHEAD) {
+                prefetch_item(upper, later.0);
+            }
+            upper[place] += product;
+        }
+        self.waiting.clear();
+    }
+
+    fn finish(mut self) -> Formed {
+        self.add_waiting();
+        for (i, &square) in self.squares.iter().enumerate() {
+            let row = self.formed.upper.row_mut(i);
+            row[i] = square;
+            add(&mut row[self.squares.len()..], self.edge.row(i));
+        }
+        self.formed
     }
 }
 
@@ -118,13 +163,14 @@ impl Batch {
         add_quads(&mut tail[self.shape.dense - self.shape.tail..], scale, values);
     }
 
-    fn empty_into(&mut self, formed: &mut Formed, control: &Control) -> Result<()> {
+    fn empty_into(&mut self, sums: &mut Sums, control: &Control) -> Result<()> {
         let Shape { tail, end, .. } = self.shape;
         let ends = self.sort();
         vectorised(
             #[inline(always)]
-            || self.add_heads(&ends, formed),
+            || self.add_heads(&ends, sums),
         );
+        let formed = &mut sums.formed;
         let tails = self.tails.view().subcols(0, end - tail);
         let corner = formed.upper.view_mut().get_mut(tail.., tail..);
         add_product(corner, Part::Upper, 1.0, (tails.transpose(), tails), control)?;
@@ -157,8 +203,8 @@ impl Batch {
 
     /// Adds each head's product with itself and with its tail.
     #[inline(always)]
-    fn add_heads(&self, ends: &[usize], Formed { upper, met }: &mut Formed) {
-        let (tail, mut start) = (self.shape.tail, 0);
+    fn add_heads(&self, ends: &[usize], sums: &mut Sums) {
+        let (Shape { tail, end: order, .. }, mut start) = (self.shape, 0);
         let (mut totals, mut head) = (vec![(usize::MAX, 0.0); tail], vec![0; tail + 1]);
         for (cluster, &end) in ends.iter().enumerate() {
             let mut found = 0;
@@ -169,12 +215,16 @@ impl Batch {
                 found += usize::from(replace(last_met_in, cluster) != cluster);
             }
             for (at, &i) in head[..found].iter().enumerate() {
-                let left = totals[i].1;
-                for &j in &head[at..found] {
-                    upper[(i.min(j), i.max(j))] += left * totals[j].1;
+                let left = take(&mut totals[i].1);
+                for &j in &head[at + 1..found] {
+                    sums.waiting.push((i.min(j) * order + i.max(j), left * totals[j].1));
                 }
-                axpy(&mut upper.row_mut(i)[tail..], left, self.tails.row(cluster));
-                (totals[i].1, met[i]) = (0.0, met[i] + 1);
+                if sums.waiting.len() >= WAITING {
+                    sums.add_waiting();
+                }
+                sums.squares[i] += left * left;
+                sums.formed.met[i] += 1;
+                add_quads(sums.edge.row_mut(i), left, self.tails.row(cluster));
             }
         }
     }
@@ -199,7 +249,7 @@ pub(super) fn from_rows(
 ) -> Result<Formed> {
     let (codes, clusters) = (&table.codes[factor], table.codebook.len(factor));
     let batches = Groups::coarse(codes, clusters, BATCH.ilog2());
-    let order = batches.order(codes, control)?;
+    let order = batches.order(control)?;
     let sweep = Sweep { table, layout, projection: None, multiplier: Some(residual), control };
     let fill = |loaded: &mut _, index: usize, batch: &mut Batch| {
         let mut clusters = [0; BLOCK];

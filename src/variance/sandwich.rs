@@ -138,11 +138,7 @@ impl Sandwich<'_> {
             _ => {
                 let slopes = product(self.regression.root.view(), of.slopes.view());
                 let weights = self.regression.instruments(self.system, &slopes);
-                let (mut influence, residual) = self.lift_with_residual(&weights);
-                if let Some(solved) = solved {
-                    (0..solved.rows).for_each(|l| axpy(influence.row_mut(l), 1.0, solved.row(l)));
-                }
-                self.summed_scores(influence, residual)?
+                self.summed_scores(&weights, solved.as_ref())?
             }
         };
         covariance.matrix = covariance.matrix.resized(count, count).symmetrised().scaled(scale);
@@ -160,15 +156,25 @@ impl Sandwich<'_> {
         (system.lift(&Matrix::from_fn(weights.rows, count + 1, entry)), Residual::Projected(count))
     }
 
-    fn summed_scores(&self, influence: Matrix, residual: Residual) -> Result<Covariance> {
+    /// From each combination's influence: its `weights` on the variables, and its `solved` levels.
+    fn summed_scores(&self, weights: &Matrix, solved: Option<&Matrix>) -> Result<Covariance> {
         let (layout, control, width) =
-            (self.system.design.layout.clone(), self.control, influence.cols);
-        let (matrix, unit_leverage) = if width > MANY_COMBINATIONS.max(2 * layout.dense.len())
-            && self.plan.lag.is_none()
-        {
+            (self.system.design.layout.clone(), self.control, padded(weights.cols));
+        let with_levels = |mut influence: Matrix| {
+            for (level, solved) in solved.iter().flat_map(|s| (0..s.rows).map(|l| (l, s.row(l)))) {
+                axpy(influence.row_mut(level), 1.0, solved);
+            }
+            influence
+        };
+        if width > MANY_COMBINATIONS.max(2 * layout.dense.len()) && self.plan.lag.is_none() {
+            let influence = with_levels(self.system.lift(weights));
             let Filling { meat, unit_leverage, .. } = self.meat(width)?;
-            (product(influence.view().transpose(), meat.times(&influence).view()), unit_leverage)
-        } else if self.plan.groupings.is_empty() {
+            let matrix = product(influence.view().transpose(), meat.times(&influence).view());
+            return Ok(Covariance { matrix, unit_leverage, ..Covariance::default() });
+        }
+        let (influence, residual) = self.lift_with_residual(weights);
+        let influence = with_levels(influence);
+        let (matrix, unit_leverage) = if self.plan.groupings.is_empty() {
             self.rows
                 .run(&RowScores { layout, influence, squared: self.squared(residual)? }, control)?
         } else {
