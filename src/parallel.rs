@@ -165,3 +165,14 @@ pub(crate) fn prefetch_item<T>(items: &[T], index: usize) {
         prefetch(items.as_ptr().wrapping_add(index).wrapping_byte_add(64 * line));
     }
 }
+
+/// Asks for what lies a little beyond some rows, in items that begin at row `first`.
+///
+/// Rows that are picked out of sorted data come in runs, and the next pick goes on where each ends.
+#[inline(always)]
+pub(crate) fn prefetch_beyond<T>(items: &[T], first: usize, rows: &[u32]) {
+    const AHEAD: usize = 256;
+    for run in rows.chunks(64 / size_of::<T>()) {
+        prefetch_item(items, run[0] as usize - first + AHEAD);
+    }
+}

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::values::{Chunk, Kind, Validity, Values};
+use crate::parallel::prefetch_beyond;
 
 /// Borrowed values, made with `into()` from a slice, array or vector of numbers, booleans or text.
 ///
@@ -117,6 +118,9 @@ impl<'a> Column<'a> {
             let (start, count) = (self.starts[c], self.starts[c + 1]);
             let count = rows.partition_point(|&row| (row as usize) < count);
             let (here, later) = out.split_at_mut(count);
+            if let Values::F64(values) = self.chunks[c].values {
+                prefetch_beyond(values, start, &rows[..count]);
+            }
             self.chunks[c].numbers(rows[..count].iter().map(|&row| row as usize - start), here);
             (rows, out) = (&rows[count..], later);
         }

@@ -9,6 +9,6 @@ pub use column::Column;
 pub use frame::Frame;
 pub(crate) use source::Origin;
 pub use source::{Data, Executor, Source};
-pub(crate) use values::Kind;
 #[cfg(feature = "python")]
 pub(crate) use values::{Bits, Chunk, Validity, Values};
+pub(crate) use values::{Kind, Word, is_short};

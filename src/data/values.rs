@@ -4,8 +4,6 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use crate::parallel::prefetch;
-
 /// What the 64-bit keys of a column stand for. Keys sort as their values do.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Kind {
@@ -95,6 +93,17 @@ pub(crate) struct Chunk<'a> {
 
 /// The longest text that fits in a view beside its length.
 const INLINE: usize = 12;
+
+/// A short text as Arrow views it: a 32-bit length, then the bytes, then zeros. The word of a long
+/// or missing text only shows that it is not short.
+pub(crate) type Word = [u8; 16];
+
+const NOT_SHORT: Word = [0xff; 16];
+
+#[inline(always)]
+pub(crate) fn is_short(word: &Word) -> bool {
+    u128::from_le_bytes(*word) as u32 as usize <= INLINE
+}
 
 /// Runs `$body` with `$slice` bound to the values, for each integer type below 64 unsigned bits.
 macro_rules! integers {
@@ -201,64 +210,37 @@ impl<'a> Chunk<'a> {
         }
     }
 
-    /// Fills `out` with `known` of each text from row `first` on, taken as one word.
-    ///
-    /// Stops at a text that is missing, long or not known, and returns its place in `out` and its
-    /// word if it has one.
-    #[inline(always)]
-    pub(crate) fn while_short<T>(
-        &self,
-        first: usize,
-        out: &mut [T],
-        known: impl Fn(u128) -> Option<T>,
-    ) -> Option<(usize, Option<u128>)> {
-        // By itself, the loop has all the registers.
-        #[inline(never)]
-        fn run<T>(
-            out: &mut [T],
-            words: impl Iterator<Item = Option<u128>>,
-            known: impl Fn(u128) -> Option<T>,
-        ) -> Option<(usize, Option<u128>)> {
-            for (at, (slot, word)) in out.iter_mut().zip(words).enumerate() {
-                match word.and_then(&known) {
-                    Some(value) => *slot = value,
-                    None => return Some((at, word)),
-                }
+    /// The word of each text in `rows`: in place if they are views, and otherwise in `buffer`.
+    pub(crate) fn words<'s>(&'s self, rows: Range<usize>, buffer: &'s mut [Word]) -> &'s [Word] {
+        let buffer = &mut buffer[..rows.len()];
+        match self.values {
+            Values::Views(views, _) if self.validity.is_none() => return &views[rows],
+            Values::Views(views, _) => buffer.copy_from_slice(&views[rows.clone()]),
+            Values::LargeUtf8(ends, bytes) => {
+                let own =
+                    |ends: &[i64]| word(&bytes[ends[0] as usize..], (ends[1] - ends[0]) as usize);
+                fill(buffer, ends[rows.start..].windows(2).map(own));
             }
-            None
+            _ => fill(buffer, rows.clone().map(|i| self.text(i)).map(|t| word(t, t.len()))),
         }
-        match (&self.values, self.validity) {
-            (Values::Views(views, _), None) => {
-                let word = |view: &[u8; 16]| {
-                    prefetch(std::ptr::from_ref(view).wrapping_add(128));
-                    Some(u128::from_le_bytes(*view)).filter(|&word| word as u32 as usize <= INLINE)
-                };
-                run(out, views[first..].iter().map(word), known)
-            }
-            (Values::LargeUtf8(ends, bytes), None) => {
-                let word =
-                    |ends: &[i64]| inline(&bytes[ends[0] as usize..], (ends[1] - ends[0]) as usize);
-                run(out, ends[first..].windows(2).map(word), known)
-            }
-            _ => {
-                let word = |i| {
-                    self.is_valid(i).then(|| self.text(i)).and_then(|text| inline(text, text.len()))
-                };
-                run(out, (first..self.len).map(word), known)
+        if self.validity.is_some() {
+            for (word, _) in buffer.iter_mut().zip(rows).filter(|&(_, i)| !self.is_valid(i)) {
+                *word = NOT_SHORT;
             }
         }
+        buffer
     }
 }
 
-/// The view of the first `len` bytes. Where more bytes follow, one wide load replaces a copy.
+/// The word of the first `len` bytes. Where more bytes follow, one wide load replaces a copy.
 #[inline(always)]
-fn inline(bytes: &[u8], len: usize) -> Option<u128> {
+fn word(bytes: &[u8], len: usize) -> Word {
     if len > INLINE {
-        return None;
+        return NOT_SHORT;
     }
     let text = match bytes.first_chunk::<16>() {
         Some(wide) => u128::from_le_bytes(*wide) & ((1 << (8 * len)) - 1),
         None => bytes[..len].iter().rev().fold(0, |word, &byte| word << 8 | u128::from(byte)),
     };
-    Some(text << 32 | len as u128)
+    (text << 32 | len as u128).to_le_bytes()
 }

@@ -181,20 +181,25 @@ fn ranked<C: Code>(
     try_each(codes.chunks_mut(4 * GRAIN).enumerate(), |(lane, codes)| {
         let start = lane * 4 * GRAIN;
         source.scan(start..start + codes.len(), |block, keys, present| {
-            let codes = &mut codes[block];
-            codes
-                .iter_mut()
-                .zip(keys)
-                .for_each(|(c, key)| *c = C::new(key.wrapping_sub(low) as u32));
-            for (code, _) in codes.iter_mut().zip(present.unwrap_or(&[])).filter(|c| !*c.1) {
-                *code = C::MISSING;
-            }
-            for code in codes.iter().filter(|&&code| code != C::MISSING) {
-                let (word, bit) = (&marks[code.index() / 64], 1 << (code.index() % 64));
-                if word.load(Relaxed) & bit == 0 {
-                    word.fetch_or(bit, Relaxed);
-                }
-            }
+            let (codes, marks) = (&mut codes[block], &marks[..]);
+            vectorised(
+                #[inline(always)]
+                move || {
+                    for (code, key) in codes.iter_mut().zip(keys) {
+                        *code = C::new(key.wrapping_sub(low) as u32);
+                    }
+                    for (code, _) in codes.iter_mut().zip(present.unwrap_or(&[])).filter(|c| !*c.1)
+                    {
+                        *code = C::MISSING;
+                    }
+                    for code in codes.iter().filter(|&&code| code != C::MISSING) {
+                        let (word, bit) = (&marks[code.index() / 64], 1 << (code.index() % 64));
+                        if word.load(Relaxed) & bit == 0 {
+                            word.fetch_or(bit, Relaxed);
+                        }
+                    }
+                },
+            );
         });
         control.check()
     })?;

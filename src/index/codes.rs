@@ -6,7 +6,8 @@ use crate::control::Control;
 use crate::error::Result;
 use crate::matrix::zeroed;
 use crate::parallel::{
-    BLOCK, GRAIN, add, blocks, each, lane_for, map, reduce, split, try_each, vectorised,
+    BLOCK, GRAIN, add, blocks, each, lane_for, map, prefetch_beyond, prefetch_item, reduce, split,
+    try_each, vectorised,
 };
 
 /// The code of a missing value or an unknown level. Narrowing keeps it the largest code.
@@ -85,9 +86,12 @@ impl Selection<'_> {
     pub(crate) fn read<T: Copy, U>(&self, values: &[T], out: &mut [U], convert: impl Fn(T) -> U) {
         match self {
             Self::Run(rows) => {
+                let next = (rows.end..rows.end + rows.len()).step_by(64 / size_of::<T>());
+                next.for_each(|row| prefetch_item(values, row));
                 out.iter_mut().zip(&values[rows.clone()]).for_each(|(o, &v)| *o = convert(v));
             }
             Self::Picked(rows) => {
+                prefetch_beyond(values, 0, rows);
                 out.iter_mut().zip(*rows).for_each(|(o, &i)| *o = convert(values[i as usize]));
             }
         }

@@ -8,9 +8,9 @@ use hashbrown::HashMap;
 use super::build::Keys;
 use super::codes::{Code, Codes, renumber};
 use super::levels::{Levels, locate};
-use super::short::ShortTexts;
+use super::short::{BATCH, ShortTexts};
 use crate::control::Control;
-use crate::data::Column;
+use crate::data::{Column, is_short};
 use crate::error::{Error, Result};
 use crate::matrix::zeroed;
 use crate::parallel::{GRAIN, blocks, each, map, pooled};
@@ -117,25 +117,21 @@ fn number_texts<'a, C: Code>(
     stretches: &mut Stretches<'_, '_, C>,
 ) -> Option<Vec<&'a [u8]>> {
     let (mut short, mut long, mut list) = (ShortTexts::new(), HashMap::new(), Vec::new());
+    let mut buffer = [[0; 16]; BATCH];
     for (rows, codes) in stretches {
         for (chunk, own, place) in column.pieces(rows) {
-            let (codes, mut done) = (&mut codes[place], 0);
-            // A tight loop runs over the texts that are short and known, and stops at any other.
-            loop {
-                let stop = chunk.while_short(own.start + done, &mut codes[done..], short.lookup());
-                let Some((skipped, word)) = stop else { break };
-                done += skipped;
-                let row = own.start + done;
-                codes[done] = match word {
-                    _ if !chunk.is_valid(row) => C::MISSING,
-                    Some(word) => next(&mut list, chunk.text(row))
-                        .inspect(|&code| short.insert(word, code))?,
-                    None => {
-                        let text = chunk.text(row);
-                        (*long.entry(text).or_insert_with(|| next(&mut list, text)))?
+            for (rows, codes) in blocks(own, BATCH).zip(codes[place].chunks_mut(BATCH)) {
+                let words = chunk.words(rows.clone(), &mut buffer);
+                short.encode(words, codes, |at| {
+                    if !chunk.is_valid(rows.start + at) {
+                        return Some(C::MISSING);
                     }
-                };
-                done += 1;
+                    let text = chunk.text(rows.start + at);
+                    if is_short(&words[at]) {
+                        return next(&mut list, text);
+                    }
+                    *long.entry(text).or_insert_with(|| next(&mut list, text))
+                })?;
             }
         }
     }

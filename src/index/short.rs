@@ -1,23 +1,28 @@
 //! A hash table of short texts, which is where a fit with text labels spends most of its indexing.
 //!
-//! A text of up to 12 bytes is one word: the bytes above a 32-bit length. The slots hold only codes,
-//! so the table can be kept so empty that the first slot is nearly always the right one, and still
-//! stay in the cache.
+//! The slots hold only codes, so the table can be kept so empty that the first slot is nearly always
+//! the right one, and still stay in the cache. Hashing is a loop of its own, in vectors, which also
+//! leaves the lookups short enough to overlap.
 
 use std::hash::BuildHasher;
 
 use super::codes::Code;
+use crate::data::{Word, is_short};
+use crate::parallel::{prefetch, vectorised};
+
+/// The most words that are hashed at once.
+pub(super) const BATCH: usize = 128;
+
+/// Stands for a code whose text is not short. No row has this word.
+const UNUSED: Word = [0xfe; 16];
 
 pub(super) struct ShortTexts<C> {
     slots: Vec<C>,
     /// By code.
-    words: Vec<u128>,
+    words: Vec<Word>,
     /// Random, so that no fixed set of labels collides.
     seeds: [u64; 2],
 }
-
-/// Stands for a code whose text is not short. No word has this length.
-const LONG: u128 = u128::MAX;
 
 impl<C: Code> ShortTexts<C> {
     pub(super) fn new() -> Self {
@@ -26,40 +31,59 @@ impl<C: Code> ShortTexts<C> {
         Self { slots: vec![C::MISSING; 1024], words: Vec::new(), seeds }
     }
 
-    /// The code of a word, if it has one. The closure owns what it reads, which keeps that in
-    /// registers while the caller writes the codes.
-    #[inline(always)]
-    pub(super) fn lookup(&self) -> impl Fn(u128) -> Option<C> {
-        let (slots, words, seeds) = (&self.slots[..], &self.words[..], self.seeds);
-        move |word| {
-            let code = slots[home(word, seeds, slots.len())];
-            if words.get(code.index()) == Some(&word) { Some(code) } else { self.displaced(word) }
+    /// Writes the code of each word, unless `other` fails. That gives the code for the place of a
+    /// word which is new or not short. A new word's code must exceed all before, and not be missing.
+    pub(super) fn encode(
+        &mut self,
+        words: &[Word],
+        codes: &mut [C],
+        mut other: impl FnMut(usize) -> Option<C>,
+    ) -> Option<()> {
+        let (mut hashes, seeds, mut at) = ([0; BATCH], self.seeds, 0);
+        vectorised(
+            #[inline(always)]
+            || hashes.iter_mut().zip(words).for_each(|(out, word)| *out = hash(word, seeds)),
+        );
+        loop {
+            at += self.encode_at_home(&words[at..], &hashes[at..], &mut codes[at..]);
+            let Some(word) = words.get(at) else { return Some(()) };
+            codes[at] = match is_short(word).then(|| self.slots[self.find(word)]) {
+                None => other(at)?,
+                Some(code) if code != C::MISSING => code,
+                Some(_) => other(at).inspect(|&code| self.insert(word, code))?,
+            };
+            at += 1;
         }
     }
 
-    #[cold]
-    fn displaced(&self, word: u128) -> Option<C> {
-        Some(self.slots[self.find(word)]).filter(|&code| code != C::MISSING)
+    /// Goes on while each word is in its first slot, and returns how many were.
+    #[inline(always)]
+    fn encode_at_home(&self, words: &[Word], hashes: &[u32], codes: &mut [C]) -> usize {
+        let (slots, known) = (&self.slots[..], &self.words[..]);
+        let elsewhere = |((word, &hash), code): ((&Word, &u32), &mut C)| {
+            prefetch(std::ptr::from_ref(word).wrapping_add(2 * BATCH));
+            *code = slots[home(hash, slots.len())];
+            known.get(code.index()) != Some(word)
+        };
+        words.iter().zip(hashes).zip(codes).position(elsewhere).unwrap_or(words.len())
     }
 
     /// The slot that has this text, or else the empty one where it belongs.
-    fn find(&self, word: u128) -> usize {
-        let mut at = home(word, self.seeds, self.slots.len());
-        while self.words.get(self.slots[at].index()).is_some_and(|&other| other != word) {
+    fn find(&self, word: &Word) -> usize {
+        let mut at = home(hash(word, self.seeds), self.slots.len());
+        while self.words.get(self.slots[at].index()).is_some_and(|other| other != word) {
             at = (at + 1) & (self.slots.len() - 1);
         }
         at
     }
 
-    /// Adds a text that is not there yet, with a code above all others and below the missing one.
-    pub(super) fn insert(&mut self, word: u128, code: C) {
-        self.words.resize(code.index(), LONG);
-        self.words.push(word);
+    fn insert(&mut self, word: &Word, code: C) {
+        self.words.resize(code.index(), UNUSED);
+        self.words.push(*word);
         // A table that has outgrown the cache gains more from being small than from being empty.
         let room = match self.words.len() {
             ..=1024 => 32,
-            1025..=8192 => 16,
-            8193..=65_536 => 8,
+            1025..=65_536 => 16,
             _ => 4,
         };
         let mut unplaced = code.index()..self.words.len();
@@ -67,17 +91,26 @@ impl<C: Code> ShortTexts<C> {
             self.slots = vec![C::MISSING; (self.words.len() * room).next_power_of_two()];
             unplaced.start = 0;
         }
-        for code in unplaced.filter(|&code| self.words[code] != LONG) {
-            let at = self.find(self.words[code]);
+        for code in unplaced.filter(|&code| self.words[code] != UNUSED) {
+            let at = self.find(&self.words[code]);
             self.slots[at] = C::new(code as u32);
         }
     }
 }
 
+/// The NH hash of Black and others (1999), folded and mixed so that its high bits are good.
+#[inline(always)]
+fn hash(word: &Word, seeds: [u64; 2]) -> u32 {
+    let half = |k: usize| {
+        let bits = u64::from_le_bytes(word.as_chunks().0[k]).wrapping_add(seeds[k]);
+        (bits >> 32) * (bits & 0xffff_ffff)
+    };
+    let sum = half(0).wrapping_add(half(1));
+    ((sum ^ sum >> 32) as u32).wrapping_mul(0x9e37_79b1)
+}
+
 /// The first slot to try, among a power of two.
 #[inline(always)]
-fn home(word: u128, seeds: [u64; 2], slots: usize) -> usize {
-    let product = u128::from(word as u64 ^ seeds[0]) * u128::from((word >> 64) as u64 ^ seeds[1]);
-    let hash = (product as u64 ^ (product >> 64) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    (hash >> 32) as usize & (slots - 1)
+fn home(hash: u32, slots: usize) -> usize {
+    (u64::from(hash) << 32 >> (64 - slots.trailing_zeros())) as usize
 }

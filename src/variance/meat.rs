@@ -72,8 +72,11 @@ impl Scores {
     pub(super) fn squared(&self, control: &Control) -> Result<Formed> {
         let fill = |(): &mut (), index: usize, batch: &mut Batch| {
             for cluster in index * BATCH..self.clusters().min((index + 1) * BATCH) {
-                for (offset, table) in &self.tables {
-                    batch.add_levels(*offset, table.entries(cluster).map(|(l, v)| (cluster, l, v)));
+                for (b, (offset, table)) in self.tables.iter().enumerate() {
+                    batch.add_levels(
+                        (b, *offset),
+                        table.entries(cluster).map(|(l, v)| (cluster, l, v)),
+                    );
                 }
                 batch.add_dense(cluster, 1.0, self.dense.row(cluster));
             }

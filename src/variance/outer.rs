@@ -25,6 +25,7 @@ const NARROW: usize = 48;
 /// The products that wait together, and how many ahead their cells are asked for.
 const WAITING: usize = 1024;
 const AHEAD: usize = 24;
+const NO_TERM: (u32, f64) = (u32::MAX, 0.0);
 
 pub(super) struct Formed {
     /// The upper triangle of S'S, with some padding after it.
@@ -123,7 +124,8 @@ pub(super) struct Batch {
     /// The cluster, the coordinate and the value of each term of a head; and the same by cluster.
     terms: Vec<(u32, u32, f64)>,
     sorted: Vec<(u32, f64)>,
-    counts: [usize; BATCH],
+    /// By block of the head, each cluster's latest term. It grows while the level stays the same.
+    latest: Vec<[(u32, f64); BATCH]>,
     tails: Matrix,
     /// The levels of each tail that have had a term.
     present: [u64; BATCH],
@@ -132,22 +134,32 @@ pub(super) struct Batch {
 impl Batch {
     fn new(shape: Shape) -> Self {
         let tails = Matrix::zeros(BATCH, padded(shape.end - shape.tail));
-        let (terms, sorted) = Default::default();
-        Self { shape, terms, sorted, counts: [0; BATCH], tails, present: [0; BATCH] }
+        let (terms, sorted, latest) = Default::default();
+        Self { shape, terms, sorted, latest, tails, present: [0; BATCH] }
     }
 
-    /// Adds terms to the block at `offset`. Each has a cluster, a level and a value.
+    /// Adds terms to a block, whose first coordinate is `offset`. Each has a cluster, a level and a value.
     #[inline(always)]
     pub(super) fn add_levels(
         &mut self,
-        offset: usize,
+        (block, offset): (usize, usize),
         terms: impl Iterator<Item = (usize, usize, f64)>,
     ) {
         let Some(first) = offset.checked_sub(self.shape.tail) else {
-            return self.terms.extend(terms.map(|(cluster, level, value)| {
-                self.counts[cluster % BATCH] += 1;
-                ((cluster % BATCH) as u32, (offset + level) as u32, value)
-            }));
+            self.latest.resize_with(self.latest.len().max(block + 1), || [NO_TERM; BATCH]);
+            let latest = &mut self.latest[block];
+            for (cluster, level, value) in terms {
+                let (latest, level) = (&mut latest[cluster % BATCH], (offset + level) as u32);
+                if latest.0 == level {
+                    latest.1 += value;
+                    continue;
+                }
+                if *latest != NO_TERM {
+                    self.terms.push(((cluster % BATCH) as u32, latest.0, latest.1));
+                }
+                *latest = (level, value);
+            }
+            return;
         };
         let (width, tails) = (self.tails.cols, &mut *self.tails.data);
         for (cluster, level, value) in terms {
@@ -186,12 +198,17 @@ impl Batch {
 
     /// Moves the terms to `sorted`, and returns where each cluster's end.
     fn sort(&mut self) -> [usize; BATCH] {
-        let mut total = 0;
+        for latest in self.latest.drain(..) {
+            let open = (0..).zip(latest).filter(|&(_, term)| term != NO_TERM);
+            self.terms.extend(open.map(|(cluster, (level, value))| (cluster, level, value)));
+        }
+        let (mut counts, mut total) = ([0; BATCH], 0);
+        self.terms.iter().for_each(|term| counts[term.0 as usize % BATCH] += 1);
         let start = |count| {
             total += count;
             total - count
         };
-        let mut next = replace(&mut self.counts, [0; BATCH]).map(start);
+        let mut next = counts.map(start);
         self.sorted.resize(total.max(self.sorted.len()), (0, 0.0));
         for (cluster, level, value) in self.terms.drain(..) {
             let next = &mut next[cluster as usize % BATCH];
@@ -263,10 +280,10 @@ pub(super) fn from_rows(
             vectorised(
                 #[inline(always)]
                 || {
-                    for (block, (levels, scales)) in layout.keyed.iter().zip(&loaded.block.keyed) {
+                    for (b, (levels, scales)) in loaded.block.keyed.iter().enumerate() {
                         let term =
                             |(i, c, m): (usize, _, f64)| (c, levels[i] as usize, m * scales[i]);
-                        batch.add_levels(block.offset, scaled().map(term));
+                        batch.add_levels((b, layout.keyed[b].offset), scaled().map(term));
                     }
                     for (i, cluster, multiplier) in scaled() {
                         batch.add_dense(cluster, multiplier, loaded.block.values.row(i));
