@@ -28,6 +28,16 @@ fn join(left: &mut (dyn FnMut() + Send), right: &mut (dyn FnMut() + Send)) {
     rayon::join(left, right);
 }
 
+/// The results of two different jobs, run side by side.
+pub(crate) fn both<A: Send, B: Send>(
+    left: impl Fn() -> Result<A> + Sync,
+    right: impl Fn() -> Result<B> + Sync,
+) -> Result<(A, B)> {
+    let (mut a, mut b) = (Err(Error::Cancelled), Err(Error::Cancelled));
+    join(&mut || a = left(), &mut || b = right());
+    Ok((a?, b?))
+}
+
 /// Runs `work` this many times, side by side.
 fn repeat(times: usize, work: &(dyn Fn() + Sync)) {
     if times <= 1 {
@@ -112,12 +122,9 @@ pub(crate) fn reduce<T: Send>(
         return sum(range);
     }
     let middle = range.start + range.len() / 2;
-    let (mut left, mut right) = (Err(Error::Cancelled), Err(Error::Cancelled));
-    join(&mut || left = reduce(range.start..middle, lane, sum, merge), &mut || {
-        right = reduce(middle..range.end, lane, sum, merge)
-    });
-    let mut left = left?;
-    merge(&mut left, right?);
+    let half = |range| reduce(range, lane, sum, merge);
+    let (mut left, right) = both(|| half(range.start..middle), || half(middle..range.end))?;
+    merge(&mut left, right);
     Ok(left)
 }
 

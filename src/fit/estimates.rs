@@ -4,6 +4,7 @@
 //! releases, so a field of any type reached from here keeps its name, and a new one needs a default.
 
 use std::cmp::Reverse;
+use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 use serde::{Deserialize, Serialize};
@@ -14,6 +15,7 @@ use crate::design::{Design, Layout, Model};
 use crate::error::{Error, Result};
 use crate::index::{Codebook, Schema};
 use crate::matrix::Matrix;
+use crate::parallel::{GRAIN, blocks, map};
 use crate::variance::{Estimate, LevelErrors};
 
 const MAGIC: &str = "fextx fit";
@@ -108,15 +110,9 @@ impl Parameters {
         let count = self.components.iter().max().map_or(0, |&last| last as usize + 1);
         let mut fresh = count as u32..;
         for effect in self.layout.effects().iter().filter(|_| self.probes.rows > 0) {
-            let (mut firsts, mut mixed) = (vec![None; count], vec![false; count]);
             let comparable =
                 |a: &usize, b: &usize| self.identifies([(*a, 1.0), (*b, -1.0)].into_iter());
-            let component = |level: usize| self.components[level] as usize;
-            for level in effect.range() {
-                let first = *firsts[component(level)].get_or_insert(level);
-                mixed[component(level)] |= !comparable(&first, &level);
-            }
-            let mut levels: Vec<usize> = effect.range().filter(|&l| mixed[component(l)]).collect();
+            let mut levels = self.in_mixed_components(effect.range(), count, comparable);
             let key = |level: usize| (self.components[level], self.probes[(level, 0)]);
             levels.sort_by(|&a, &b| key(a).0.cmp(&key(b).0).then(key(a).1.total_cmp(&key(b).1)));
             let mut moved: Vec<&[usize]> = Vec::new();
@@ -131,6 +127,23 @@ impl Parameters {
                 part.iter().for_each(|&level| self.components[level] = number);
             }
         }
+    }
+
+    /// Those of `levels` whose component, one of `count`, has two that are not `comparable`.
+    fn in_mixed_components(
+        &self,
+        levels: Range<usize>,
+        count: usize,
+        comparable: impl Fn(&usize, &usize) -> bool + Sync,
+    ) -> Vec<usize> {
+        let component = |level: usize| self.components[level] as usize;
+        let (mut firsts, mut mixed) = (vec![0; count], vec![false; count]);
+        levels.clone().rev().for_each(|level| firsts[component(level)] = level);
+        let apart = |level: &usize| !comparable(&firsts[component(*level)], level);
+        let strays =
+            map(blocks(levels.clone(), GRAIN), |run| run.filter(apart).collect::<Vec<_>>());
+        strays.flatten().for_each(|level| mixed[component(level)] = true);
+        levels.filter(|&level| mixed[component(level)]).collect()
     }
 
     /// Whether the data determine this weighted sum of levels, given that its weights on every

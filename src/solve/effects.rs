@@ -67,15 +67,15 @@ impl Effects {
     ) -> Result<(Self, Matrix)> {
         control.announce("solving for the effects");
         let structure = Structure::new(&block, references);
-        let components = structure.components(&block);
         let reduced = Reduced::new(block);
         let light = find_light(&reduced, &structure)?;
         let planner = Planner::new(&reduced);
-        let b = reduced.reduce(rhs, control)?;
-        let first = match solver {
-            Solver::Auto => planner.first(&reduced, rhs.cols + 1, control)?,
-            forced => forced,
+        let sides = || {
+            let sizes = rhs.squares(|level| reduced.block.weight(level).recip());
+            Ok((structure.components(&reduced.block), sizes, reduced.reduce(rhs, control)?))
         };
+        let (first, (components, sizes, b)) =
+            planner.first(&reduced, (solver, rhs.cols + 1), sides, control)?;
         let mut effects = Self {
             report: Report { solver: first, residual: 0.0, iterations: 0, reduced_order: b.rows },
             grounded: vec![false; reduced.eliminated().len()],
@@ -93,7 +93,6 @@ impl Effects {
             Solver::Iterative => effects.begin_iterating(&structure, &b, control)?,
             _ => None,
         };
-        let sizes = rhs.squares(|level| effects.block().weight(level).recip());
         let (mut x, residual) = match iterated {
             Some(solved) => solved,
             None => effects.begin_with_factor(structure.grounded.clone(), &b, &sizes, control)?,

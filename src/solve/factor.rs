@@ -73,7 +73,7 @@ impl Factor {
             let (s, ordering) = planner.analyse(reduced, control)?;
             control.reserve(planner.bytes(reduced, solver), "the sparse factor", SMALLER)?;
             let layout = Layout::new(&s.upper, ordering)?;
-            control.reserve(8 * layout.len() as u64, "the sparse factor", SMALLER)?;
+            control.reserve(8 * layout.numbers() as u64, "the sparse factor", SMALLER)?;
             let r = Panels::factor(s, layout, pivots, control)?;
             let dependent = free.filter(|&j| r.get(j, j).is_some_and(f64::is_infinite)).collect();
             return Ok((Self::Sparse(r), dependent));

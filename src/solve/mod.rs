@@ -11,6 +11,7 @@ mod bands;
 mod block;
 mod effects;
 mod factor;
+mod fronts;
 mod graph;
 mod inverse;
 mod iterative;
@@ -24,6 +25,7 @@ mod sweep;
 mod symbolic;
 #[cfg(test)]
 mod tests;
+mod tree;
 
 use serde::{Deserialize, Serialize};
 

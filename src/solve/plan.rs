@@ -17,6 +17,7 @@ use super::symbolic::{MOST_ENTRIES, Ordering};
 use crate::control::Control;
 use crate::error::Result;
 use crate::matrix::Sparse;
+use crate::parallel::both;
 
 pub(super) const SMALLER: &str = "the automatic or the iterative solver needs no such factor";
 pub(super) const FEWER: &str =
@@ -213,20 +214,22 @@ impl Planner {
         Ok((s, reduced.ordering.get_or_init(|| ordering)))
     }
 
-    /// Forms `S` and orders it, as far as each step is worth its cost when `sweeps` lie ahead.
+    /// Forms `S` if that is worth its cost when `sweeps` lie ahead, and says whether ordering it is.
     fn invest(
         &self,
         reduced: &Reduced,
         (sweeps, columns): (f64, usize),
-        rival: f64,
+        copies: u64,
         control: &Control,
-    ) -> Result<()> {
+    ) -> Result<bool> {
+        let dense = self.viable(reduced, Solver::Cholesky, (sweeps, columns), copies, control);
+        let (rival, sweeps) = (dense.unwrap_or(f64::MAX), sweeps.min(1e12));
         let (order, stake) =
             (reduced.order() as f64, || rival.min(sweeps * self.sweep(reduced, columns)));
         let ordering = |entries: f64| ORDER_LEVEL * order + ORDER_ENTRY * entries;
         if reduced.assembled.get().is_none() {
             if self.sparse_rows >= stake() || self.fills(reduced) {
-                return Ok(());
+                return Ok(false);
             }
             let entries = self.entries(reduced);
             let forming = self.sparse_rows + STORE_ENTRY * entries;
@@ -238,56 +241,82 @@ impl Planner {
                 || entries >= MOST_ENTRIES
                 || !control.fits(self.analysis_bytes(reduced))
             {
-                return Ok(());
+                return Ok(false);
             }
             self.assembled(reduced, control)?;
         }
         let border = order * (order - reduced.core_order() as f64);
         let entries = self.assembled(reduced, control)?.upper.indices.len() as f64 - border;
-        if ordering(entries) < stake() / 2.0 {
-            self.analyse(reduced, control)?;
-        }
-        Ok(())
+        Ok(ordering(entries) < stake() / 2.0)
     }
 
-    /// The cheapest factor that costs less than `sweeps` on `columns`, and of which `copies` fit.
-    fn cheapest(
+    /// The cost of a factor, if it is less than `sweeps` on `columns` and if `copies` of it fit.
+    fn viable(
         &self,
         reduced: &Reduced,
+        solver: Solver,
         (sweeps, columns): (f64, usize),
         copies: u64,
         control: &Control,
-    ) -> Result<Option<Solver>> {
-        let budget = || sweeps * self.sweep(reduced, columns);
-        let viable = |solver: Solver| {
-            let cost = self.cost(reduced, solver, columns);
-            let fits = || control.fits(copies.saturating_mul(self.bytes(reduced, solver)));
-            (cost < budget() && fits()).then_some((cost, solver))
-        };
-        if reduced.ordering.get().is_none() {
-            let rival = viable(Solver::Cholesky).map_or(f64::MAX, |(cost, _)| cost);
-            self.invest(reduced, (sweeps.min(1e12), columns), rival, control)?;
-        }
-        let candidates = [Solver::Cholesky, Solver::Sparse].into_iter().filter_map(viable);
-        Ok(candidates.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, solver)| solver))
+    ) -> Option<f64> {
+        let cost = self.cost(reduced, solver, columns);
+        let fits = || control.fits(copies.saturating_mul(self.bytes(reduced, solver)));
+        (cost < sweeps * self.sweep(reduced, columns) && fits()).then_some(cost)
     }
 
-    /// What `Solver::Auto` begins with.
-    pub(super) fn first(
+    /// The cheapest factor that is [`viable`](Self::viable).
+    fn cheapest(
         &self,
         reduced: &Reduced,
-        columns: usize,
+        work: (f64, usize),
+        copies: u64,
         control: &Control,
-    ) -> Result<Solver> {
+    ) -> Result<Option<Solver>> {
+        if reduced.ordering.get().is_none() && self.invest(reduced, work, copies, control)? {
+            self.analyse(reduced, control)?;
+        }
+        Ok(self.cheapest_known(reduced, work, copies, control))
+    }
+
+    /// The same with no further analysis.
+    fn cheapest_known(
+        &self,
+        reduced: &Reduced,
+        work: (f64, usize),
+        copies: u64,
+        control: &Control,
+    ) -> Option<Solver> {
+        let viable = |solver| Some((self.viable(reduced, solver, work, copies, control)?, solver));
+        let candidates = [Solver::Cholesky, Solver::Sparse].into_iter().filter_map(viable);
+        candidates.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, solver)| solver)
+    }
+
+    /// The solver to begin with, and the result of `meanwhile`. That is work for the other threads
+    /// during the ordering, which only one can do.
+    pub(super) fn first<T: Send>(
+        &self,
+        reduced: &Reduced,
+        (asked, columns): (Solver, usize),
+        meanwhile: impl Fn() -> Result<T> + Sync,
+        control: &Control,
+    ) -> Result<(Solver, T)> {
+        if asked != Solver::Auto {
+            return Ok((asked, meanwhile()?));
+        }
         // A factor this small takes less than the fixed costs of a fit, and serves every later
         // question.
         if self.cost(reduced, Solver::Cholesky, columns) < 3e5
             && control.fits(self.bytes(reduced, Solver::Cholesky))
         {
-            return Ok(Solver::Cholesky);
+            return Ok((Solver::Cholesky, meanwhile()?));
         }
-        let factor = self.cheapest(reduced, (FEWEST_SWEEPS, columns.max(1)), 1, control)?;
-        Ok(factor.unwrap_or(Solver::Iterative))
+        let work = (FEWEST_SWEEPS, columns.max(1));
+        let done = if self.invest(reduced, work, 1, control)? {
+            both(|| self.analyse(reduced, control), meanwhile)?.1
+        } else {
+            meanwhile()?
+        };
+        Ok((self.cheapest_known(reduced, work, 1, control).unwrap_or(Solver::Iterative), done))
     }
 
     /// The factor to turn to, if any, when an iteration has taken `steps` and expects `remaining`

@@ -1,32 +1,25 @@
 //! The sparse Cholesky factor of `S`, solves with it, and the inverse on its pattern.
 //!
-//! Each supernode is factored as a dense panel and then updates the panels that its pattern names.
-//! The selected inverse runs the same way backwards, for twice the flops.
+//! Each runs on the branches of the elimination tree side by side, and on its trunk in order. What a
+//! branch adds to the trunk it sums by itself, so the bits do not depend on the number of threads.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use faer::reborrow::{Reborrow, ReborrowMut};
-use faer::{MatMut, MatRef};
-
 use super::assemble::Assembled;
 use super::factor::Pivots;
-use super::symbolic::{Layout, Supernode};
+use super::fronts::{Fronts, NARROW, Triangular, add_rows};
+use super::symbolic::Layout;
+use super::tree::{Branch, Tree};
 use crate::control::Control;
 use crate::error::Result;
-use crate::linalg::{
-    Part, add_product, factor_rows, invert_rows, mirror, solve_transposed, solve_upper,
-};
-use crate::matrix::panel::Row;
 use crate::matrix::{Matrix, Sparse, zeroed};
-use crate::parallel::{blocks, each, map, split};
+use crate::parallel::{blocks, each, map, split, try_each};
 
-/// The most rows of an update that are held at once.
-const UPDATE_ROWS: usize = 192;
 /// Right-hand sides are solved for in independent groups of this many.
 const GROUP: usize = 48;
-/// The fewest columns in a group: one vector.
-const NARROW: usize = 4;
+/// The rows of `S` whose entries a thread looks up at a time.
+const LOOKUP_ROWS: usize = 1024;
 
 /// Values on the pattern of a factor: those of the factor itself, or of the inverse.
 pub(super) struct Panels {
@@ -34,31 +27,48 @@ pub(super) struct Panels {
     values: Vec<f64>,
 }
 
-fn panel<'a>(node: &Supernode, values: &'a mut [f64]) -> MatMut<'a, f64> {
-    MatMut::from_row_major_slice_mut(
-        &mut values[node.values.clone()],
-        node.rows.len(),
-        node.width(),
-    )
+fn whole<'a>(tree: &'a Tree, values: &'a mut [f64]) -> Fronts<'a> {
+    Fronts { tree, first: 0, values, boundary: &mut [] }
 }
 
-/// Reuses a matrix as zeros of another shape.
-fn clear(matrix: &mut Matrix, rows: usize, cols: usize) -> MatMut<'_, f64> {
-    matrix.data.resize(0);
-    matrix.data.resize(rows * cols);
-    (matrix.rows, matrix.cols) = (rows, cols);
-    matrix.view_mut()
+/// Each branch's part of the values.
+fn by_branch<'a>(branches: &[Branch], mut values: &'a mut [f64]) -> Vec<&'a mut [f64]> {
+    let mut passed = 0;
+    let own = |branch: &Branch| {
+        let start = branch.values.start - std::mem::replace(&mut passed, branch.values.end);
+        values.split_off_mut(..start + branch.values.len())?.get_mut(start..)
+    };
+    branches.iter().filter_map(own).collect()
 }
 
-/// Whether plain loops solve through a supernode sooner than dense products could be set up.
-fn is_small(node: &Supernode, x: &Matrix) -> bool {
-    x.cols == NARROW && node.values.len() <= 1 << 14
-}
-
-fn add_rows(from: &Matrix, rows: impl Iterator<Item = usize>, to: &mut Matrix) {
-    for (i, row) in rows.enumerate() {
-        to.row_mut(row).iter_mut().zip(from.row(i)).for_each(|(to, from)| *to += from);
+impl Branch {
+    fn fronts<'a>(&'a self, values: &'a mut [f64], boundary: &'a mut Matrix) -> Fronts<'a> {
+        Fronts { tree: &self.tree, first: 0, values, boundary: &mut boundary.data }
     }
+
+    /// The branch's rows of `x`, above zeros for its boundary.
+    fn take_rows(&self, x: &Matrix) -> Matrix {
+        let mut own = Matrix::zeros(self.rows.len() + self.boundary.len(), x.cols);
+        let rows = &x.data[self.rows.start * x.cols..self.rows.end * x.cols];
+        own.data[..rows.len()].copy_from_slice(rows);
+        own
+    }
+
+    fn add_boundary_rows(&self, own: &Matrix, x: &mut Matrix) {
+        add_rows((own, self.rows.len()), self.boundary.iter().map(|&row| row as usize), x);
+    }
+}
+
+/// The entries of `S` in the places of its factor's.
+fn spread(s: &Assembled, layout: &Layout) -> Vec<f64> {
+    let slot = |j: usize, l: usize| layout.slot(j, l).expect("the factor covers the matrix");
+    let slots = map(blocks(0..s.diagonal.len(), LOOKUP_ROWS), |rows| {
+        rows.flat_map(|j| s.upper.entries(j).map(move |(l, _)| slot(j, l))).collect::<Vec<_>>()
+    });
+    let mut values = zeroed(layout.tree.len());
+    slots.flatten().zip(&s.upper.values).for_each(|(slot, &entry)| values[slot] = entry);
+    s.diagonal.iter().enumerate().for_each(|(j, &entry)| values[slot(j, j)] = entry);
+    values
 }
 
 impl Panels {
@@ -68,57 +78,28 @@ impl Panels {
         pivots: &Pivots,
         control: &Control,
     ) -> Result<Self> {
-        let order = s.diagonal.len();
-        let mut values = zeroed(layout.len());
+        let (order, mut values) = (s.diagonal.len(), spread(s, &layout));
         let (mut least, mut probes) =
             (vec![0.0; order], Matrix::zeros(order, pivots.probe_count()));
         for (j, &position) in layout.positions.iter().enumerate() {
             least[position as usize] = pivots.least(j);
             pivots.probe(j, s.diagonal[j], probes.row_mut(position as usize));
-            let (levels, entries) = s.upper.row(j);
-            let right = levels.iter().map(|&l| l as usize).zip(entries);
-            for (l, &entry) in right.chain([(j, &s.diagonal[j])]) {
-                values[layout.slot(j, l).expect("the factor covers the matrix")] = entry;
-            }
         }
-        let (mut update, mut places) = (Matrix::default(), Vec::new());
-        for node in &layout.nodes {
-            let (own, pattern) = (node.rows.clone(), layout.pattern(node));
-            let (done, later) = values.split_at_mut(node.values.end);
-            let mut rows = panel(node, done);
-            let carried = probes.view_mut().subrows_mut(own.start, own.len());
-            factor_rows(rows.rb_mut(), &least[own.clone()], carried, control)?;
-            let right = rows.rb().get(.., own.len()..);
-            if probes.cols > 0 {
-                let factors = (right.transpose(), probes.view().subrows(own.start, own.len()));
-                let out = clear(&mut update, pattern.len(), probes.cols);
-                add_product(out, Part::All, -1.0, factors, control)?;
-                add_rows(&update, pattern.iter().map(|&row| row as usize), &mut probes);
-            }
-            for start in (0..pattern.len()).step_by(UPDATE_ROWS) {
-                let (columns, right) = (&pattern[start..], right.get(.., start..));
-                let count = UPDATE_ROWS.min(columns.len());
-                let out = clear(&mut update, count, columns.len());
-                add_product(
-                    out,
-                    Part::All,
-                    -1.0,
-                    (right.get(.., ..count).transpose(), right),
-                    control,
-                )?;
-                let mut first = 0;
-                while first < count {
-                    let (target, owned) = layout.locate(&columns[first..], &mut places);
-                    let to = &mut later[target.values.start - node.values.end..];
-                    for i in 0..owned.min(count - first) {
-                        let to = &mut to[places[i] * target.width()..];
-                        let from = &update.row(first + i)[first + i..];
-                        places[i..].iter().zip(from).for_each(|(&place, from)| to[place] += from);
-                    }
-                    first += owned;
-                }
-            }
+        let parts = layout.branches.iter().zip(by_branch(&layout.branches, &mut values));
+        let factor_branch = |(branch, values): (&Branch, _)| {
+            let mut update = Matrix::zeros(branch.boundary.len(), branch.boundary.len());
+            let mut carried = branch.take_rows(&probes);
+            let tests = (&least[branch.rows.clone()], &mut carried);
+            branch.fronts(values, &mut update).factor(branch.own(), tests, control)?;
+            Ok((update, carried))
+        };
+        let updates = map(parts, factor_branch).collect::<Result<Vec<_>>>()?;
+        let mut trunk = whole(&layout.tree, &mut values);
+        for (branch, (mut update, carried)) in layout.branches.iter().zip(updates) {
+            trunk.add(&mut update, &branch.boundary, &mut Vec::new());
+            branch.add_boundary_rows(&carried, &mut probes);
         }
+        trunk.factor(layout.trunk(), (&least, &mut probes), control)?;
         Ok(Self { layout: Arc::new(layout), values })
     }
 
@@ -131,23 +112,8 @@ impl Panels {
         self.layout.slot(j, l).map(|slot| self.values[slot])
     }
 
-    /// A supernode's own triangle, and its columns to the right.
-    fn parts(&self, node: &Supernode) -> (MatRef<'_, f64>, MatRef<'_, f64>) {
-        let (values, rows) = (&self.values[node.values.clone()], node.rows.len());
-        MatRef::from_row_major_slice(values, rows, node.width()).split_at_col(rows)
-    }
-
-    /// The diagonal entry at a position of a supernode, and the positions and entries to its right.
-    #[inline(always)]
-    fn row(&self, node: &Supernode, position: usize) -> (f64, impl Iterator<Item = (usize, f64)>) {
-        let i = position - node.rows.start;
-        let row = &self.values[node.values.start + i * node.width()..][i..node.width()];
-        let (own, right) = row[1..].split_at(node.rows.end - position - 1);
-        let pattern = self.layout.pattern(node).iter().map(|&j| j as usize);
-        (
-            row[0],
-            (position + 1..).zip(own.iter().copied()).chain(pattern.zip(right.iter().copied())),
-        )
+    fn triangular(&self) -> Triangular<'_> {
+        Triangular { tree: &self.layout.tree, values: &self.values }
     }
 
     /// Overwrites `x` with `S⁻ x`.
@@ -160,75 +126,42 @@ impl Panels {
                 group.row_mut(position as usize)[..cols]
                     .copy_from_slice(&x.row(j)[start..][..cols]);
             }
-            self.forward(self.layout.nodes.iter(), |position| position, &mut group, control)?;
-            self.backward(&mut group, control)?;
-            Ok((start, group))
+            self.solve_in_order(&mut group, control).map(|()| group)
         };
-        let groups: Vec<(usize, Matrix)> =
+        let groups: Vec<Matrix> =
             map((0..x.cols).step_by(GROUP), solve_group).collect::<Result<_>>()?;
-        for (start, group) in groups {
-            let cols = GROUP.min(x.cols - start);
-            for (j, &position) in positions.iter().enumerate() {
-                x.row_mut(j)[start..][..cols]
-                    .copy_from_slice(&group.row(position as usize)[..cols]);
+        x.update_rows(|j, row| {
+            for (part, group) in row.chunks_mut(GROUP).zip(&groups) {
+                part.copy_from_slice(&group.row(positions[j] as usize)[..part.len()]);
             }
-        }
+        });
         Ok(())
     }
 
-    /// Applies `R⁻ᵀ` through some supernodes. `row_of` gives the row of `x` that holds a position.
-    fn forward<'a>(
-        &self,
-        nodes: impl Iterator<Item = &'a Supernode>,
-        row_of: impl Fn(usize) -> usize,
-        x: &mut Matrix,
-        control: &Control,
-    ) -> Result<()> {
-        let mut update = Matrix::default();
-        for node in nodes {
-            if is_small(node, x) {
-                let place = |position| NARROW * row_of(position);
-                for i in node.rows.clone() {
-                    let (diagonal, right) = self.row(node, i);
-                    let own = Row::<NARROW>::read(&x.data, place(i)).over(diagonal);
-                    own.write(&mut x.data, place(i));
-                    right.for_each(|(j, entry)| {
-                        let mut later = Row::read(&x.data, place(j));
-                        later.add(-entry, &own);
-                        later.write(&mut x.data, place(j));
-                    });
-                }
-                continue;
+    /// The same for rows in the order of elimination.
+    fn solve_in_order(&self, x: &mut Matrix, control: &Control) -> Result<()> {
+        let branches = &self.layout.branches;
+        let part = |b: usize| Triangular {
+            tree: &branches[b].tree,
+            values: &self.values[branches[b].values.clone()],
+        };
+        let forward = |(b, branch): (usize, &Branch)| {
+            let mut own = branch.take_rows(x);
+            part(b).forward(branch.own(), |position| position, &mut own, control).map(|()| own)
+        };
+        let mut own = map(branches.iter().enumerate(), forward).collect::<Result<Vec<_>>>()?;
+        branches.iter().zip(&own).for_each(|(branch, own)| branch.add_boundary_rows(own, x));
+        self.triangular().forward(self.layout.trunk(), |position| position, x, control)?;
+        self.triangular().backward(self.layout.trunk(), x, control)?;
+        try_each(branches.iter().zip(&mut own).enumerate(), |(b, (branch, own))| {
+            for (i, &position) in (branch.rows.len()..).zip(&branch.boundary) {
+                own.row_mut(i).copy_from_slice(x.row(position as usize));
             }
-            let ((triangle, right), pattern) = (self.parts(node), self.layout.pattern(node));
-            let out = clear(&mut update, pattern.len(), x.cols);
-            let mut own = x.view_mut().subrows_mut(row_of(node.rows.start), node.rows.len());
-            solve_transposed(triangle, own.rb_mut(), control)?;
-            add_product(out, Part::All, -1.0, (right.transpose(), own.rb()), control)?;
-            add_rows(&update, pattern.iter().map(|&position| row_of(position as usize)), x);
-        }
-        Ok(())
-    }
-
-    fn backward(&self, x: &mut Matrix, control: &Control) -> Result<()> {
-        let mut known = Vec::new();
-        for node in self.layout.nodes.iter().rev() {
-            if is_small(node, x) {
-                for i in node.rows.clone().rev() {
-                    let (diagonal, right) = self.row(node, i);
-                    let mut own = Row::<NARROW>::read(&x.data, NARROW * i);
-                    right.for_each(|(j, entry)| own.add(-entry, &Row::read(&x.data, NARROW * j)));
-                    own.over(diagonal).write(&mut x.data, NARROW * i);
-                }
-                continue;
-            }
-            let ((triangle, right), pattern) = (self.parts(node), self.layout.pattern(node));
-            known.clear();
-            pattern.iter().for_each(|&position| known.extend_from_slice(x.row(position as usize)));
-            let known = MatRef::from_row_major_slice(&known, pattern.len(), x.cols);
-            let mut own = x.view_mut().subrows_mut(node.rows.start, node.rows.len());
-            add_product(own.rb_mut(), Part::All, -1.0, (right, known), control)?;
-            solve_upper(triangle, own, control)?;
+            part(b).backward(branch.own(), own, control)
+        })?;
+        for (Branch { rows, .. }, own) in branches.iter().zip(own) {
+            x.data[rows.start * own.cols..rows.end * own.cols]
+                .copy_from_slice(&own.data[..rows.len() * own.cols]);
         }
         Ok(())
     }
@@ -243,20 +176,20 @@ impl Panels {
         rows: &Matrix,
         control: &Control,
     ) -> Result<Matrix> {
-        let layout = &*self.layout;
-        let mut waiting: BTreeSet<u32> =
-            levels.iter().map(|&j| layout.owners[layout.positions[j] as usize]).collect();
-        let (mut reached, mut starts, mut count) = (Vec::new(), vec![0; layout.nodes.len()], 0);
+        let Layout { tree, positions, .. } = &*self.layout;
+        let mut waiting: BTreeSet<usize> =
+            levels.iter().map(|&j| tree.owners[positions[j] as usize] as usize).collect();
+        let (mut reached, mut starts, mut count) = (Vec::new(), vec![0; tree.nodes.len()], 0);
         while let Some(index) = waiting.pop_first() {
-            let node = &layout.nodes[index as usize];
-            waiting.extend(layout.pattern(node).first().map(|&next| layout.owners[next as usize]));
-            starts[index as usize] = count;
+            let node = &tree.nodes[index];
+            waiting.extend(tree.parent(node));
+            starts[index] = count;
             count += node.rows.len();
             reached.push(node);
         }
         let row_of = |position: usize| {
-            let index = layout.owners[position] as usize;
-            starts[index] + position - layout.nodes[index].rows.start
+            let index = tree.owners[position] as usize;
+            starts[index] + position - tree.nodes[index].rows.start
         };
         control.reserve(
             8 * (count * rows.cols) as u64,
@@ -264,39 +197,31 @@ impl Panels {
             "use smaller clusters",
         )?;
         let mut x = Matrix::zeros(count, rows.cols);
-        add_rows(rows, levels.iter().map(|&j| row_of(layout.positions[j] as usize)), &mut x);
-        self.forward(reached.into_iter(), row_of, &mut x, control)?;
+        add_rows((rows, 0), levels.iter().map(|&j| row_of(positions[j] as usize)), &mut x);
+        self.triangular().forward(reached.into_iter(), row_of, &mut x, control)?;
         Ok(x)
     }
 
     /// `S⁻` on the pattern of this factor.
     pub(super) fn invert(&self, control: &Control) -> Result<Self> {
-        let layout = &*self.layout;
-        let mut values = self.values.clone();
-        let (mut later, mut places) = (Matrix::default(), Vec::new());
-        for node in layout.nodes.iter().rev() {
-            let pattern = layout.pattern(node);
-            clear(&mut later, pattern.len(), pattern.len());
-            let mut first = 0;
-            while first < pattern.len() {
-                let (source, owned) = layout.locate(&pattern[first..], &mut places);
-                for i in 0..owned {
-                    let from = &values[source.values.start + places[i] * source.width()..];
-                    let to = &mut later.row_mut(first + i)[first + i..];
-                    to.iter_mut().zip(&places[i..]).for_each(|(to, &place)| *to = from[place]);
-                }
-                first += owned;
-            }
-            mirror(later.view_mut());
-            invert_rows(panel(node, &mut values), later.view(), control)?;
+        let (layout, mut values) = (&*self.layout, self.values.clone());
+        let mut trunk = whole(&layout.tree, &mut values);
+        trunk.invert(layout.trunk(), control)?;
+        let mut boundaries = vec![Matrix::default(); layout.branches.len()];
+        for (branch, known) in layout.branches.iter().zip(&mut boundaries) {
+            trunk.gather(known, &branch.boundary, &mut Vec::new());
         }
+        let parts = by_branch(&layout.branches, &mut values).into_iter().zip(boundaries);
+        try_each(layout.branches.iter().zip(parts), |(branch, (values, mut known))| {
+            branch.fronts(values, &mut known).invert(branch.own(), control)
+        })?;
         Ok(Self { layout: Arc::clone(&self.layout), values })
     }
 
     /// These values at the entries of `pattern`.
     pub(super) fn restrict(&self, pattern: &Sparse) -> Assembled {
         let entry = |j: usize, l: usize| self.get(j, l).expect("the factor covers the matrix");
-        let (mut upper, runs) = (pattern.clone(), || blocks(0..pattern.rows(), 1024));
+        let (mut upper, runs) = (pattern.clone(), || blocks(0..pattern.rows(), LOOKUP_ROWS));
         let lengths = runs().map(|rows| pattern.starts[rows.end] - pattern.starts[rows.start]);
         each(runs().zip(split(&mut upper.values, lengths)), |(rows, values)| {
             let entries = rows.flat_map(|j| pattern.entries(j).map(move |(l, _)| entry(j, l)));

@@ -3,13 +3,12 @@
 //! The core is ordered by approximate minimum degree. The border is linked to everything, so it
 //! would only blur the degrees: it is left out of the analysis and comes last.
 
-use std::ops::Range;
-
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::sparse::linalg::amd;
 use faer::sparse::linalg::cholesky::{simplicial, supernodal};
 use faer::sparse::{FaerError, SymbolicSparseColMatRef};
 
+use super::tree::{Branch, Supernode, Tree};
 use crate::error::{Error, Result};
 use crate::matrix::Sparse;
 
@@ -91,38 +90,35 @@ impl Ordering {
     }
 }
 
-/// Consecutive rows of the factor that share a pattern, stored as one dense panel.
-pub(super) struct Supernode {
-    pub(super) rows: Range<usize>,
-    /// The part of `Layout::columns` that lists the panel's columns to the right of its own.
-    pattern: Range<usize>,
-    /// Where the panel lies among the factor's values.
-    pub(super) values: Range<usize>,
-}
-
-impl Supernode {
-    pub(super) fn width(&self) -> usize {
-        self.rows.len() + self.pattern.len()
+/// The nodes of a forest with each subtree in one run, which minimum degree does not quite give.
+///
+/// A parent comes after its children, and that of a root is the number of nodes.
+fn postorder(parents: &[usize]) -> Vec<usize> {
+    let mut sizes = vec![1; parents.len() + 1];
+    parents.iter().enumerate().for_each(|(node, &parent)| sizes[parent] += sizes[node]);
+    // Where the children of each node end that have no place yet.
+    let (mut ends, mut order) = (vec![parents.len(); sizes.len()], vec![0; parents.len()]);
+    for (node, &parent) in parents.iter().enumerate().rev() {
+        ends[node] = ends[parent] - 1;
+        ends[parent] -= sizes[node];
+        order[ends[node]] = node;
     }
+    order
 }
 
 pub(super) struct Layout {
     pub(super) positions: Vec<u32>,
-    pub(super) nodes: Vec<Supernode>,
-    /// The supernode of each position.
-    pub(super) owners: Vec<u32>,
-    columns: Vec<u32>,
+    pub(super) tree: Tree,
+    pub(super) branches: Vec<Branch>,
     core: usize,
 }
 
 impl Layout {
     pub(super) fn new(upper: &Sparse, ordering: &Ordering) -> Result<Self> {
         let (core, order) = (ordering.core, upper.cols);
-        let positions = ordering.positions.clone();
-        let mut layout =
-            Self { positions, nodes: Vec::new(), owners: Vec::new(), columns: Vec::new(), core };
+        let (mut positions, mut tree) = (ordering.positions.clone(), Tree::default());
         if core == 0 {
-            return Ok(layout);
+            return Ok(Self { positions, tree, branches: Vec::new(), core });
         }
         let (starts, rows) = ordering.permute(upper);
         let pattern =
@@ -131,86 +127,65 @@ impl Layout {
         let mut scratch = MemBuffer::new(scratch);
         let stack = MemStack::new(&mut scratch);
         let (mut parents, mut counts) = (vec![0; core], vec![0; core]);
-        let tree =
+        let columns =
             simplicial::prefactorize_symbolic_cholesky(&mut parents, &mut counts, pattern, stack);
         let symbolic = supernodal::factorize_supernodal_symbolic_cholesky(
             pattern,
-            tree,
+            columns,
             &counts,
             stack,
             Default::default(),
         )
         .map_err(failed)?;
-        for (index, &end) in symbolic.supernode_end().iter().enumerate() {
-            let node = symbolic.supernode(index);
-            layout.push(node.start()..end, node.pattern().iter().copied().chain(core..order));
+        let ends = symbolic.supernode_end();
+        let parent = |node: usize| {
+            let next = symbolic.supernode(node).pattern().first();
+            next.map_or(ends.len(), |next| ends.partition_point(|end| end <= next))
+        };
+        let nodes = postorder(&(0..ends.len()).map(parent).collect::<Vec<_>>());
+        let rows = |node: usize| symbolic.supernode(node).start()..ends[node];
+        let mut moved: Vec<usize> = (0..order).collect();
+        nodes.iter().flat_map(|&node| rows(node)).zip(0..).for_each(|(from, to)| moved[from] = to);
+        positions.iter_mut().for_each(|position| *position = moved[*position as usize] as u32);
+        for node in nodes {
+            // A pattern lies on the path to the root, so it stays in ascending order.
+            let pattern = symbolic.supernode(node).pattern().iter().map(|&column| moved[column]);
+            let first = moved[rows(node).start];
+            tree.push(first..first + rows(node).len(), pattern.chain(core..order));
         }
         if core < order {
-            layout.push(core..order, std::iter::empty());
+            tree.push(core..order, std::iter::empty());
         }
-        Ok(layout)
+        Ok(Self { positions, branches: tree.branches(), tree, core })
     }
 
-    fn push(&mut self, rows: Range<usize>, pattern: impl Iterator<Item = usize>) {
-        let (first, start) = (self.columns.len(), self.len());
-        self.columns.extend(pattern.map(|column| column as u32));
-        let pattern = first..self.columns.len();
-        let values = start..start + rows.len() * (rows.len() + pattern.len());
-        self.owners.resize(rows.end, self.nodes.len() as u32);
-        self.nodes.push(Supernode { rows, pattern, values });
+    /// The supernodes that no branch has, in order.
+    pub(super) fn trunk(&self) -> impl DoubleEndedIterator<Item = &Supernode> {
+        let (branches, nodes) = (&self.branches, &self.tree.nodes);
+        (0..=branches.len()).flat_map(move |next| {
+            let start = branches[..next].last().map_or(0, |branch| branch.nodes.end);
+            &nodes[start..branches.get(next).map_or(nodes.len(), |branch| branch.nodes.start)]
+        })
     }
 
-    /// The number of values in all panels.
-    pub(super) fn len(&self) -> usize {
-        self.nodes.last().map_or(0, |node| node.values.end)
-    }
-
-    pub(super) fn pattern(&self, node: &Supernode) -> &[u32] {
-        &self.columns[node.pattern.clone()]
-    }
-
-    pub(super) fn owner(&self, position: u32) -> &Supernode {
-        &self.nodes[self.owners[position as usize] as usize]
+    /// The most numbers that are held at once while the factor is made.
+    pub(super) fn numbers(&self) -> usize {
+        self.branches.iter().map(|branch| branch.tree.len() - branch.values.len()).sum::<usize>()
+            + self.tree.len()
     }
 
     /// Where the entry for two levels is stored, if the factor has one.
     pub(super) fn slot(&self, j: usize, l: usize) -> Option<usize> {
         let (a, b) = (self.positions[j], self.positions[l]);
         let (row, column) = (a.min(b), a.max(b));
-        let node = self.owner(row);
+        let node = self.tree.owner(row);
         let within = if (column as usize) < node.rows.end {
             column as usize - node.rows.start
         } else if column as usize >= self.core {
             node.width() - (self.positions.len() - column as usize)
         } else {
-            node.rows.len() + self.pattern(node).binary_search(&column).ok()?
+            node.rows.len() + self.tree.pattern(node).binary_search(&column).ok()?
         };
         Some(node.values.start + (row as usize - node.rows.start) * node.width() + within)
-    }
-
-    /// Finds `columns`, a tail of some supernode's pattern, in the panel that owns the first of
-    /// them.
-    ///
-    /// Returns that supernode and how many of the columns are its own rows.
-    pub(super) fn locate(&self, columns: &[u32], places: &mut Vec<usize>) -> (&Supernode, usize) {
-        let node = self.owner(columns[0]);
-        let own = columns.partition_point(|&column| (column as usize) < node.rows.end);
-        places.clear();
-        places.extend(columns[..own].iter().map(|&column| column as usize - node.rows.start));
-        let pattern = self.pattern(node);
-        let dense = pattern.len() < 8 * (columns.len() - own);
-        let mut at = 0;
-        for &column in &columns[own..] {
-            if dense {
-                while pattern[at] < column {
-                    at += 1;
-                }
-            } else {
-                at += pattern[at..].partition_point(|&other| other < column);
-            }
-            places.push(node.rows.len() + at);
-            at += 1;
-        }
-        (node, own)
     }
 }

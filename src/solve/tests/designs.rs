@@ -66,6 +66,18 @@ impl Design {
         Self::new("a panel", (0..workers * years).map(row))
     }
 
+    /// Markets of `firms` each. With `linked`, a few workers join each market to the next. With
+    /// `aged`, a further effect has a trend that the others explain, though the pattern hides it.
+    pub(super) fn markets(count: usize, firms: usize, linked: bool, aged: bool) -> Self {
+        let row = |i: usize| {
+            let (worker, crosses) = (i / 4, linked && i % 194 == 0);
+            let market = (worker + usize::from(crosses)) % count;
+            let (firm, year) = (market * firms + draw(i, 0, firms), draw(i, 1, 3));
+            [worker, firm, year].into_iter().chain(aged.then_some(firm % 4 + year)).collect()
+        };
+        Self::new("markets", (0..6 * count * firms).map(row))
+    }
+
     /// Firms in a line, each linked to the next by one worker.
     pub(super) fn chain(firms: usize) -> Self {
         let movers = (0..firms - 1).flat_map(|i| [vec![i, i], vec![i, i + 1]]);

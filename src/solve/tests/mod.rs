@@ -114,6 +114,33 @@ fn designs_large_enough_for_lanes_and_wide_supernodes() {
 }
 
 #[test]
+fn a_factor_in_branches_equals_the_dense_one_on_any_threads() {
+    let control = Control::default();
+    let answers = |design: &Design, solver, threads| {
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+        pool.install(|| {
+            let (effects, solution) = design.solve(&design.rhs(3), solver);
+            let inverse = effects.inverse_on_pattern(&control).unwrap();
+            let entries: Vec<f64> = designs::entries(&inverse).map(|entry| entry.2).collect();
+            let many = effects.solve(&design.rhs(50), &control).unwrap();
+            (effects.grounded().to_vec(), [solution.data.to_vec(), many.data.to_vec(), entries])
+        })
+    };
+    for (linked, aged) in [(true, false), (false, false), (true, true)] {
+        let design = Design::markets(60, 40, linked, aged);
+        let reduced = reduced::Reduced::new(design.block());
+        let (s, order) = plan::Planner::new(&reduced).analyse(&reduced, &control).unwrap();
+        let layout = symbolic::Layout::new(&s.upper, order).unwrap();
+        assert!(layout.branches.len() > 8 && layout.trunk().count() > 0);
+
+        let (sparse, dense) =
+            (answers(&design, Solver::Sparse, 3), answers(&design, Solver::Cholesky, 2));
+        assert!(sparse == answers(&design, Solver::Sparse, 1) && sparse.0 == dense.0);
+        sparse.1.iter().zip(&dense.1).for_each(|(a, b)| assert_close(a, b, 1e-9, "branches"));
+    }
+}
+
+#[test]
 fn bands_that_are_mostly_zeros() {
     let design = Design::random(8, 30_000, &[1_100, 530, 70]).weighted(10.0);
     let (reduced, control) = (reduced::Reduced::new(design.block()), Control::default());
