@@ -92,11 +92,11 @@ class Fit(MakeTablesHooks):
 
     def coef(self) -> dict[str, float]:
         """The estimates of the regressors that were kept, by term."""
-        return self._by_term("estimate")
+        return {term: estimate for term, estimate, _ in self._state.core.estimates()}
 
     def se(self) -> dict[str, float]:
         """The standard errors, by term."""
-        return self._by_term("std_error")
+        return {term: error for term, _, error in self._state.core.estimates()}
 
     def tstat(self) -> dict[str, float]:
         """The t statistics, by term."""

@@ -44,13 +44,13 @@ impl<const W: usize> Strip<'_, W> {
                         for i in 0..len.min(BLOCK) {
                             let mut sums = start;
                             add(i, width, &mut sums);
-                            sums.write(out, i * width);
+                            sums.put(out, i, width);
                         }
                     } else {
                         for i in 0..len.min(BLOCK) {
-                            let mut sums = Row::read(out, i * width);
+                            let mut sums = Row::at(out, i, width);
                             add(i, width, &mut sums);
-                            sums.write(out, i * width);
+                            sums.put(out, i, width);
                         }
                     }
                 })
@@ -81,7 +81,7 @@ impl<const W: usize> Strip<'_, W> {
             #[inline(always)]
             move |i, width, sums| {
                 for (table, codes) in &terms {
-                    sums.add(1.0, &Row::read(table, codes[i] as usize * width));
+                    sums.add(1.0, &Row::at(table, codes[i] as usize, width));
                 }
             },
         );
@@ -95,7 +95,7 @@ impl<const W: usize> Strip<'_, W> {
     ) {
         self.update(
             #[inline(always)]
-            move |i, width, sums| sums.add(scales[i], &Row::read(table, codes[i] as usize * width)),
+            move |i, width, sums| sums.add(scales[i], &Row::at(table, codes[i] as usize, width)),
         );
     }
 

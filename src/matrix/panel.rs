@@ -25,6 +25,26 @@ impl<const W: usize> Row<W> {
         row
     }
 
+    /// The first `W` values of row `i`, in a table of `width` values to a row.
+    #[inline(always)]
+    pub(crate) fn at(values: &[f64], i: usize, width: usize) -> Self {
+        if W <= 4 && width == W {
+            Self(values.as_chunks().0[i])
+        } else {
+            Self::read(values, i * width)
+        }
+    }
+
+    /// Writes what [`Self::at`] reads.
+    #[inline(always)]
+    pub(crate) fn put(&self, values: &mut [f64], i: usize, width: usize) {
+        if W <= 4 && width == W {
+            values.as_chunks_mut().0[i] = self.0;
+        } else {
+            self.write(values, i * width);
+        }
+    }
+
     #[inline(always)]
     pub(crate) fn write(&self, values: &mut [f64], at: usize) {
         values[at..at + W].copy_from_slice(&self.0);

@@ -4,17 +4,18 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::Weights;
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Sparse {
     pub(crate) cols: usize,
     /// Row `i` holds the entries `starts[i]..starts[i + 1]`.
     pub(crate) starts: Vec<usize>,
     pub(crate) indices: Vec<u32>,
-    /// One for each entry, unless rows share them. Then there are fewer: a run of ones, which every
-    /// row of ones reads, and the values of the other rows.
+    /// One for each entry, unless there are counts.
     pub(crate) values: Vec<f64>,
-    /// Where each row's values begin, if rows share them. Empty if they all begin at zero.
-    pub(crate) firsts: Vec<u32>,
+    /// One for each entry, or none. If there are fewer, they are ones, which every row reads.
+    counts: Vec<u8>,
 }
 
 impl Sparse {
@@ -24,7 +25,22 @@ impl Sparse {
         indices: Vec<u32>,
         values: Vec<f64>,
     ) -> Self {
-        Self { cols, starts, indices, values, firsts: Vec::new() }
+        Self { cols, starts, indices, values, counts: Vec::new() }
+    }
+
+    pub(crate) fn counted(
+        cols: usize,
+        starts: Vec<usize>,
+        indices: Vec<u32>,
+        counts: Vec<u8>,
+    ) -> Self {
+        Self { cols, starts, indices, values: Vec::new(), counts }
+    }
+
+    /// A table whose entries are all one.
+    pub(crate) fn ones(cols: usize, starts: Vec<usize>, indices: Vec<u32>) -> Self {
+        let longest = starts.windows(2).map(|ends| ends[1] - ends[0]).max().unwrap_or(0);
+        Self::counted(cols, starts, indices, vec![1; longest])
     }
 
     pub(crate) fn rows(&self) -> usize {
@@ -32,20 +48,18 @@ impl Sparse {
     }
 
     #[inline(always)]
-    pub(crate) fn row(&self, i: usize) -> (&[u32], &[f64]) {
-        let entries = self.starts[i]..self.starts[i + 1];
-        let first = if self.shares_values() {
-            self.firsts.get(i).map_or(0, |&first| first as usize)
-        } else {
-            entries.start
-        };
-        let indices = &self.indices[entries];
-        (indices, &self.values[first..first + indices.len()])
+    pub(crate) fn columns(&self, i: usize) -> &[u32] {
+        &self.indices[self.starts[i]..self.starts[i + 1]]
     }
 
     #[inline(always)]
-    fn shares_values(&self) -> bool {
-        self.values.len() < self.indices.len()
+    pub(crate) fn row(&self, i: usize) -> (&[u32], Weights<'_>) {
+        let (indices, first) = (self.columns(i), self.starts[i]);
+        if self.counts.is_empty() {
+            return (indices, Weights::Floats(&self.values[first..][..indices.len()]));
+        }
+        let first = if self.counts.len() < self.indices.len() { 0 } else { first };
+        (indices, Weights::Counts(&self.counts[first..][..indices.len()]))
     }
 
     pub(crate) fn empty(rows: usize, cols: usize) -> Self {
@@ -55,15 +69,15 @@ impl Sparse {
     #[inline(always)]
     pub(crate) fn entries(&self, i: usize) -> impl Iterator<Item = (usize, f64)> + Clone {
         let (indices, values) = self.row(i);
-        indices.iter().zip(values).map(|(&j, &value)| (j as usize, value))
+        indices.iter().zip(values.iter()).map(|(&j, value)| (j as usize, value))
     }
 
     pub(crate) fn bytes(&self) -> u64 {
-        let narrow = self.indices.len() + self.firsts.len();
-        (8 * (self.starts.len() + self.values.len()) + 4 * narrow) as u64
+        let floats = self.starts.len() + self.values.len();
+        (8 * floats + 4 * self.indices.len() + self.counts.len()) as u64
     }
 
-    /// Appends a row.
+    /// Appends a row to a table of floats.
     pub(crate) fn push(&mut self, entries: impl IntoIterator<Item = (usize, f64)>) {
         for (j, value) in entries {
             self.indices.push(j as u32);
@@ -74,20 +88,20 @@ impl Sparse {
 
     /// Adds a matrix of the same shape, in place: entries move once, from the last one back.
     pub(crate) fn add(&mut self, other: Self) {
-        if self.values.is_empty() {
+        if self.indices.is_empty() {
             *self = other;
             return;
         }
         let (met, mut added) = (occupied(&other.starts), 0);
         for i in met.clone() {
-            let own = self.row(i).0;
-            added += other.row(i).0.iter().filter(|j| own.binary_search(j).is_err()).count();
+            let own = self.columns(i);
+            added += other.columns(i).iter().filter(|j| own.binary_search(j).is_err()).count();
         }
         let later = self.starts[met.end]..self.indices.len();
-        if self.shares_values() {
+        if !self.counts.is_empty() {
             let mut values = Vec::with_capacity(later.end + added);
-            (0..self.rows()).for_each(|i| values.extend(self.row(i).1));
-            (self.values, self.firsts) = (values, Vec::new());
+            (0..self.rows()).for_each(|i| values.extend(self.row(i).1.iter()));
+            (self.values, self.counts) = (values, Vec::new());
         }
         self.indices.reserve_exact(added);
         self.values.reserve_exact(added);
@@ -101,7 +115,7 @@ impl Sparse {
             let (start, mut own) = (self.starts[i], self.starts[i + 1]);
             self.starts[i + 1] = end;
             let (indices, values) = other.row(i);
-            for (&j, &(mut value)) in indices.iter().zip(values).rev() {
+            for (&j, mut value) in indices.iter().zip(values.iter()).rev() {
                 while own > start && self.indices[own - 1] >= j {
                     own -= 1;
                     if self.indices[own] == j {

@@ -5,6 +5,7 @@
 
 use std::borrow::Cow;
 
+use super::distinct::Runs;
 use super::grid::Grid;
 use super::groups::Groups;
 use crate::control::Control;
@@ -59,7 +60,11 @@ impl<'a> Crosser<'a> {
         };
         with_codes!(other, other => {
             let other = groups.sort(other, control)?;
-            groups.distinct(&other, values.as_deref(), cols, control)
+            let runs = Runs::new(groups, (&other, cols), control)?;
+            match values.as_deref() {
+                None => runs.counts(),
+                Some(values) => runs.sums(|row| values[row]),
+            }
         })
     }
 }
@@ -73,13 +78,13 @@ mod tests {
     #[test]
     fn tables_match_counting_in_a_map_and_add_up() {
         let mut rng = fastrand::Rng::with_seed(1);
-        // Direct with counts beyond a byte, large and direct, sorted, with some rows of ones, and
-        // with none but those.
-        let shapes = [(9, 7), (700, 500), (30, 2_000), (2_000, 300), (2_000, 3_000_000)];
-        for ((levels, cols), shared) in shapes.into_iter().zip([false, false, false, true, true]) {
+        // Direct and then sorted, each with counts beyond a byte and within one; and all ones.
+        let shapes = [(9, 7), (700, 500), (3, 2_000), (2_000, 300), (2_000, 3_000_000)];
+        for ((levels, cols), bytes) in shapes.into_iter().zip([8, 1, 8, 1, 0]) {
             let rows = if matches!(levels, 9 | 700) { 800_000 } else { 10_000 };
-            let [left, right] =
+            let [left, mut right] =
                 [levels, cols].map(|count| (0..rows).map(|_| rng.u32(..count)).collect::<Vec<_>>());
+            right[..if levels == 3 { 900 } else { 0 }].fill(5);
             let mut expected = BTreeMap::new();
             for (&i, &j) in left.iter().zip(&right) {
                 *expected.entry((i as usize, j as usize)).or_insert(0.0) += 1.0;
@@ -88,7 +93,8 @@ mod tests {
                 (Codes::Wide(left), Codes::Wide(right), Control::default());
             let mut crosser = Crosser::new(&left, levels as usize, None, &control);
             let mut table = crosser.cross(&right, cols as usize).unwrap();
-            assert_eq!(table.values.len() < table.indices.len(), shared);
+            let pattern = 8 * table.starts.len() + 4 * table.indices.len();
+            assert_eq!((table.bytes() as usize - pattern) / table.indices.len(), bytes);
             for copies in [1.0, 2.0] {
                 let row = |i| table.entries(i).map(move |(j, count)| ((i, j), count / copies));
                 assert!((0..table.rows()).flat_map(row).eq(expected.clone()));

@@ -10,125 +10,152 @@ use crate::index::Code;
 use crate::matrix::{Sparse, occupied, zeroed};
 use crate::parallel::{GRAIN, blocks, split, try_each};
 
-impl Groups<'_> {
-    /// Reduces each level's run of sorted codes to its distinct cells: counts them, then fills them.
-    pub(super) fn distinct<C: Code>(
-        &self,
-        codes: &[C],
-        values: Option<&[f64]>,
-        cols: usize,
-        control: &Control,
-    ) -> Result<Sparse> {
-        let levels = self.starts.len() - 1;
-        let met = occupied(&self.starts);
+/// Each level's run of sorted codes, and where its distinct cells go.
+pub(super) struct Runs<'a, C> {
+    groups: &'a Groups<'a>,
+    codes: &'a [C],
+    cols: usize,
+    /// Consecutive ranges of levels for the threads, which have every level with a row.
+    parts: Vec<Range<usize>>,
+    starts: Vec<usize>,
+    control: &'a Control,
+}
+
+impl<'a, C: Code> Runs<'a, C> {
+    /// Counts each level's distinct cells.
+    pub(super) fn new(
+        groups: &'a Groups<'a>,
+        (codes, cols): (&'a [C], usize),
+        control: &'a Control,
+    ) -> Result<Self> {
+        let met = occupied(&groups.starts);
         let per_part = (met.len() * (4 * GRAIN).max(4 * cols) / codes.len().max(1)).max(1);
         let parts: Vec<_> = blocks(met.clone(), per_part).collect();
-        let starts = self.count_cells(codes, cols, &parts, control)?;
-        let entries = starts[levels];
-
-        // Levels that never meet another twice, as a panel's units and periods, share their counts.
-        let len = |level: usize| starts[level + 1] - starts[level];
-        let is_ones = |level: usize| len(level) == self.rows(level..level + 1).len();
-        let ones = met.filter(|&level| values.is_none() && is_ones(level)).map(len);
-        let (run, saved) = ones.fold((0, 0), |(run, saved), len| (len.max(run), saved + len));
-        let sharing = saved > run + levels;
-        let (run, kept) = if sharing { (run, entries - saved) } else { (0, entries) };
-        let own_len = |level| if sharing && is_ones(level) { 0 } else { len(level) };
-
-        let advice = "use fewer or coarser effects or clusters, or allow more memory";
-        let bytes = 4 * entries + 8 * (run + kept);
-        control.reserve(bytes as u64, "the table of two factors' levels", advice)?;
-        let (mut indices, mut sums) = (zeroed(entries), zeroed(run + kept));
-        sums[..run].fill(1.0);
-        let lens = parts.iter().map(|part| starts[part.end] - starts[part.start]);
-        let own_lens = parts.iter().map(|part| part.clone().map(own_len).sum());
-        let outputs = split(&mut indices, lens).into_iter().zip(split(&mut sums[run..], own_lens));
-        try_each(outputs.zip(&parts), |((mut indices, mut sums), part)| {
-            let mut cells = Cells { sums: vec![0.0; cols], marks: vec![0; cols.div_ceil(64)] };
-            for level in part.clone() {
-                let rows = self.rows(level..level + 1);
-                let indices = indices.split_off_mut(..len(level)).unwrap_or_default();
-                let sums = sums.split_off_mut(..own_len(level)).unwrap_or_default();
-                let values = values.map(|values| &values[rows.clone()]);
-                cells.reduce(&codes[rows], values, indices, sums);
-            }
-            control.check()
-        })?;
-        let mut next = run;
-        let first = |level| match own_len(level) {
-            0 => 0,
-            own => {
-                next += own;
-                (next - own) as u32
-            }
-        };
-        let firsts = (0..if sharing && kept > 0 { levels } else { 0 }).map(first).collect();
-        Ok(Sparse { cols, starts, indices, values: sums, firsts })
-    }
-
-    /// Where each level's cells start. `parts` are consecutive, and have every level with a row.
-    fn count_cells<C: Code>(
-        &self,
-        codes: &[C],
-        cols: usize,
-        parts: &[Range<usize>],
-        control: &Control,
-    ) -> Result<Vec<usize>> {
-        let (mut starts, met) = (zeroed::<usize>(self.starts.len()), occupied(&self.starts));
+        let mut starts = zeroed::<usize>(groups.starts.len());
         let counts = split(&mut starts[1..][met.clone()], parts.iter().map(Range::len));
-        try_each(counts.into_iter().zip(parts), |(counts, part)| {
-            let mut last_seen_in = vec![usize::MAX; cols];
+        try_each(counts.into_iter().zip(&parts), |(counts, part)| {
+            let mut last_seen_in = vec![u32::MAX; cols];
             for (level, count) in part.clone().zip(counts) {
-                let fresh =
-                    |code: &&C| std::mem::replace(&mut last_seen_in[code.index()], level) != level;
-                *count = codes[self.rows(level..level + 1)].iter().filter(fresh).count();
+                let fresh = |code: &&C| {
+                    std::mem::replace(&mut last_seen_in[code.index()], level as u32) != level as u32
+                };
+                *count = codes[groups.rows(level..level + 1)].iter().filter(fresh).count();
             }
             control.check()
         })?;
         met.clone().for_each(|level| starts[level + 1] += starts[level]);
         let entries = starts[met.end];
         starts[met.end..].fill(entries);
-        Ok(starts)
+        Ok(Self { groups, codes, cols, parts, starts, control })
+    }
+
+    /// The table of each cell's rows.
+    pub(super) fn counts(self) -> Result<Sparse> {
+        // Levels that never meet another twice, as a panel's units and periods, need no counts.
+        if self.starts.last() == Some(&self.codes.len()) {
+            let indices = self.fill(|_| ())?.map(|cells| cells.0).unwrap_or_default();
+            return Ok(Sparse::ones(self.cols, self.starts, indices));
+        }
+        match self.fill(|_| 1u8)? {
+            Some((indices, counts)) => Ok(Sparse::counted(self.cols, self.starts, indices, counts)),
+            None => self.sums(|_| 1.0),
+        }
+    }
+
+    /// The table of each cell's sum, from the value of each sorted row.
+    pub(super) fn sums(self, value: impl Fn(usize) -> f64 + Sync) -> Result<Sparse> {
+        let (indices, sums) = self.fill(value)?.unwrap_or_default();
+        Ok(Sparse::new(self.cols, self.starts, indices, sums))
+    }
+
+    /// The cells' columns and totals, unless a total is more than its type holds.
+    fn fill<T: Total>(
+        &self,
+        value: impl Fn(usize) -> T + Sync,
+    ) -> Result<Option<(Vec<u32>, Vec<T>)>> {
+        let Self { groups, codes, cols, parts, starts, control } = self;
+        let entries = starts[starts.len() - 1];
+        let advice = "use fewer or coarser effects or clusters, or allow more memory";
+        let bytes = (4 + size_of::<T>()) * entries;
+        control.reserve(bytes as u64, "the table of two factors' levels", advice)?;
+        let (mut indices, mut totals) = (zeroed(entries), zeroed::<T>(entries));
+        let lens = || parts.iter().map(|part| starts[part.end] - starts[part.start]);
+        let outputs = split(&mut indices, lens()).into_iter().zip(split(&mut totals, lens()));
+        let filled = try_each(outputs.zip(parts), |((indices, totals), part)| {
+            let mut cells =
+                Cells { totals: vec![T::default(); *cols], marks: vec![0; cols.div_ceil(64)] };
+            for level in part.clone() {
+                let (rows, first) = (groups.rows(level..level + 1), starts[part.start]);
+                let own = starts[level] - first..starts[level + 1] - first;
+                let (codes, value) = (&codes[rows.clone()], |at| value(rows.start + at));
+                cells.reduce(codes, value, &mut indices[own.clone()], &mut totals[own]);
+            }
+            if T::overflowed(totals) || control.check().is_err() { Err(()) } else { Ok(()) }
+        });
+        control.check()?;
+        Ok(filled.ok().map(|()| (indices, totals)))
+    }
+}
+
+/// What a cell holds.
+trait Total: Copy + Default + Send + Sync {
+    fn add(&mut self, other: Self);
+
+    fn overflowed(_: &[Self]) -> bool {
+        false
+    }
+}
+
+impl Total for () {
+    fn add(&mut self, (): Self) {}
+}
+
+impl Total for f64 {
+    #[inline(always)]
+    fn add(&mut self, other: Self) {
+        *self += other;
+    }
+}
+
+impl Total for u8 {
+    #[inline(always)]
+    fn add(&mut self, other: Self) {
+        *self = self.saturating_add(other);
+    }
+
+    fn overflowed(totals: &[Self]) -> bool {
+        totals.contains(&Self::MAX)
     }
 }
 
 /// Scratch for one row of the table. It is all zeros between rows.
-struct Cells {
-    sums: Vec<f64>,
+struct Cells<T> {
+    totals: Vec<T>,
     marks: Vec<u64>,
 }
 
-impl Cells {
-    /// Fills a row from its codes. `sums` is empty if the row shares its values.
+impl<T: Total> Cells<T> {
+    /// Fills a row from its codes, and the value at each.
     #[inline(always)]
     fn reduce<C: Code>(
         &mut self,
         codes: &[C],
-        values: Option<&[f64]>,
+        value: impl Fn(usize) -> T,
         indices: &mut [u32],
-        sums: &mut [f64],
+        sums: &mut [T],
     ) {
-        if sums.is_empty() {
-            return sort_distinct(codes, indices);
-        }
         if let ([index], [sum]) = (&mut *indices, &mut *sums) {
-            (*index, *sum) =
-                (codes[0].into(), values.map_or(codes.len() as f64, |v| v.iter().sum()));
+            *index = codes[0].into();
+            return (0..codes.len()).for_each(|at| sum.add(value(at)));
+        }
+        if indices.len() == codes.len() && place_distinct(codes, &value, indices, sums) {
             return;
         }
-        if indices.len() == codes.len() && codes.is_sorted() {
-            indices.iter_mut().zip(codes).for_each(|(index, &code)| *index = code.into());
-            match values {
-                None => sums.fill(1.0),
-                Some(values) => sums.copy_from_slice(values),
-            }
-            return;
-        }
-        let (totals, marks) = (self.sums.as_mut_slice(), self.marks.as_mut_slice());
+        let (totals, marks) = (self.totals.as_mut_slice(), self.marks.as_mut_slice());
         // Reading the marks in order sorts the cells, where there are enough of them to repay it.
         let crowded = marks.len() <= 4 * codes.len();
         let mut add = |at: usize, code: C| {
-            totals[code.index()] += values.map_or(1.0, |values| values[at]);
+            totals[code.index()].add(value(at));
             let (word, bit) = (&mut marks[code.index() / 64], 1 << (code.index() % 64));
             std::mem::replace(word, *word | bit) & bit == 0
         };
@@ -158,21 +185,27 @@ impl Cells {
     }
 }
 
-/// Writes distinct codes in ascending order.
+/// Fills a row from distinct codes, if they are sorted or few, and says whether it did.
 #[inline(always)]
-fn sort_distinct<C: Code>(codes: &[C], sorted: &mut [u32]) {
+fn place_distinct<C: Code, T>(
+    codes: &[C],
+    value: impl Fn(usize) -> T,
+    indices: &mut [u32],
+    sums: &mut [T],
+) -> bool {
     const FEW: usize = 16;
-    sorted.iter_mut().zip(codes).for_each(|(index, &code)| *index = code.into());
-    if sorted.len() > FEW {
-        return sorted.sort_unstable();
-    }
     if codes.is_sorted() {
-        return;
+        indices.iter_mut().zip(codes).for_each(|(index, &code)| *index = code.into());
+        sums.iter_mut().enumerate().for_each(|(at, sum)| *sum = value(at));
+        return true;
     }
-    // A code's place is the number of smaller ones, which takes no branch to count.
-    let mut all = [u32::MAX; FEW];
-    all[..sorted.len()].copy_from_slice(sorted);
-    for &code in &all[..sorted.len()] {
-        sorted[all.iter().map(|&other| u32::from(other < code)).sum::<u32>() as usize] = code;
+    if codes.len() <= FEW {
+        // A code's place is the number of smaller ones, which takes no branch to count.
+        let all: [u32; FEW] = std::array::from_fn(|at| codes.get(at).map_or(!0, |&c| c.into()));
+        for (at, &code) in all[..codes.len()].iter().enumerate() {
+            let place = all.iter().map(|&other| u32::from(other < code)).sum::<u32>() as usize;
+            (indices[place], sums[place]) = (code, value(at));
+        }
     }
+    codes.len() <= FEW
 }

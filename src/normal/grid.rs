@@ -50,7 +50,11 @@ impl Grid<'_> {
             }
         });
         parts.into_iter().flat_map(|part| part.1).for_each(|place| table[place as usize] += 256);
-        Ok(compress(&table, self.cols))
+        let is_small = |part: &[u32]| part.iter().fold(0, |bits, count| bits | count) < 256;
+        if map(table.chunks(4 * GRAIN), is_small).all(|small| small) {
+            return Ok(compress(&table, self.cols, |count| count as u8, Sparse::counted));
+        }
+        Ok(compress(&table, self.cols, f64::from, Sparse::new))
     }
 
     pub(super) fn sum(&self, values: &[f64], control: &Control) -> Result<Sparse> {
@@ -61,7 +65,7 @@ impl Grid<'_> {
             control.check().map(|()| table)
         };
         let table = reduce(0..rows, lane_for(rows, cells), &lane, &|a, b| add(a, &b))?;
-        Ok(compress(&table, self.cols))
+        Ok(compress(&table, self.cols, |sum| sum, Sparse::new))
     }
 
     /// Calls `change` with each row's cell, the row's number and the cell's place.
@@ -98,10 +102,15 @@ impl Grid<'_> {
 }
 
 /// The cells of a whole table that are not zero.
-fn compress<T: Copy + Into<f64> + Sync>(table: &[T], cols: usize) -> Sparse {
+fn compress<T: Copy + Default + PartialEq + Sync, U: Clone + Default + Send>(
+    table: &[T],
+    cols: usize,
+    store: impl Fn(T) -> U + Sync,
+    sparse: fn(usize, Vec<usize>, Vec<u32>, Vec<U>) -> Sparse,
+) -> Sparse {
     let cols_or_one = cols.max(1);
     let parts = || table.chunks((GRAIN / cols_or_one).max(1) * cols_or_one);
-    let filled = |row: &[T]| row.iter().filter(|&&cell| cell.into() != 0.0).count();
+    let filled = |row: &[T]| row.iter().filter(|&&cell| cell != T::default()).count();
     let counts: Vec<Vec<_>> =
         map(parts(), |part| part.chunks(cols_or_one).map(filled).collect()).collect();
     let mut starts = vec![0];
@@ -116,11 +125,11 @@ fn compress<T: Copy + Into<f64> + Sync>(table: &[T], cols: usize) -> Sparse {
             // An empty cell is written too and then overwritten, which saves a branch on it.
             for (j, &cell) in (0..).zip(row) {
                 if at < indices.len() {
-                    (indices[at], values[at]) = (j, cell.into());
-                    at += usize::from(cell.into() != 0.0);
+                    (indices[at], values[at]) = (j, store(cell));
+                    at += usize::from(cell != T::default());
                 }
             }
         }
     });
-    Sparse::new(cols, starts, indices, values)
+    sparse(cols, starts, indices, values)
 }

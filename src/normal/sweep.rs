@@ -221,10 +221,12 @@ impl<'a> Sweep<'a> {
         first: usize,
         sums: &mut [f64],
     ) {
-        let (mut codes, vectors, width) = ([0; BLOCK], self.vectors(loaded), self.width());
+        let (vectors, width) = (self.vectors(loaded), self.width());
+        let mut codes;
         let codes = match self.layout.keyed.iter().position(|block| block.factor == factor) {
             Some(b) => &loaded.block.keyed[b].0,
             None => {
+                codes = [0; BLOCK];
                 self.table.codes[factor].read(rows, &mut codes);
                 &codes
             }
@@ -257,16 +259,17 @@ impl Scattered<'_> {
             move || {
                 let (width, large) = (self.width, sums.len() > CACHED_CELLS);
                 with_stride!(width, {
-                    let place = |i: usize| self.codes[i].wrapping_sub(self.first) as usize * width;
+                    let place = |i: usize| self.codes[i].wrapping_sub(self.first) as usize;
                     for i in 0..self.len.min(BLOCK) {
                         if large {
-                            let ahead = sums.as_ptr().wrapping_add(place((i + AHEAD) % BLOCK));
+                            let ahead =
+                                sums.as_ptr().wrapping_add(place((i + AHEAD) % BLOCK) * width);
                             (0..W.div_ceil(8)).for_each(|k| prefetch(ahead.wrapping_add(8 * k)));
                         }
                         let at = place(i);
-                        let mut sum = Row::<W>::read(sums, at);
-                        sum.add(self.multipliers[i], &Row::read(vectors, i * width));
-                        sum.write(sums, at);
+                        let mut sum = Row::<W>::at(sums, at, width);
+                        sum.add(self.multipliers[i], &Row::at(vectors, i, width));
+                        sum.put(sums, at, width);
                     }
                 })
             },

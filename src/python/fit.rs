@@ -37,6 +37,11 @@ impl PyFit {
         convert::square(py, self.0.covariance().to_vec())
     }
 
+    fn estimates(&self) -> Vec<(&str, f64, f64)> {
+        let terms = self.0.summary().terms.iter().zip(self.0.coefficients());
+        terms.map(|(term, row)| (term.as_str(), row.value, row.std_error)).collect()
+    }
+
     fn coefficients<'py>(&self, py: Python<'py>, alpha: f64) -> Dict<'py> {
         let table = convert::table(py, self.0.coefficients().iter().copied(), alpha)?;
         table.set_item("term", &self.0.summary().terms)?;

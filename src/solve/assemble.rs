@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::reduced::Reduced;
 use crate::control::Control;
 use crate::error::Result;
-use crate::matrix::{Matrix, Sparse};
+use crate::matrix::{Matrix, Sparse, Weights, with_weights};
 use crate::parallel::{blocks, prefetch_item};
 
 /// The rows of `B` that are looked up together.
@@ -55,12 +55,10 @@ impl Reduced {
         let mut diagonal = vec![0.0; order];
         for span in &self.spans {
             for j in span.clone() {
-                let (levels, values) = upper.row(j);
-                let own = levels.iter().zip(values).take_while(|&(&l, _)| (l as usize) < span.end);
                 let mut total = 0.0;
-                for (&l, value) in own {
+                for (l, value) in upper.entries(j).take_while(|entry| entry.0 < span.end) {
                     total += value;
-                    diagonal[l as usize] -= value;
+                    diagonal[l] -= value;
                 }
                 diagonal[j] -= total;
             }
@@ -85,7 +83,7 @@ impl Reduced {
         for (effect, (offset, table)) in self.links().take(self.core).enumerate() {
             let skipped = usize::from(effect + 1 == self.core);
             for g in rows.clone() {
-                let levels = table.row(g).0;
+                let levels = table.columns(g);
                 levels[..levels.len() - skipped]
                     .iter()
                     .for_each(|&j| visit(offset + j as usize, g));
@@ -116,8 +114,7 @@ impl Reduced {
             }
             for &(top, left, table) in &crossings {
                 if (top..top + table.rows()).contains(&j) {
-                    let (levels, weights) = table.row(j - top);
-                    levels.iter().zip(weights).for_each(|(&l, w)| row.sums[left + l as usize] += w);
+                    table.entries(j - top).for_each(|(l, weight)| row.sums[left + l] += weight);
                 }
             }
             out.values
@@ -131,7 +128,7 @@ impl Reduced {
     fn accumulate(&self, j: usize, visitors: &[Visitors], row: &mut Accumulator) {
         let effect = self.spans.partition_point(|span| span.end <= j);
         let (offset, own) = (self.spans[effect].start, &self.block.pairs[effect]);
-        let mut found = [(0.0, Default::default()); VISITS];
+        let mut found = [(0.0, (&[][..], Weights::Floats(&[]))); VISITS];
         for lane in visitors {
             for visits in blocks(lane.starts[j]..lane.starts[j + 1], VISITS) {
                 // The searches come first, so that they overlap: the loops after them have lengths
@@ -141,14 +138,15 @@ impl Reduced {
                         prefetch_item(&own.starts, far as usize);
                         prefetch_item(self.eliminated(), near as usize);
                         prefetch_item(&own.indices, own.starts[near as usize]);
-                        prefetch_item(own.row(near as usize).1, 0);
+                        let weights = own.row(near as usize).1;
+                        with_weights!(weights => prefetch_item(weights, 0));
                     }
                     let g = lane.levels[visit] as usize;
                     let (levels, weights) = own.row(g);
                     let at = levels.partition_point(|&l| (l as usize) < j - offset);
                     *found = (
-                        weights[at] / self.eliminated()[g],
-                        (&levels[at + 1..], &weights[at + 1..]),
+                        weights.get(at) / self.eliminated()[g],
+                        (&levels[at + 1..], weights.slice(at + 1..levels.len())),
                     );
                 }
                 for (&g, &(share, rest)) in lane.levels[visits].iter().zip(&found) {
@@ -167,8 +165,8 @@ impl Reduced {
         let mut s = self.eliminated_square(control)?;
         for (top, left, table) in self.crossings() {
             for i in 0..table.rows() {
-                let ((levels, weights), row) = (table.row(i), &mut s.row_mut(top + i)[left..]);
-                levels.iter().zip(weights).for_each(|(&l, weight)| row[l as usize] += weight);
+                let row = &mut s.row_mut(top + i)[left..];
+                table.entries(i).for_each(|(l, weight)| row[l] += weight);
             }
         }
         let mut above = vec![0.0; self.order()];
@@ -185,14 +183,14 @@ impl Reduced {
 
 impl Accumulator {
     #[inline(always)]
-    fn subtract(&mut self, offset: usize, share: f64, (levels, weights): (&[u32], &[f64])) {
+    fn subtract(&mut self, offset: usize, share: f64, (levels, weights): (&[u32], Weights<'_>)) {
         let sums = &mut self.sums[offset..];
         for at in 0..levels.len() {
             let sum = &mut sums[levels[at] as usize];
             if *sum == 0.0 {
                 self.touched.push(offset as u32 + levels[at]);
             }
-            *sum -= share * weights[at];
+            *sum -= share * weights.get(at);
         }
     }
 
@@ -209,12 +207,19 @@ impl Accumulator {
 }
 
 impl Assembled {
+    /// The columns and entries to the right of the diagonal.
+    #[inline(always)]
+    pub(super) fn row(&self, j: usize) -> (&[u32], &[f64]) {
+        let Sparse { starts, values, .. } = &self.upper;
+        (self.upper.columns(j), &values[starts[j]..starts[j + 1]])
+    }
+
     /// The upper triangle, as a dense matrix.
     pub(super) fn to_dense(&self) -> Matrix {
         let order = self.diagonal.len();
         let mut s = Matrix::zeros(order, order);
         for (j, &entry) in self.diagonal.iter().enumerate() {
-            let ((levels, values), row) = (self.upper.row(j), s.row_mut(j));
+            let ((levels, values), row) = (self.row(j), s.row_mut(j));
             row[j] = entry;
             levels.iter().zip(values).for_each(|(&l, &value)| row[l as usize] = value);
         }

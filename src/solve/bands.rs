@@ -124,7 +124,7 @@ fn within<'a>(table: &'a Sparse, rows: &Range<usize>, columns: &Range<usize>) ->
         let (levels, weights) = table.row(g);
         let before = |column: usize| levels.partition_point(|&j| (j as usize) < column);
         let kept = before(columns.start)..before(columns.end);
-        (&levels[kept.clone()], &weights[kept])
+        (&levels[kept.clone()], weights.slice(kept))
     };
     SparseRows { rows: rows.clone().map(cut).collect(), first: columns.start }
 }
@@ -138,7 +138,7 @@ fn transposed(part: &SparseRows, columns: usize) -> Sparse {
     let (mut indices, mut values) = (vec![0; starts[columns]], vec![0.0; starts[columns]]);
     let mut next = starts.clone();
     for (g, &(levels, weights)) in (0..).zip(&part.rows) {
-        for (&j, &weight) in levels.iter().zip(weights) {
+        for (&j, weight) in levels.iter().zip(weights.iter()) {
             let at = &mut next[j as usize - part.first];
             (indices[*at], values[*at]) = (g, weight);
             *at += 1;

@@ -56,7 +56,7 @@ impl Partition {
             if sets.count == 1 {
                 break;
             }
-            for pair in table.row(i).0.windows(2) {
+            for pair in table.columns(i).windows(2) {
                 sets.join(pair[0], pair[1]);
             }
         }
@@ -132,7 +132,7 @@ impl Structure {
             let (table, mut open) = (block.table(0, b), least.len());
             least.fill(u32::MAX);
             for (g, &component) in eliminated.iter().enumerate() {
-                for &j in table.row(g).0 {
+                for &j in table.columns(g) {
                     open -= usize::from(component == 0 && least[j as usize] > 0);
                     least[j as usize] = component.min(least[j as usize]);
                 }

@@ -99,7 +99,7 @@ impl Means {
         self.image.resize(core, 0.0);
         for a in 0..core {
             let (j, share) = (self.levels[a] as usize, self.shares[a]);
-            let (columns, values) = z.upper.row(j);
+            let (columns, values) = z.row(j);
             let (mut sum, mut at) = (share * z.diagonal[j], 0);
             for b in a + 1..core {
                 if columns.get(at) != Some(&self.levels[b]) {
@@ -137,7 +137,7 @@ impl Sink<'_> {
         }
         let mut image = means.image.iter();
         for (out, (_, table)) in self.tables.iter_mut().zip(reduced.links()) {
-            let (own, rest) = std::mem::take(out).split_at_mut(table.row(g).0.len());
+            let (own, rest) = std::mem::take(out).split_at_mut(table.columns(g).len());
             own.iter_mut().zip(&mut image).for_each(|(entry, y)| *entry = -y);
             *out = rest;
         }
@@ -164,7 +164,8 @@ impl Effects {
     pub(crate) fn inverse_on_pattern(&self, control: &Control) -> Result<Block> {
         let (reduced, z) = (&self.reduced, self.inverted(control)?);
 
-        let bytes = reduced.block.pairs.iter().map(Sparse::bytes).sum();
+        let size = |table: &Sparse| (8 * table.starts.len() + 12 * table.indices.len()) as u64;
+        let bytes = reduced.block.pairs.iter().map(size).sum();
         control.reserve(
             bytes,
             "the leverages",
@@ -175,7 +176,7 @@ impl Effects {
         let first = self.eliminated_rows(z, &mut values, control)?;
         for (top, left, table) in reduced.crossings() {
             let entry = |i: usize, l: u32| z.get(top + i, left + l as usize).unwrap_or(0.0);
-            let row = |i: usize| table.row(i).0.iter().map(move |&l| entry(i, l));
+            let row = |i: usize| table.columns(i).iter().map(move |&l| entry(i, l));
             values.push((0..table.rows()).flat_map(row).collect());
         }
         let rest = z.diagonal();

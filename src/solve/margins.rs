@@ -3,8 +3,8 @@
 use super::reduced::Reduced;
 use crate::control::Control;
 use crate::error::Result;
-use crate::matrix::Matrix;
 use crate::matrix::panel::{Row, panels, store, with_width};
+use crate::matrix::{Matrix, Weight, with_weights};
 
 impl Reduced {
     /// Whether the border's columns of `S` are a good deal smaller than the tables that they
@@ -40,9 +40,8 @@ impl Reduced {
         }
         for (top, left, table) in self.crossings().filter(|&(_, left, _)| left >= first) {
             for i in 0..table.rows() {
-                let ((levels, weights), row) =
-                    (table.row(i), &mut out.row_mut(top + i)[left - first..]);
-                levels.iter().zip(weights).for_each(|(&l, weight)| row[l as usize] += weight);
+                let row = &mut out.row_mut(top + i)[left - first..];
+                table.entries(i).for_each(|(l, weight)| row[l] += weight);
             }
         }
         for span in &self.spans[self.core..] {
@@ -63,12 +62,12 @@ impl Reduced {
                 let mut row = Row::ZERO;
                 for &(offset, table) in &links {
                     let (levels, weights) = table.row(g);
-                    for at in 0..levels.len() {
+                    with_weights!(weights => for at in 0..levels.len() {
                         let column = (offset + levels[at] as usize).wrapping_sub(first);
                         if column < W {
-                            row.0[column] = weights[at];
+                            row.0[column] = weights[at].value();
                         }
-                    }
+                    });
                 }
                 Some(row)
             },
@@ -85,7 +84,8 @@ impl Reduced {
             let mut out = vec![0.0; self.order()];
             for (offset, table) in self.links().take(effects) {
                 for g in self.lane(lane) {
-                    add_spread(table.row(g), self.eliminated()[g], &mut out[offset..]);
+                    let ((levels, weights), total) = (table.row(g), self.eliminated()[g]);
+with_weights!(weights => add_spread(levels, weights, total, &mut out[offset..]));
                 }
             }
             out
@@ -102,15 +102,13 @@ impl Reduced {
     }
 }
 
-fn add_spread((levels, weights): (&[u32], &[f64]), total: f64, out: &mut [f64]) {
+fn add_spread(levels: &[u32], weights: &[impl Weight], total: f64, out: &mut [f64]) {
     let (scale, most) = (total.recip(), 0.999 * total);
-    for (&j, &weight) in levels.iter().zip(weights) {
+    let weights = || weights.iter().map(|weight| weight.value());
+    for (&j, weight) in levels.iter().zip(weights()) {
         // Where one level has nearly all the weight, the difference would be mostly rounding.
-        let others = if weight < most {
-            total - weight
-        } else {
-            weights.iter().filter(|&&w| w < most).sum()
-        };
+        let others =
+            if weight < most { total - weight } else { weights().filter(|&w| w < most).sum() };
         out[j as usize] += weight * scale * others;
     }
 }

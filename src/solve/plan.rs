@@ -407,7 +407,7 @@ fn distinct_share(reduced: &Reduced, pairs: f64) -> f64 {
     let (mut all, mut distinct) = (1.0, 1.0);
     for (j, g) in visits {
         for (offset, table) in core() {
-            for l in table.row(g).0.iter().map(|&l| offset + l as usize).filter(|&l| l != j) {
+            for l in table.columns(g).iter().map(|&l| offset + l as usize).filter(|&l| l != j) {
                 all += 1.0;
                 distinct += f64::from(std::mem::replace(&mut seen_by[l], j) != j);
             }

@@ -10,7 +10,7 @@ use crate::control::Control;
 use crate::error::Result;
 use crate::linalg::{Part, add_product};
 use crate::matrix::panel::{Row, load, panels, store, with_width};
-use crate::matrix::{Matrix, Sparse};
+use crate::matrix::{Matrix, Sparse, Weight, Weights, with_weights};
 use crate::parallel::{prefetch_item, vectorised};
 
 /// Vectors of more bytes than this are prefetched, this many entries ahead.
@@ -49,33 +49,35 @@ fn gather<T, const W: usize>(
     let (levels, weights) = table.row(i);
     // Two sums, so that an addition need not wait for the one before it.
     let (mut even, mut odd, mut at) = (Row::ZERO, Row::ZERO, 0);
-    while at + 1 < levels.len() {
-        even.add(weights[at], part(&items[levels[at] as usize]));
-        odd.add(weights[at + 1], part(&items[levels[at + 1] as usize]));
-        at += 2;
-    }
-    if at < levels.len() {
-        even.add(weights[at], part(&items[levels[at] as usize]));
-    }
+    with_weights!(weights => {
+        while at + 1 < levels.len() {
+            even.add(weights[at].value(), part(&items[levels[at] as usize]));
+            odd.add(weights[at + 1].value(), part(&items[levels[at + 1] as usize]));
+            at += 2;
+        }
+        if at < levels.len() {
+            even.add(weights[at].value(), part(&items[levels[at] as usize]));
+        }
+    });
     even.add(1.0, &odd);
     even
 }
 
 #[inline(always)]
 fn scatter<T, const W: usize>(
-    (levels, weights): (&[u32], &[f64]),
+    (levels, weights): (&[u32], Weights<'_>),
     value: Row<W>,
     items: &mut [T],
     part: impl Fn(&mut T) -> &mut Row<W>,
 ) {
-    for at in 0..levels.len() {
+    with_weights!(weights => for at in 0..levels.len() {
         // This row is in cache by now, which leaves memory free to fetch the next.
         if at % 8 == 7 {
             prefetch_item(levels, levels.len() + at);
             prefetch_item(weights, levels.len() + at);
         }
-        part(&mut items[levels[at] as usize]).add(weights[at], &value);
-    }
+        part(&mut items[levels[at] as usize]).add(weights[at].value(), &value);
+    });
 }
 
 /// Adds the product with some rows of a table that lies above the diagonal, and with their mirror.

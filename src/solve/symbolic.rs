@@ -30,7 +30,7 @@ fn failed(error: FaerError) -> Error {
 
 /// The columns of row `j` that lie in the core.
 fn core_row(upper: &Sparse, core: usize, j: usize) -> &[u32] {
-    let levels = upper.row(j).0;
+    let levels = upper.columns(j);
     &levels[..levels.len() - (upper.cols - core)]
 }
 

@@ -40,7 +40,7 @@ impl Lookup {
             Self::Dense(table) => table[(i as usize, j as usize)],
             Self::Sparse(table) => {
                 let (indices, values) = table.row(i as usize);
-                indices.binary_search(&j).map_or(f64::NAN, |at| values[at])
+                indices.binary_search(&j).map_or(f64::NAN, |at| values.get(at))
             }
         }
     }

@@ -201,7 +201,7 @@ impl<'s> Spread<'s> {
                 let entries = indices[first..]
                     .iter()
                     .map(|&code| code as usize - codes.start)
-                    .zip(&values[first..]);
+                    .zip(values.slice(first..indices.len()).iter());
                 for (j, shared) in entries.take_while(|entry| entry.0 < codes.len()) {
                     part[g] -= shared / n * (c[(g, j)] + right[(g, j)] / n);
                 }

@@ -126,6 +126,10 @@ impl Design {
                     table.values.extend(row.values());
                     table.starts.push(table.indices.len());
                 }
+                if table.values.iter().all(|&value| value == f64::from(value as u8)) {
+                    let counts = table.values.iter().map(|&value| value as u8).collect();
+                    table = Sparse::counted(cols, table.starts, table.indices, counts);
+                }
                 block.pairs.push(table);
             }
         }
@@ -163,10 +167,8 @@ pub(super) fn entries(block: &Block) -> impl Iterator<Item = (usize, usize, f64)
     let effects = block.diagonal.len();
     let pairs = (0..effects).flat_map(move |a| (a + 1..effects).map(move |b| (start(a), start(b))));
     let above = pairs.zip(&block.pairs).flat_map(|((top, left), table)| {
-        (0..table.rows()).flat_map(move |i| {
-            let (levels, values) = table.row(i);
-            levels.iter().zip(values).map(move |(&l, &value)| (top + i, left + l as usize, value))
-        })
+        (0..table.rows())
+            .flat_map(move |i| table.entries(i).map(move |(l, value)| (top + i, left + l, value)))
     });
     block.diagonal.iter().flatten().enumerate().map(|(j, &value)| (j, j, value)).chain(above)
 }
