@@ -14,7 +14,7 @@ use crate::index::{Selection, Table};
 use crate::matrix::panel::{Row, panels, with_stride, with_width};
 use crate::matrix::{Aligned, Matrix, Sparse};
 use crate::parallel::{
-    BLOCK, add, blocks, lane_for, prefetch, reduce, split, try_each, vectorised,
+    BLOCK, add, blocks, lane_for, prefetch_item, reduce, split, try_each, vectorised,
 };
 
 /// Each lane has its own copy of a table up to this many cells. Larger ones are shared out by level.
@@ -257,23 +257,35 @@ impl Scattered<'_> {
         vectorised(
             #[inline(always)]
             move || {
-                let (width, large) = (self.width, sums.len() > CACHED_CELLS);
+                let (width, len) = (self.width, self.len.min(BLOCK));
                 with_stride!(width, {
-                    let place = |i: usize| self.codes[i].wrapping_sub(self.first) as usize;
-                    for i in 0..self.len.min(BLOCK) {
-                        if large {
-                            let ahead =
-                                sums.as_ptr().wrapping_add(place((i + AHEAD) % BLOCK) * width);
-                            (0..W.div_ceil(8)).for_each(|k| prefetch(ahead.wrapping_add(8 * k)));
+                    if sums.len() <= CACHED_CELLS {
+                        for i in 0..len {
+                            self.add_row::<W>(i, width, vectors, sums);
                         }
-                        let at = place(i);
-                        let mut sum = Row::<W>::at(sums, at, width);
-                        sum.add(self.multipliers[i], &Row::at(vectors, i, width));
-                        sum.put(sums, at, width);
+                        return;
+                    }
+                    for i in 0..len {
+                        let ahead = self.place((i + AHEAD) % BLOCK) * width;
+                        (0..W.div_ceil(8)).for_each(|k| prefetch_item(sums, ahead + 8 * k));
+                        self.add_row::<W>(i, width, vectors, sums);
                     }
                 })
             },
         );
+    }
+
+    #[inline(always)]
+    fn place(self, i: usize) -> usize {
+        self.codes[i].wrapping_sub(self.first) as usize
+    }
+
+    #[inline(always)]
+    fn add_row<const W: usize>(self, i: usize, width: usize, vectors: &[f64], sums: &mut [f64]) {
+        let (place, vector) = (self.place(i), Row::at(vectors, i, width));
+        let mut sum = Row::<W>::at(sums, place, width);
+        sum.add(self.multipliers[i], &vector);
+        sum.put(sums, place, width);
     }
 }
 

@@ -70,13 +70,21 @@ fn scatter<T, const W: usize>(
     items: &mut [T],
     part: impl Fn(&mut T) -> &mut Row<W>,
 ) {
-    with_weights!(weights => for at in 0..levels.len() {
-        // This row is in cache by now, which leaves memory free to fetch the next.
-        if at % 8 == 7 {
-            prefetch_item(levels, levels.len() + at);
-            prefetch_item(weights, levels.len() + at);
+    const RUN: usize = 8;
+    let (runs, rest) = levels.as_chunks::<RUN>();
+    with_weights!(weights => {
+        let (run_weights, rest_weights) = weights[..levels.len()].as_chunks::<RUN>();
+        for (run, weights) in runs.iter().zip(run_weights) {
+            // This row is in cache by now, which leaves memory free to fetch the next.
+            prefetch_item(run, levels.len() + RUN);
+            prefetch_item(weights, levels.len() + RUN);
+            for k in 0..RUN {
+                part(&mut items[run[k] as usize]).add(weights[k].value(), &value);
+            }
         }
-        part(&mut items[levels[at] as usize]).add(weights[at].value(), &value);
+        for (&j, weight) in rest.iter().zip(rest_weights) {
+            part(&mut items[j as usize]).add(weight.value(), &value);
+        }
     });
 }
 
