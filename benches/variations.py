@@ -66,15 +66,19 @@ def in_turns(trial: Trial) -> tuple[np.ndarray, bool]:
     """Seconds on one thread and on two, a row for each turn, and whether all had the same bits.
 
     A shared machine's speed drifts within seconds, so the two fits of a turn follow each other.
+    Changing the number of threads starts new ones, so a short fit is repeated and the last counts.
     """
     formula, data, options = prepare(trial)
     times, answers = [], []
-    while len(times) < 2 * (2 * trial.runs + 1):
-        start = time.perf_counter()
-        fit = fextx.feols(formula, data, threads=1 + len(times) % 2, **options)
-        times.append(time.perf_counter() - start)
-        answers.append((fit.coef(), fit.se()))
-        del fit
+    for threads in (1, 2) * (2 * trial.runs + 1):
+        start = end = began = time.perf_counter()
+        while end - began < 0.5 * trial.scale:
+            start = time.perf_counter()
+            fit = fextx.feols(formula, data, threads=threads, **options)
+            end = time.perf_counter()
+            answers.append((fit.coef(), fit.se()))
+            del fit
+        times.append(end - start)
     return np.reshape(times, (-1, 2)), all(answer == answers[0] for answer in answers)
 
 

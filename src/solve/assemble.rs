@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::reduced::Reduced;
 use crate::control::Control;
 use crate::error::Result;
-use crate::matrix::{Matrix, Sparse, Weights, with_weights};
+use crate::matrix::{Matrix, Sparse, Weight, Weights, with_weights};
 use crate::parallel::{blocks, prefetch_item};
 
 /// The rows of `B` that are looked up together.
@@ -185,13 +185,13 @@ impl Accumulator {
     #[inline(always)]
     fn subtract(&mut self, offset: usize, share: f64, (levels, weights): (&[u32], Weights<'_>)) {
         let sums = &mut self.sums[offset..];
-        for at in 0..levels.len() {
-            let sum = &mut sums[levels[at] as usize];
+        with_weights!(weights => for (&l, weight) in levels.iter().zip(weights) {
+            let sum = &mut sums[l as usize];
             if *sum == 0.0 {
-                self.touched.push(offset as u32 + levels[at]);
+                self.touched.push(offset as u32 + l);
             }
-            *sum -= share * weights.get(at);
-        }
+            *sum -= share * weight.value();
+        });
     }
 
     /// Puts the touched columns, all of which lie in `range`, in ascending order.

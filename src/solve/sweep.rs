@@ -143,21 +143,35 @@ impl Reduced {
     /// One lane's part of the implicit product, among the first `effects` of the reduced system.
     #[inline(always)]
     fn sweep<const W: usize>(&self, lane: usize, effects: usize, cells: &mut [Cell<W>]) {
-        let (links, weights): (Vec<_>, _) =
-            (self.links().take(effects).collect(), self.eliminated());
-        for g in self.lane(lane) {
-            let mut sum = Row::ZERO;
-            for &(offset, table) in &links {
-                sum.add(1.0, &gather(table, g, &cells[offset..], |cell| &cell.input));
-            }
-            let mean = sum.times(-1.0 / weights[g]);
-            for &(offset, table) in &links {
-                scatter(table.row(g), mean, &mut cells[offset..], |cell| &mut cell.output);
-            }
+        let links: Vec<_> = self.links().take(effects).collect();
+        match links[..] {
+            // A panel has one table of short rows, where looking each up twice would show.
+            [only] => self.sweep_links(lane, &[only], cells),
+            _ => self.sweep_links(lane, &links, cells),
         }
         let end = self.spans[..effects].last().map_or(0, |span| span.end);
         for crossing in self.crossings().filter(|&(_, left, _)| left < end) {
             add_symmetric(crossing, self.share(crossing.2, lane), cells);
+        }
+    }
+
+    #[inline(always)]
+    fn sweep_links<const W: usize>(
+        &self,
+        lane: usize,
+        links: &[(usize, &Sparse)],
+        cells: &mut [Cell<W>],
+    ) {
+        let weights = self.eliminated();
+        for g in self.lane(lane) {
+            let mut sum = Row::ZERO;
+            for &(offset, table) in links {
+                sum.add(1.0, &gather(table, g, &cells[offset..], |cell| &cell.input));
+            }
+            let mean = sum.times(-1.0 / weights[g]);
+            for &(offset, table) in links {
+                scatter(table.row(g), mean, &mut cells[offset..], |cell| &mut cell.output);
+            }
         }
     }
 
