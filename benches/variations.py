@@ -17,8 +17,10 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
+from statistics import harmonic_mean
 from typing import Any
 
 import numpy as np
@@ -63,37 +65,43 @@ def inputs(base: Trial) -> list[str]:
 
 
 def in_turns(trial: Trial) -> tuple[np.ndarray, bool]:
-    """Seconds on one thread and on two, a row for each turn, and whether all had the same bits.
+    """Seconds on one thread, on two, and for two one-thread fits at once, in a row for each turn;
+    and whether all had the same bits.
 
-    A shared machine's speed drifts within seconds, so the two fits of a turn follow each other.
+    A shared machine's speed drifts within seconds, so the fits of a turn follow each other.
     Changing the number of threads starts new ones, so a short fit is repeated and the last counts.
     """
     formula, data, options = prepare(trial)
-    times, answers = [], []
-    for threads in (1, 2) * (2 * trial.runs + 1):
+    answers = []
+
+    def timed(threads: int) -> float:
         start = end = began = time.perf_counter()
-        while end - began < 0.5 * trial.scale:
+        while end - began < 0.3 * trial.scale:
             start = time.perf_counter()
             fit = fextx.feols(formula, data, threads=threads, **options)
             end = time.perf_counter()
             answers.append((fit.coef(), fit.se()))
             del fit
-        times.append(end - start)
-    return np.reshape(times, (-1, 2)), all(answer == answers[0] for answer in answers)
+        return end - start
+
+    with ThreadPoolExecutor(2) as pool:
+        turns = range(4 * trial.runs - 1)
+        times = [(timed(1), timed(2), harmonic_mean(pool.map(timed, [1, 1]))) for _ in turns]
+    return np.array(times), all(answer == answers[0] for answer in answers)
 
 
 def threads(base: Trial) -> list[str]:
     rows, faults = [], []
     for name in HEADLINE[1:]:
         times, same = in_turns(replace(base, workload=name))
-        one, two = np.median(times, axis=0)
-        gain = np.median(times[:, 0] / times[:, 1])
+        one, two, paired = times.T
+        figures = [figure(np.median(each)) for each in (one, two, one / two, 2 * one / paired)]
         watched = run(replace(base, workload=name, threads=2, watch=True))
         serial = watched.details.get("serial", [np.nan])
-        shares = [f"{of(serial) / one:.1%}" for of in (np.sum, np.max)]
-        rows.append([name, figure(one), figure(two), figure(gain), *shares])
+        shares = [f"{of(serial) / np.median(one):.1%}" for of in (np.sum, np.max)]
+        rows.append([name, *figures, *shares])
         faults.append(watched.failure or ("" if same else f"{name}: the bits differ"))
-    header = ["Workload", "One", "Two", "Ratio", "Serial, in all", "Longest serial stretch"]
+    header = ["Workload", "One", "Two", "Ratio", "Two fits at once", "Serial, in all", "Longest"]
     print_table("Seconds by threads:", header, rows)
     return faults
 

@@ -143,6 +143,11 @@ pub(crate) fn add<T: Copy + std::ops::AddAssign>(sum: &mut [T], other: &[T]) {
     sum.iter_mut().zip(other).for_each(|(sum, &other)| *sum += other);
 }
 
+/// [`add`] in parallel.
+pub(crate) fn add_long<T: Copy + std::ops::AddAssign + Send + Sync>(sum: &mut [T], other: &[T]) {
+    each(sum.chunks_mut(4 * GRAIN).zip(other.chunks(4 * GRAIN)), |(sum, other)| add(sum, other));
+}
+
 /// Runs `kernel`, compiled for the best vector instructions that this processor has.
 ///
 /// Only what is inlined into the closure benefits, so mark the closure `#[inline(always)]`.

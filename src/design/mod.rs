@@ -9,7 +9,7 @@ mod variables;
 mod vcov;
 
 pub(crate) use block::{Block, padded};
-pub(crate) use layout::Layout;
+pub(crate) use layout::{Keyed, Layout};
 pub use model::Model;
 pub use term::{Reference, Term};
 pub(crate) use variables::{Design, Roles, Variable};

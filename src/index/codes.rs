@@ -6,8 +6,8 @@ use crate::control::Control;
 use crate::error::Result;
 use crate::matrix::zeroed;
 use crate::parallel::{
-    BLOCK, GRAIN, add, blocks, each, lane_for, map, prefetch_beyond, prefetch_item, reduce, split,
-    try_each, vectorised,
+    BLOCK, GRAIN, add_long, blocks, each, lane_for, map, prefetch_beyond, prefetch_item, reduce,
+    split, try_each, vectorised,
 };
 
 /// The code of a missing value or an unknown level. Narrowing keeps it the largest code.
@@ -250,7 +250,7 @@ impl Codes {
             }
             Ok(counts)
         };
-        reduce(0..self.len(), lane_for(self.len(), levels), &count, &|a, b| add(a, &b))
+        reduce(0..self.len(), lane_for(self.len(), levels), &count, &|a, b| add_long(a, &b))
             .unwrap_or_default()
     }
 }

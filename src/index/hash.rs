@@ -137,3 +137,28 @@ fn number_texts<'a, C: Code>(
     }
     Some(list)
 }
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+
+    #[test]
+    fn texts_get_their_ranks_on_either_side_of_the_narrow_codes() {
+        let (mut rng, control) = (fastrand::Rng::with_seed(1), Control::default());
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
+        for levels in [1, 700, 65_534, 65_535, 65_536, 90_000] {
+            // Short and long texts mingle, and some differ only by a zero at the end.
+            let label = |i: usize| format!("{:1$}", i / 2, i / 2 % 16) + ["", "\0"][i % 2];
+            let mut texts: Vec<String> = (0..100_000).map(|row| label(row % levels)).collect();
+            rng.shuffle(&mut texts);
+            let expected: Vec<String> = BTreeSet::from_iter(texts.clone()).into_iter().collect();
+            let column = Column::from(&texts);
+            let (codes, found) = pool.install(|| hash_text(&column, &control)).unwrap();
+            assert_eq!(matches!(codes, Codes::Narrow(_)), levels < 65_535);
+            assert!(texts.iter().enumerate().all(|(row, text)| expected[codes.get(row)] == *text));
+            assert_eq!(found, Levels::Text(expected));
+        }
+    }
+}

@@ -39,7 +39,7 @@ impl Sparse {
 
     /// A table whose entries are all one.
     pub(crate) fn ones(cols: usize, starts: Vec<usize>, indices: Vec<u32>) -> Self {
-        let longest = starts.windows(2).map(|ends| ends[1] - ends[0]).max().unwrap_or(0);
+        let longest = cols.min(indices.len());
         Self::counted(cols, starts, indices, vec![1; longest])
     }
 

@@ -8,11 +8,11 @@ use serde::{Deserialize, Serialize};
 use super::cross::Crosser;
 use super::sweep::{Loaded, Multiplier, Sweep, Target};
 use crate::control::Control;
-use crate::design::{Layout, padded};
+use crate::design::{Keyed, Layout, padded};
 use crate::error::Result;
 use crate::index::{Codebook, Pass, Schema, Table};
-use crate::matrix::{Matrix, Sparse};
-use crate::parallel::split;
+use crate::matrix::{Matrix, Sparse, zeroed};
+use crate::parallel::{split, update_chunks};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Gram {
@@ -98,12 +98,16 @@ impl Gram {
 
     /// Moves the tables of effect against effect out, with the effects' diagonals.
     pub(crate) fn take_effects(&mut self, layout: &Layout) -> crate::solve::Block {
-        let diagonal =
-            layout.effects().iter().map(|e| e.range().map(|l| self.sums[(l, 0)]).collect());
+        let weights = |effect: &Keyed| {
+            let mut weights = zeroed(effect.levels);
+            update_chunks(&mut weights, 1, |l, own| own[0] = self.sums[(effect.offset + l, 0)]);
+            weights
+        };
+        let diagonal = layout.effects().iter().map(weights).collect();
         let count = layout.effects * layout.effects.saturating_sub(1) / 2;
         let take = |table: &mut Sparse| std::mem::replace(table, Sparse::empty(0, 0));
         let pairs = self.tables[..count].iter_mut().map(take).collect();
-        crate::solve::Block { diagonal: diagonal.collect(), pairs }
+        crate::solve::Block { diagonal, pairs }
     }
 
     /// Visits every stored entry of both triangles.

@@ -7,7 +7,7 @@ use crate::error::Result;
 use crate::index::{Codes, Selection};
 use crate::matrix::{Sparse, zeroed};
 use crate::parallel::{
-    BLOCK, GRAIN, add, blocks, each, lane_for, map, pooled, prefetch_item, reduce, split,
+    BLOCK, GRAIN, add_long, blocks, each, lane_for, map, pooled, prefetch_item, reduce, split,
     vectorised,
 };
 
@@ -64,7 +64,7 @@ impl Grid<'_> {
             self.visit(rows, &mut table, |sum, row, _| *sum += values[row]);
             control.check().map(|()| table)
         };
-        let table = reduce(0..rows, lane_for(rows, cells), &lane, &|a, b| add(a, &b))?;
+        let table = reduce(0..rows, lane_for(rows, cells), &lane, &|a, b| add_long(a, &b))?;
         Ok(compress(&table, self.cols, |sum| sum, Sparse::new))
     }
 

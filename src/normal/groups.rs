@@ -10,7 +10,7 @@ use crate::control::Control;
 use crate::error::Result;
 use crate::index::{Code, Codes, Selection, with_codes};
 use crate::matrix::zeroed;
-use crate::parallel::{BLOCK, GRAIN, blocks, map, prefetch, split, try_each};
+use crate::parallel::{BLOCK, GRAIN, blocks, each, map, prefetch, split, try_each};
 
 /// Where each group's rows lie once the rows are sorted. A group is a level, or a run of levels.
 pub(crate) struct Groups<'a> {
@@ -38,19 +38,35 @@ fn run_length(rows: usize, groups: usize) -> usize {
     share.div_ceil((share / (16 * ROWS_PER_PLACE * groups).max(1)).clamp(1, 8)).max(GRAIN)
 }
 
+/// The first row of each level or of a later one, and then the number of rows.
+fn sorted_starts<C: Code>(codes: &[C], levels: usize) -> Vec<u32> {
+    let mut starts = zeroed(levels + 1);
+    each(blocks(0..levels + 1, GRAIN).zip(starts.chunks_mut(GRAIN)), |(levels, starts)| {
+        let first_row = |level: usize| codes.partition_point(|code| code.index() < level);
+        let rows = first_row(levels.start)..first_row(levels.end);
+        starts.fill(rows.end as u32);
+        rows.rev().for_each(|row| starts[codes[row].index() - levels.start] = row as u32);
+        (1..starts.len()).rev().for_each(|i| starts[i - 1] = starts[i - 1].min(starts[i]));
+    });
+    starts
+}
+
 impl<'a> Groups<'a> {
     pub(crate) fn new(codes: &'a Codes, levels: usize) -> Self {
-        let way = match run_length(codes.len(), levels) {
-            _ if codes.is_sorted() => Way::AlreadySorted,
-            run if run >= ROWS_PER_PLACE * levels => return Self::coarse(codes, levels, 0),
-            _ => Way::ByLevels,
-        };
+        if codes.is_sorted() {
+            let starts = with_codes!(codes, codes => sorted_starts(codes, levels));
+            return Self { codes, starts, shift: 0, way: Way::AlreadySorted };
+        }
+        if run_length(codes.len(), levels) >= ROWS_PER_PLACE * levels {
+            return Self::coarse(codes, levels, 0);
+        }
         let mut end = 0;
         let ends = codes.counts(levels, None).into_iter().map(|count| {
             end += count as u32;
             end
         });
-        Self { codes, starts: std::iter::once(0).chain(ends).collect(), shift: 0, way }
+        let starts = std::iter::once(0).chain(ends).collect();
+        Self { codes, starts, shift: 0, way: Way::ByLevels }
     }
 
     /// Groups of `1 << shift` levels each, of which there should be far fewer than rows.

@@ -15,6 +15,7 @@ use super::{Report, Solver};
 use crate::control::Control;
 use crate::error::Result;
 use crate::matrix::Matrix;
+use crate::parallel::both;
 
 /// A factor's first solution is refined if its relative residual is above this.
 const REFINE_ABOVE: f64 = 1e-14;
@@ -66,16 +67,17 @@ impl Effects {
         control: &Control,
     ) -> Result<(Self, Matrix)> {
         control.announce("solving for the effects");
-        let structure = Structure::new(&block, references);
         let reduced = Reduced::new(block);
-        let light = find_light(&reduced, &structure)?;
-        let planner = Planner::new(&reduced);
-        let sides = || {
-            let sizes = rhs.squares(|level| reduced.block.weight(level).recip());
-            Ok((structure.components(&reduced.block), sizes, reduced.reduce(rhs, control)?))
+        let (block, planner) = (&reduced.block, Planner::new(&reduced));
+        let graph = || {
+            let structure = Structure::new(block, references);
+            Ok((find_light(&reduced, &structure)?, structure.components(block), structure))
         };
-        let (first, (components, sizes, b)) =
-            planner.first(&reduced, (solver, rhs.cols + 1), sides, control)?;
+        let sides = || {
+            Ok((rhs.squares(|level| block.weight(level).recip()), reduced.reduce(rhs, control)?))
+        };
+        let (first, ((light, components, structure), (sizes, b))) =
+            planner.first(&reduced, (solver, rhs.cols + 1), || both(graph, sides), control)?;
         let mut effects = Self {
             report: Report { solver: first, residual: 0.0, iterations: 0, reduced_order: b.rows },
             grounded: vec![false; reduced.eliminated().len()],
@@ -227,7 +229,7 @@ impl Effects {
     }
 
     pub(crate) fn rank(&self) -> usize {
-        self.grounded.iter().filter(|&&fixed| !fixed).count()
+        self.grounded.len() - self.reduced_grounded().iter().filter(|&&fixed| fixed).count()
     }
 
     /// For each level, whether it is fixed at zero.

@@ -80,12 +80,15 @@ impl Planner {
     pub(super) fn new(reduced: &Reduced) -> Self {
         let (order, levels) = (reduced.order() as f64, reduced.eliminated().len());
         let core = &reduced.block.pairs[..reduced.core];
-        let (mut pairs, mut visits) = (0.0, 0.0);
-        for g in 0..levels {
-            let length = core.iter().map(|t| t.starts[g + 1] - t.starts[g]).sum::<usize>() as f64;
-            pairs += length * (length - 1.0) / 2.0;
-            visits += (length - 1.0).max(0.0);
-        }
+        let lane = |lane: usize| {
+            let length = |g| core.iter().map(|table| table.columns(g).len()).sum::<usize>() as f64;
+            let add = |sums: [f64; 2], length: f64| {
+                [sums[0] + length * (length - 1.0) / 2.0, sums[1] + (length - 1.0).max(0.0)]
+            };
+            reduced.lane(lane).map(length).fold([0.0; 2], add)
+        };
+        let lanes = reduced.map_lanes(lane);
+        let [pairs, visits] = [0, 1].map(|k| lanes.iter().map(|sums| sums[k]).sum::<f64>());
         let cost = |table: &Sparse| table_cost(table.indices.len(), table.rows());
         let whole: f64 = reduced.block.pairs.iter().map(cost).sum();
         let width = (reduced.order() - reduced.core_order()) as f64;

@@ -14,7 +14,7 @@ use super::tree::{Branch, Tree};
 use crate::control::Control;
 use crate::error::Result;
 use crate::matrix::{Matrix, Sparse, zeroed};
-use crate::parallel::{blocks, each, map, split, try_each};
+use crate::parallel::{blocks, both, each, map, split, try_each};
 
 /// Right-hand sides are solved for in independent groups of this many.
 const GROUP: usize = 48;
@@ -78,13 +78,15 @@ impl Panels {
         pivots: &Pivots,
         control: &Control,
     ) -> Result<Self> {
-        let (order, mut values) = (s.diagonal.len(), spread(s, &layout));
-        let (mut least, mut probes) =
-            (vec![0.0; order], Matrix::zeros(order, pivots.probe_count()));
-        for (j, &position) in layout.positions.iter().enumerate() {
-            least[position as usize] = pivots.least(j);
-            pivots.probe(j, s.diagonal[j], probes.row_mut(position as usize));
-        }
+        let tests = || {
+            let levels = || layout.levels.iter().map(|&j| j as usize);
+            let mut probes = Matrix::zeros(s.diagonal.len(), pivots.probe_count());
+            levels()
+                .enumerate()
+                .for_each(|(i, j)| pivots.probe(j, s.diagonal[j], probes.row_mut(i)));
+            Ok((levels().map(|j| pivots.least(j)).collect::<Vec<_>>(), probes))
+        };
+        let (mut values, (least, mut probes)) = both(|| Ok(spread(s, &layout)), tests)?;
         let parts = layout.branches.iter().zip(by_branch(&layout.branches, &mut values));
         let factor_branch = |(branch, values): (&Branch, _)| {
             let mut update = Matrix::zeros(branch.boundary.len(), branch.boundary.len());
@@ -118,14 +120,13 @@ impl Panels {
 
     /// Overwrites `x` with `S⁻ x`.
     pub(super) fn solve(&self, x: &mut Matrix, control: &Control) -> Result<()> {
-        let positions = &self.layout.positions;
+        let Layout { positions, levels, .. } = &*self.layout;
         let solve_group = |start: usize| {
             let cols = GROUP.min(x.cols - start);
             let mut group = Matrix::zeros(x.rows, cols.max(NARROW));
-            for (j, &position) in positions.iter().enumerate() {
-                group.row_mut(position as usize)[..cols]
-                    .copy_from_slice(&x.row(j)[start..][..cols]);
-            }
+            group.update_rows(|position, row| {
+                row[..cols].copy_from_slice(&x.row(levels[position] as usize)[start..][..cols]);
+            });
             self.solve_in_order(&mut group, control).map(|()| group)
         };
         let groups: Vec<Matrix> =

@@ -107,7 +107,9 @@ fn postorder(parents: &[usize]) -> Vec<usize> {
 }
 
 pub(super) struct Layout {
+    /// Each level's position in the order of elimination, and each position's level.
     pub(super) positions: Vec<u32>,
+    pub(super) levels: Vec<u32>,
     pub(super) tree: Tree,
     pub(super) branches: Vec<Branch>,
     core: usize,
@@ -118,7 +120,13 @@ impl Layout {
         let (core, order) = (ordering.core, upper.cols);
         let (mut positions, mut tree) = (ordering.positions.clone(), Tree::default());
         if core == 0 {
-            return Ok(Self { positions, tree, branches: Vec::new(), core });
+            return Ok(Self {
+                levels: positions.clone(),
+                positions,
+                tree,
+                branches: Vec::new(),
+                core,
+            });
         }
         let (starts, rows) = ordering.permute(upper);
         let pattern =
@@ -156,7 +164,9 @@ impl Layout {
         if core < order {
             tree.push(core..order, std::iter::empty());
         }
-        Ok(Self { positions, branches: tree.branches(), tree, core })
+        let mut levels = vec![0; order];
+        (0..).zip(&positions).for_each(|(level, &position)| levels[position as usize] = level);
+        Ok(Self { positions, levels, branches: tree.branches(), tree, core })
     }
 
     /// The supernodes that no branch has, in order.

@@ -70,7 +70,7 @@ impl Design {
     /// `aged`, a further effect has a trend that the others explain, though the pattern hides it.
     pub(super) fn markets(count: usize, firms: usize, linked: bool, aged: bool) -> Self {
         let row = |i: usize| {
-            let (worker, crosses) = (i / 4, linked && i % 194 == 0);
+            let (worker, crosses) = (i / 4, linked && i.is_multiple_of(194));
             let market = (worker + usize::from(crosses)) % count;
             let (firm, year) = (market * firms + draw(i, 0, firms), draw(i, 1, 3));
             [worker, firm, year].into_iter().chain(aged.then_some(firm % 4 + year)).collect()

@@ -127,11 +127,12 @@ fn a_factor_in_branches_equals_the_dense_one_on_any_threads() {
         })
     };
     for (linked, aged) in [(true, false), (false, false), (true, true)] {
-        let design = Design::markets(60, 40, linked, aged);
+        let design = Design::markets(32, 80, linked, aged);
         let reduced = reduced::Reduced::new(design.block());
         let (s, order) = plan::Planner::new(&reduced).analyse(&reduced, &control).unwrap();
         let layout = symbolic::Layout::new(&s.upper, order).unwrap();
-        assert!(layout.branches.len() > 8 && layout.trunk().count() > 0);
+        let branches = layout.branches.len();
+        assert!(branches > 8 && layout.trunk().count() > 0, "{branches} branches");
 
         let (sparse, dense) =
             (answers(&design, Solver::Sparse, 3), answers(&design, Solver::Cholesky, 2));
