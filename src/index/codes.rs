@@ -81,6 +81,15 @@ impl Selection<'_> {
         }
     }
 
+    /// The number of the row at a place in the selection.
+    #[inline(always)]
+    pub(crate) fn row(&self, at: usize) -> usize {
+        match self {
+            Self::Run(rows) => rows.start + at,
+            Self::Picked(rows) => rows[at] as usize,
+        }
+    }
+
     /// Writes `convert` of each selected value.
     #[inline(always)]
     pub(crate) fn read<T: Copy, U>(&self, values: &[T], out: &mut [U], convert: impl Fn(T) -> U) {

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use crate::control::Control;
 use crate::error::Result;
-use crate::index::{Code, Codes, Selection, with_codes};
+use crate::index::{Code, Codes, with_codes};
 use crate::matrix::zeroed;
 use crate::parallel::{BLOCK, GRAIN, blocks, each, map, prefetch, split, try_each};
 
@@ -151,18 +151,9 @@ impl<'a> Groups<'a> {
             codes.for_rows_in(&levels, control, |rows| {
                 codes.read(rows, &mut own);
                 let groups = own[..rows.len()].iter().map(|&code| code as usize - levels.start);
+                let values = (0..rows.len()).map(|at| value(rows.row(at)));
                 // SAFETY: this thread alone has `part`.
-                unsafe {
-                    match rows {
-                        Selection::Run(rows) => {
-                            out.deal(groups.zip(rows.clone().map(&value)), &mut next)
-                        }
-                        Selection::Picked(rows) => out.deal(
-                            groups.zip(rows.iter().map(|&row| value(row as usize))),
-                            &mut next,
-                        ),
-                    }
-                }
+                unsafe { out.deal(groups.zip(values), &mut next) }
             })
         })
     }

@@ -85,7 +85,8 @@ impl Reduced {
             for (offset, table) in self.links().take(effects) {
                 for g in self.lane(lane) {
                     let ((levels, weights), total) = (table.row(g), self.eliminated()[g]);
-with_weights!(weights => add_spread(levels, weights, total, &mut out[offset..]));
+                    let out = &mut out[offset..];
+                    with_weights!(weights => add_spread(levels, weights, total, out));
                 }
             }
             out

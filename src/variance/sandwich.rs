@@ -161,8 +161,8 @@ impl Sandwich<'_> {
         let (layout, control, width) =
             (self.system.design.layout.clone(), self.control, padded(weights.cols));
         let with_levels = |mut influence: Matrix| {
-            for (level, solved) in solved.iter().flat_map(|s| (0..s.rows).map(|l| (l, s.row(l)))) {
-                axpy(influence.row_mut(level), 1.0, solved);
+            if let Some(solved) = solved {
+                (0..solved.rows).for_each(|l| axpy(influence.row_mut(l), 1.0, solved.row(l)));
             }
             influence
         };
