@@ -28,13 +28,20 @@ fn join(left: &mut (dyn FnMut() + Send), right: &mut (dyn FnMut() + Send)) {
     rayon::join(left, right);
 }
 
-/// The results of two different jobs, run side by side.
+/// The results of two different jobs, run side by side. The first one's error takes precedence.
+///
+/// Each may be parallel itself. A thread that one leaves idle, in a serial step or at the end of a
+/// loop, then finds work in the other.
 pub(crate) fn both<A: Send, B: Send>(
-    left: impl Fn() -> Result<A> + Sync,
-    right: impl Fn() -> Result<B> + Sync,
+    left: impl FnOnce() -> Result<A> + Send,
+    right: impl FnOnce() -> Result<B> + Send,
 ) -> Result<(A, B)> {
+    fn once<T>(job: &mut Option<impl FnOnce() -> Result<T>>) -> Result<T> {
+        job.take().map_or(Err(Error::Cancelled), |job| job())
+    }
+    let (mut left, mut right) = (Some(left), Some(right));
     let (mut a, mut b) = (Err(Error::Cancelled), Err(Error::Cancelled));
-    join(&mut || a = left(), &mut || b = right());
+    join(&mut || a = once(&mut left), &mut || b = once(&mut right));
     Ok((a?, b?))
 }
 
@@ -90,6 +97,12 @@ pub(crate) fn map<T, U: Send>(
     let mut results: Vec<Option<U>> = (0..tasks.len()).map(|_| None).collect();
     each(tasks.zip(&mut results), |(task, result)| *result = Some(work(task)));
     results.into_iter().flatten()
+}
+
+/// The numbers in `range` that pass `test`, in order.
+pub(crate) fn those(range: Range<usize>, test: impl Fn(usize) -> bool + Sync) -> Vec<usize> {
+    let run = |run: Range<usize>| run.filter(|&i| test(i)).collect::<Vec<_>>();
+    map(blocks(range, GRAIN), run).flatten().collect()
 }
 
 /// Lets at most `threads` threads each run `work` once, on the tasks that it takes as it comes free.

@@ -80,6 +80,11 @@ impl Vcov {
         }
     }
 
+    /// Whether the slopes' errors rest on leverages, and so on the inverse of the effects' block.
+    pub(crate) fn needs_leverages(&self) -> bool {
+        matches!(self, Self::Hc2 | Self::Hc3 | Self::Crv2(_) | Self::Crv3(_))
+    }
+
     /// Refuses what has no definition, before any row is read.
     pub(crate) fn check(&self, instrumented: bool, in_memory: bool) -> Result<()> {
         let (name, clusters) = (self.name(), self.clusters());
@@ -90,7 +95,7 @@ impl Vcov {
             format!("{name} needs a column to cluster on")
         } else if clusters.len() > MOST_CLUSTER_VARIABLES {
             format!("{name} takes at most {MOST_CLUSTER_VARIABLES} cluster variables")
-        } else if instrumented && (by_cluster || matches!(self, Self::Hc2 | Self::Hc3)) {
+        } else if instrumented && self.needs_leverages() {
             format!(
                 "{name} rests on leverages, which two-stage least squares lacks; use HC1 or CRV1"
             )

@@ -15,7 +15,7 @@ use crate::design::{Design, Layout, Model};
 use crate::error::{Error, Result};
 use crate::index::{Codebook, Schema};
 use crate::matrix::Matrix;
-use crate::parallel::{GRAIN, blocks, map};
+use crate::parallel::those;
 use crate::variance::{Estimate, LevelErrors};
 
 const MAGIC: &str = "fextx fit";
@@ -139,11 +139,9 @@ impl Parameters {
         let component = |level: usize| self.components[level] as usize;
         let (mut firsts, mut mixed) = (vec![0; count], vec![false; count]);
         levels.clone().rev().for_each(|level| firsts[component(level)] = level);
-        let apart = |level: &usize| !comparable(&firsts[component(*level)], level);
-        let strays =
-            map(blocks(levels.clone(), GRAIN), |run| run.filter(apart).collect::<Vec<_>>());
-        strays.flatten().for_each(|level| mixed[component(level)] = true);
-        levels.filter(|&level| mixed[component(level)]).collect()
+        let strays = those(levels.clone(), |level| !comparable(&firsts[component(level)], &level));
+        strays.into_iter().for_each(|level| mixed[component(level)] = true);
+        those(levels, |level| mixed[component(level)])
     }
 
     /// Whether the data determine this weighted sum of levels, given that its weights on every

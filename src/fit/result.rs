@@ -63,11 +63,10 @@ impl<'a> Fit<'a> {
     pub(super) fn conclude(
         live: Live<'a>,
         mut covariance: Covariance,
-        parameters: Option<Arc<Parameters>>,
+        parameters: Arc<Parameters>,
         timings: Vec<(String, f64)>,
     ) -> Result<Self> {
         let (start, sandwich) = (Instant::now(), live.sandwich());
-        let parameters = parameters.map_or_else(|| Parameters::new(&live).map(Arc::new), Ok)?;
         let values = live.regression.coefficients(sandwich.system);
         let mut summary = Summary::new(&live, &values, &mut covariance, timings)?;
         let estimate = |(j, &value): (usize, &f64)| {

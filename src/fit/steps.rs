@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::estimates::Parameters;
 use super::result::{Fit, Group, Live};
 use crate::control::{Control, Monitor};
 use crate::data::{Data, Origin};
@@ -10,6 +11,7 @@ use crate::design::{Design, Model, Vcov};
 use crate::error::{Error, Result};
 use crate::index::{Census, Rows, Sample, Survey, intern};
 use crate::normal::Normal;
+use crate::parallel::both;
 use crate::regress::{Regression, System};
 use crate::variance::{Plan, Sandwich};
 
@@ -101,11 +103,22 @@ fn fit_group<'a>(
     };
     let lives: Vec<Live<'a>> = regressions.into_iter().enumerate().map(live).collect();
     let covariances =
-        Sandwich::coefficients_of(&lives.iter().map(Live::sandwich).collect::<Vec<_>>())?;
+        || Sandwich::coefficients_of(&lives.iter().map(Live::sandwich).collect::<Vec<_>>());
+    let parameters =
+        || lives.iter().map(|live| Parameters::new(live).map(Arc::new)).collect::<Result<Vec<_>>>();
+    // A source is read on the caller's thread. And two jobs that may each make a factor take turns,
+    // or the bits would depend on which came first.
+    let (covariances, parameters) = if rows.table.is_some() && !setting.vcov.needs_leverages() {
+        both(covariances, parameters)?
+    } else {
+        (covariances()?, parameters()?)
+    };
 
     clock.next("variance", "summarising");
-    let conclude = |(live, covariance)| Fit::conclude(live, covariance, None, clock.laps.clone());
-    lives.into_iter().zip(covariances).map(conclude).collect()
+    let conclude = |((live, covariance), parameters)| {
+        Fit::conclude(live, covariance, parameters, clock.laps.clone())
+    };
+    lives.into_iter().zip(covariances).zip(parameters).map(conclude).collect()
 }
 
 impl<'a> Fit<'a> {
@@ -149,7 +162,7 @@ impl<'a> Fit<'a> {
         let covariance = live.sandwich().coefficients()?;
         clock.next("variance", "summarising");
         let laps = clock.laps;
-        Self::conclude(live, covariance, Some(self.estimates.parameters.clone()), laps)
+        Self::conclude(live, covariance, self.estimates.parameters.clone(), laps)
     }
 }
 

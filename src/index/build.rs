@@ -3,18 +3,18 @@
 //! Integers in a compact range are marked in a bitmap and ranked by counting bits. Anything else
 //! is hashed.
 
-use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::codebook::{Declared, pair_key};
-use super::codes::{Code, Codes, MISSING, Selection, with_codes};
+use super::codes::{Code, Codes, MISSING, ranks, renumber};
 use super::hash::{hash_keys, hash_text};
+use super::keys::{Cells, Keys};
 use super::levels::Levels;
 use crate::control::Control;
 use crate::data::{Column, Kind};
 use crate::error::{Error, Result};
 use crate::matrix::zeroed;
-use crate::parallel::{BLOCK, GRAIN, blocks, each, reduce, split, try_each, vectorised};
+use crate::parallel::{GRAIN, blocks, each, reduce, split, try_each, vectorised};
 
 pub(super) fn index_column(
     name: &str,
@@ -47,12 +47,11 @@ pub(super) fn index_column(
             position.filter(|&i| !unlabelled[i]).map_or(MISSING, |i| label_codes.get(i) as u32),
         );
     }
-    let mut used: Vec<u32> = map.iter().copied().filter(|&code| code != MISSING).collect();
-    used.sort_unstable();
-    used.dedup();
-    map.iter_mut().for_each(|code| *code = used.binary_search(code).map_or(MISSING, |c| c as u32));
-    codes.renumber(&map, used.len());
-    let levels = all.take(used.iter().map(|&code| code as usize));
+    let mut unused = vec![true; all.len()];
+    map.iter().filter(|&&code| code != MISSING).for_each(|&code| unused[code as usize] = false);
+    let levels = all.without(&unused);
+    renumber(&mut map, &ranks(&unused));
+    codes.renumber(&map, levels.len());
     let declared = ordered.then(|| {
         let mut positions = vec![0; all.len()];
         for i in (0..labels.len()).rev().filter(|&i| !unlabelled[i]) {
@@ -75,61 +74,6 @@ pub(super) fn index_pair(
         index_keys(&Cells { left, right, width }, left.len(), Some(bounds), control)?;
     let keys = keys.iter().map(|key| pair_key((key / width) as u32, (key % width) as u32));
     Ok((codes, Levels::Keys(Kind::Unsigned, keys.collect())))
-}
-
-/// Something that gives each row a 64-bit key.
-pub(super) trait Keys: Sync {
-    /// Returns whether any key is missing, which `present` then shows.
-    fn read(&self, rows: Range<usize>, keys: &mut [u64], present: &mut [bool]) -> bool;
-}
-
-impl dyn Keys + '_ {
-    /// Calls `each` on blocks of keys, with their presence if any is missing.
-    #[inline(always)]
-    pub(super) fn scan(
-        &self,
-        rows: Range<usize>,
-        mut each: impl FnMut(Range<usize>, &[u64], Option<&[bool]>),
-    ) {
-        let (mut keys, mut present) = ([0; BLOCK], [true; BLOCK]);
-        for block in blocks(0..rows.len(), BLOCK) {
-            let (keys, present) = (&mut keys[..block.len()], &mut present[..block.len()]);
-            let gaps = self.read(rows.start + block.start..rows.start + block.end, keys, present);
-            each(block, keys, gaps.then_some(present));
-        }
-    }
-}
-
-impl Keys for Column<'_> {
-    fn read(&self, rows: Range<usize>, keys: &mut [u64], present: &mut [bool]) -> bool {
-        vectorised(
-            #[inline(always)]
-            || self.keys(rows, keys, present),
-        )
-    }
-}
-
-/// Cells of a grid, numbered row by row.
-struct Cells<'a> {
-    left: &'a Codes,
-    right: &'a Codes,
-    width: u64,
-}
-
-impl Keys for Cells<'_> {
-    fn read(&self, rows: Range<usize>, keys: &mut [u64], _: &mut [bool]) -> bool {
-        let (mut right, width) = ([0; BLOCK], u64::from(self.width as u32));
-        let rows = Selection::Run(rows);
-        vectorised(
-            #[inline(always)]
-            || {
-                self.right.read(&rows, &mut right);
-                with_codes!(self.left, left => rows.read(left, keys, |c| u64::from(c) * width));
-                keys.iter_mut().zip(right).for_each(|(key, right)| *key += u64::from(right));
-            },
-        );
-        false
-    }
 }
 
 fn index_keys(

@@ -7,11 +7,12 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::codes::MISSING;
+use super::codes::{MISSING, ranks};
 use super::levels::{Label, Levels, locate};
 use super::schema::{Factor, Schema};
 use crate::data::Kind;
 use crate::error::{Error, Result};
+use crate::matrix::tabulate;
 
 /// The order in which a column's levels were declared.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -29,6 +30,11 @@ pub(crate) struct Codebook {
 
 pub(super) fn pair_key(left: u32, right: u32) -> u64 {
     u64::from(left) << 32 | u64::from(right)
+}
+
+fn rekey(key: u64, left: &[u32], right: &[u32]) -> Option<u64> {
+    let (left, right) = (left[(key >> 32) as usize], right[key as u32 as usize]);
+    (left != MISSING && right != MISSING).then(|| pair_key(left, right))
 }
 
 impl Codebook {
@@ -50,10 +56,7 @@ impl Codebook {
         left: &'s [u32],
         right: &'s [u32],
     ) -> impl Iterator<Item = Option<u64>> {
-        self.pair_keys(factor).iter().map(|&key| {
-            let (left, right) = (left[(key >> 32) as usize], right[key as u32 as usize]);
-            (left != MISSING && right != MISSING).then(|| pair_key(left, right))
-        })
+        self.pair_keys(factor).iter().map(|&key| rekey(key, left, right))
     }
 
     /// The code that a level has in each of its factor's columns.
@@ -122,7 +125,8 @@ impl Codebook {
         for (f, factor) in schema.factors.iter().enumerate() {
             maps.push(match *factor {
                 Factor::Pair(left, right) => {
-                    locate(self.rekeyed(f, &maps[left], &maps[right]), target.pair_keys(f))
+                    let key = |code| rekey(self.pair_keys(f)[code], &maps[left], &maps[right]);
+                    locate(self.len(f), key, target.pair_keys(f))
                 }
                 _ => self.levels[f]
                     .codes_in(&target.levels[f])
@@ -146,22 +150,28 @@ impl Codebook {
     }
 
     /// The levels for which `keep(factor, code)` holds, and the pairs of those.
-    pub(crate) fn filter(&self, schema: &Schema, keep: impl Fn(usize, usize) -> bool) -> Self {
-        let (mut levels, mut maps) = (Vec::new(), Vec::<Vec<u32>>::new());
+    pub(crate) fn filter(
+        &self,
+        schema: &Schema,
+        keep: impl Fn(usize, usize) -> bool + Sync,
+    ) -> Self {
+        let (mut levels, mut gone) = (Vec::new(), Vec::<Vec<bool>>::new());
         for (f, factor) in schema.factors.iter().enumerate() {
-            let mut kept: Vec<usize> = (0..self.len(f)).filter(|&code| keep(f, code)).collect();
+            let mut dropped = tabulate(self.len(f), |code| !keep(f, code));
             levels.push(match *factor {
-                Factor::Column(_) => self.levels[f].take(kept.iter().copied()),
+                Factor::Column(_) => self.levels[f].without(&dropped),
                 Factor::Pair(left, right) => {
-                    let keys: Vec<_> = self.rekeyed(f, &maps[left], &maps[right]).collect();
-                    kept.retain(|&code| keys[code].is_some());
-                    Levels::Keys(Kind::Unsigned, kept.iter().filter_map(|&c| keys[c]).collect())
+                    let (left, right) = (ranks(&gone[left]), ranks(&gone[right]));
+                    let keys = self.rekeyed(f, &left, &right).zip(&mut dropped);
+                    let kept = keys.filter_map(|(key, dropped)| {
+                        *dropped |= key.is_none();
+                        key.filter(|_| !*dropped)
+                    });
+                    Levels::Keys(Kind::Unsigned, kept.collect())
                 }
                 Factor::Unused => Levels::default(),
             });
-            let mut map = vec![MISSING; self.len(f)];
-            kept.iter().enumerate().for_each(|(new, &old)| map[old] = new as u32);
-            maps.push(map);
+            gone.push(dropped);
         }
         Self { levels, declared: self.declared.clone() }
     }

@@ -2,19 +2,14 @@
 
 use std::ops::{AddAssign, Range};
 
-use crate::control::Control;
-use crate::error::Result;
 use crate::matrix::zeroed;
 use crate::parallel::{
     BLOCK, GRAIN, add_long, blocks, each, lane_for, map, prefetch_beyond, prefetch_item, reduce,
-    split, try_each, vectorised,
+    split, try_each,
 };
 
 /// The code of a missing value or an unknown level. Narrowing keeps it the largest code.
 pub(crate) const MISSING: u32 = u32::MAX;
-
-/// The ranges of levels that keep a few threads busy to the end.
-const BALANCED: usize = 8;
 
 pub(crate) trait Code: Copy + Default + Ord + Send + Sync + Into<u32> {
     const MISSING: Self;
@@ -153,82 +148,16 @@ impl Codes {
             let count = |part: &[C]| part.iter().map(|&c| u32::from(c == C::MISSING)).sum::<u32>();
             let missing = map(codes.chunks(4 * GRAIN), count).sum::<u32>();
             if missing > 0 {
-                dropped.resize(codes.len(), false);
-                dropped.iter_mut().zip(codes).for_each(|(out, &code)| *out |= code == C::MISSING);
+                if dropped.is_empty() {
+                    *dropped = zeroed(codes.len());
+                }
+                each(dropped.chunks_mut(4 * GRAIN).zip(codes.chunks(4 * GRAIN)), |(out, codes)| {
+                    out.iter_mut().zip(codes).for_each(|(out, &code)| *out |= code == C::MISSING);
+                });
             }
             missing.into()
         }
         with_codes!(self, codes => mark(codes, dropped))
-    }
-
-    /// Divides the levels into ranges for the threads, with about as many rows in each.
-    ///
-    /// Each range costs a reading of every cache line that has one of its rows. Where neighbouring
-    /// rows share a range that is little, and more ranges than threads let those finish together.
-    pub(crate) fn shares(&self, levels: usize) -> Vec<Range<usize>> {
-        let most = (self.len() / GRAIN).max(1);
-        let few = rayon::current_num_threads().min(most);
-        let many = if few == 1 { 1 } else { few.max(BALANCED).min(most) };
-        let rows = || (0..self.len()).step_by((self.len() / (128 * many)).max(1) | 1);
-        let mut sample: Vec<usize> = rows().map(|row| self.get(row)).collect();
-        sample.sort_unstable();
-        let ranges = |parts: usize| -> Vec<Range<usize>> {
-            let bound = |part: usize| match part {
-                0 => 0,
-                _ => sample.get(part * sample.len() / parts).copied().unwrap_or(levels),
-            };
-            (0..parts).map(|part| bound(part)..bound(part + 1)).collect()
-        };
-        let fine = ranges(many);
-        let range_of = |row: usize| fine.partition_point(|range| range.end <= self.get(row));
-        let parted =
-            rows().filter(|&row| range_of(row) != range_of(row.saturating_sub(64))).count();
-        if 16 * parted <= sample.len() { fine } else { ranges(few) }
-    }
-
-    /// Calls `each` on the rows whose level is in `levels`, in order.
-    ///
-    /// Threads that own different levels can fill one large table without copies or locks, and
-    /// each level's sum is taken in the order of its rows however the levels are shared out.
-    #[inline(always)]
-    pub(crate) fn for_rows_in(
-        &self,
-        levels: &Range<usize>,
-        control: &Control,
-        mut each: impl FnMut(&Selection<'_>),
-    ) -> Result<()> {
-        let (first, span) = (levels.start as u32, levels.len() as u32);
-        let (mut codes, mut picked, mut count) = ([0; BLOCK], [0; 2 * BLOCK], 0);
-        for rows in blocks(0..self.len(), BLOCK) {
-            control.check()?;
-            let codes = &mut codes[..rows.len()];
-            let inside = vectorised(
-                #[inline(always)]
-                || {
-                    self.read(&Selection::Run(rows.clone()), codes);
-                    codes.iter().map(|c| u32::from(c.wrapping_sub(first) < span)).sum::<u32>()
-                        as usize
-                },
-            );
-            if inside > 0 && count + inside > BLOCK {
-                if count > 0 {
-                    each(&Selection::Picked(&picked[..count]));
-                }
-                count = 0;
-            }
-            if inside == BLOCK {
-                each(&Selection::Run(rows));
-            } else if inside > 0 {
-                for (row, code) in rows.zip(codes) {
-                    picked[count % (2 * BLOCK)] = row as u32;
-                    count += usize::from(code.wrapping_sub(first) < span);
-                }
-            }
-        }
-        if count > 0 {
-            each(&Selection::Picked(&picked[..count]));
-        }
-        Ok(())
     }
 
     /// Counts some rows by their codes without `shift` low bits.
@@ -240,12 +169,8 @@ impl Codes {
         counts: &mut [T],
     ) {
         with_codes!(self, codes => {
-            // Four distant rows at a time, so that in a run of one level each increment does not
-            // wait for the one before.
-            let (codes, quarter) = (&codes[rows.clone()], rows.len() / 4);
-            let mut count = |i: usize| counts[codes[i].index() >> shift] += T::from(1);
-            (0..quarter).for_each(|i| (0..4).for_each(|k| count(i + k * quarter)));
-            (4 * quarter..codes.len()).for_each(count);
+            let codes = &codes[rows];
+            staggered(codes.len(), |i| counts[codes[i].index() >> shift] += T::from(1));
         });
     }
 
@@ -264,11 +189,34 @@ impl Codes {
     }
 }
 
+/// Visits the rows four distant ones at a time, so that in a run of one level each update of its
+/// entry does not wait for the one before.
+#[inline(always)]
+pub(super) fn staggered(rows: usize, mut visit: impl FnMut(usize)) {
+    let quarter = rows / 4;
+    (0..quarter).for_each(|i| (0..4).for_each(|k| visit(i + k * quarter)));
+    (4 * quarter..rows).for_each(visit);
+}
+
 #[inline(always)]
 pub(super) fn renumber<C: Code>(codes: &mut [C], map: &[u32]) {
     for code in codes {
         *code = map.get(code.index()).map_or(C::MISSING, |&new| C::new(new));
     }
+}
+
+/// Each level's code once some are dropped.
+pub(super) fn ranks(dropped: &[bool]) -> Vec<u32> {
+    let mut fresh = 0..MISSING;
+    dropped
+        .iter()
+        .map(|&gone| if gone { MISSING } else { fresh.next().unwrap_or(MISSING) })
+        .collect()
+}
+
+/// The values that are not dropped.
+pub(super) fn survivors<T: Copy + Default + Send + Sync>(dropped: &[bool], values: &[T]) -> Vec<T> {
+    surviving(dropped, |rows, out| out.copy_from_slice(&values[rows]))
 }
 
 /// The values of the rows that are not dropped. `fill` writes those of a run of rows.

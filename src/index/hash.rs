@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use hashbrown::HashMap;
 
-use super::build::Keys;
 use super::codes::{Code, Codes, renumber};
+use super::keys::Keys;
 use super::levels::{Levels, locate};
 use super::short::{BATCH, ShortTexts};
 use crate::control::Control;
@@ -71,7 +71,7 @@ fn hashed<C: Code, K: Ord + Copy + Send + Sync>(
     }
     let ranks = map(lists.iter(), |(list, _)| {
         let (mut ranks, found) =
-            (vec![0; list.len()], locate(list.iter().map(|label| Some(label.0)), &levels));
+            (vec![0; list.len()], locate(list.len(), |i| Some(list[i].0), &levels));
         list.iter().zip(found).for_each(|(label, rank)| ranks[label.1 as usize] = rank);
         ranks
     });

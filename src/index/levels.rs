@@ -1,12 +1,15 @@
 //! The distinct values of one factor. They are kept sorted, so a level's code is its rank, two
 //! lists match in one walk, and nothing depends on the order of the rows.
 
+use std::borrow::Borrow;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::codes::MISSING;
+use super::codes::{MISSING, survivors};
 use crate::data::Kind;
+use crate::matrix::zeroed;
+use crate::parallel::{GRAIN, blocks, each};
 
 /// The value that names a level.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -127,11 +130,14 @@ impl Levels {
         one.codes_in(self).map(|codes| codes[0]).filter(|&c| c != MISSING).map(|c| c as usize)
     }
 
-    /// The levels at these codes, which ascend.
-    pub(crate) fn take(&self, codes: impl Iterator<Item = usize>) -> Self {
+    /// The levels that are not `dropped`.
+    pub(crate) fn without(&self, dropped: &[bool]) -> Self {
         match self {
-            Self::Keys(kind, keys) => Self::Keys(*kind, codes.map(|c| keys[c]).collect()),
-            Self::Text(texts) => Self::Text(codes.map(|c| texts[c].clone()).collect()),
+            Self::Keys(kind, keys) => Self::Keys(*kind, survivors(dropped, keys)),
+            Self::Text(texts) => {
+                let kept = texts.iter().zip(dropped).filter(|text| !text.1);
+                Self::Text(kept.map(|text| text.0.clone()).collect())
+            }
         }
     }
 
@@ -141,9 +147,11 @@ impl Levels {
             _ if self.len() == 0 || target.len() == 0 => Some(vec![MISSING; self.len()]),
             _ if self.describe() != target.describe() => None,
             (Self::Keys(from, keys), Self::Keys(to, known)) => {
-                Some(locate(keys.iter().map(|&key| convert(key, *from, *to)), known))
+                Some(locate(keys.len(), |i| convert(keys[i], *from, *to), known))
             }
-            (Self::Text(texts), Self::Text(known)) => Some(locate(texts.iter().map(Some), known)),
+            (Self::Text(texts), Self::Text(known)) => {
+                Some(locate(texts.len(), |i| texts.get(i), known))
+            }
             _ => None,
         }
     }
@@ -174,25 +182,35 @@ fn united<T: Ord + Clone>(a: &[T], b: &[T]) -> Vec<T> {
     all
 }
 
-/// The positions of ascending values in a sorted list, galloping on from the one before.
-pub(super) fn locate<T: Ord>(
-    values: impl Iterator<Item = Option<impl std::borrow::Borrow<T>>>,
+/// The positions of `count` ascending values in a sorted list.
+pub(super) fn locate<T: Ord + Sync, V: Borrow<T>>(
+    count: usize,
+    value: impl Fn(usize) -> Option<V> + Sync,
     known: &[T],
 ) -> Vec<u32> {
-    let mut at = 0;
-    let mut position = |value: &T| {
-        if known.get(at + 1) == Some(value) {
-            at += 1;
-            return at as u32;
+    let mut positions = zeroed(count);
+    each(blocks(0..count, GRAIN).zip(positions.chunks_mut(GRAIN)), |(run, positions)| {
+        let mut at = 0;
+        for (i, position) in run.zip(positions) {
+            *position = value(i).map_or(MISSING, |value| gallop(known, &mut at, value.borrow()));
         }
-        let mut step = 1;
-        while known.get(at + step).is_some_and(|next| next < value) {
-            (at, step) = (at + step, 2 * step);
-        }
-        at += known[at..known.len().min(at + step)].partition_point(|next| next < value);
-        if known.get(at) == Some(value) { at as u32 } else { MISSING }
-    };
-    values.map(|value| value.map_or(MISSING, |value| position(value.borrow()))).collect()
+    });
+    positions
+}
+
+/// The position of a value, sought onwards from that of a smaller one.
+#[inline(always)]
+fn gallop<T: Ord>(known: &[T], at: &mut usize, value: &T) -> u32 {
+    if known.get(*at + 1) == Some(value) {
+        *at += 1;
+        return *at as u32;
+    }
+    let mut step = 1;
+    while known.get(*at + step).is_some_and(|next| next < value) {
+        (*at, step) = (*at + step, 2 * step);
+    }
+    *at += known[*at..known.len().min(*at + step)].partition_point(|next| next < value);
+    if known.get(*at) == Some(value) { *at as u32 } else { MISSING }
 }
 
 /// The key of exactly the same value in another type, if it has one.

@@ -4,11 +4,13 @@ mod build;
 mod codebook;
 mod codes;
 mod hash;
+mod keys;
 mod levels;
 mod rows;
 mod sample;
 mod scan;
 mod schema;
+mod shares;
 mod short;
 mod table;
 

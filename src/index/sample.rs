@@ -3,19 +3,21 @@
 //! Each level keeps its count and the XOR of its rows' codes in every effect. A level with one row
 //! therefore names that row, and peeling runs on the levels alone, in O(levels).
 
+use std::mem::take;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::codebook::Codebook;
-use super::codes::{Code, Codes, MISSING, Selection, with_codes};
+use super::codes::{Code, Codes, MISSING, Selection, staggered, with_codes};
 use super::rows::{Pass, Rows};
 use super::schema::Schema;
 use super::table::Table;
 use crate::control::Control;
 use crate::data::Data;
 use crate::error::{Error, Result};
-use crate::parallel::{BLOCK, try_each};
+use crate::matrix::zeroed;
+use crate::parallel::{BLOCK, map, those, try_each};
 
 /// The rows that were used, and why the others were not.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -67,10 +69,9 @@ impl Pass for Survey {
     fn add(&self, sums: &mut Census, table: &Table<'_>, control: &Control) -> Result<()> {
         let frequencies = table.schema.weight.filter(|_| table.schema.frequency);
         let frequencies = frequencies.map(|weight| table.column(weight, control)).transpose()?;
-        let mut counts = vec![Vec::new(); table.codes.len()];
-        for &f in &self.counted {
-            counts[f] = table.codes[f].counts(table.codebook.len(f), frequencies.as_deref());
-        }
+        let count = |f: usize| table.codes[f].counts(table.codebook.len(f), frequencies.as_deref());
+        let wanted = |f| if self.counted.contains(&f) { count(f) } else { Vec::new() };
+        let counts = map(0..table.codes.len(), wanted).collect();
         let rows = table.rows as u64;
         let observations = frequencies.map_or(rows, |weights| weights.iter().sum::<f64>() as u64);
         let codebook = table.codebook.clone();
@@ -128,7 +129,7 @@ impl Pass for Links {
 
     fn zero(&self, codebook: &Codebook, _: &Control) -> Result<Self::Sums> {
         let of = |a: usize| {
-            self.effects.iter().map(move |&b| vec![0; if a == b { 0 } else { codebook.len(a) }])
+            self.effects.iter().map(move |&b| zeroed(if a == b { 0 } else { codebook.len(a) }))
         };
         Ok(self.effects.iter().flat_map(|&a| of(a)).collect())
     }
@@ -138,7 +139,7 @@ impl Pass for Links {
         let links: Vec<_> = sums.iter_mut().enumerate().filter(|link| !link.1.is_empty()).collect();
         try_each(links.into_iter(), |(i, xors)| {
             with_codes!(codes(i / self.effects.len()), a => with_codes!(codes(i % self.effects.len()), b => {
-                a.iter().zip(b).for_each(|(a, b)| xors[a.index()] ^= b.index() as u32);
+                staggered(a.len(), |i| xors[a[i].index()] ^= b[i].index() as u32);
             }));
             control.check()
         })
@@ -167,15 +168,17 @@ impl Census {
             return Err(sample.exhausted());
         }
         rows.restrict(&census.codebook)?;
-        let lonely = |&f: &usize| census.counts[f].iter().filter(|&&count| count == 1).count();
-        let Some(worst) = effects.iter().max_by_key(|f| lonely(f)).filter(|f| lonely(f) > 0) else {
+        let alone = |counts: &Vec<u64>| those(0..counts.len(), |level| counts[level] == 1);
+        let singles: Vec<_> = effects.iter().map(|&f| alone(&census.counts[f])).collect();
+        let lonely = effects.iter().zip(&singles).map(|(&f, levels)| (f, levels.len() as u64));
+        let Some((worst, alone @ 1..)) = lonely.max_by_key(|effect| effect.1) else {
             return Ok((census, sample));
         };
-        let (worst, alone) = (schema.name(*worst), lonely(worst) as u64);
 
         control.announce("dropping singletons");
-        let mut links = rows.run(&Links { effects: effects.to_vec() }, control)?;
-        let left = peel(effects.iter().map(|&f| census.counts[f].clone()).collect(), &mut links);
+        let links = rows.run(&Links { effects: effects.to_vec() }, control)?;
+        let mut left: Vec<_> = effects.iter().map(|&f| take(&mut census.counts[f])).collect();
+        peel(&mut left, links, singles);
         let alive =
             |f, code: usize| effects.iter().position(|&e| e == f).is_none_or(|e| left[e][code] > 0);
         rows.restrict(&Arc::new(census.codebook.filter(&schema, alive)))?;
@@ -184,7 +187,8 @@ impl Census {
         if census.rows == 0 {
             let cause = if alone == sample.used {
                 format!(
-                    "every level of {worst} has one row; a continuous column belongs among the regressors"
+                    "every level of {} has one row; a continuous column belongs among the regressors",
+                    schema.name(worst)
                 )
             } else {
                 "every row is a singleton, or becomes one as the others go".to_owned()
@@ -262,13 +266,13 @@ impl<'a> Rows<'a> {
     }
 }
 
-/// Removes rows that are alone in a level until none is, and returns what is left of each level.
-fn peel(mut counts: Vec<Vec<u64>>, links: &mut [Vec<u32>]) -> Vec<Vec<u64>> {
+/// Takes rows that are alone in a level out of the `counts` until none is, beginning with each
+/// effect's `singles`.
+fn peel(counts: &mut [Vec<u64>], mut links: Vec<Vec<u32>>, singles: Vec<Vec<usize>>) {
     let effects = counts.len();
     let mut pending: Vec<(usize, usize)> = Vec::new();
-    for (e, counts) in counts.iter().enumerate() {
-        pending
-            .extend((0..counts.len()).filter(|&level| counts[level] == 1).map(|level| (e, level)));
+    for (e, levels) in singles.into_iter().enumerate() {
+        pending.extend(levels.into_iter().map(|level| (e, level)));
     }
     let mut row = Vec::new();
     while let Some((e, level)) = pending.pop() {
@@ -290,7 +294,6 @@ fn peel(mut counts: Vec<Vec<u64>>, links: &mut [Vec<u32>]) -> Vec<Vec<u64>> {
                 .for_each(|b| links[a * effects + b][own] ^= row[b] as u32);
         }
     }
-    counts
 }
 
 impl Sample {

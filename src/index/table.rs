@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::build::{index_column, index_pair};
 use super::codebook::Codebook;
-use super::codes::{Code, Codes, Selection, surviving, with_codes};
+use super::codes::{Code, Codes, MISSING, Selection, surviving, survivors, with_codes};
 use super::levels::Levels;
 use super::scan::{self, Scan, mix};
 use super::schema::{Factor, Schema};
@@ -15,7 +15,7 @@ use crate::control::Control;
 use crate::data::{Column, Frame};
 use crate::error::{Error, Result};
 use crate::matrix::zeroed;
-use crate::parallel::{BLOCK, GRAIN, add, blocks, reduce, try_each};
+use crate::parallel::{BLOCK, GRAIN, add, blocks, both, map, reduce, try_each};
 
 /// What indexing saw of the rows.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -68,33 +68,37 @@ impl<'a> Table<'a> {
     ) -> Result<(Self, Tally)> {
         let rows = frame.rows(schema.columns())?;
         let mut tally = Tally { rows: rows as u64, ..Tally::default() };
-        let (mut numbers, mut dropped) = (Vec::new(), Vec::new());
-        for name in &schema.numbers {
-            let Some(name) = name else {
-                numbers.push(None);
-                continue;
-            };
+        let number = |name: &Option<String>| {
+            let Some(name) = name else { return Ok(None) };
             let column = frame.column(name)?;
-            let scan = scan::scan(name, column, control)?;
+            Ok(Some((column.clone(), scan::scan(name, column, control)?)))
+        };
+        let factor = |factor: &Factor| match factor {
+            Factor::Column(name) => index_column(name, frame.column(name)?, control),
+            _ => Ok((Codes::Narrow(Vec::new()), Levels::default(), None)),
+        };
+        let (numbers, indexed) = both(
+            || map(schema.numbers.iter(), number).collect::<Result<Vec<_>>>(),
+            || map(schema.factors.iter(), factor).collect::<Result<Vec<_>>>(),
+        )?;
+
+        let mut dropped = Vec::new();
+        for (column, scan) in numbers.iter().flatten() {
             if scan.missing + scan.infinite > 0 {
                 scan::mark(column, &mut dropped, |value| !value.is_finite());
             }
             tally.missing.push(scan.missing);
             tally.infinite.push(scan.infinite);
-            numbers.push(Some((column.clone(), scan)));
         }
-
         let (mut codes, mut codebook) = (Vec::new(), Codebook::default());
-        for factor in &schema.factors {
-            let mut indexed = (Codes::Narrow(Vec::new()), Levels::default(), None);
-            if let Factor::Column(name) = factor {
-                indexed = index_column(name, frame.column(name)?, control)?;
-                tally.missing.push(indexed.0.mark_missing(&mut dropped));
+        for (factor, (own, levels, declared)) in schema.factors.iter().zip(indexed) {
+            if matches!(factor, Factor::Column(_)) {
+                tally.missing.push(own.mark_missing(&mut dropped));
                 tally.infinite.push(0);
             }
-            codes.push(indexed.0);
-            codebook.levels.push(indexed.1);
-            codebook.declared.push(indexed.2);
+            codes.push(own);
+            codebook.levels.push(levels);
+            codebook.declared.push(declared);
         }
 
         tally.incomplete = dropped.iter().filter(|&&dropped| dropped).count() as u64;
@@ -109,7 +113,7 @@ impl<'a> Table<'a> {
         let mut table =
             Self { schema, codebook, codes, rows, numbers, frame_rows: rows, kept: None };
         if !dropped.is_empty() {
-            table.drop_rows(&dropped);
+            table.drop_rows(&dropped)?;
             table.compact()?;
         }
         table.index_pairs(control)?;
@@ -128,30 +132,39 @@ impl<'a> Table<'a> {
         Ok(())
     }
 
-    fn drop_rows(&mut self, dropped: &[bool]) {
-        for factor in self.codes.iter_mut().filter(|codes| codes.len() > 0) {
-            *factor = with_codes!(&*factor, codes => {
-                Code::wrap(surviving(dropped, |rows, out| out.copy_from_slice(&codes[rows])))
-            });
-        }
-        let kept = surviving(dropped, |rows, out| match &self.kept {
-            Some(kept) => out.copy_from_slice(&kept[rows]),
-            None => out.iter_mut().zip(rows).for_each(|(out, row)| *out = row as u32),
-        });
+    fn drop_rows(&mut self, dropped: &[bool]) -> Result<()> {
+        let Self { codes, kept, .. } = self;
+        let places = || match &*kept {
+            Some(kept) => survivors(dropped, kept),
+            None => surviving(dropped, |rows, out| {
+                out.iter_mut().zip(rows).for_each(|(out, row)| *out = row as u32);
+            }),
+        };
+        let factors = || {
+            for factor in codes.iter_mut().filter(|codes| codes.len() > 0) {
+                *factor = with_codes!(&*factor, codes => Code::wrap(survivors(dropped, codes)));
+            }
+            Ok(())
+        };
+        let (kept, ()) = both(|| Ok(places()), factors)?;
         (self.rows, self.kept) = (kept.len(), Some(kept));
+        Ok(())
     }
 
     /// Takes the codes of `target`, and drops the rows that have a level outside it.
     pub(crate) fn recode(&mut self, target: &Arc<Codebook>) -> Result<()> {
         let mut dropped = Vec::new();
-        for (f, map) in self.codebook.codes_in(&self.schema, target)?.iter().enumerate() {
-            self.codes[f].renumber(map, target.len(f));
-            if map.contains(&super::codes::MISSING) {
-                self.codes[f].mark_missing(&mut dropped);
-            }
+        let maps = self.codebook.codes_in(&self.schema, target)?;
+        let renumber = |(f, codes): (usize, &mut Codes)| {
+            codes.renumber(&maps[f], target.len(f));
+            maps[f].contains(&MISSING)
+        };
+        let gaps: Vec<bool> = map(self.codes.iter_mut().enumerate(), renumber).collect();
+        for (codes, _) in self.codes.iter().zip(gaps).filter(|factor| factor.1) {
+            codes.mark_missing(&mut dropped);
         }
         if !dropped.is_empty() {
-            self.drop_rows(&dropped);
+            self.drop_rows(&dropped)?;
         }
         self.codebook = target.clone();
         Ok(())

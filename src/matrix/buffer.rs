@@ -4,14 +4,16 @@ use std::ops::{Deref, DerefMut, Range};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::parallel::each;
+use crate::parallel::{each, update_chunks};
 
 /// The numbers in a cache line.
 const LINE: usize = 8;
 const HUGE_PAGE: usize = 2 << 20;
 /// The sizes of large blocks that glibc may take from its heap. Asked for zeros, it would write
 /// them on one thread, and into small pages. Larger blocks come from the system as zeros.
-const RECYCLED: Range<usize> = 1 << 20..32 << 20;
+const RECYCLED: Range<usize> = 1 << 20..64 << 20;
+/// The least size of a block whose pages are given back when it is dropped.
+const RELEASED: usize = 16 << 20;
 
 /// Numbers that start on a cache line when they are made as zeros, so that a vector of four never
 /// straddles two lines. An allocation that asked for the alignment would not get its zeros lazily.
@@ -44,7 +46,7 @@ impl Aligned {
 /// would only add to the peak.
 impl Drop for Aligned {
     fn drop(&mut self) {
-        if size_of_val(&*self.store) >= RECYCLED.end / 2 {
+        if size_of_val(&*self.store) >= RELEASED {
             advise(&mut self.store, Advice::Release);
         }
     }
@@ -117,6 +119,16 @@ pub(crate) fn zeroed<T: Clone + Default + Send>(len: usize) -> Vec<T> {
     // SAFETY: the first `len` items have just been written.
     unsafe { buffer.set_len(len) };
     buffer
+}
+
+/// `entry` of each number below `len`, computed in parallel.
+pub(crate) fn tabulate<T: Clone + Default + Send>(
+    len: usize,
+    entry: impl Fn(usize) -> T + Sync,
+) -> Vec<T> {
+    let mut table = zeroed(len);
+    update_chunks(&mut table, 1, |i, own| own[0] = entry(i));
+    table
 }
 
 enum Advice {

@@ -87,7 +87,12 @@ impl Sparse {
     }
 
     /// Adds a matrix of the same shape, in place: entries move once, from the last one back.
+    ///
+    /// One without rows is the zero of any shape.
     pub(crate) fn add(&mut self, other: Self) {
+        if other.rows() == 0 {
+            return;
+        }
         if self.indices.is_empty() {
             *self = other;
             return;
@@ -166,6 +171,7 @@ mod tests {
             let mut sum = compress(&a);
             sum.add(compress(&b));
             let expected = std::array::from_fn(|i| std::array::from_fn(|j| a[i][j] + b[i][j]));
+            sum.add(Sparse::empty(0, 0));
             assert_eq!(sum, compress(&expected));
         }
     }

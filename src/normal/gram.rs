@@ -11,13 +11,13 @@ use crate::control::Control;
 use crate::design::{Keyed, Layout, padded};
 use crate::error::Result;
 use crate::index::{Codebook, Pass, Schema, Table};
-use crate::matrix::{Matrix, Sparse, zeroed};
-use crate::parallel::{split, update_chunks};
+use crate::matrix::{Matrix, Sparse, tabulate};
+use crate::parallel::{both, split};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Gram {
     /// For each pair of keyed blocks, in the order of [`pairs`]. An unscaled block has no table
-    /// against itself: its diagonal is its sums of the constant.
+    /// against itself: its diagonal is its sums of the constant. A table has no rows until it has been added to.
     pub(crate) tables: Vec<Sparse>,
     /// Keyed coordinates by dense values, padded.
     pub(crate) sums: Matrix,
@@ -37,6 +37,36 @@ fn pairs(layout: &Layout) -> Vec<(usize, usize)> {
 
 const ADVICE: &str = "use fewer regressors or levels, or allow more memory";
 
+/// Adds to the products, and to the sums of the first `blocks` keyed blocks.
+fn add_sums(
+    sweep: &Sweep<'_>,
+    blocks: usize,
+    sums: &mut Matrix,
+    products: &mut Matrix,
+) -> Result<()> {
+    let (keyed, width) = (&sweep.layout.keyed[..blocks], sums.cols);
+    let parts = split(&mut sums.data, keyed.iter().map(|block| block.levels * width));
+    let target = |(b, sums): (usize, _)| Target {
+        factor: keyed[b].factor,
+        scaled_by: (!keyed[b].scale.is_empty()).then_some(b),
+        sums,
+    };
+    sweep.run(parts.into_iter().enumerate().map(target).collect(), Some(products))
+}
+
+fn add_tables(sweep: &Sweep<'_>, tables: &mut [Sparse]) -> Result<()> {
+    let Sweep { layout, table, control, .. } = *sweep;
+    let (pairs, multipliers) = (pairs(layout), sweep.multipliers(&[])?);
+    for (a, left) in layout.keyed.iter().enumerate() {
+        let codes = &table.codes[left.factor];
+        let mut shared = Crosser::new(codes, left.levels, multipliers.as_deref(), control);
+        for (sum, &(_, b)) in tables.iter_mut().zip(&pairs).filter(|t| t.1.0 == a) {
+            sum.add(sweep.cross(&mut shared, &[a, b])?);
+        }
+    }
+    Ok(())
+}
+
 impl Gram {
     fn sized(rows: usize, width: usize, control: &Control) -> Result<Self> {
         control.reserve(8 * ((rows + width) * width) as u64, "summing by level", ADVICE)?;
@@ -48,42 +78,21 @@ impl Gram {
     }
 
     pub(crate) fn zero(layout: &Layout, control: &Control) -> Result<Self> {
-        let empty =
-            |(a, b): (usize, usize)| Sparse::empty(layout.keyed[a].levels, layout.keyed[b].levels);
-        let tables = pairs(layout).into_iter().map(empty).collect();
+        let tables = vec![Sparse::empty(0, 0); pairs(layout).len()];
         Ok(Self {
             tables,
             ..Self::sized(layout.dense_offset, padded(layout.dense.len()), control)?
         })
     }
 
-    /// Adds to the products, and to the sums of the first `blocks` keyed blocks.
-    fn add_sums(&mut self, sweep: &Sweep<'_>, blocks: usize) -> Result<()> {
-        let (keyed, width) = (&sweep.layout.keyed[..blocks], self.sums.cols);
-        let parts = split(&mut self.sums.data, keyed.iter().map(|block| block.levels * width));
-        let target = |(b, sums): (usize, _)| Target {
-            factor: keyed[b].factor,
-            scaled_by: (!keyed[b].scale.is_empty()).then_some(b),
-            sums,
-        };
-        sweep.run(parts.into_iter().enumerate().map(target).collect(), Some(&mut self.products))
-    }
-
     pub(crate) fn add(&mut self, sweep: &Sweep<'_>) -> Result<()> {
-        let Sweep { layout, table, control, .. } = *sweep;
-        self.add_sums(sweep, layout.keyed.len())?;
-        if self.tables.is_empty() {
-            return Ok(());
+        let Self { tables, sums, products } = self;
+        let mut by_level = || add_sums(sweep, sweep.layout.keyed.len(), sums, products);
+        if tables.is_empty() {
+            return by_level();
         }
-        let (pairs, multipliers) = (pairs(layout), sweep.multipliers(&[])?);
-        for (a, left) in layout.keyed.iter().enumerate() {
-            let codes = &table.codes[left.factor];
-            let mut shared = Crosser::new(codes, left.levels, multipliers.as_deref(), control);
-            for (sum, &(_, b)) in self.tables.iter_mut().zip(&pairs).filter(|t| t.1.0 == a) {
-                sum.add(sweep.cross(&mut shared, &[a, b])?);
-            }
-        }
-        control.within_limit(self.bytes(), "the normal equations", ADVICE)
+        both(|| add_tables(sweep, tables), by_level)?;
+        sweep.control.within_limit(self.bytes(), "the normal equations", ADVICE)
     }
 
     fn bytes(&self) -> u64 {
@@ -98,11 +107,8 @@ impl Gram {
 
     /// Moves the tables of effect against effect out, with the effects' diagonals.
     pub(crate) fn take_effects(&mut self, layout: &Layout) -> crate::solve::Block {
-        let weights = |effect: &Keyed| {
-            let mut weights = zeroed(effect.levels);
-            update_chunks(&mut weights, 1, |l, own| own[0] = self.sums[(effect.offset + l, 0)]);
-            weights
-        };
+        let weights =
+            |effect: &Keyed| tabulate(effect.levels, |l| self.sums[(effect.offset + l, 0)]);
         let diagonal = layout.effects().iter().map(weights).collect();
         let count = layout.effects * layout.effects.saturating_sub(1) / 2;
         let take = |table: &mut Sparse| std::mem::replace(table, Sparse::empty(0, 0));
@@ -229,9 +235,7 @@ impl Pass for Projected {
 
     fn add(&self, sums: &mut Gram, table: &Table<'_>, control: &Control) -> Result<()> {
         let (layout, projection) = (&self.layout, Some(&self.coefficients));
-        sums.add_sums(
-            &Sweep { table, layout, projection, multiplier: None, control },
-            layout.effects,
-        )
+        let sweep = Sweep { table, layout, projection, multiplier: None, control };
+        add_sums(&sweep, layout.effects, &mut sums.sums, &mut sums.products)
     }
 }

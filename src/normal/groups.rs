@@ -141,14 +141,14 @@ impl<'a> Groups<'a> {
     ) -> Result<()> {
         let codes = self.codes;
         let shares = codes.shares(self.starts.len() - 1);
-        let parts = split(sorted, shares.iter().map(|levels| self.rows(levels.clone()).len()));
-        try_each(parts.into_iter().zip(shares), |(part, levels)| {
-            let base = self.starts[levels.start];
+        let parts = split(sorted, shares.iter().map(|share| self.rows(share.levels.clone()).len()));
+        try_each(parts.into_iter().zip(shares), |(part, share)| {
+            let (levels, base) = (&share.levels, self.starts[share.levels.start]);
             let mut next: Vec<u32> =
                 self.starts[levels.clone()].iter().map(|start| start - base).collect();
             let mut own = [0; BLOCK];
             let out = Shared(part.as_mut_ptr(), part.len());
-            codes.for_rows_in(&levels, control, |rows| {
+            codes.for_rows_in(&share, control, |rows| {
                 codes.read(rows, &mut own);
                 let groups = own[..rows.len()].iter().map(|&code| code as usize - levels.start);
                 let values = (0..rows.len()).map(|at| value(rows.row(at)));

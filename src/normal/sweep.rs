@@ -14,7 +14,7 @@ use crate::index::{Selection, Table};
 use crate::matrix::panel::{Row, panels, with_stride, with_width};
 use crate::matrix::{Aligned, Matrix, Sparse};
 use crate::parallel::{
-    BLOCK, add, blocks, lane_for, prefetch_item, reduce, split, try_each, vectorised,
+    BLOCK, add, blocks, both, lane_for, prefetch_item, reduce, split, try_each, vectorised,
 };
 
 /// Each lane has its own copy of a table up to this many cells. Larger ones are shared out by level.
@@ -130,16 +130,20 @@ impl<'a> Sweep<'a> {
         }
         let (copied, shared): (Vec<_>, Vec<_>) =
             targets.into_iter().partition(|t| t.sums.len() <= COPIED_CELLS);
-        if !copied.is_empty() || products.is_some() {
-            self.run_in_lanes(copied, products)?;
+        if shared.is_empty() {
+            return self.run_in_lanes(copied, products);
         }
-        shared.into_iter().try_for_each(|target| self.run_by_level(target))
+        let by_level = || shared.into_iter().try_for_each(|target| self.run_by_level(target));
+        both(|| self.run_in_lanes(copied, products), by_level).map(drop)
     }
 
     fn run_in_lanes(&self, targets: Vec<Target<'_>>, products: Option<&mut Matrix>) -> Result<()> {
         let (width, rows) = (self.width(), self.table.rows);
         let square = products.as_ref().map_or(0, |products| products.data.len());
         let cells = square + targets.iter().map(|target| target.sums.len()).sum::<usize>();
+        if cells == 0 {
+            return Ok(());
+        }
         let lens = || targets.iter().map(|target| target.sums.len()).chain([square]);
         let lane = |rows| {
             let (mut all, mut loaded, mut weighted) =
@@ -175,12 +179,12 @@ impl<'a> Sweep<'a> {
     fn run_by_level(&self, Target { factor, scaled_by, sums }: Target<'_>) -> Result<()> {
         let (codes, width) = (&self.table.codes[factor], self.width());
         let shares = codes.shares(sums.len() / width);
-        let parts = split(sums, shares.iter().map(|levels| levels.len() * width));
-        try_each(parts.into_iter().zip(shares), |(sums, levels)| {
+        let parts = split(sums, shares.iter().map(|share| share.levels.len() * width));
+        try_each(parts.into_iter().zip(shares), |(sums, share)| {
             let mut loaded = self.start();
-            codes.for_rows_in(&levels, self.control, |rows| {
+            codes.for_rows_in(&share, self.control, |rows| {
                 self.load(&mut loaded, rows);
-                self.scatter(&loaded, rows, factor, scaled_by, levels.start, sums);
+                self.scatter(&loaded, rows, factor, scaled_by, share.levels.start, sums);
             })
         })
     }
@@ -196,16 +200,17 @@ impl<'a> Sweep<'a> {
         let shares = codes.shares(self.table.codebook.len(factor));
         let mut parts: Vec<Vec<&mut [f64]>> = shares.iter().map(|_| Vec::new()).collect();
         for table in tables {
-            let pieces = split(&mut table.data, shares.iter().map(|levels| levels.len() * width));
+            let pieces =
+                split(&mut table.data, shares.iter().map(|share| share.levels.len() * width));
             parts.iter_mut().zip(pieces).for_each(|(part, piece)| part.push(piece));
         }
-        try_each(parts.into_iter().zip(shares), |(mut part, levels)| {
+        try_each(parts.into_iter().zip(shares), |(mut part, share)| {
             let mut loaded = self.start();
-            codes.for_rows_in(&levels, self.control, |rows| {
+            codes.for_rows_in(&share, self.control, |rows| {
                 self.load(&mut loaded, rows);
                 for (multiplier, sums) in multipliers.iter().zip(&mut part) {
                     multiplier.fill(&mut loaded);
-                    self.scatter(&loaded, rows, factor, None, levels.start, sums);
+                    self.scatter(&loaded, rows, factor, None, share.levels.start, sums);
                 }
             })
         })

@@ -9,7 +9,7 @@ use super::reduced::Reduced;
 use crate::control::Control;
 use crate::error::Result;
 use crate::matrix::{Matrix, Sparse, Weight, Weights, with_weights};
-use crate::parallel::{blocks, prefetch_item};
+use crate::parallel::{blocks, both, prefetch_item};
 
 /// The rows of `B` that are looked up together.
 const VISITS: usize = 32;
@@ -36,13 +36,42 @@ struct Accumulator {
 impl Reduced {
     /// `S` as a sparse matrix, at one operation for each pair of core entries in a row of `B`.
     pub(super) fn assemble(&self, control: &Control) -> Result<Assembled> {
-        let border = self.form_border(control)?;
+        Ok(self.assemble_beside(|_| Ok(()), control)?.0)
+    }
+
+    /// The same, with what `inspect` makes of the pattern. That is known before the border's
+    /// values are, so the other threads have work even if `inspect` is serial.
+    pub(super) fn assemble_beside<T: Send>(
+        &self,
+        inspect: impl FnOnce(&Sparse) -> Result<T> + Send,
+        control: &Control,
+    ) -> Result<(Assembled, T)> {
+        let mut upper = self.assemble_core(control)?;
+        let (found, border) = both(|| inspect(&upper), || self.form_border(control))?;
+        let mut diagonal = vec![0.0; self.order()];
+        for span in &self.spans {
+            for j in span.clone() {
+                let right = &border.row(j)[(j + 1).saturating_sub(self.core_order())..];
+                upper.values[upper.starts[j + 1] - right.len()..][..right.len()]
+                    .copy_from_slice(right);
+                let mut total = 0.0;
+                for (l, value) in upper.entries(j).take_while(|entry| entry.0 < span.end) {
+                    total += value;
+                    diagonal[l] -= value;
+                }
+                diagonal[j] -= total;
+            }
+        }
+        Ok((Assembled { diagonal, upper }, found))
+    }
+
+    /// The entries above the diagonal, with zeros in the border's columns.
+    fn assemble_core(&self, control: &Control) -> Result<Sparse> {
         let visitors = self.map_lanes(|lane| self.visitors(self.lane(lane)));
         let order = self.order();
-        let run = order.div_ceil(if self.lanes == 1 { 1 } else { 64 }).max(1);
+        let run = order.div_ceil(self.parts()).max(1);
         let runs = (0..order).step_by(run).map(|start| start..order.min(start + run)).collect();
-        let parts =
-            self.map_parts(runs, |rows| self.assemble_rows(rows, &visitors, border, control));
+        let parts = self.map_parts(runs, |rows| self.assemble_rows(rows, &visitors, control));
         drop(visitors);
 
         let parts = parts.into_iter().collect::<Result<Vec<Sparse>>>()?;
@@ -52,18 +81,7 @@ impl Reduced {
             upper.indices.extend(part.indices);
             upper.values.extend(part.values);
         }
-        let mut diagonal = vec![0.0; order];
-        for span in &self.spans {
-            for j in span.clone() {
-                let mut total = 0.0;
-                for (l, value) in upper.entries(j).take_while(|entry| entry.0 < span.end) {
-                    total += value;
-                    diagonal[l] -= value;
-                }
-                diagonal[j] -= total;
-            }
-        }
-        Ok(Assembled { diagonal, upper })
+        Ok(upper)
     }
 
     fn visitors(&self, rows: Range<usize>) -> Visitors {
@@ -95,7 +113,6 @@ impl Reduced {
         &self,
         rows: Range<usize>,
         visitors: &[Visitors],
-        border: &Matrix,
         control: &Control,
     ) -> Result<Sparse> {
         let (order, core) = (self.order(), self.core_order());
@@ -108,10 +125,7 @@ impl Reduced {
                 self.accumulate(j, visitors, &mut row);
                 row.sort(j + 1..core);
             }
-            for l in core.max(j + 1)..order {
-                row.touched.push(l as u32);
-                row.sums[l] = border[(j, l - core)];
-            }
+            row.touched.extend(core.max(j + 1) as u32..order as u32);
             for &(top, left, table) in &crossings {
                 if (top..top + table.rows()).contains(&j) {
                     table.entries(j - top).for_each(|(l, weight)| row.sums[left + l] += weight);
@@ -207,7 +221,7 @@ impl Accumulator {
 }
 
 impl Assembled {
-    /// The columns and entries to the right of the diagonal.
+    /// The columns and entries to the right of the diagonal, which are always floats.
     #[inline(always)]
     pub(super) fn row(&self, j: usize) -> (&[u32], &[f64]) {
         let Sparse { starts, values, .. } = &self.upper;
@@ -219,9 +233,9 @@ impl Assembled {
         let order = self.diagonal.len();
         let mut s = Matrix::zeros(order, order);
         for (j, &entry) in self.diagonal.iter().enumerate() {
-            let ((levels, values), row) = (self.row(j), s.row_mut(j));
+            let row = s.row_mut(j);
             row[j] = entry;
-            levels.iter().zip(values).for_each(|(&l, &value)| row[l as usize] = value);
+            self.upper.entries(j).for_each(|(l, value)| row[l] = value);
         }
         s
     }

@@ -42,6 +42,32 @@ pub(crate) struct Effects {
 /// A reduced solution and its residual.
 type Solved = (Matrix, Matrix);
 
+/// What a solver needs before it sees a right-hand side.
+enum Start {
+    /// With the levels that it grounds.
+    Factored(Factor, Vec<bool>),
+    Iterating(Preconditioner),
+}
+
+impl Start {
+    fn new(
+        solver: Solver,
+        (planner, reduced): (&Planner, &Reduced),
+        structure: &Structure,
+        control: &Control,
+    ) -> Result<Self> {
+        if solver != Solver::Iterative {
+            let mut grounded = structure.grounded.clone();
+            let factor = factor_and_ground(solver, planner, reduced, &mut grounded, control)?;
+            return Ok(Self::Factored(factor, grounded));
+        }
+        if reduced.border_pays() {
+            reduced.form_border(control)?;
+        }
+        Ok(Self::Iterating(Preconditioner::new(reduced, structure)))
+    }
+}
+
 /// The rank of a block.
 pub(crate) fn rank_of(block: Block, control: &Control) -> Result<usize> {
     let heaviest = |weights: &Vec<f64>| {
@@ -73,11 +99,13 @@ impl Effects {
             let structure = Structure::new(block, references);
             Ok((find_light(&reduced, &structure)?, structure.components(block), structure))
         };
-        let sides = || {
-            Ok((rhs.squares(|level| block.weight(level).recip()), reduced.reduce(rhs, control)?))
-        };
-        let (first, ((light, components, structure), (sizes, b))) =
-            planner.first(&reduced, (solver, rhs.cols + 1), || both(graph, sides), control)?;
+        let sizes = || Ok(rhs.squares(|level| block.weight(level).recip()));
+        let (first, ((light, components, structure), sizes)) =
+            both(|| planner.first(&reduced, solver, rhs.cols + 1, control), || both(graph, sizes))?;
+        let (start, b) = both(
+            || Start::new(first, (&planner, &reduced), &structure, control),
+            || reduced.reduce(rhs, control),
+        )?;
         let mut effects = Self {
             report: Report { solver: first, residual: 0.0, iterations: 0, reduced_order: b.rows },
             grounded: vec![false; reduced.eliminated().len()],
@@ -91,14 +119,7 @@ impl Effects {
             asked: solver,
             components,
         };
-        let iterated = match first {
-            Solver::Iterative => effects.begin_iterating(&structure, &b, control)?,
-            _ => None,
-        };
-        let (mut x, residual) = match iterated {
-            Some(solved) => solved,
-            None => effects.begin_with_factor(structure.grounded.clone(), &b, &sizes, control)?,
-        };
+        let (mut x, residual) = effects.begin(start, &structure, (&b, &sizes), control)?;
         effects.report.residual = effects.relative(&residual, &sizes);
         recentre(
             &effects.reduced,
@@ -111,21 +132,41 @@ impl Effects {
         Ok((effects, solution))
     }
 
+    /// The first solve, for `b`, whose columns had these `sizes` before they were reduced.
+    fn begin(
+        &mut self,
+        mut start: Start,
+        structure: &Structure,
+        (b, sizes): (&Matrix, &[f64]),
+        control: &Control,
+    ) -> Result<Solved> {
+        loop {
+            match start {
+                Start::Factored(factor, grounded) => {
+                    self.grounded.extend(grounded);
+                    return self.begin_with_factor(factor, b, sizes, control);
+                }
+                Start::Iterating(preconditioner) => {
+                    let grounded = structure.grounded.clone();
+                    if let Some(solved) =
+                        self.begin_iterating(preconditioner, grounded, b, control)?
+                    {
+                        return Ok(solved);
+                    }
+                }
+            }
+            let system = (&self.planner, &self.reduced);
+            start = Start::new(self.report.solver, system, structure, control)?;
+        }
+    }
+
     fn begin_with_factor(
         &mut self,
-        mut grounded: Vec<bool>,
+        factor: Factor,
         b: &Matrix,
         sizes: &[f64],
         control: &Control,
     ) -> Result<Solved> {
-        let factor = factor_and_ground(
-            self.report.solver,
-            &self.planner,
-            &self.reduced,
-            &mut grounded,
-            control,
-        )?;
-        self.grounded.extend(grounded);
         let (mut x, mut residual) = (Matrix::zeros(b.rows, b.cols), b.clone());
         for _ in 0..2 {
             factor.solve(&mut residual, control)?;
@@ -143,16 +184,12 @@ impl Effects {
     /// Solves by iteration, or else leaves in the report the factor that should take over.
     fn begin_iterating(
         &mut self,
-        structure: &Structure,
+        mut preconditioner: Preconditioner,
+        mut grounded: Vec<bool>,
         b: &Matrix,
         control: &Control,
     ) -> Result<Option<Solved>> {
         let (reduced, planner, asked) = (&self.reduced, &self.planner, self.asked);
-        if reduced.border_pays() {
-            reduced.form_border(control)?;
-        }
-        let mut preconditioner = Preconditioner::new(reduced, structure);
-        let mut grounded = structure.grounded.clone();
         // With three effects, a first column that is a probe shows whether the pattern told the
         // whole rank.
         let mut extra = usize::from(reduced.spans.len() > 1);

@@ -14,6 +14,7 @@ use crate::linalg::{
 };
 use crate::matrix::Matrix;
 use crate::matrix::panel::Row;
+use crate::parallel::vectorised;
 
 /// The most rows of an update that are held at once.
 const UPDATE_ROWS: usize = 192;
@@ -157,6 +158,13 @@ fn is_small(node: &Supernode, x: &Matrix) -> bool {
     x.cols == NARROW && node.values.len() <= 1 << 14
 }
 
+#[inline(always)]
+fn subtract(x: &mut [f64], at: usize, entry: f64, solved: &Row<NARROW>) {
+    let mut later = Row::at(x, at, NARROW);
+    later.add(-entry, solved);
+    later.put(x, at, NARROW);
+}
+
 impl Triangular<'_> {
     /// A supernode's own triangle, and its columns to the right.
     fn parts(&self, node: &Supernode) -> (MatRef<'_, f64>, MatRef<'_, f64>) {
@@ -164,17 +172,46 @@ impl Triangular<'_> {
         MatRef::from_row_major_slice(values, rows, node.width()).split_at_col(rows)
     }
 
-    /// The diagonal entry at a position of a supernode, and the positions and entries to its right.
+    /// Row `i` of a supernode: its diagonal entry, the rest of its own columns, and its pattern's.
     #[inline(always)]
-    fn row(&self, node: &Supernode, position: usize) -> (f64, impl Iterator<Item = (usize, f64)>) {
-        let i = position - node.rows.start;
-        let row = &self.values[node.values.start + i * node.width()..][i..node.width()];
-        let (own, right) = row[1..].split_at(node.rows.end - position - 1);
-        let pattern = self.tree.pattern(node).iter().map(|&j| j as usize);
-        (
-            row[0],
-            (position + 1..).zip(own.iter().copied()).chain(pattern.zip(right.iter().copied())),
-        )
+    fn row(&self, node: &Supernode, i: usize) -> (f64, &[f64], &[f64]) {
+        let row = &self.values[node.values.start + i * node.width()..][..node.width()];
+        (row[i], &row[i + 1..node.rows.len()], &row[node.rows.len()..])
+    }
+
+    /// [`Self::forward`] through one small supernode.
+    #[inline(always)]
+    fn forward_small(&self, node: &Supernode, row_of: impl Fn(usize) -> usize, x: &mut [f64]) {
+        let (first, pattern) = (row_of(node.rows.start), self.tree.pattern(node));
+        for i in 0..node.rows.len() {
+            let (diagonal, own, right) = self.row(node, i);
+            let solved = Row::<NARROW>::at(x, first + i, NARROW).over(diagonal);
+            solved.put(x, first + i, NARROW);
+            for (at, &entry) in (first + i + 1..).zip(own) {
+                subtract(x, at, entry, &solved);
+            }
+            for (&position, &entry) in pattern.iter().zip(right) {
+                subtract(x, row_of(position as usize), entry, &solved);
+            }
+        }
+    }
+
+    /// [`Self::backward`] through one small supernode.
+    #[inline(always)]
+    fn backward_small(&self, node: &Supernode, x: &mut [f64]) {
+        let (first, pattern) = (node.rows.start, self.tree.pattern(node));
+        for i in (0..node.rows.len()).rev() {
+            let (diagonal, own, right) = self.row(node, i);
+            let mut rest = Row::<NARROW>::at(x, first + i, NARROW);
+            // The row that was solved last comes last, so that the other terms need not wait for it.
+            for (&position, &entry) in pattern.iter().zip(right).rev() {
+                rest.add(-entry, &Row::at(x, position as usize, NARROW));
+            }
+            for (at, &entry) in (first + i + 1..node.rows.end).zip(own).rev() {
+                rest.add(-entry, &Row::at(x, at, NARROW));
+            }
+            rest.over(diagonal).put(x, first + i, NARROW);
+        }
     }
 
     /// Applies `R⁻ᵀ` through some supernodes. `row_of` gives the row of `x` that holds a position.
@@ -188,17 +225,10 @@ impl Triangular<'_> {
         let mut update = Matrix::default();
         for node in nodes {
             if is_small(node, x) {
-                let place = |position| NARROW * row_of(position);
-                for i in node.rows.clone() {
-                    let (diagonal, right) = self.row(node, i);
-                    let own = Row::<NARROW>::read(&x.data, place(i)).over(diagonal);
-                    own.write(&mut x.data, place(i));
-                    right.for_each(|(j, entry)| {
-                        let mut later = Row::read(&x.data, place(j));
-                        later.add(-entry, &own);
-                        later.write(&mut x.data, place(j));
-                    });
-                }
+                vectorised(
+                    #[inline(always)]
+                    || self.forward_small(node, &row_of, &mut x.data),
+                );
                 continue;
             }
             let ((triangle, right), pattern) = (self.parts(node), self.tree.pattern(node));
@@ -221,12 +251,10 @@ impl Triangular<'_> {
         let mut known = Vec::new();
         for node in nodes.rev() {
             if is_small(node, x) {
-                for i in node.rows.clone().rev() {
-                    let (diagonal, right) = self.row(node, i);
-                    let mut own = Row::<NARROW>::read(&x.data, NARROW * i);
-                    right.for_each(|(j, entry)| own.add(-entry, &Row::read(&x.data, NARROW * j)));
-                    own.over(diagonal).write(&mut x.data, NARROW * i);
-                }
+                vectorised(
+                    #[inline(always)]
+                    || self.backward_small(node, &mut x.data),
+                );
                 continue;
             }
             let ((triangle, right), pattern) = (self.parts(node), self.tree.pattern(node));

@@ -232,12 +232,12 @@ impl Effects {
             return Ok(diagonal);
         }
         let mut parts: Vec<_> = reduced
-            .split_by_lane(&mut diagonal, |g| g)
+            .split_by_level(&mut diagonal, |g| g)
             .into_iter()
             .map(|(levels, diagonal)| (levels, Sink { diagonal, tables: Vec::new() }))
             .collect();
         for (values, (_, table)) in tables.iter_mut().zip(reduced.links()) {
-            let pieces = reduced.split_by_lane(values, |g| table.starts[g]);
+            let pieces = reduced.split_by_level(values, |g| table.starts[g]);
             parts.iter_mut().zip(pieces).for_each(|(part, piece)| part.1.tables.push(piece.1));
         }
         let (first, width) = (reduced.core_order(), reduced.order() - reduced.core_order());

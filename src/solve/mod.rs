@@ -11,6 +11,7 @@ mod bands;
 mod block;
 mod effects;
 mod factor;
+mod fill;
 mod fronts;
 mod graph;
 mod inverse;

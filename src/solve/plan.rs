@@ -12,12 +12,12 @@ use std::sync::OnceLock;
 use super::Solver;
 use super::assemble::Assembled;
 use super::bands::BAND;
+use super::fill::distinct_share;
 use super::reduced::Reduced;
 use super::symbolic::{MOST_ENTRIES, Ordering};
 use crate::control::Control;
 use crate::error::Result;
 use crate::matrix::Sparse;
-use crate::parallel::both;
 
 pub(super) const SMALLER: &str = "the automatic or the iterative solver needs no such factor";
 pub(super) const FEWER: &str =
@@ -139,10 +139,14 @@ impl Planner {
 
     /// The cost of one step of the iteration on some columns.
     fn sweep(&self, reduced: &Reduced, columns: usize) -> f64 {
+        self.sweep_given(reduced, reduced.assembled.get().map(|s| &s.upper), columns)
+    }
+
+    /// The same, if the entries of `S` are or are not known.
+    fn sweep_given(&self, reduced: &Reduced, upper: Option<&Sparse>, columns: usize) -> f64 {
         let order = reduced.order() as f64;
-        let explicit = |s: &Assembled| table_cost(s.upper.indices.len(), s.upper.rows());
-        let product =
-            reduced.assembled.get().map_or(f64::INFINITY, explicit).min(self.implicit_sweep);
+        let explicit = |upper: &Sparse| table_cost(upper.indices.len(), upper.rows());
+        let product = upper.map_or(f64::INFINITY, explicit).min(self.implicit_sweep);
         let width = 0.4 * columns.div_ceil(16) as f64 + 0.6 * columns.div_ceil(4) as f64;
         (product + STEP_LEVEL * order) * width
     }
@@ -188,69 +192,85 @@ impl Planner {
         (24.0 * entries) as u64 + 4 * reduced.link_count() as u64
     }
 
-    /// The entries of `S`, which are kept.
+    /// The entries of `S`, which are kept. So is their elimination order, if it is `wanted`.
+    fn form<'a>(
+        &self,
+        reduced: &'a Reduced,
+        wanted: impl Fn(&Sparse) -> bool + Sync,
+        control: &Control,
+    ) -> Result<&'a Assembled> {
+        let order = |upper: &Sparse| {
+            let wanted = reduced.ordering.get().is_none() && wanted(upper);
+            wanted.then(|| Ordering::new(upper, reduced.core_order())).transpose()
+        };
+        let (s, ordering) = if let Some(s) = reduced.assembled.get() {
+            (s, order(&s.upper)?)
+        } else {
+            control.reserve(self.analysis_bytes(reduced), "the sparse reduced system", SMALLER)?;
+            let (s, ordering) = reduced.assemble_beside(order, control)?;
+            (reduced.assembled.get_or_init(|| s), ordering)
+        };
+        if let Some(ordering) = ordering {
+            reduced.ordering.get_or_init(|| ordering);
+        }
+        control.check().map(|()| s)
+    }
+
+    /// The entries of `S`.
     pub(super) fn assembled<'a>(
         &self,
         reduced: &'a Reduced,
         control: &Control,
     ) -> Result<&'a Assembled> {
-        if let Some(s) = reduced.assembled.get() {
-            return Ok(s);
-        }
-        control.reserve(self.analysis_bytes(reduced), "the sparse reduced system", SMALLER)?;
-        let s = reduced.assemble(control)?;
-        Ok(reduced.assembled.get_or_init(|| s))
+        self.form(reduced, |_| false, control)
     }
 
-    /// The entries of `S` and their elimination order, which are kept.
+    /// The entries of `S` and their elimination order.
     pub(super) fn analyse<'a>(
         &self,
         reduced: &'a Reduced,
         control: &Control,
     ) -> Result<(&'a Assembled, &'a Ordering)> {
-        let s = self.assembled(reduced, control)?;
-        if let Some(ordering) = reduced.ordering.get() {
-            return Ok((s, ordering));
-        }
-        let ordering = Ordering::new(&s.upper, reduced.core_order())?;
-        control.check()?;
-        Ok((s, reduced.ordering.get_or_init(|| ordering)))
+        let s = self.form(reduced, |_| true, control)?;
+        Ok((s, reduced.ordering.get().expect("the order was wanted")))
     }
 
-    /// Forms `S` if that is worth its cost when `sweeps` lie ahead, and says whether ordering it is.
+    /// Forms `S`, and then orders it, as far as each is worth its cost when `sweeps` lie ahead.
     fn invest(
         &self,
         reduced: &Reduced,
         (sweeps, columns): (f64, usize),
         copies: u64,
         control: &Control,
-    ) -> Result<bool> {
+    ) -> Result<()> {
         let dense = self.viable(reduced, Solver::Cholesky, (sweeps, columns), copies, control);
         let (rival, sweeps) = (dense.unwrap_or(f64::MAX), sweeps.min(1e12));
-        let (order, stake) =
-            (reduced.order() as f64, || rival.min(sweeps * self.sweep(reduced, columns)));
+        let stake =
+            |upper: Option<&Sparse>| rival.min(sweeps * self.sweep_given(reduced, upper, columns));
+        let order = reduced.order() as f64;
+        let border = order * (order - reduced.core_order() as f64);
         let ordering = |entries: f64| ORDER_LEVEL * order + ORDER_ENTRY * entries;
         if reduced.assembled.get().is_none() {
-            if self.sparse_rows >= stake() || self.fills(reduced) {
-                return Ok(false);
+            let stake = stake(None);
+            if self.sparse_rows >= stake || self.fills(reduced) {
+                return Ok(());
             }
             let entries = self.entries(reduced);
             let forming = self.sparse_rows + STORE_ENTRY * entries;
-            let explicit = table_cost(entries as usize, reduced.order())
-                + 2.0 * order * (order - reduced.core_order() as f64);
-            let saving = stake() * (self.implicit_sweep - explicit)
+            let explicit = table_cost(entries as usize, reduced.order()) + 2.0 * border;
+            let saving = stake * (self.implicit_sweep - explicit)
                 / (self.implicit_sweep + STEP_LEVEL * order);
-            if (forming >= saving && forming + ordering(entries) >= stake() / 2.0)
+            if (forming >= saving && forming + ordering(entries) >= stake / 2.0)
                 || entries >= MOST_ENTRIES
                 || !control.fits(self.analysis_bytes(reduced))
             {
-                return Ok(false);
+                return Ok(());
             }
-            self.assembled(reduced, control)?;
         }
-        let border = order * (order - reduced.core_order() as f64);
-        let entries = self.assembled(reduced, control)?.upper.indices.len() as f64 - border;
-        Ok(ordering(entries) < stake() / 2.0)
+        let pays = |upper: &Sparse| {
+            ordering(upper.indices.len() as f64 - border) < stake(Some(upper)) / 2.0
+        };
+        self.form(reduced, pays, control).map(drop)
     }
 
     /// The cost of a factor, if it is less than `sweeps` on `columns` and if `copies` of it fit.
@@ -275,51 +295,34 @@ impl Planner {
         copies: u64,
         control: &Control,
     ) -> Result<Option<Solver>> {
-        if reduced.ordering.get().is_none() && self.invest(reduced, work, copies, control)? {
-            self.analyse(reduced, control)?;
+        if reduced.ordering.get().is_none() {
+            self.invest(reduced, work, copies, control)?;
         }
-        Ok(self.cheapest_known(reduced, work, copies, control))
-    }
-
-    /// The same with no further analysis.
-    fn cheapest_known(
-        &self,
-        reduced: &Reduced,
-        work: (f64, usize),
-        copies: u64,
-        control: &Control,
-    ) -> Option<Solver> {
         let viable = |solver| Some((self.viable(reduced, solver, work, copies, control)?, solver));
         let candidates = [Solver::Cholesky, Solver::Sparse].into_iter().filter_map(viable);
-        candidates.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, solver)| solver)
+        Ok(candidates.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, solver)| solver))
     }
 
-    /// The solver to begin with, and the result of `meanwhile`. That is work for the other threads
-    /// during the ordering, which only one can do.
-    pub(super) fn first<T: Send>(
+    /// The solver to begin with.
+    pub(super) fn first(
         &self,
         reduced: &Reduced,
-        (asked, columns): (Solver, usize),
-        meanwhile: impl Fn() -> Result<T> + Sync,
+        asked: Solver,
+        columns: usize,
         control: &Control,
-    ) -> Result<(Solver, T)> {
+    ) -> Result<Solver> {
         if asked != Solver::Auto {
-            return Ok((asked, meanwhile()?));
+            return Ok(asked);
         }
         // A factor this small takes less than the fixed costs of a fit, and serves every later
         // question.
         if self.cost(reduced, Solver::Cholesky, columns) < 3e5
             && control.fits(self.bytes(reduced, Solver::Cholesky))
         {
-            return Ok((Solver::Cholesky, meanwhile()?));
+            return Ok(Solver::Cholesky);
         }
         let work = (FEWEST_SWEEPS, columns.max(1));
-        let done = if self.invest(reduced, work, 1, control)? {
-            both(|| self.analyse(reduced, control), meanwhile)?.1
-        } else {
-            meanwhile()?
-        };
-        Ok((self.cheapest_known(reduced, work, 1, control).unwrap_or(Solver::Iterative), done))
+        Ok(self.cheapest(reduced, work, 1, control)?.unwrap_or(Solver::Iterative))
     }
 
     /// The factor to turn to, if any, when an iteration has taken `steps` and expects `remaining`
@@ -382,39 +385,4 @@ impl Planner {
         control.reserve(bytes, &format!("a factor of {} linked levels", reduced.order()), FEWER)?;
         Ok(solver)
     }
-}
-
-/// The share of the pairs in rows of `B` that are distinct, among those of a few of the levels.
-fn distinct_share(reduced: &Reduced, pairs: f64) -> f64 {
-    let wanted = (reduced.link_count() / 32).clamp(256, 32_768);
-    let stride = (2.0 * pairs) as usize / wanted;
-    let mask = stride.min(reduced.core_order() / 8).next_power_of_two() as u32 - 1;
-    let core = || reduced.links().take(reduced.core);
-    let lane = |lane: usize| {
-        let (mut visits, rows) = (Vec::new(), reduced.lane(lane));
-        for (offset, table) in core() {
-            let entries = table.starts[rows.start]..table.starts[rows.end];
-            let found = entries.clone().zip(&table.indices[entries]);
-            for (at, &j) in found.filter(|&(_, j)| j & mask == mask / 2) {
-                visits.push((
-                    offset + j as usize,
-                    table.starts.partition_point(|&start| start <= at) - 1,
-                ));
-            }
-        }
-        visits
-    };
-    let mut visits = reduced.map_lanes(lane).concat();
-    visits.sort_unstable();
-    let mut seen_by = vec![usize::MAX; reduced.core_order()];
-    let (mut all, mut distinct) = (1.0, 1.0);
-    for (j, g) in visits {
-        for (offset, table) in core() {
-            for l in table.columns(g).iter().map(|&l| offset + l as usize).filter(|&l| l != j) {
-                all += 1.0;
-                distinct += f64::from(std::mem::replace(&mut seen_by[l], j) != j);
-            }
-        }
-    }
-    distinct / all
 }

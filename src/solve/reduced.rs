@@ -97,30 +97,37 @@ impl Reduced {
         self.links().map(|(_, table)| table.indices.len()).sum()
     }
 
-    /// One lane's share of a table's rows. The shares hold about equally many entries.
+    /// The number of runs for work that needs no vector of its own, enough for threads to finish
+    /// together.
+    pub(super) fn parts(&self) -> usize {
+        if self.lanes == 1 { 1 } else { (16 * self.lanes).max(64) }
+    }
+
+    /// One lane's share of a table's rows.
     pub(super) fn share(&self, table: &Sparse, lane: usize) -> Range<usize> {
-        let cut = |lane: usize| match table.indices.len() * lane / self.lanes {
-            _ if lane == self.lanes => table.rows(),
-            entry => table.starts.partition_point(|&start| start < entry),
-        };
-        cut(lane)..cut(lane + 1)
+        portion(table, lane, self.lanes)
     }
 
     /// One lane's share of the eliminated levels.
     pub(super) fn lane(&self, lane: usize) -> Range<usize> {
-        self.block.pairs.first().map_or(0..self.eliminated().len(), |table| self.share(table, lane))
+        self.levels_of(lane, self.lanes)
     }
 
-    /// Each lane's eliminated levels with its part of `values`, in which level `g` begins at
+    fn levels_of(&self, part: usize, parts: usize) -> Range<usize> {
+        let table = self.block.pairs.first();
+        table.map_or(0..self.eliminated().len(), |table| portion(table, part, parts))
+    }
+
+    /// Runs of the eliminated levels, each with its part of `values`, in which level `g` begins at
     /// `start(g)`.
-    pub(super) fn split_by_lane<'a>(
+    pub(super) fn split_by_level<'a>(
         &self,
         values: &'a mut [f64],
         start: impl Fn(usize) -> usize,
     ) -> Vec<(Range<usize>, &'a mut [f64])> {
-        let lanes = || (0..self.lanes).map(|lane| self.lane(lane));
-        let lengths = lanes().map(|levels| start(levels.end) - start(levels.start));
-        lanes().zip(split(values, lengths)).collect()
+        let runs = || (0..self.parts()).map(|part| self.levels_of(part, self.parts()));
+        let lengths = runs().map(|levels| start(levels.end) - start(levels.start));
+        runs().zip(split(values, lengths)).collect()
     }
 
     pub(super) fn map_lanes<T: Send>(&self, work: impl Fn(usize) -> T + Send + Sync) -> Vec<T> {
@@ -139,6 +146,15 @@ impl Reduced {
             map(parts.into_iter(), work).collect()
         }
     }
+}
+
+/// One of some runs of a table's rows, which hold about equally many entries.
+fn portion(table: &Sparse, part: usize, parts: usize) -> Range<usize> {
+    let cut = |part: usize| match table.indices.len() * part / parts {
+        _ if part == parts => table.rows(),
+        entry => table.starts.partition_point(|&start| start < entry),
+    };
+    cut(part)..cut(part + 1)
 }
 
 /// How far the sums of weights disagree, judged by a sample of the tables' row totals.

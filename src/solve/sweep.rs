@@ -298,7 +298,7 @@ impl Reduced {
         panel: &Range<usize>,
         (out, cols): (&mut [f64], usize),
     ) {
-        self.map_parts(self.split_by_lane(out, |g| g * cols), |(levels, out)| {
+        self.map_parts(self.split_by_level(out, |g| g * cols), |(levels, out)| {
             vectorised(
                 #[inline(always)]
                 || {
