@@ -169,8 +169,12 @@ impl Codes {
         counts: &mut [T],
     ) {
         with_codes!(self, codes => {
-            let codes = &codes[rows];
-            staggered(codes.len(), |i| counts[codes[i].index() >> shift] += T::from(1));
+            // Four distant rows at a time, so that in a run of one level each increment does not
+            // wait for the one before.
+            let (codes, quarter) = (&codes[rows.clone()], rows.len() / 4);
+            let mut count = |i: usize| counts[codes[i].index() >> shift] += T::from(1);
+            (0..quarter).for_each(|i| (0..4).for_each(|k| count(i + k * quarter)));
+            (4 * quarter..codes.len()).for_each(count);
         });
     }
 
@@ -187,15 +191,6 @@ impl Codes {
         reduce(0..self.len(), lane_for(self.len(), levels), &count, &|a, b| add_long(a, &b))
             .unwrap_or_default()
     }
-}
-
-/// Visits the rows four distant ones at a time, so that in a run of one level each update of its
-/// entry does not wait for the one before.
-#[inline(always)]
-pub(super) fn staggered(rows: usize, mut visit: impl FnMut(usize)) {
-    let quarter = rows / 4;
-    (0..quarter).for_each(|i| (0..4).for_each(|k| visit(i + k * quarter)));
-    (4 * quarter..rows).for_each(visit);
 }
 
 #[inline(always)]

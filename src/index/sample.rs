@@ -4,12 +4,13 @@
 //! therefore names that row, and peeling runs on the levels alone, in O(levels).
 
 use std::mem::take;
+use std::ops::Range;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::codebook::Codebook;
-use super::codes::{Code, Codes, MISSING, Selection, staggered, with_codes};
+use super::codes::{Code, Codes, MISSING, Selection, with_codes};
 use super::rows::{Pass, Rows};
 use super::schema::Schema;
 use super::table::Table;
@@ -17,7 +18,7 @@ use crate::control::Control;
 use crate::data::Data;
 use crate::error::{Error, Result};
 use crate::matrix::zeroed;
-use crate::parallel::{BLOCK, map, those, try_each};
+use crate::parallel::{BLOCK, lane_for, map, reduce, those, try_each};
 
 /// The rows that were used, and why the others were not.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -138,20 +139,34 @@ impl Pass for Links {
         let codes = |e: usize| &table.codes[self.effects[e]];
         let links: Vec<_> = sums.iter_mut().enumerate().filter(|link| !link.1.is_empty()).collect();
         try_each(links.into_iter(), |(i, xors)| {
-            with_codes!(codes(i / self.effects.len()), a => with_codes!(codes(i % self.effects.len()), b => {
-                staggered(a.len(), |i| xors[a[i].index()] ^= b[i].index() as u32);
-            }));
-            control.check()
+            let (levels, (a, b)) = (xors.len(), (i / self.effects.len(), i % self.effects.len()));
+            let add = |rows: Range<usize>, xors: &mut [u32]| {
+                with_codes!(codes(a), a => with_codes!(codes(b), b => {
+                    let pairs = a[rows.clone()].iter().zip(&b[rows]);
+                    pairs.for_each(|(a, b)| xors[a.index()] ^= b.index() as u32);
+                }));
+                control.check()
+            };
+            let size = lane_for(table.rows, levels).max(4 * levels);
+            if table.rows <= size {
+                return add(0..table.rows, xors);
+            }
+            let lane = |rows| {
+                let mut own = zeroed(levels);
+                add(rows, &mut own).map(|()| own)
+            };
+            reduce(0..table.rows, size, &lane, &|a, b| xor(a, &b)).map(|all| xor(xors, &all))
         })
     }
 
     fn merge(&self, sums: &mut Self::Sums, other: Self::Sums, _: &Schema) -> Result<()> {
-        sums.iter_mut()
-            .flatten()
-            .zip(other.iter().flatten())
-            .for_each(|(own, other)| *own ^= other);
+        sums.iter_mut().zip(other).for_each(|(own, other)| xor(own, &other));
         Ok(())
     }
+}
+
+fn xor(own: &mut [u32], other: &[u32]) {
+    own.iter_mut().zip(other).for_each(|(own, other)| *own ^= other);
 }
 
 impl Census {

@@ -8,8 +8,8 @@ use std::ops::Range;
 use super::reduced::Reduced;
 use crate::control::Control;
 use crate::error::Result;
-use crate::matrix::{Matrix, Sparse, Weight, Weights, with_weights};
-use crate::parallel::{blocks, both, prefetch_item};
+use crate::matrix::{Matrix, Sparse, Weight, Weights, with_weights, zeroed};
+use crate::parallel::{blocks, both, each, prefetch_item, split};
 
 /// The rows of `B` that are looked up together.
 const VISITS: usize = 32;
@@ -67,21 +67,14 @@ impl Reduced {
 
     /// The entries above the diagonal, with zeros in the border's columns.
     fn assemble_core(&self, control: &Control) -> Result<Sparse> {
-        let visitors = self.map_lanes(|lane| self.visitors(self.lane(lane)));
+        let visitors = self.map_lanes(|levels| self.visitors(levels));
         let order = self.order();
         let run = order.div_ceil(self.parts()).max(1);
         let runs = (0..order).step_by(run).map(|start| start..order.min(start + run)).collect();
         let parts = self.map_parts(runs, |rows| self.assemble_rows(rows, &visitors, control));
         drop(visitors);
 
-        let parts = parts.into_iter().collect::<Result<Vec<Sparse>>>()?;
-        let mut upper = empty(order, parts.iter().map(|part| part.indices.len()).sum());
-        for part in parts {
-            upper.starts.extend(part.starts[1..].iter().map(|end| upper.indices.len() + end));
-            upper.indices.extend(part.indices);
-            upper.values.extend(part.values);
-        }
-        Ok(upper)
+        Ok(stack(order, parts.into_iter().collect::<Result<_>>()?))
     }
 
     fn visitors(&self, rows: Range<usize>) -> Visitors {
@@ -116,7 +109,7 @@ impl Reduced {
         control: &Control,
     ) -> Result<Sparse> {
         let (order, core) = (self.order(), self.core_order());
-        let mut out = empty(order, 0);
+        let mut out = Sparse::empty(0, order);
         let mut row = Accumulator { sums: vec![0.0; order], touched: Vec::new() };
         let crossings: Vec<_> = self.crossings().filter(|&(_, left, _)| left < core).collect();
         for j in rows {
@@ -241,7 +234,19 @@ impl Assembled {
     }
 }
 
-fn empty(cols: usize, capacity: usize) -> Sparse {
-    let (indices, values) = (Vec::with_capacity(capacity), Vec::with_capacity(capacity));
-    Sparse::new(cols, vec![0], indices, values)
+/// The rows of all the parts in one table.
+fn stack(cols: usize, parts: Vec<Sparse>) -> Sparse {
+    let (mut starts, mut entries) = (vec![0], 0);
+    for part in &parts {
+        starts.extend(part.starts[1..].iter().map(|end| entries + end));
+        entries += part.indices.len();
+    }
+    let (mut indices, mut values) = (zeroed(entries), zeroed(entries));
+    let lens = || parts.iter().map(|part| part.indices.len());
+    let places = split(&mut indices, lens()).into_iter().zip(split(&mut values, lens()));
+    each(places.zip(parts), |((indices, values), part)| {
+        indices.copy_from_slice(&part.indices);
+        values.copy_from_slice(&part.values);
+    });
+    Sparse::new(cols, starts, indices, values)
 }

@@ -12,6 +12,7 @@ use crate::linalg::{
     PROBES, factor_rows, invert_factored, mirror, solve_transposed, solve_upper, upper_copy,
 };
 use crate::matrix::Matrix;
+use crate::parallel::those;
 
 /// The rounding of the second effect's own block, which is formed without cancellation.
 const LAPLACIAN_ROUNDING: f64 = 2e-15;
@@ -67,7 +68,7 @@ impl Factor {
         control: &Control,
     ) -> Result<(Self, Vec<usize>)> {
         let (reduced, order) = (pivots.reduced, pivots.reduced.order());
-        let free = (0..order).filter(|&j| !pivots.grounded[j]);
+        let is_free = |j: usize| !pivots.grounded[j];
         control.announce("factoring the effects");
         if solver == Solver::Sparse {
             let (s, ordering) = planner.analyse(reduced, control)?;
@@ -75,7 +76,8 @@ impl Factor {
             let layout = Layout::new(&s.upper, ordering)?;
             control.reserve(8 * layout.numbers() as u64, "the sparse factor", SMALLER)?;
             let r = Panels::factor(s, layout, pivots, control)?;
-            let dependent = free.filter(|&j| r.get(j, j).is_some_and(f64::is_infinite)).collect();
+            let dependent =
+                those(0..order, |j| is_free(j) && r.get(j, j).is_some_and(f64::is_infinite));
             return Ok((Self::Sparse(r), dependent));
         }
         let step = format!("a dense factor of {order} levels");
@@ -94,7 +96,7 @@ impl Factor {
         let mut probes = Matrix::zeros(order, pivots.probe_count());
         (0..order).for_each(|j| pivots.probe(j, s[(j, j)], probes.row_mut(j)));
         factor_rows(s.view_mut(), &least, probes.view_mut(), control)?;
-        let dependent = free.filter(|&j| s[(j, j)].is_infinite()).collect();
+        let dependent = those(0..order, |j| is_free(j) && s[(j, j)].is_infinite());
         Ok((Self::Dense(s), dependent))
     }
 

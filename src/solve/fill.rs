@@ -1,5 +1,7 @@
 //! An estimate of how many entries `S` has, from a sample that costs far less than forming it.
 
+use std::ops::Range;
+
 use super::reduced::Reduced;
 
 /// The share of the pairs in rows of `B` that are distinct, among those of a few of the levels.
@@ -8,8 +10,8 @@ pub(super) fn distinct_share(reduced: &Reduced, pairs: f64) -> f64 {
     let stride = (2.0 * pairs) as usize / wanted;
     let mask = stride.min(reduced.core_order() / 8).next_power_of_two() as u32 - 1;
     let core = || reduced.links().take(reduced.core);
-    let lane = |lane: usize| {
-        let (mut visits, rows) = (Vec::new(), reduced.lane(lane));
+    let lane = |rows: Range<usize>| {
+        let mut visits = Vec::new();
         for (offset, table) in core() {
             let entries = table.starts[rows.start]..table.starts[rows.end];
             let found = entries.clone().zip(&table.indices[entries]);

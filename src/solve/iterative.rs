@@ -12,7 +12,7 @@ use crate::control::Control;
 use crate::error::Result;
 use crate::matrix::Matrix;
 use crate::matrix::panel::{Row, load, panels, store, with_width};
-use crate::parallel::vectorised;
+use crate::parallel::{map, vectorised};
 
 /// The relative residual at which a quick iteration stops. A slow one, whose error is a larger
 /// multiple of its residual, goes further.
@@ -22,6 +22,8 @@ const ATTAINABLE: f64 = 8.0 * f64::EPSILON;
 /// A probe has unit variance along every direction, so a null vector leaves far more than this.
 const LEFTOVER: f64 = 1e-6;
 const MOST_RESTARTS: usize = 3;
+/// The levels of a vector that a thread updates at a time.
+const RUN: usize = 4096;
 
 pub(super) struct Preconditioner {
     /// One over the diagonal of `S`, and zero at grounded levels.
@@ -49,23 +51,59 @@ impl Preconditioner {
         free.map(|(x, scale)| x * (x / scale)).sum::<f64>() > LEFTOVER * LEFTOVER
     }
 
-    /// Clears the grounded rows of `r`, sets `z` to the preconditioned `r` and returns `r'z`.
+    /// Clears the grounded rows in a run of `r` that begins at level `first`, and sums the others
+    /// by component. Neighbours of one component, as most are, make one sum.
     #[inline(always)]
-    fn apply<const W: usize>(&self, r: &mut [Row<W>], z: &mut [Row<W>]) -> Row<W> {
-        let mut sums = vec![Row::ZERO; self.component_scales.len()];
-        for ((r, &scale), &component) in r.iter_mut().zip(&self.scales).zip(&self.components) {
-            if scale == 0.0 {
-                *r = Row::ZERO;
+    fn totals<const W: usize>(&self, first: usize, r: &mut [Row<W>]) -> Vec<(u32, Row<W>)> {
+        let (mut totals, mut j) = (Vec::new(), first);
+        for run in self.components[first..first + r.len()].chunk_by(u32::eq) {
+            let mut total = Row::ZERO;
+            for (r, &scale) in r[j - first..][..run.len()].iter_mut().zip(&self.scales[j..]) {
+                if scale == 0.0 {
+                    *r = Row::ZERO;
+                }
+                total.add(1.0, r);
             }
-            sums[component as usize].add(self.component_scales[component as usize], r);
+            totals.push((run[0], total));
+            j += run.len();
         }
-        let mut product = Row::ZERO;
-        for (j, (r, z)) in r.iter().zip(z).enumerate() {
-            *z = if self.scales[j] == 0.0 { Row::ZERO } else { sums[self.components[j] as usize] };
-            z.add(self.scales[j], r);
-            product.add_each(r, z);
+        totals
+    }
+
+    /// Sets `z` to the preconditioned `r`, and returns `r'z`. Before that, `change` is given each run
+    /// of `r` and what `z` held from there on.
+    fn apply<const W: usize>(
+        &self,
+        r: &mut [Row<W>],
+        z: &mut [Row<W>],
+        change: impl Fn(&mut [Row<W>], &[Row<W>]) + Sync,
+    ) -> Row<W> {
+        let mut sums = vec![Row::ZERO; self.component_scales.len()];
+        let totals = by_runs(
+            r,
+            #[inline(always)]
+            |first, r| {
+                change(r, &z[first..]);
+                self.totals(first, r)
+            },
+        );
+        for (component, total) in totals.into_iter().flatten() {
+            sums[component as usize].add(self.component_scales[component as usize], &total);
         }
-        product
+        total(by_runs(
+            z,
+            #[inline(always)]
+            |first, z| {
+                let mut product = Row::ZERO;
+                for (j, z) in (first..).zip(z) {
+                    let scale = self.scales[j];
+                    *z = if scale == 0.0 { Row::ZERO } else { sums[self.components[j] as usize] };
+                    z.add(scale, &r[j]);
+                    product.add_each(&r[j], z);
+                }
+                product
+            },
+        ))
     }
 
     /// The length of each column of some rows, with `S` scaled to a unit diagonal.
@@ -77,6 +115,27 @@ impl Preconditioner {
         }
         squares.0.map(f64::sqrt)
     }
+}
+
+/// The results of `work` on runs of a vector, each given with its first level.
+#[inline(always)]
+fn by_runs<const W: usize, T: Send>(
+    vector: &mut [Row<W>],
+    work: impl Fn(usize, &mut [Row<W>]) -> T + Sync,
+) -> Vec<T> {
+    let run = |(index, run): (usize, &mut [Row<W>])| {
+        vectorised(
+            #[inline(always)]
+            || work(index * RUN, run),
+        )
+    };
+    map(vector.chunks_mut(RUN).enumerate(), run).collect()
+}
+
+fn total<const W: usize>(parts: Vec<Row<W>>) -> Row<W> {
+    let mut sum = Row::ZERO;
+    parts.iter().for_each(|part| sum.add(1.0, part));
+    sum
 }
 
 #[derive(PartialEq)]
@@ -209,7 +268,7 @@ struct Descent<'a, const W: usize> {
 impl<'a, const W: usize> Descent<'a, W> {
     fn new(preconditioner: &'a Preconditioner, mut r: Vec<Row<W>>) -> Self {
         let mut direction = vec![Row::ZERO; r.len()];
-        let energy = preconditioner.apply(&mut r, &mut direction);
+        let energy = preconditioner.apply(&mut r, &mut direction, |_, _| {});
         Self { preconditioner, r, direction, energy }
     }
 
@@ -239,29 +298,38 @@ impl<'a, const W: usize> Descent<'a, W> {
             };
             Row(std::array::from_fn(ratio))
         };
-        let mut image = reduced.apply_panel(&self.direction);
-        vectorised(
+        let (direction, mut image) = (&self.direction, reduced.apply_panel(&self.direction));
+        let curvature = total(by_runs(
+            &mut image,
             #[inline(always)]
-            || {
-                let mut curvature = Row::ZERO;
-                for (direction, image) in self.direction.iter().zip(&image) {
-                    curvature.add_each(direction, image);
-                }
-                let mut forward = ratios(self.energy, curvature);
-                forward.0[..whole].fill(1.0);
-                let back = forward.times(-1.0);
-                for (j, (x, r)) in x.iter_mut().zip(&mut self.r).enumerate() {
-                    x.add_each(&forward, &self.direction[j]);
-                    r.add_each(&back, &image[j]);
-                }
-                let energy = self.preconditioner.apply(&mut self.r, &mut image);
-                let memory = ratios(energy, self.energy);
-                for (next, direction) in image.iter_mut().zip(&self.direction) {
-                    next.add_each(&memory, direction);
-                }
-                self.energy = energy;
+            |first, image| {
+                let mut sum = Row::ZERO;
+                image.iter().zip(&direction[first..]).for_each(|(a, b)| sum.add_each(a, b));
+                sum
             },
+        ));
+        let mut forward = ratios(self.energy, curvature);
+        forward.0[..whole].fill(1.0);
+        let energy = self.preconditioner.apply(
+            &mut self.r,
+            &mut image,
+            #[inline(always)]
+            |r, image| advance(r, forward.times(-1.0), image),
         );
-        self.direction = image;
+        let memory = ratios(energy, self.energy);
+        for (vector, steps) in [(x, forward), (&mut image, memory)] {
+            by_runs(
+                vector,
+                #[inline(always)]
+                |first, run| advance(run, steps, &direction[first..]),
+            );
+        }
+        (self.direction, self.energy) = (image, energy);
     }
+}
+
+/// Moves each column of `vector` by its own step along `direction`.
+#[inline(always)]
+fn advance<const W: usize>(vector: &mut [Row<W>], steps: Row<W>, direction: &[Row<W>]) {
+    vector.iter_mut().zip(direction).for_each(|(row, along)| row.add_each(&steps, along));
 }

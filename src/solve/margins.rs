@@ -83,7 +83,7 @@ impl Reduced {
         let mut parts = self.map_lanes(|lane| {
             let mut out = vec![0.0; self.order()];
             for (offset, table) in self.links().take(effects) {
-                for g in self.lane(lane) {
+                for g in lane.clone() {
                     let ((levels, weights), total) = (table.row(g), self.eliminated()[g]);
                     let out = &mut out[offset..];
                     with_weights!(weights => add_spread(levels, weights, total, out));

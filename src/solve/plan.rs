@@ -7,6 +7,7 @@
 //!
 //! Costs are nanoseconds of one core, and never depend on the number of threads.
 
+use std::ops::Range;
 use std::sync::OnceLock;
 
 use super::Solver;
@@ -49,6 +50,8 @@ const FILLING_DEGREE: f64 = 200.0;
 
 /// What the best-connected designs take, the setup and the final check included.
 const FEWEST_SWEEPS: f64 = 14.0;
+/// What is expected of a design with a cheap sparse factor, which only narrow cuts allow.
+const NARROW_SWEEPS: f64 = 2.0 * FEWEST_SWEEPS;
 /// A forecast is believed up to this multiple of the steps behind it.
 const FORESIGHT: f64 = 16.0;
 /// The steps after which an iteration that was asked for by name has stalled, if a factor fits.
@@ -80,12 +83,12 @@ impl Planner {
     pub(super) fn new(reduced: &Reduced) -> Self {
         let (order, levels) = (reduced.order() as f64, reduced.eliminated().len());
         let core = &reduced.block.pairs[..reduced.core];
-        let lane = |lane: usize| {
+        let lane = |levels: Range<usize>| {
             let length = |g| core.iter().map(|table| table.columns(g).len()).sum::<usize>() as f64;
             let add = |sums: [f64; 2], length: f64| {
                 [sums[0] + length * (length - 1.0) / 2.0, sums[1] + (length - 1.0).max(0.0)]
             };
-            reduced.lane(lane).map(length).fold([0.0; 2], add)
+            levels.map(length).fold([0.0; 2], add)
         };
         let lanes = reduced.map_lanes(lane);
         let [pairs, visits] = [0, 1].map(|k| lanes.iter().map(|sums| sums[k]).sum::<f64>());
@@ -298,9 +301,20 @@ impl Planner {
         if reduced.ordering.get().is_none() {
             self.invest(reduced, work, copies, control)?;
         }
+        Ok(self.cheapest_known(reduced, work, copies, control))
+    }
+
+    /// The same with no further analysis.
+    fn cheapest_known(
+        &self,
+        reduced: &Reduced,
+        work: (f64, usize),
+        copies: u64,
+        control: &Control,
+    ) -> Option<Solver> {
         let viable = |solver| Some((self.viable(reduced, solver, work, copies, control)?, solver));
         let candidates = [Solver::Cholesky, Solver::Sparse].into_iter().filter_map(viable);
-        Ok(candidates.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, solver)| solver))
+        candidates.min_by(|a, b| a.0.total_cmp(&b.0)).map(|(_, solver)| solver)
     }
 
     /// The solver to begin with.
@@ -321,8 +335,10 @@ impl Planner {
         {
             return Ok(Solver::Cholesky);
         }
-        let work = (FEWEST_SWEEPS, columns.max(1));
-        Ok(self.cheapest(reduced, work, 1, control)?.unwrap_or(Solver::Iterative))
+        self.invest(reduced, (FEWEST_SWEEPS, columns), 1, control)?;
+        let narrow = self.viable(reduced, Solver::Sparse, (NARROW_SWEEPS, columns), 1, control);
+        let sweeps = if narrow.is_some() { NARROW_SWEEPS } else { FEWEST_SWEEPS };
+        Ok(self.cheapest_known(reduced, (sweeps, columns), 1, control).unwrap_or(Solver::Iterative))
     }
 
     /// The factor to turn to, if any, when an iteration has taken `steps` and expects `remaining`

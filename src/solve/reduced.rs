@@ -15,6 +15,43 @@ const MOST_LANES: usize = 32;
 /// The relative error that forming and factoring `S` leaves in a quadratic form, with a margin.
 const ROUNDING: f64 = 3e-14;
 
+/// One of the runs that a pass is cut into, whatever the number of threads.
+#[derive(Clone, Copy)]
+pub(super) struct Lane {
+    pub(super) index: usize,
+    pub(super) count: usize,
+}
+
+impl Lane {
+    /// How many there are for so many entries, if each should have `least`.
+    pub(super) fn count(entries: usize, least: usize) -> usize {
+        match entries >> 15 {
+            0 | 1 => 1,
+            most => 1 << (entries / least).min(most).clamp(2, MOST_LANES).ilog2(),
+        }
+    }
+
+    fn all(count: usize) -> impl Iterator<Item = Self> {
+        (0..count).map(move |index| Self { index, count })
+    }
+
+    /// Its share of so many items.
+    pub(super) fn of(self, len: usize) -> Range<usize> {
+        len * self.index / self.count..len * (self.index + 1) / self.count
+    }
+
+    /// Its share of a table's rows. The shares hold about equally many entries.
+    pub(super) fn rows(self, table: &Sparse) -> Range<usize> {
+        let entries = self.of(table.indices.len());
+        let cut = |entry: usize| table.starts.partition_point(|&start| start < entry);
+        cut(entries.start)..if self.index + 1 == self.count {
+            table.rows()
+        } else {
+            cut(entries.end)
+        }
+    }
+}
+
 pub(super) struct Reduced {
     pub(super) block: Block,
     /// The reduced coordinates of each effect after the first.
@@ -23,8 +60,8 @@ pub(super) struct Reduced {
     pub(super) weights: Vec<f64>,
     /// How many of `spans` are sparse. The levels of the others make up the dense border.
     pub(super) core: usize,
-    /// The number of runs that a pass over a table is cut into, whatever the number of threads.
-    pub(super) lanes: usize,
+    /// The number of lanes where each has to clear and read a table of all the levels.
+    lanes: usize,
     /// How uncertain `x'Sx` is, as a share of `x' diag(C) x`.
     pub(super) noise: f64,
     /// The border's columns of `S`, all its entries, and their elimination order, once paid for.
@@ -44,13 +81,8 @@ impl Reduced {
         let order = weights.len();
         let narrow = spans.iter().skip(1).filter(|span| order - span.start <= WIDEST_BORDER);
         let core = spans.len() - narrow.count();
-        // Each lane clears and merges a vector of its own, which must stay a small part of its
-        // work.
         let entries: usize = block.pairs.iter().map(|table| table.indices.len()).sum();
-        let lanes = match entries >> 15 {
-            0 | 1 => 1,
-            most => 1 << (entries / (32 * order)).min(most).clamp(2, MOST_LANES).ilog2(),
-        };
+        let lanes = Lane::count(entries, 32 * order);
         let noise = ROUNDING + 4.0 * inconsistency(&block);
         let (border, assembled, ordering) = Default::default();
         Self { block, spans, weights, core, lanes, noise, border, assembled, ordering }
@@ -103,19 +135,9 @@ impl Reduced {
         if self.lanes == 1 { 1 } else { (16 * self.lanes).max(64) }
     }
 
-    /// One lane's share of a table's rows.
-    pub(super) fn share(&self, table: &Sparse, lane: usize) -> Range<usize> {
-        portion(table, lane, self.lanes)
-    }
-
     /// One lane's share of the eliminated levels.
-    pub(super) fn lane(&self, lane: usize) -> Range<usize> {
-        self.levels_of(lane, self.lanes)
-    }
-
-    fn levels_of(&self, part: usize, parts: usize) -> Range<usize> {
-        let table = self.block.pairs.first();
-        table.map_or(0..self.eliminated().len(), |table| portion(table, part, parts))
+    pub(super) fn levels(&self, lane: Lane) -> Range<usize> {
+        self.block.pairs.first().map_or(lane.of(self.eliminated().len()), |table| lane.rows(table))
     }
 
     /// Runs of the eliminated levels, each with its part of `values`, in which level `g` begins at
@@ -125,13 +147,17 @@ impl Reduced {
         values: &'a mut [f64],
         start: impl Fn(usize) -> usize,
     ) -> Vec<(Range<usize>, &'a mut [f64])> {
-        let runs = || (0..self.parts()).map(|part| self.levels_of(part, self.parts()));
+        let runs = || Lane::all(self.parts()).map(|lane| self.levels(lane));
         let lengths = runs().map(|levels| start(levels.end) - start(levels.start));
         runs().zip(split(values, lengths)).collect()
     }
 
-    pub(super) fn map_lanes<T: Send>(&self, work: impl Fn(usize) -> T + Send + Sync) -> Vec<T> {
-        self.map_parts((0..self.lanes).collect(), work)
+    /// The result of `work` on each lane's eliminated levels.
+    pub(super) fn map_lanes<T: Send>(
+        &self,
+        work: impl Fn(Range<usize>) -> T + Send + Sync,
+    ) -> Vec<T> {
+        self.map_parts(Lane::all(self.lanes).map(|lane| self.levels(lane)).collect(), work)
     }
 
     /// Maps in parallel, unless the problem is too small to be worth waking a thread.
@@ -146,15 +172,6 @@ impl Reduced {
             map(parts.into_iter(), work).collect()
         }
     }
-}
-
-/// One of some runs of a table's rows, which hold about equally many entries.
-fn portion(table: &Sparse, part: usize, parts: usize) -> Range<usize> {
-    let cut = |part: usize| match table.indices.len() * part / parts {
-        _ if part == parts => table.rows(),
-        entry => table.starts.partition_point(|&start| start < entry),
-    };
-    cut(part)..cut(part + 1)
 }
 
 /// How far the sums of weights disagree, judged by a sample of the tables' row totals.

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use super::assemble::Assembled;
 use super::factor::Pivots;
@@ -62,13 +63,16 @@ impl Branch {
 /// The entries of `S` in the places of its factor's.
 fn spread(s: &Assembled, layout: &Layout) -> Vec<f64> {
     let slot = |j: usize, l: usize| layout.slot(j, l).expect("the factor covers the matrix");
-    let slots = map(blocks(0..s.diagonal.len(), LOOKUP_ROWS), |rows| {
-        rows.flat_map(|j| s.upper.entries(j).map(move |(l, _)| slot(j, l))).collect::<Vec<_>>()
+    // Each entry has a place of its own. Atomics only tell the compiler so, and are plain stores.
+    let values: Vec<_> = zeroed::<u64>(layout.tree.len()).into_iter().map(AtomicU64::new).collect();
+    each(blocks(0..s.diagonal.len(), LOOKUP_ROWS), |rows| {
+        for j in rows {
+            for (l, entry) in std::iter::once((j, s.diagonal[j])).chain(s.upper.entries(j)) {
+                values[slot(j, l)].store(entry.to_bits(), Relaxed);
+            }
+        }
     });
-    let mut values = zeroed(layout.tree.len());
-    slots.flatten().zip(&s.upper.values).for_each(|(slot, &entry)| values[slot] = entry);
-    s.diagonal.iter().enumerate().for_each(|(j, &entry)| values[slot(j, j)] = entry);
-    values
+    values.into_iter().map(|bits| f64::from_bits(bits.into_inner())).collect()
 }
 
 impl Panels {

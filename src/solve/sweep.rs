@@ -5,17 +5,19 @@
 
 use std::ops::Range;
 
-use super::reduced::Reduced;
+use super::reduced::{Lane, Reduced};
 use crate::control::Control;
 use crate::error::Result;
 use crate::linalg::{Part, add_product};
 use crate::matrix::panel::{Row, load, panels, store, with_width};
 use crate::matrix::{Matrix, Sparse, Weight, Weights, with_weights};
-use crate::parallel::{prefetch_item, vectorised};
+use crate::parallel::{prefetch_item, reduce, vectorised};
 
 /// Vectors of more bytes than this are prefetched, this many entries ahead.
 const CACHED_BYTES: usize = 512 << 10;
 const AHEAD: usize = 32;
+/// The entries that repay clearing and merging one level of a lane's own vector.
+const ENTRIES_PER_LEVEL: usize = 16;
 
 /// A level's input and output, adjacent so that gathering the one fetches the other.
 #[derive(Clone, Copy)]
@@ -103,16 +105,19 @@ fn add_symmetric<const W: usize>(
 }
 
 impl Reduced {
-    /// The sum of the lanes' vectors, in lane order.
-    pub(super) fn merge<const W: usize>(&self, mut parts: Vec<Vec<Row<W>>>) -> Vec<Row<W>> {
-        let mut total = parts.remove(0);
-        let run = self.order().div_ceil(self.lanes).max(1);
-        self.map_parts(total.chunks_mut(run).enumerate().collect(), |(index, sums)| {
-            for part in &parts {
-                sums.iter_mut().zip(&part[index * run..]).for_each(|(sum, row)| sum.add(1.0, row));
-            }
-        });
-        total
+    /// The sum of the vectors that the lanes of a pass over some `entries` give.
+    fn sum_lanes<T: Send>(
+        &self,
+        entries: usize,
+        fill: impl Fn(Lane) -> Vec<T> + Sync,
+        add: impl Fn(&mut T, &T) + Sync,
+    ) -> Vec<T> {
+        let count = Lane::count(entries, ENTRIES_PER_LEVEL * self.order());
+        let lane = |lanes: Range<usize>| Ok(fill(Lane { index: lanes.start, count }));
+        let merge = |sums: &mut Vec<T>, part: Vec<T>| {
+            sums.iter_mut().zip(&part).for_each(|(sum, term)| add(sum, term));
+        };
+        reduce(0..count, 1, &lane, &merge).unwrap_or_default()
     }
 
     /// `-B'D⁻¹v`, where `value(g)` is row `g` of `v`, or nothing for a row of zeros.
@@ -121,12 +126,12 @@ impl Reduced {
         &self,
         value: impl Fn(usize) -> Option<Row<W>> + Sync,
     ) -> Vec<Row<W>> {
-        self.merge(self.map_lanes(|lane| {
+        let fill = |lane| {
             let mut out = vec![Row::ZERO; self.order()];
             vectorised(
                 #[inline(always)]
                 || {
-                    for g in self.lane(lane) {
+                    for g in self.levels(lane) {
                         let Some(value) = value(g) else { continue };
                         let mean = value.times(-1.0 / self.eliminated()[g]);
                         for (offset, table) in self.links() {
@@ -137,12 +142,13 @@ impl Reduced {
                 },
             );
             out
-        }))
+        };
+        self.sum_lanes(self.link_count(), fill, |sum, row| sum.add(1.0, row))
     }
 
     /// One lane's part of the implicit product, among the first `effects` of the reduced system.
     #[inline(always)]
-    fn sweep<const W: usize>(&self, lane: usize, effects: usize, cells: &mut [Cell<W>]) {
+    fn sweep<const W: usize>(&self, lane: Lane, effects: usize, cells: &mut [Cell<W>]) {
         let links: Vec<_> = self.links().take(effects).collect();
         match links[..] {
             // A panel has one table of short rows, where looking each up twice would show.
@@ -151,19 +157,19 @@ impl Reduced {
         }
         let end = self.spans[..effects].last().map_or(0, |span| span.end);
         for crossing in self.crossings().filter(|&(_, left, _)| left < end) {
-            add_symmetric(crossing, self.share(crossing.2, lane), cells);
+            add_symmetric(crossing, lane.rows(crossing.2), cells);
         }
     }
 
     #[inline(always)]
     fn sweep_links<const W: usize>(
         &self,
-        lane: usize,
+        lane: Lane,
         links: &[(usize, &Sparse)],
         cells: &mut [Cell<W>],
     ) {
         let weights = self.eliminated();
-        for g in self.lane(lane) {
+        for g in self.levels(lane) {
             let mut sum = Row::ZERO;
             for &(offset, table) in links {
                 sum.add(1.0, &gather(table, g, &cells[offset..], |cell| &cell.input));
@@ -180,29 +186,35 @@ impl Reduced {
         let explicit =
             self.assembled.get().filter(|s| s.upper.indices.len() < self.swept_entries());
         let border = self.border.get().filter(|_| explicit.is_none() && self.border_pays());
-        let mut out = self.merge(self.map_lanes(|lane| {
+        let fill = |lane: Lane| {
             let mut cells: Vec<_> =
                 x.iter().map(|&input| Cell { input, output: Row::ZERO }).collect();
             vectorised(
                 #[inline(always)]
                 || match (explicit, border) {
                     (Some(s), _) => {
-                        add_symmetric((0, 0, &s.upper), self.share(&s.upper, lane), &mut cells);
+                        add_symmetric((0, 0, &s.upper), lane.rows(&s.upper), &mut cells);
                     }
                     (None, None) => self.sweep(lane, self.spans.len(), &mut cells),
                     (None, Some(border)) => {
                         self.sweep(lane, self.core, &mut cells);
-                        let cut = |lane: usize| border.rows * lane / self.lanes;
-                        add_border(border, cut(lane)..cut(lane + 1), &mut cells);
+                        add_border(border, lane.of(border.rows), &mut cells);
                     }
                 },
             );
-            cells.iter().map(|cell| cell.output).collect()
-        }));
+            cells
+        };
+        let crossed: usize = self.crossings().map(|crossing| crossing.2.indices.len()).sum();
+        let entries = explicit.map_or(self.swept_entries() + crossed, |s| s.upper.indices.len());
+        let mut cells =
+            self.sum_lanes(entries, fill, |sum, cell| sum.output.add(1.0, &cell.output));
         let diagonal = explicit.map_or(&self.weights, |s| &s.diagonal);
         let diagonal = &diagonal[..if border.is_some() { self.core_order() } else { x.len() }];
-        out.iter_mut().zip(diagonal).zip(x).for_each(|((out, &entry), x)| out.add(entry, x));
-        out
+        cells
+            .iter_mut()
+            .zip(diagonal)
+            .for_each(|(cell, &entry)| cell.output.add(entry, &cell.input));
+        cells.iter().map(|cell| cell.output).collect()
     }
 
     /// `S x`.
