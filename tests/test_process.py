@@ -54,6 +54,24 @@ def test_any_number_of_threads_gives_the_same_bits():
         assert all(each == alone for each in pool.map(answer, [2, 8, 2, 3]))
 
 
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("vcov", ["HC1", "HC3"])
+@pytest.mark.parametrize("solver", ["auto", "sparse", "iterative"])
+def test_stages_that_run_side_by_side_give_the_same_bits(solver, vcov):
+    """Separate markets need a further solve, which may run beside the errors."""
+    rng, worker = np.random.default_rng(2), np.arange(120_000) // 5
+    frame = {name: rng.normal(size=len(worker)) for name in "xy"}
+    firm = worker % 150 * 40 + rng.integers(40, size=len(worker))
+    frame |= {"worker": worker, "firm": firm, "year": rng.integers(4, size=len(worker))}
+
+    def answer(threads):
+        fit = fextx.feols("y ~ x | worker + firm + year", frame, vcov, solver=solver, threads=threads)
+        levels = fit.fixef("firm")[["estimate", "component"]].to_numpy()
+        return fit.coef(), fit.se(), fit.solver.name, levels.tobytes()
+
+    assert answer(1) == answer(2) == answer(5)
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 @pytest.mark.parametrize("stream", [False, True])
 def test_ctrl_c_stops_a_fit_and_the_next_one_works(stream):

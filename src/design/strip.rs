@@ -64,7 +64,9 @@ impl<const W: usize> Strip<'_, W> {
         values: &Matrix,
         terms: [(usize, Row<W>); N],
     ) {
-        let (columns, stride) = (terms.map(|term| &values.data[term.0..]), values.cols);
+        // Columns of one length share one check of the bounds.
+        let (stride, len) = (values.cols, values.data.len() + 1 - values.cols);
+        let columns = terms.map(|term| &values.data[term.0..][..len]);
         self.update(
             #[inline(always)]
             move |i, _, sums| {

@@ -5,7 +5,7 @@ use std::ops::{AddAssign, Range};
 use crate::matrix::zeroed;
 use crate::parallel::{
     BLOCK, GRAIN, add_long, blocks, each, lane_for, map, prefetch_beyond, prefetch_item, reduce,
-    split, try_each,
+    split, try_each, vectorised,
 };
 
 /// The code of a missing value or an unknown level. Narrowing keeps it the largest code.
@@ -145,7 +145,12 @@ impl Codes {
     /// Marks the rows whose code is missing in `dropped`, which is empty until there is one.
     pub(crate) fn mark_missing(&self, dropped: &mut Vec<bool>) -> u64 {
         fn mark<C: Code>(codes: &[C], dropped: &mut Vec<bool>) -> u64 {
-            let count = |part: &[C]| part.iter().map(|&c| u32::from(c == C::MISSING)).sum::<u32>();
+            let count = |part: &[C]| {
+                vectorised(
+                    #[inline(always)]
+                    || part.iter().map(|&code| u32::from(code == C::MISSING)).sum::<u32>(),
+                )
+            };
             let missing = map(codes.chunks(4 * GRAIN), count).sum::<u32>();
             if missing > 0 {
                 if dropped.is_empty() {
@@ -172,9 +177,10 @@ impl Codes {
             // Four distant rows at a time, so that in a run of one level each increment does not
             // wait for the one before.
             let (codes, quarter) = (&codes[rows.clone()], rows.len() / 4);
-            let mut count = |i: usize| counts[codes[i].index() >> shift] += T::from(1);
-            (0..quarter).for_each(|i| (0..4).for_each(|k| count(i + k * quarter)));
-            (4 * quarter..codes.len()).for_each(count);
+            let quarters: [_; 4] = std::array::from_fn(|k| &codes[k * quarter..][..quarter]);
+            let mut count = |code: usize| counts[code >> shift] += T::from(1);
+            (0..quarter).for_each(|i| quarters.iter().for_each(|codes| count(codes[i].index())));
+            codes[4 * quarter..].iter().for_each(|code| count(code.index()));
         });
     }
 

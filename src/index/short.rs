@@ -39,13 +39,17 @@ impl<C: Code> ShortTexts<C> {
         codes: &mut [C],
         mut other: impl FnMut(usize) -> Option<C>,
     ) -> Option<()> {
-        let (mut hashes, seeds, mut at) = ([0; BATCH], self.seeds, 0);
-        vectorised(
-            #[inline(always)]
-            || hashes.iter_mut().zip(words).for_each(|(out, word)| *out = hash(word, seeds)),
-        );
+        let (mut homes, mut slots, mut at) = ([0; BATCH], 0, 0);
         loop {
-            at += self.encode_at_home(&words[at..], &hashes[at..], &mut codes[at..]);
+            if slots != self.slots.len() {
+                slots = self.slots.len();
+                let (homes, seeds) = (homes.iter_mut().zip(words), self.seeds);
+                vectorised(
+                    #[inline(always)]
+                    move || homes.for_each(|(out, word)| *out = home(word, seeds, slots)),
+                );
+            }
+            at += self.encode_at_home(&words[at..], &homes[at..], &mut codes[at..]);
             let Some(word) = words.get(at) else { return Some(()) };
             codes[at] = match is_short(word).then(|| self.slots[self.find(word)]) {
                 None => other(at)?,
@@ -58,19 +62,19 @@ impl<C: Code> ShortTexts<C> {
 
     /// Goes on while each word is in its first slot, and returns how many were.
     #[inline(always)]
-    fn encode_at_home(&self, words: &[Word], hashes: &[u32], codes: &mut [C]) -> usize {
+    fn encode_at_home(&self, words: &[Word], homes: &[u32], codes: &mut [C]) -> usize {
         let (slots, known) = (&self.slots[..], &self.words[..]);
-        let elsewhere = |((word, &hash), code): ((&Word, &u32), &mut C)| {
+        let elsewhere = |((word, &home), code): ((&Word, &u32), &mut C)| {
             prefetch(std::ptr::from_ref(word).wrapping_add(2 * BATCH));
-            *code = slots[home(hash, slots.len())];
+            *code = slots[home as usize];
             known.get(code.index()) != Some(word)
         };
-        words.iter().zip(hashes).zip(codes).position(elsewhere).unwrap_or(words.len())
+        words.iter().zip(homes).zip(codes).position(elsewhere).unwrap_or(words.len())
     }
 
     /// The slot that has this text, or else the empty one where it belongs.
     fn find(&self, word: &Word) -> usize {
-        let mut at = home(hash(word, self.seeds), self.slots.len());
+        let mut at = home(word, self.seeds, self.slots.len()) as usize;
         while self.words.get(self.slots[at].index()).is_some_and(|other| other != word) {
             at = (at + 1) & (self.slots.len() - 1);
         }
@@ -111,6 +115,6 @@ fn hash(word: &Word, seeds: [u64; 2]) -> u32 {
 
 /// The first slot to try, among a power of two.
 #[inline(always)]
-fn home(hash: u32, slots: usize) -> usize {
-    (u64::from(hash) << 32 >> (64 - slots.trailing_zeros())) as usize
+fn home(word: &Word, seeds: [u64; 2], slots: usize) -> u32 {
+    hash(word, seeds) >> 32u32.saturating_sub(slots.trailing_zeros())
 }

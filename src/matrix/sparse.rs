@@ -77,6 +77,11 @@ impl Sparse {
         (8 * floats + 4 * self.indices.len() + self.counts.len()) as u64
     }
 
+    /// The size of a table of floats with this pattern.
+    pub(crate) fn bytes_as_floats(&self) -> u64 {
+        (8 * self.starts.len() + 12 * self.indices.len()) as u64
+    }
+
     /// Appends a row to a table of floats.
     pub(crate) fn push(&mut self, entries: impl IntoIterator<Item = (usize, f64)>) {
         for (j, value) in entries {

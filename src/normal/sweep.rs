@@ -153,7 +153,8 @@ impl<'a> Sweep<'a> {
                 self.control.check()?;
                 let rows = Selection::Run(block);
                 self.load(&mut loaded, &rows);
-                for (target, sums) in targets.iter().zip(&mut tables) {
+                let done = self.scatter_threes(&loaded, &targets, &mut tables);
+                for (target, sums) in targets.iter().zip(&mut tables).skip(done) {
                     self.scatter(&loaded, &rows, target.factor, target.scaled_by, 0, sums);
                 }
                 if square > 0 {
@@ -214,6 +215,43 @@ impl<'a> Sweep<'a> {
                 }
             })
         })
+    }
+
+    /// Adds the loaded rows to the first tables, three at a time, for as long as they are small
+    /// tables of unscaled blocks with rows of one vector. Returns how many it took.
+    fn scatter_threes(
+        &self,
+        loaded: &Loaded<'_>,
+        targets: &[Target<'_>],
+        tables: &mut [&mut [f64]],
+    ) -> usize {
+        let codes = |target: &Target<'_>| {
+            let block = self.layout.keyed.iter().position(|block| block.factor == target.factor)?;
+            let plain = target.scaled_by.is_none() && target.sums.len() <= CACHED_CELLS;
+            (plain && self.width() == 4).then(|| &loaded.block.keyed[block].0)
+        };
+        let (vectors, mut done) = (self.vectors(loaded).as_chunks::<4>().0, 0);
+        for (targets, tables) in
+            targets.as_chunks::<3>().0.iter().zip(tables.as_chunks_mut::<3>().0)
+        {
+            let [Some(a), Some(b), Some(c)] = targets.each_ref().map(codes) else { break };
+            let mut tables = tables.each_mut().map(|table| &mut **table);
+            vectorised(
+                #[inline(always)]
+                move || {
+                    for (i, &vector) in vectors.iter().take(BLOCK).enumerate() {
+                        let term = Row(vector).times(loaded.multipliers[i]);
+                        for (sums, codes) in tables.iter_mut().zip([a, b, c]) {
+                            let mut sum = Row::<4>::at(sums, codes[i] as usize, 4);
+                            sum.add(1.0, &term);
+                            sum.put(sums, codes[i] as usize, 4);
+                        }
+                    }
+                },
+            );
+            done += 3;
+        }
+        done
     }
 
     /// Adds the loaded rows to `sums`, whose first row is level `first`.

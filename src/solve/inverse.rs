@@ -163,9 +163,7 @@ impl Effects {
     /// `A⁻` at the entries of `block()`.
     pub(crate) fn inverse_on_pattern(&self, control: &Control) -> Result<Block> {
         let (reduced, z) = (&self.reduced, self.inverted(control)?);
-
-        let size = |table: &Sparse| (8 * table.starts.len() + 12 * table.indices.len()) as u64;
-        let bytes = reduced.block.pairs.iter().map(size).sum();
+        let bytes = reduced.block.pairs.iter().map(Sparse::bytes_as_floats).sum();
         control.reserve(
             bytes,
             "the leverages",
@@ -202,7 +200,7 @@ impl Effects {
         let step = step(order);
         let inverse = if let Factor::Sparse(r) = factor {
             let pattern = &self.planner.assembled(&self.reduced, control)?.upper;
-            control.reserve(r.bytes() * 3 / 2 + 12 * pattern.indices.len() as u64, &step, FEWER)?;
+            control.reserve(r.bytes() * 3 / 2 + pattern.bytes(), &step, FEWER)?;
             let z = r.invert(control)?;
             let restricted = z.restrict(pattern);
             Inverse::Selected(z, restricted)

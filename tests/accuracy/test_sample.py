@@ -33,6 +33,22 @@ def test_singletons_go_until_none_is_left(effects, solver):
     assert (fit.sample.singletons, fit.nobs) == (5, len(core))
 
 
+@pytest.mark.parametrize("labels", [pl.Int64, pl.String])
+def test_singletons_among_many_levels_are_those_that_filtering_finds(labels):
+    rng, rows = np.random.default_rng(3), 200_000
+    sizes = {"a": 45_000, "b": 6_000, "c": 5}
+    frame = pl.DataFrame({name: rng.integers(size, size=rows) for name, size in sizes.items()})
+    frame = frame.cast(labels).with_columns(x=rng.normal(size=rows), y=rng.normal(size=rows))
+    kept, shared = frame, (pl.len().over("a") > 1) & (pl.len().over("b", "c") > 1)
+    while len(fewer := kept.filter(shared)) < len(kept):
+        kept = fewer
+    fit, expected = (fextx.feols("y ~ x | a + b^c", f, {"CRV1": "a^c"}) for f in (frame, kept))
+    assert (fit.sample.singletons, expected.sample.singletons) == (rows - len(kept), 0)
+    assert fit.sample.singletons > 1_000
+    assert fit.fixef("a")["a"].equals(expected.fixef("a")["a"])
+    close([fit.coef()["x"], fit.se()["x"]], [expected.coef()["x"], expected.se()["x"]])
+
+
 def test_a_row_with_several_copies_is_no_singleton():
     frame = with_rows(grid(4, 3).with_columns(n=1), a=[10, 11], b=[0, 0], n=[2, 1])
     fit = assert_equals_dense("y ~ x | a + b", frame, weights="n", weights_type="fweights")

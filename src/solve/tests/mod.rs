@@ -114,6 +114,20 @@ fn designs_large_enough_for_lanes_and_wide_supernodes() {
 }
 
 #[test]
+fn an_iteration_on_long_vectors_equals_the_factor_on_any_threads() {
+    let design = Design::markets(150, 60, false, false);
+    let solve = |solver, threads| {
+        let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
+        let (effects, solution) = pool.install(|| design.solve(&design.rhs(3), solver));
+        assert_eq!(effects.report().solver, solver);
+        solution
+    };
+    let iterated = solve(Solver::Iterative, 3);
+    assert!(iterated == solve(Solver::Iterative, 1));
+    assert_close(&iterated.data, &solve(Solver::Sparse, 2).data, 1e-9, "long vectors");
+}
+
+#[test]
 fn a_factor_in_branches_equals_the_dense_one_on_any_threads() {
     let control = Control::default();
     let answers = |design: &Design, solver, threads| {
