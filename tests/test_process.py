@@ -65,7 +65,9 @@ def test_stages_that_run_side_by_side_give_the_same_bits(solver, vcov):
     frame |= {"worker": worker, "firm": firm, "year": rng.integers(4, size=len(worker))}
 
     def answer(threads):
-        fit = fextx.feols("y ~ x | worker + firm + year", frame, vcov, solver=solver, threads=threads)
+        fit = fextx.feols(
+            "y ~ x | worker + firm + year", frame, vcov, solver=solver, threads=threads
+        )
         levels = fit.fixef("firm")[["estimate", "component"]].to_numpy()
         return fit.coef(), fit.se(), fit.solver.name, levels.tobytes()
 
