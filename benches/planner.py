@@ -4,6 +4,8 @@
 
 Each solver runs in a process of its own and is given up after `--patience` seconds. The times
 are of the solve alone, with those of the whole fit in brackets; each is the best of the repeats.
+A shared machine's speed drifts between processes, so for the ratio the automatic choice and the
+quickest forced solver run again, in turns.
 """
 
 from __future__ import annotations
@@ -90,8 +92,8 @@ SHAPES: dict[str, Shape] = {
 }
 
 
-def measure(shape: str, rows: int, solver: str, repeats: int) -> tuple[str, float, float]:
-    """The solver that ran, and the least seconds of the solve and of the whole fit."""
+def fitter(shape: str, rows: int) -> Callable[[str], fextx.Fit]:
+    """Fits one data set of this shape with a given solver."""
     rng = np.random.default_rng(0)
     effects = {f"e{i}": codes for i, codes in enumerate(SHAPES[shape](rows, rng))}
     x1, x2, y = rng.normal(size=(3, rows))
@@ -99,13 +101,27 @@ def measure(shape: str, rows: int, solver: str, repeats: int) -> tuple[str, floa
         y += rng.normal(size=codes.max() + 1)[codes]
     data = pl.DataFrame({"y": y + x1 - x2, "x1": x1, "x2": x2, **effects})
     formula = f"y ~ x1 + x2 | {' + '.join(effects)}"
-    solves, fits = [], []
+    return lambda solver: fextx.feols(
+        formula, data, solver=solver, memory_limit="4GB", progress=False
+    )
+
+
+def measure(shape: str, rows: int, solver: str, repeats: int) -> tuple[str, float, float]:
+    """The solver that ran, and the least seconds of the solve and of the whole fit."""
+    fit_with, solves, fits = fitter(shape, rows), [], []
     while len(fits) < repeats and sum(fits) < 5:
         start = time.perf_counter()
-        fit = fextx.feols(formula, data, solver=solver, memory_limit="4GB", progress=False)
+        fit = fit_with(solver)
         fits.append(time.perf_counter() - start)
         solves.append(fit.timings["solve"])
     return fit.solver.name, min(solves), min(fits)
+
+
+def against(shape: str, rows: int, rival: str, repeats: int) -> float:
+    """The automatic solver's time over that of `rival`, as the median of some turns."""
+    fit_with = fitter(shape, rows)
+    turns = [[fit_with(s).timings["solve"] for s in ("auto", rival)] for _ in range(repeats)]
+    return float(np.median([auto / forced for auto, forced in turns]))
 
 
 def attempt(
@@ -140,8 +156,10 @@ def main() -> None:
         if isinstance(auto, str):
             raise SystemExit(f"the automatic solver took {auto} on {shape}")
         cells = [r if isinstance(r, str) else f"{r[1]:.3f} ({r[2]:.2f})" for r in (auto, *forced)]
-        best = min((r[1] for r in forced if not isinstance(r, str)), default=float("nan"))
-        print(f"| {shape} | {auto[0]} | {' | '.join(cells)} | {auto[1] / best:.2f} |", flush=True)
+        times = {s: r[1] for s, r in zip(FORCED, forced, strict=True) if not isinstance(r, str)}
+        best = min(times, key=times.__getitem__, default=None)
+        ratio = against(shape, rows, best, options.repeats) if best else float("nan")
+        print(f"| {shape} | {auto[0]} | {' | '.join(cells)} | {ratio:.2f} |", flush=True)
 
 
 if __name__ == "__main__":
