@@ -59,7 +59,8 @@ pub(super) struct Parameters {
 const ORTHOGONAL: f64 = 1e-7;
 
 impl Parameters {
-    pub(super) fn new(live: &Live<'_>) -> Result<Self> {
+    /// `nulls` are the reduced system's null vectors.
+    pub(super) fn new(live: &Live<'_>, nulls: &Matrix) -> Result<Self> {
         let (group, regression) = (&live.group, &live.regression);
         let (system, design) = (&group.system, &group.system.design);
         let models: Vec<&Model> = group.models.iter().collect();
@@ -97,7 +98,7 @@ impl Parameters {
                 .concat(),
             grounded: system.effects.grounded().to_vec(),
             components: system.effects.components().to_vec(),
-            probes: system.effects.null_vectors(&design.references, &live.control)?,
+            probes: system.effects.null_vectors(nulls, &live.control)?,
         };
         parameters.split_components();
         Ok(parameters)

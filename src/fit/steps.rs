@@ -104,15 +104,18 @@ fn fit_group<'a>(
     let lives: Vec<Live<'a>> = regressions.into_iter().enumerate().map(live).collect();
     let covariances =
         || Sandwich::coefficients_of(&lives.iter().map(Live::sandwich).collect::<Vec<_>>());
-    let parameters =
-        || lives.iter().map(|live| Parameters::new(live).map(Arc::new)).collect::<Result<Vec<_>>>();
+    let System { effects, design, .. } = &group.system;
+    let nulls = || effects.reduced_null_vectors(&design.references, control);
     // A source is read on the caller's thread. And two jobs that may each make a factor take turns,
     // or the bits would depend on which came first.
-    let (covariances, parameters) = if rows.table.is_some() && !setting.vcov.needs_leverages() {
-        both(covariances, parameters)?
+    let (covariances, nulls) = if rows.table.is_some() && !setting.vcov.needs_leverages() {
+        both(covariances, nulls)?
     } else {
-        (covariances()?, parameters()?)
+        (covariances()?, nulls()?)
     };
+    // These are as large as what the errors needed, and would add to the peak beside them.
+    let parameters = lives.iter().map(|live| Parameters::new(live, &nulls).map(Arc::new));
+    let parameters = parameters.collect::<Result<Vec<_>>>()?;
 
     clock.next("variance", "summarising");
     let conclude = |((live, covariance), parameters)| {

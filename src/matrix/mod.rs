@@ -6,7 +6,7 @@ pub(crate) mod panel;
 mod sparse;
 mod weights;
 
-pub(crate) use buffer::{Aligned, tabulate, zeroed};
+pub(crate) use buffer::{Aligned, make_room, tabulate, zeroed};
 pub(crate) use dense::{Matrix, axpy, dot};
 pub(crate) use sparse::{Sparse, occupied};
 pub(crate) use weights::{Weight, Weights, with_weights};

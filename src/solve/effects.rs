@@ -14,7 +14,7 @@ use super::reduced::{Reduced, jitter};
 use super::{Report, Solver};
 use crate::control::Control;
 use crate::error::Result;
-use crate::matrix::Matrix;
+use crate::matrix::{Matrix, make_room};
 use crate::parallel::both;
 
 /// A factor's first solution is refined if its relative residual is above this.
@@ -128,6 +128,7 @@ impl Effects {
             &residual,
             &mut x,
         );
+        make_room(rhs.data.len());
         let solution = effects.reduced.expand(Some(rhs), &x, control)?;
         Ok((effects, solution))
     }
@@ -299,9 +300,13 @@ impl Effects {
         }
     }
 
-    /// Two null vectors of `A` that are zero at the later effects' `references`, and random between
+    /// Two null vectors of `S` that are zero at the later effects' `references`, and random between
     /// one and two at the other grounded levels. Empty if there are no such levels.
-    pub(crate) fn null_vectors(&self, references: &[u32], control: &Control) -> Result<Matrix> {
+    pub(crate) fn reduced_null_vectors(
+        &self,
+        references: &[u32],
+        control: &Control,
+    ) -> Result<Matrix> {
         let (reduced, levels) = (&self.reduced, self.grounded.len());
         if self.rank() + reduced.spans.len() == levels {
             return Ok(Matrix::default());
@@ -313,7 +318,15 @@ impl Effects {
             x.row_mut(span.start + reference as usize).fill(0.0);
         }
         x.add_scaled(-1.0, &self.solve_reduced(reduced.apply(&x, control)?, control)?);
-        reduced.expand(None, &x, control)
+        Ok(x)
+    }
+
+    /// The null vectors of `A` that those of `S` extend to.
+    pub(crate) fn null_vectors(&self, reduced: &Matrix, control: &Control) -> Result<Matrix> {
+        if reduced.cols == 0 {
+            return Ok(Matrix::default());
+        }
+        self.reduced.expand(None, reduced, control)
     }
 
     fn iterate(
