@@ -32,6 +32,7 @@ class Request:
     numeric: frozenset[str]
     labels: frozenset[str]
     text: frozenset[str]  # labels that stay text even if they could be numbers or dates
+    regressors: frozenset[str]  # neither numeric nor labels, and read by no polars expression
     options: ReadOptions
 
 

@@ -9,6 +9,7 @@ import polars as pl
 from fextx._errors import DataError
 from fextx._files.part import Part, Request, map_columns
 from fextx._files.paths import File
+from fextx._files.statistical import StatisticalPart
 
 
 def unify(parts: Sequence[Part], request: Request) -> pl.Schema:
@@ -38,8 +39,24 @@ def _column_type(parts: Sequence[Part], column: str, request: Request) -> pl.Dat
             )
     if column in request.numeric and family == "text":
         raise first.file.error(f"column {column!r} must hold numbers, but is stored as text")
+    _check_calendars(typed, column)
     types = list(dict.fromkeys(part.schema[column] for part in typed))
     return types[0] if len(types) == 1 else _common_type(types, family)
+
+
+def _check_calendars(parts: Sequence[Part], column: str) -> None:
+    """Dates that are read as their stored numbers must count alike in every file."""
+    files = {}
+    for part in parts:
+        if isinstance(part, StatisticalPart) and part.schema[column].is_numeric():
+            calendar = part.variables[column].calendar
+            if calendar is not None:
+                files[calendar.origin, calendar.tick] = part.file.name
+    if len(files) > 1:
+        raise DataError(
+            f"column {column!r} holds dates that {' and '.join(files.values())} count from "
+            "different days or in different units; store it in one way"
+        )
 
 
 def _has_values(part: Part, column: str) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -14,6 +14,7 @@ from fextx._files.options import ReadOptions
 from fextx._files.part import Part, Request
 from fextx._files.paths import PathLike, find_files
 from fextx._files.schemas import conform, unify
+from fextx._files.statistical import StatisticalPart, Variable
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,24 @@ class FileSource:
         """About how many bytes `read` would hold. A short text takes 16."""
         return self.rows * sum(16 if dtype == pl.String else 8 for dtype in self.schema.values())
 
+    @property
+    def zero_labels(self) -> Mapping[str, str]:
+        """The level of code 0, for each column of value labels whose only codes are 0 and 1."""
+        labels = {}
+        for column in self.schema:
+            variables = self._variables(column)
+            if variables and all(variable.is_binary for variable in variables):
+                names = {variable.labels[0] for variable in variables if 0 in variable.labels}
+                if len(names) == 1:
+                    labels[column] = names.pop()
+        return labels
+
+    def code_of(self, column: str, level: str) -> float | None:
+        """The number that a value label or an ISO date has in a column that is read as numbers."""
+        variables = self._variables(column) if column in self.schema else []
+        codes = {variable.code_of(level) for variable in variables} - {None}
+        return codes.pop() if len(codes) == 1 else None
+
     def read(self) -> pl.DataFrame:
         return pl.concat(self._frames(None), rechunk=False)
 
@@ -52,6 +71,12 @@ class FileSource:
         """Sources with this schema that hold these rows between them, in order."""
         pieces = [piece for part in self._parts if part.rows for piece in part.split()]
         return [FileSource(self.schema, (piece,)) for piece in pieces]
+
+    def _variables(self, column: str) -> list[Variable]:
+        """The column in each file that has values, if all are from Stata, SPSS or SAS."""
+        parts = [part for part in self._parts if part.rows and part.schema[column] != pl.Null]
+        variables = [part.variables[column] for part in parts if isinstance(part, StatisticalPart)]
+        return variables if len(variables) == len(parts) else []
 
     def _frames(self, rows: int | None) -> Iterator[pl.DataFrame]:
         self._check_unchanged()
@@ -74,6 +99,7 @@ def open_source(
     numeric: Iterable[str] = (),
     labels: Iterable[str] = (),
     text: Iterable[str] = (),
+    regressors: Iterable[str] = (),
     options: ReadOptions | None = None,
 ) -> FileSource:
     """Finds the files and settles the type of each of `columns`.
@@ -81,7 +107,8 @@ def open_source(
     Columns in `numeric` must be numbers, and those in `labels` serve only as ids. Any other is
     whichever its values make it. A text file is read through once here, so that every fault in it
     shows before the fit starts. Labels in `text` are to match text from elsewhere, so they stay
-    text even if this file has only digits for them.
+    text even if this file has only digits for them. A Stata, SPSS or SAS date is the file's own
+    number if it is in `numeric` or among the plain `regressors`.
     """
     if options is not None and not isinstance(options, ReadOptions):
         raise FormulaError(f"read_options must be a fextx.ReadOptions, not {options!r}")
@@ -91,6 +118,7 @@ def open_source(
         numbers,
         frozenset(labels) - numbers,
         frozenset(text).intersection(labels) - numbers,
+        frozenset(regressors).difference(numbers, labels),
         options or ReadOptions(),
     )
     if not request.columns:
