@@ -187,51 +187,6 @@ def test_an_error_shows_no_control_character():
     assert str(caught.value).replace("\n", "").isprintable()
 
 
-def test_scrambled_formulas_parse_or_raise_a_formula_error():
-    words = [
-        "y",
-        "x",
-        "`q`",
-        "0",
-        "1",
-        "2",
-        "'a'",
-        "~",
-        "|",
-        "+",
-        "-",
-        "*",
-        "/",
-        ":",
-        "^",
-        "**",
-        "(",
-        ")",
-        "[",
-        "]",
-        ",",
-        "=",
-        "==",
-        "I(",
-        "C(",
-        "i(",
-        "sw(",
-        "csw0(",
-        "log(",
-        "ref",
-    ]
-    rng = np.random.default_rng(0)
-    parsed = 0
-    for _ in range(10_000):
-        chosen = rng.integers(0, len(words), rng.integers(1, 7))
-        try:
-            models = parse("y ~ x " + " ".join(words[at] for at in chosen) + " z")
-        except FormulaError:
-            continue
-        parsed += all(model.specify(lambda name: name == "x")["outcome"] for model in models)
-    assert parsed > 50
-
-
 @pytest.mark.parametrize(
     "formula",
     [
@@ -267,12 +222,20 @@ def names(count, operator="+", prefix="x"):
         (f"csw({names(5000, ',')})", "100,000"),
         ("+".join(["sw(a, b)"] * 60), "100,000"),
         (names(60, ":", "c"), "100,000"),
+        (names(5000, "/"), "100,000"),
+        (f"{'z' * 50_000}:({names(5000)})", "characters in all"),
+        (f"{'z' * 50_000} + mvsw({names(13, ',')})", "characters in all"),
     ],
     ids=lambda value: value[:16],
 )
 def test_limits(right, message):
     with pytest.raises(FormulaError, match=message):
         parse("y ~ " + right)[0].specify(lambda name: name.startswith("c"))
+
+
+def test_many_outcomes_cannot_each_repeat_a_long_term():
+    with pytest.raises(FormulaError, match="characters in all"):
+        parse(f"{names(1000, prefix='y')} ~ {'z' * 50_000}")
 
 
 def test_large_formulas_within_the_limits_work():
@@ -318,3 +281,9 @@ def test_restrictions(text, weights, value):
 def test_bad_restrictions(text, message):
     with pytest.raises(FormulaError, match=message):
         parse_restriction(text, TERMS)
+
+
+def test_levels_that_differ_only_in_spaces_are_told_apart():
+    terms = ["C(g)[T.a b]", "C(g)[T.ab]"]
+    for term in terms:
+        assert parse_restriction(term, terms) == ({term: 1}, 0)

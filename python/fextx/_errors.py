@@ -1,7 +1,28 @@
-"""The errors and warnings that fextx raises."""
+"""The errors and warnings that fextx raises.
+
+Messages quote names, cells and paths, which may hold anything. So each class spells out the control
+characters of its message, line breaks included, whether Python or the extension made it.
+"""
+
+from typing import Any
+
+from fextx._text import plain
 
 
-class FextxError(Exception):
+class Lines(str):
+    """A message whose line breaks are fextx's own, and whose lines are `plain` already."""
+
+
+class _PlainMessage(Exception):
+    def __init__(self, *arguments: object, **keywords: Any) -> None:
+        shown = (
+            plain(each) if isinstance(each, str) and not isinstance(each, Lines) else each
+            for each in arguments
+        )
+        super().__init__(*shown, **keywords)
+
+
+class FextxError(_PlainMessage):
     """The base of every error that fextx raises."""
 
 
@@ -21,5 +42,5 @@ class ResourceError(FextxError, MemoryError):
     """A step would need more memory than there is. Nothing was allocated for it."""
 
 
-class FextxWarning(UserWarning):
+class FextxWarning(_PlainMessage, UserWarning):
     """The base of every warning that fextx gives."""

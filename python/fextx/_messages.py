@@ -1,14 +1,49 @@
-"""Hints for errors about names, and warnings that point at the caller's own line."""
+"""Errors and hints about names, and warnings that point at the caller's own line."""
 
 import difflib
+import heapq
 import inspect
 import os
 import warnings
 from collections.abc import Iterable
 
-from fextx._errors import FextxWarning
+from fextx._errors import FextxWarning, FormulaError
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+# difflib's exact measure takes quadratic time or worse, so it sees few names, and short ones.
+_MOST_COMPARED = 50
+_LONGEST_COMPARED = 100
+
+
+def check_unicode(text: str, what: str) -> str:
+    """Refuses half a surrogate pair, which the extension cannot take: it has no form in UTF-8."""
+    try:
+        text.encode()
+    except UnicodeEncodeError as error:
+        raise FormulaError(
+            f"{what} is not valid Unicode: character {error.start + 1} is "
+            f"{text[error.start]!r}. It may have been read in the wrong encoding."
+        ) from None
+    return text
+
+
+def closest(name: str, known: Iterable[str]) -> list[str]:
+    """Up to three of the known names that are like `name`, the most like it first."""
+    folded = {_comparable(other): other for other in known}
+    wanted = _comparable(name)
+    matcher = difflib.SequenceMatcher(b=wanted)
+
+    def shared_characters(other: str) -> float:
+        matcher.set_seq1(other)
+        return matcher.quick_ratio()
+
+    likely = heapq.nlargest(_MOST_COMPARED, folded, key=shared_characters)
+    return [folded[other] for other in difflib.get_close_matches(wanted, likely, n=3, cutoff=0.5)]
+
+
+def _comparable(name: str) -> str:
+    half = _LONGEST_COMPARED // 2
+    return (name if len(name) <= _LONGEST_COMPARED else name[:half] + name[-half:]).casefold()
 
 
 def nearest(name: object, known: Iterable[str]) -> str:
@@ -16,10 +51,8 @@ def nearest(name: object, known: Iterable[str]) -> str:
     names = list(known)
     if not names:
         return "There are none."
-    folded = {other.casefold(): other for other in names}
-    close = difflib.get_close_matches(str(name).casefold(), folded, n=3, cutoff=0.5)
-    if close:
-        return f"Did you mean {' or '.join(repr(folded[other]) for other in close)}?"
+    if close := closest(str(name), names):
+        return f"Did you mean {' or '.join(map(repr, close))}?"
     rest = f" and {len(names) - 12} more" if len(names) > 12 else ""
     return f"Choose from {', '.join(map(repr, names[:12]))}{rest}."
 

@@ -9,13 +9,14 @@ import math
 import numbers
 import re
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, Final, Literal, TypeAlias, TypedDict
 
 import numpy as np
 
 from fextx._errors import FormulaError
-from fextx._messages import nearest
+from fextx._messages import check_unicode, nearest
 
 if TYPE_CHECKING:
     from fextx._files import ReadOptions
@@ -33,8 +34,9 @@ _PLAIN_VCOVS = {
     "HC3": "hc3",
     "none": "none",
 }
-_CLUSTER_NAME = re.compile(r"\s*(?:`((?:[^`]|``)+)`|([^+^`\s][^+^`]*))\s*([+^]|\Z)")
-_SIZE = re.compile(r"\s*(\d+\.?\d*|\.\d+)\s*(?:([kmgt])(i?))?b?\s*", re.IGNORECASE)
+# No two neighbouring parts of these match the same character, which would take quadratic time.
+_CLUSTER_NAME = re.compile(r"\s*(?:`((?:[^`]|``)+)`\s*|([^+^`\s][^+^`]*))([+^]|\Z)")
+_SIZE = re.compile(r"(\d+(?:\.\d*)?|\.\d+)\s*(?:([kKmMgGtT])([iI]?))?[bB]?")
 # More threads than any machine has cores; starting them could exhaust the process.
 _MOST_THREADS = 1024
 
@@ -137,7 +139,7 @@ def check_options(vcov: Vcov, given: Keywords) -> Options:
     removal = check_choice("fixef_rm", given.get("fixef_rm", "singleton"), ("singleton", "none"))
     solvers = ("auto", "cholesky", "qr", "sparse", "iterative")
     settings = {
-        "weights": None if weights is None else {kind: weights},
+        "weights": None if weights is None else {kind: check_unicode(weights, "weights")},
         "vcov": check_vcov(vcov, given.get("vcov_kwargs")),
         "ssc": check_ssc(given.get("ssc")),
         "drop_singletons": removal == "singleton",
@@ -227,6 +229,7 @@ def vcov_columns(vcov: str | Mapping[str, Any]) -> list[str]:
 
 def _clusters(text: object) -> list[list[str]]:
     """Reads "a + b^c" as [["a"], ["b", "c"]]."""
+    check_unicode(str(text), "The name of a cluster")
     clusters: list[list[str]] = [[]]
     position = 0
     while isinstance(text, str) and (match := _CLUSTER_NAME.match(text, position)):
@@ -253,6 +256,8 @@ def _serial(vcov: str, kwargs: object) -> dict[str, Any]:
         raise FormulaError(f"vcov={vcov!r} needs vcov_kwargs={{'time_id': the periods' column}}.")
     if panel is not None and not isinstance(panel, str):
         raise FormulaError(f"panel_id must name a column, not be {panel!r}.")
+    check_unicode(time, "time_id")
+    check_unicode(panel or "", "panel_id")
     lag = None if lag is None else _whole("lag", lag, 0, 2**31 - 1)
     if vcov == "DK":  # sums over the units, so it has no use for their column
         return {"driscoll_kraay": {"time": time, "lag": lag}}
@@ -264,6 +269,8 @@ def _references(ref: object) -> dict[str, Any]:
         return {}
     if not isinstance(ref, Mapping) or not all(isinstance(name, str) for name in ref):
         raise FormulaError(f"ref must map column names to levels, not be {ref!r}.")
+    for name in ref:
+        check_unicode(name, "A name in ref")
     return {
         name: "most_frequent" if level is MOST_FREQUENT else {"level": _level(name, level)}
         for name, level in ref.items()
@@ -287,7 +294,9 @@ def _level(name: str, level: object) -> bool | int | float | str:
         return spelled.removesuffix("000") if level.microsecond else spelled
     if isinstance(level, datetime.date):
         return str(level)
-    if isinstance(level, int | str) or (isinstance(level, float) and math.isfinite(level)):
+    if isinstance(level, str):
+        return check_unicode(level, f"The reference of {name!r}")
+    if isinstance(level, int) or (isinstance(level, float) and math.isfinite(level)):
         return level
     raise FormulaError(
         f"The reference of {name!r} must be one of its levels or fextx.MOST_FREQUENT, "
@@ -313,12 +322,13 @@ def _bytes(limit: object) -> int | None:
     if limit is None:
         return None
     size = 0.0
-    if isinstance(limit, str) and (match := _SIZE.fullmatch(limit)):
+    if isinstance(limit, str) and (match := _SIZE.fullmatch(limit.strip())):
         number, prefix, binary = match.groups()
         power = "kmgt".index(prefix.lower()) + 1 if prefix else 0
         size = float(number) * (1024 if binary else 1000) ** power
     elif isinstance(limit, numbers.Real) and not isinstance(limit, bool):
-        size = float(limit)
+        with suppress(OverflowError):
+            size = float(limit)
     if not 1 <= size < 2**63:
         raise FormulaError(
             f"memory_limit must be a positive number of bytes or a size such as '2GB', "

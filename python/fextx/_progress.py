@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from time import monotonic
 
 from fextx._options import Resources
+from fextx._text import plain
 
 _QUIET_SECONDS = 2.0
 _TRACK = 16
@@ -34,6 +35,7 @@ class Progress:
             _write(f"\r{' ' * self._width}\r")
 
     def show(self, stage: str) -> None:
+        stage = plain(stage)
         seconds = monotonic() - self._start
         if self._redraws and (self._forced or seconds >= _QUIET_SECONDS):
             # The number of passes depends on the data, so the bar shows life and not a share.

@@ -69,8 +69,15 @@ class Instrumented:
 
 
 @dataclass(frozen=True)
+class Outcomes:
+    """The left side. Each of its terms gets a model with all that is on the right."""
+
+    listed: Node
+
+
+@dataclass(frozen=True)
 class Tree:
-    outcomes: Node
+    outcomes: Outcomes
     regressors: Node
     effects: "Node | None"
     instrumented: Instrumented | None
@@ -90,7 +97,7 @@ class _Parser:
         cursor = self.cursor
         if cursor.peek().kind in ("~", "end"):
             raise cursor.expected("an outcome, as in 'y ~ x'")
-        outcomes = self.chain(_SUM)
+        outcomes = Outcomes(self.chain(_SUM))
         if not cursor.accept("~"):
             raise cursor.expected("'~' after the outcome")
         self.role = "regressors"

@@ -7,11 +7,12 @@ the longest before the others.
 import math
 import re
 from collections.abc import Iterable
-from difflib import get_close_matches
 from typing import TypeAlias
 
 from fextx._errors import FormulaError
 from fextx._formula.tokens import BACKTICKED, MAX_DEPTH, NUMBER, check_length, error_at, unquote
+from fextx._formula.trie import NameFinder
+from fextx._messages import closest
 
 # Weights by name. The constant has the key None.
 _Linear: TypeAlias = dict[str | None, float]
@@ -28,7 +29,8 @@ _SPACE = re.compile(r"\s*")
 class _Reader:
     def __init__(self, text: str, names: Iterable[str]) -> None:
         self.text = text
-        self.names = sorted(filter(None, names), key=len, reverse=True)
+        self.names = tuple(filter(None, names))
+        self.finder = NameFinder(text, self.names, _ENDS)
         self.position = 0
 
     def error(self, message: str) -> FormulaError:
@@ -59,19 +61,18 @@ class _Reader:
         return total
 
     def product(self, depth: int) -> _Linear:
-        left = self.operand(depth)
+        left, scale = self.operand(depth), 1.0
         while sign := self.accept("*", "/"):
             place = self.position - 1
             right = self.operand(depth)
-            if sign == "*" and set(left) == {None}:
+            if sign == "*" and _is_constant(left):
                 left, right = right, left
-            if set(right) != {None}:
+            if not _is_constant(right):
                 raise error_at(self.text, place, "a restriction must be linear in the terms")
             if sign == "/" and right[None] == 0:
                 raise error_at(self.text, place, "this divides by zero")
-            scale = right[None] if sign == "*" else 1 / right[None]
-            left = {name: weight * scale for name, weight in left.items()}
-        return left
+            scale *= right[None] if sign == "*" else 1 / right[None]
+        return {name: weight * scale for name, weight in left.items()}
 
     def operand(self, depth: int) -> _Linear:
         scale = 1.0
@@ -96,22 +97,11 @@ class _Reader:
         # A term named like a number needs backticks, or "x = 1" would change its meaning.
         if _NUMBER.match(self.text, self.position):
             return None
-        for name in self.names:
-            if self.text.startswith(name, self.position):
-                end = self.position + len(name)
-            elif "(" in name and self.text.startswith(name[0], self.position):
-                # I(age**2), as it was typed in the formula, is named I(age ** 2).
-                loose = re.compile(r"\s*".join(map(re.escape, name.replace(" ", ""))))
-                found = loose.match(self.text, self.position)
-                if found is None:
-                    continue
-                end = found.end()
-            else:
-                continue
-            if _ENDS.match(self.text, end):
-                self.position = end
-                return name
-        return None
+        found = self.finder.longest(self.position)
+        if found is None:
+            return None
+        self.position = found.end
+        return found.name
 
     def other_name(self) -> str:
         """A level, the intercept or a name in backticks, all of which the core looks up."""
@@ -124,10 +114,14 @@ class _Reader:
         if word is None:
             raise self.error("expected a term or a number")
         if word != "Intercept":
-            nearest = get_close_matches(word[:100], self.names, 3) or self.names[:3]
+            nearest = closest(word, self.names) or self.names[:3]
             advice = f"; the nearest are {', '.join(map(repr, nearest))}" if nearest else ""
             raise error_at(self.text, start, f"the model has no term {word[:100]!r}{advice}")
         return word
+
+
+def _is_constant(linear: _Linear) -> bool:
+    return len(linear) == 1 and None in linear
 
 
 def _add(total: _Linear, other: _Linear, scale: float) -> None:

@@ -9,7 +9,7 @@ from itertools import chain, combinations
 from typing import NamedTuple, TypeAlias
 
 from fextx._formula.factors import Factor
-from fextx._formula.grammar import Chain, Constant, Leaf, Node, Power, Steps
+from fextx._formula.grammar import Chain, Constant, Leaf, Node, Outcomes, Power, Steps
 from fextx._formula.tokens import Cursor, Token
 
 MAX_TERMS = 100_000
@@ -17,6 +17,8 @@ MAX_TERMS = 100_000
 # takes. This does: it counts the factors handled, and allows for any formula within the limit
 # whose terms have a sensible length.
 _MAX_WORK = 40 * MAX_TERMS
+# Each term's name repeats those of its factors, and each outcome's model those of the terms.
+_MAX_NAME_CHARACTERS = 200 * MAX_TERMS
 
 Term: TypeAlias = tuple[Factor, ...]
 _Terms: TypeAlias = dict[frozenset[str], Term]
@@ -52,10 +54,27 @@ class Expander:
     def __init__(self, cursor: Cursor) -> None:
         self._cursor = cursor
         self._work = 0
+        self._characters = 0
+        self._outcomes = 1
         # The arguments in force for each stepwise call. One that is absent gives them all.
         self.chosen: Mapping[Steps, Sequence[int]] = {}
 
-    def expand(self, node: Node) -> Expansion:
+    def expand(self, node: "Node | Outcomes") -> Expansion:
+        """The outcomes come first, since they multiply the size of the rest."""
+        if isinstance(node, Outcomes):
+            outcomes = self._expand(node.listed)
+            self._outcomes = len(outcomes.terms)
+            return outcomes
+        expansion = self._expand(node)
+        factors = chain.from_iterable(expansion.terms.values())
+        self._characters += self._outcomes * sum(len(factor.text) for factor in factors)
+        if self._characters > _MAX_NAME_CHARACTERS:
+            raise self._cursor.error(
+                f"the names of the terms have over {_MAX_NAME_CHARACTERS:,} characters in all"
+            )
+        return expansion
+
+    def _expand(self, node: Node) -> Expansion:
         if isinstance(node, Leaf):
             return Expansion({frozenset((node.factor.text,)): (node.factor,)})
         if isinstance(node, Constant):
@@ -71,7 +90,7 @@ class Expander:
         terms: _Terms = {}
         removes_intercept = False
         for operator, node in links:
-            operand = self.expand(node)
+            operand = self._expand(node)
             has_one, has_zero = _INTERCEPT in operand.terms, operand.removes_intercept
             if operator and operator.kind == "-":
                 has_one, has_zero = has_zero, has_one
@@ -89,7 +108,7 @@ class Expander:
         return Expansion(terms, removes_intercept)
 
     def _operand(self, node: Node, operator: Token | None) -> _Terms:
-        expansion = self.expand(node)
+        expansion = self._expand(node)
         if expansion.removes_intercept:
             message = "0 and -1 remove the intercept, and cannot be part of an interaction"
             raise self._cursor.error(message, operator)
@@ -104,6 +123,7 @@ class Expander:
                 margins = terms | {key: term for key, term in right.items() if key not in terms}
                 terms = self._cross(terms, right, margins, operator)
             elif kind == "/":
+                self._spend(sum(map(len, terms)), len(terms), operator)
                 whole = {factor.text: factor for term in terms.values() for factor in term}
                 parent = {frozenset(whole): tuple(whole.values())}
                 terms = self._cross(parent, right, terms, operator)

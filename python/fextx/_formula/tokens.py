@@ -5,13 +5,15 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from fextx._errors import FormulaError
+from fextx._errors import FormulaError, Lines
+from fextx._messages import check_unicode
 from fextx._text import display_width, plain
 
 MAX_CHARACTERS = 100_000
 MAX_DEPTH = 100
 
-NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
+# These patterns match a text in one way only, so that one which fails gives up in linear time.
+NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 BACKTICKED = r"`[^`]*(?:``[^`]*)*`"
 _NAME = re.compile(r"[^\W\d][\w.]*")
 _TOKEN = re.compile(
@@ -49,7 +51,7 @@ def error_at(text: str, position: int, message: str) -> FormulaError:
     after = plain(re.sub(r"\s", " ", text[position:stop])) + ("..." if stop < len(text) else "")
     caret = " " * display_width(before) + "^"
     return FormulaError(
-        f"{plain(message)} (at character {position + 1})\n    {before}{after}\n    {caret}"
+        Lines(f"{plain(message)} (at character {position + 1})\n    {before}{after}\n    {caret}")
     )
 
 
@@ -60,6 +62,7 @@ def check_length(text: object, what: str) -> None:
         raise FormulaError(
             f"the {what} has {len(text):,} characters, and the limit is {MAX_CHARACTERS:,}"
         )
+    check_unicode(text, f"the {what}")
 
 
 def _explain_stray(character: str) -> str:
