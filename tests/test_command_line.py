@@ -19,6 +19,7 @@ import fextx
 from fextx._cli import main
 
 MODEL = "pay ~ age + sex | occ + year"
+NOTE = "fextx: note: dropped 1 of 120 rows (1 incomplete: age missing in 1)\n"
 RNG = np.random.default_rng(6)
 PAYROLL = pl.DataFrame(
     {
@@ -96,7 +97,7 @@ def test_every_form_of_file_gives_the_frames_fit(run, tmp_path, name, stream):
     assert_same(fit.tidy(levels=True), expected.tidy(levels=True))
     flags = ["--cluster", "id", "--format", "csv", *["--stream"] * stream]
     status, out, err = run("fit", name, MODEL, *flags)
-    assert (status, err) == (0, "")
+    assert (status, err) == (0, NOTE)
     assert_same(pl.read_csv(out.encode()), expected.tidy())
 
 
@@ -208,6 +209,23 @@ def test_a_warning_is_one_line_on_standard_error(run):
     assert err.startswith("fextx: warning: pay.csv, line") and err.count("\n") == 1
 
 
+@pytest.mark.parametrize("form", ["text", "csv", "json"])
+def test_dropped_rows_are_reported_for_each_model_that_has_any(run, form):
+    row = pl.int_range(120)
+    PAYROLL.with_columns(
+        id=pl.when(row == 0).then(99).otherwise("id"), w=pl.when(row == 9).then(0).otherwise("w")
+    ).write_csv("a.csv")
+    flags = ["--format", form]
+    assert run("fit", "a.csv", "pay ~ sex", *flags)[2] == ""
+    assert run("fit", "a.csv", "pay ~ sw(sex, age) | sw0(id)", *flags)[2].splitlines() == [
+        "fextx: note: pay ~ age: dropped 1 of 120 rows (1 incomplete: age missing in 1)",
+        "fextx: note: pay ~ sex | id: dropped 1 of 120 rows (1 singleton)",
+        "fextx: note: pay ~ age | id: dropped 2 of 120 rows "
+        "(1 incomplete: age missing in 1; 1 singleton)",
+    ]
+    assert "1 with zero weight" in run("fit", "a.csv", "pay ~ sex", "--weights", "w", *flags)[2]
+
+
 def test_help_and_version(run):
     assert run("--version") == (0, f"fextx {fextx.__version__}\n", "")
     status, out, _ = run("fit", "--help")
@@ -229,7 +247,7 @@ def test_standard_input_is_read_and_csv_is_utf8_in_any_locale():
     arguments = ["fit", "-", MODEL, "--ref", "sex=weiblich", "--format", "csv"]
     process = command(*arguments, env={**os.environ, "PYTHONIOENCODING": "ascii"})
     out, err = process.communicate(text().encode())
-    assert (process.returncode, err) == (0, b"")
+    assert (process.returncode, err) == (0, NOTE.encode())
     assert pl.read_csv(out)["term"].to_list() == ["age", "sex[T.männlich]"]
 
 
@@ -240,7 +258,7 @@ def test_a_closed_pipe_ends_quietly():
     process = command("fit", "-", MODEL, stdout=writer)
     os.close(writer)
     _, err = process.communicate(text().encode())
-    assert (process.returncode, err) == (141, b"")
+    assert (process.returncode, err) == (141, NOTE.encode())
 
 
 @pytest.mark.skipif(os.name != "posix", reason="signals")

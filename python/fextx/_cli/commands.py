@@ -22,6 +22,8 @@ from fextx._errors import DataError, FormulaError
 from fextx._files import atomic
 from fextx._files.paths import find_files
 from fextx._formula import parse
+from fextx._report.summary import _dropped_rows
+from fextx._text import plain
 
 _PAY_MODEL = "y ~ age + age2 + educ + sex*race | bureau + occ + year"
 _LEVEL_SUFFIXES_REFUSED = (".xlsx", ".xls", ".dta", ".sav", ".gz", ".zip", ".arrow", ".feather")
@@ -37,6 +39,7 @@ def run_fit(arguments: argparse.Namespace) -> str:
             arguments.formula, sources[0] if len(sources) == 1 else sources, **options
         )
         fits = [result] if isinstance(result, fextx.Fit) else result.to_list()
+        _report_dropped_rows(fits)
         if arguments.levels is not None:
             levels = _levels(fits, se=not arguments.no_level_errors and arguments.vcov != "none")
             draft = stack.enter_context(atomic(arguments.levels))
@@ -64,6 +67,7 @@ def run_demo(arguments: argparse.Namespace) -> str:
     assert isinstance(fit, fextx.Fit)
     levels = fit.fixef(se=True)
     seconds = time.perf_counter() - started
+    _report_dropped_rows([fit])
     lines = [
         str(fit).rstrip("\n"),
         "",
@@ -82,6 +86,16 @@ def run_demo(arguments: argparse.Namespace) -> str:
             lines.append(f"{row['effect']:<8}{row['level']:<8}{row['n']:>10,}{numbers}")
     lines += ["", f"The fit and every level's clustered error took {seconds:.2f} s."]
     return "\n".join(lines) + "\n"
+
+
+def _report_dropped_rows(fits: Sequence[fextx.Fit]) -> None:
+    for fit in fits:
+        sample = fit.sample
+        if dropped := sample.rows - sample.used:
+            model = f"{fit.spec.formula}: " if len(fits) > 1 else ""
+            reasons = "; ".join(_dropped_rows(fit))
+            note = f"{model}dropped {dropped:,} of {sample.rows:,} rows ({reasons})"
+            print(f"fextx: note: {plain(note)}", file=sys.stderr)
 
 
 def _check_request(arguments: argparse.Namespace) -> None:
