@@ -1,4 +1,4 @@
-"""Tables and plots. They use only the public members of `Fit`, and load their libraries on use."""
+"""Tables and plots. They load their libraries on use."""
 
 from fextx._report.coefficient_plots import coefplot, iplot
 from fextx._report.etable import etable

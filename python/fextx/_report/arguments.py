@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from fextx._errors import FormulaError
+from fextx._report.alignment import Alignment
+from fextx._report.coefficients import PartKey, Term, TermKey
 from fextx._report.hooks import MakeTablesHooks
 
 if TYPE_CHECKING:
@@ -16,15 +18,14 @@ Models: TypeAlias = "Fit | Iterable[Fit | Iterable[Fit]]"
 Patterns: TypeAlias = str | Sequence[str] | None
 
 
+def _items(value: object) -> list[object]:
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
 def list_fits(models: Models) -> list[Fit]:
     """Flatten a `Fit`, a `Fits`, or a list of either."""
 
-    def items(value: object) -> list[object]:
-        return (
-            list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-        )
-
-    fits = [fit for item in items(models) for fit in items(item)]
+    fits = [fit for item in _items(models) for fit in _items(item)]
     for fit in fits:
         if not isinstance(fit, MakeTablesHooks):
             raise FormulaError(f"expected the results of feols or ols, not {type(fit).__name__}")
@@ -33,35 +34,59 @@ def list_fits(models: Models) -> list[Fit]:
     return fits  # type: ignore[return-value]
 
 
-def select_terms(terms: Iterable[str], keep: Patterns, drop: Patterns, exact: bool) -> list[str]:
-    """The terms that `keep` matches, in its order, less those that `drop` matches.
+def list_names(option: str, given: object) -> list[str]:
+    """One name, several or none, as a list."""
+    if given is None:
+        return []
+    listed: list[Any] = _items(given)
+    for name in listed:
+        if not isinstance(name, str | re.Pattern):
+            raise FormulaError(f"{option} takes text or a list of texts, not {name!r}")
+    return listed
 
-    A pattern is a regular expression, unless it is a term's whole name and would not match that
-    name as an expression: nobody who writes `I(age ** 2)` or `sex[T.F]` means one.
+
+def select_terms(alignment: Alignment, keep: Patterns, drop: Patterns, exact: bool) -> list[Term]:
+    """The coefficients that `keep` matches, in its order, less those that `drop` matches.
+
+    A pattern names a coefficient in any spelling. Unless `exact`, it may also name a whole term,
+    as `C(year)` does, or be a regular expression. It is not read as one if it names something and
+    would not match its own text: nobody who writes `I(age ** 2)` or `sex[T.F]` means one.
     """
-    names = list(dict.fromkeys(terms))
+    terms = {term.key: term for term in alignment.terms()}
+    vocabulary = alignment.vocabulary()
 
-    def matches(patterns: Patterns) -> list[str]:
-        listed = [patterns] if isinstance(patterns, str) else patterns or []
-        return [name for pattern in listed for name in _match(pattern, names, exact)]
+    def match(pattern: str) -> list[TermKey]:
+        typed = frozenset(vocabulary.read(pattern) if isinstance(pattern, str) else ())
+        named = [key for key in terms if key == typed or (not exact and _is_of_term(key, typed))]
+        if exact:
+            return named
+        try:
+            expression = re.compile(pattern)
+        except (re.error, OverflowError, RecursionError) as error:
+            if named:
+                return named
+            message = f"{pattern!r} is not a term or a regular expression: {error}"
+            raise FormulaError(message) from None
+        if named and not expression.search(pattern):
+            return named
+        found = set(named)
+        return [
+            key
+            for key in terms
+            if key in found or any(expression.search(t.name) for t in alignment.spellings[key])
+        ]
 
-    kept = dict.fromkeys(matches(keep) if keep else names)
-    if keep and not kept:
+    wanted = list_names("keep", keep)
+    kept = dict.fromkeys([key for each in wanted for key in match(each)] if wanted else terms)
+    if wanted and not kept:
+        names = [term.name for term in terms.values()]
         raise FormulaError(f"keep={keep!r} matches none of the terms, which begin {names[:5]}")
-    dropped = set(matches(drop))
-    return [name for name in kept if name not in dropped]
+    dropped = {key for pattern in list_names("drop", drop) for key in match(pattern)}
+    return [terms[key] for key in kept if key not in dropped]
 
 
-def _match(pattern: str, names: list[str], exact: bool) -> list[str]:
-    literal = [name for name in names if name == pattern]
-    if exact:
-        return literal
-    try:
-        expression = re.compile(pattern)
-    except re.error as error:
-        if literal:
-            return literal
-        raise FormulaError(f"{pattern!r} is not a term or a regular expression: {error}") from None
-    if literal and not expression.search(pattern):
-        return literal
-    return [name for name in names if expression.search(name)]
+def _is_of_term(coefficient: TermKey, typed: TermKey) -> bool:
+    """Whether `typed` is this coefficient with some of its levels left unsaid."""
+    return len(coefficient) == len(typed) and all(
+        part in typed or PartKey(part.variable) in typed for part in coefficient
+    )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
-from fextx._text import plain
+from fextx._text import display_width, plain
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -14,8 +14,11 @@ if TYPE_CHECKING:
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 WIDTH, HEIGHT = 7.0, 4.2
 
-# More would squeeze the plot itself out of the figure.
+# More would squeeze the plot itself out of the figure, which grows only for the names of ticks.
 _LONGEST_LABEL = 45
+_LONGEST_TICK = 200
+_TICK_THAT_FITS = 25
+_INCHES_PER_CHARACTER = 0.08
 _INCHES_PER_ROW = 0.24
 _TALLEST = 16.0
 
@@ -33,20 +36,32 @@ def get_axes(ax: Axes | None, figsize: tuple[float, float]) -> Axes:
     return ax
 
 
-def size_for_rows(rows: float) -> tuple[float, float]:
-    return WIDTH, min(max(1.3 + _INCHES_PER_ROW * rows, 2.4), _TALLEST)
+def size_for_rows(rows: float, names: Sequence[str]) -> tuple[float, float]:
+    return WIDTH + _room_for(names), min(max(1.3 + _INCHES_PER_ROW * rows, 2.4), _TALLEST)
 
 
-def short(text: str) -> str:
+def size_for_columns(names: Sequence[str]) -> tuple[float, float]:
+    slanted = 0.7 * _room_for(names)
+    return WIDTH + slanted, HEIGHT + slanted
+
+
+def _room_for(names: Sequence[str]) -> float:
+    """The inches that the longest name takes beyond the usual margin."""
+    widest = max((display_width(short(name, _LONGEST_TICK)) for name in names), default=0)
+    return _INCHES_PER_CHARACTER * max(widest - _TICK_THAT_FITS, 0)
+
+
+def short(text: str, longest: int = _LONGEST_LABEL) -> str:
     """Cut from the middle, since related names differ at their ends."""
-    text, half = plain(text), _LONGEST_LABEL // 2
-    return text if len(text) <= _LONGEST_LABEL else f"{text[:half]}…{text[-half:]}"
+    text, half = plain(text), longest // 2
+    return text if len(text) <= longest else f"{text[:half]}…{text[-half:]}"
 
 
 def name_ticks(ax: Axes, names: Sequence[str], *, vertical: bool) -> None:
     """Name the positions 0, 1, 2 and so on: all of them, or as many as can be read."""
     step = -(-len(names) // (70 if vertical else 30))
-    positions, shown = range(0, len(names), step), [short(name) for name in names[::step]]
+    positions = range(0, len(names), step)
+    shown = [short(name, _LONGEST_TICK) for name in names[::step]]
     if vertical:
         ax.set_yticks(positions, shown, **AS_TEXT)
         ax.set_ylim(len(names) - 0.4, -0.6)

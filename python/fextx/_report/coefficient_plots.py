@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import math
-import re
-from bisect import bisect
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from fextx._errors import FormulaError
-from fextx._formula import parse
-from fextx._formula.factors import Factor
-from fextx._formula.terms import Term
 from fextx._report import axes
+from fextx._report.alignment import Alignment
 from fextx._report.arguments import Models, Patterns, list_fits, select_terms
+from fextx._report.coefficients import Term, TermKey, VariableKey
+from fextx._report.periods import as_numbers
+from fextx._report.vocabulary import Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,12 +25,20 @@ if TYPE_CHECKING:
 _MARKERS = "osD^vP"
 
 
+class _Point(NamedTuple):
+    """An estimate and the ends of its interval, which are NaN if it has no standard error."""
+
+    estimate: float
+    low: float
+    high: float
+
+
 @dataclass
 class _Series:
-    """Estimates with the two ends of their intervals, by term or by level."""
+    """Points by term or by level."""
 
     name: str
-    points: dict[str, tuple[float, float, float]] = field(default_factory=dict)
+    points: dict[Hashable, _Point] = field(default_factory=dict)
     reference: str | None = None
 
 
@@ -57,7 +64,7 @@ def coefplot(
         keep: The terms to show, as names or regular expressions. By default all but the intercept.
         drop: The terms to leave out.
         exact_match: Read `keep` and `drop` as whole names only.
-        labels: Other names for terms.
+        labels: Other names for terms, levels and columns.
         model_names: The legend's name for each model.
         coord_flip: List the terms down the side; False puts them along the bottom.
         title: A title.
@@ -65,18 +72,25 @@ def coefplot(
         ax: The axes to draw on. By default those of a new figure.
     """
     fits = list_fits(models)
-    names = _name_models(fits, model_names)
-    series = [_Series(name, _points(fit, alpha)) for fit, name in zip(fits, names, strict=True)]
-    terms = select_terms((term for one in series for term in one.points), keep, drop, exact_match)
+    alignment = Alignment(fits)
+    series = [
+        _Series(name, {term.key: point for term, point in _points(fit, terms, alpha)})
+        for fit, terms, name in zip(
+            fits, alignment.by_fit, _name_models(fits, model_names), strict=True
+        )
+    ]
+    terms = select_terms(alignment, keep, drop, exact_match)
     if not keep and len(terms) > 1:
-        terms = [term for term in terms if term != "Intercept"]
+        terms = [term for term in terms if term.name != "Intercept"]
     if not terms:
         raise FormulaError("there is no coefficient to plot; levelplot shows an effect's levels")
+    labelled = Labels(alignment.vocabulary(), labels)
+    names = [_name_term(alignment.spellings[term.key], labelled) for term in terms]
     rows = len(terms) * max(1.2, 0.6 * len(series))
-    size = axes.size_for_rows(rows) if coord_flip else (axes.WIDTH, axes.HEIGHT)
+    size = axes.size_for_rows(rows, names) if coord_flip else axes.size_for_columns(names)
     ax = axes.get_axes(ax, figsize or size)
-    _draw(ax, series, {term: at for at, term in enumerate(terms)}, coord_flip, alpha)
-    axes.name_ticks(ax, [(labels or {}).get(term, term) for term in terms], vertical=coord_flip)
+    _draw(ax, series, {term.key: at for at, term in enumerate(terms)}, coord_flip, alpha)
+    axes.name_ticks(ax, names, vertical=coord_flip)
     axes.set_title(ax, title)
     return ax
 
@@ -96,34 +110,32 @@ def iplot(
 ) -> Axes:
     """Plot the coefficients of `i(f, ...)` along the levels of `f`, as in an event study.
 
-    A level named in `ref=` is drawn hollow, at zero. `column` is `f`, by default that of the first
-    `i(...)`. The other arguments are those of `coefplot`.
+    A level named as the reference is drawn hollow, at zero. `column` is `f`, by default that of
+    the first `i(...)`. The other arguments are those of `coefplot`.
     """
     fits = list_fits(models)
-    terms = (term for fit in fits for term in fit.coef())
-    shown = set(select_terms(terms, keep, drop, exact_match))
-    if column is None:
-        columns = (f.variable.name for term in _terms(fits[0]) for f in term if f.kind == "i")
-        column = next(columns, None)
-    if column is None:
-        raise FormulaError("iplot needs a model with i(...), such as 'y ~ i(period, ref=-1) | id'")
+    alignment = Alignment(fits)
+    shown = {term.key for term in select_terms(alignment, keep, drop, exact_match)}
+    column, variable = _choose_column(alignment, column)
     series: list[_Series] = []
-    for fit, name in zip(fits, _name_models(fits, model_names), strict=True):
-        points = {term: point for term, point in _points(fit, alpha).items() if term in shown}
-        found = _indicator_series(_terms(fit), column, points)
+    for fit, terms, name in zip(
+        fits, alignment.by_fit, _name_models(fits, model_names), strict=True
+    ):
+        points = [(term, point) for term, point in _points(fit, terms, alpha) if term.key in shown]
+        found = _indicator_series(points, variable)
         if not found:
             raise FormulaError(f"{fit.spec.formula!r} has no coefficient of i({column}) to plot")
         for one in found:
             parts = [name] * (len(fits) > 1) + [one.name] * (len(found) > 1)
             series.append(_Series(": ".join(parts), one.points, one.reference))
-    ax = axes.get_axes(ax, figsize or (axes.WIDTH, axes.HEIGHT))
-    if numbers := _as_numbers(series):
-        _draw(ax, series, numbers, False, alpha)
-        if all(value.is_integer() for value in numbers.values()):
-            ax.locator_params(axis="x", integer=True, nbins=12, steps=[1, 2, 5, 10])
-        ax.ticklabel_format(axis="x", useOffset=False)
+    drawn = {level for one in series for level in (*one.points, one.reference)}
+    levels = [level for level in alignment.places(variable) if level in drawn]
+    numbers = as_numbers(levels)
+    if numbers and any(map(math.isfinite, numbers.values())):
+        ax = axes.get_axes(ax, figsize or (axes.WIDTH, axes.HEIGHT))
+        _draw_to_scale(ax, series, numbers, alpha)
     else:
-        levels = _in_order(series)
+        ax = axes.get_axes(ax, figsize or axes.size_for_columns(levels))
         _draw(ax, series, {level: at for at, level in enumerate(levels)}, False, alpha)
         axes.name_ticks(ax, levels, vertical=False)
     ax.set_xlabel(axes.short(column), **axes.AS_TEXT)
@@ -131,10 +143,17 @@ def iplot(
     return ax
 
 
-def _points(fit: Fit, alpha: float) -> dict[str, tuple[float, float, float]]:
+def _points(fit: Fit, terms: Sequence[Term], alpha: float) -> list[tuple[Term, _Point]]:
     tidy = fit.tidy(alpha)
     columns = (tidy[name].to_numpy().tolist() for name in ("estimate", "conf_low", "conf_high"))
-    return dict(zip(tidy["term"], zip(*columns, strict=True), strict=True))
+    return list(zip(terms, map(_Point, *columns), strict=True))
+
+
+def _name_term(spellings: Sequence[Term], labelled: Labels) -> str:
+    """Its own name, unless it has a label or the models code it in different ways."""
+    codings = {frozenset(part.name for part in term.parts) for term in spellings}
+    first = spellings[0]
+    return labelled.of(first) if labelled.touch(first) or len(codings) > 1 else first.name
 
 
 def _name_models(fits: list[Fit], given: Sequence[str] | None) -> list[str]:
@@ -153,67 +172,56 @@ def _name_models(fits: list[Fit], given: Sequence[str] | None) -> list[str]:
     return [f"({number})" for number in range(1, len(fits) + 1)]
 
 
-def _terms(fit: Fit) -> tuple[Term, ...]:
-    model = parse(fit.spec.formula)[0]
-    return model.regressors + model.endogenous
+def _choose_column(alignment: Alignment, typed: str | None) -> tuple[str, VariableKey]:
+    indicators = [part for term in alignment.by_fit[0] for part in term.parts if part.is_indicator]
+    if typed is None:
+        if not indicators:
+            example = "'y ~ i(period, ref=-1) | id'"
+            raise FormulaError(f"iplot needs a model with i(...), such as {example}")
+        return indicators[0].column, indicators[0].key.variable
+    named = [key.variable for key in alignment.vocabulary().read(str(typed))[:1]]
+    for part in indicators:
+        if part.key.variable in named:
+            return part.column, part.key.variable
+    raise FormulaError(f"the first model has no coefficient of i({typed}) to plot")
 
 
 def _indicator_series(
-    terms: Sequence[Term], column: str, points: Mapping[str, tuple[float, float, float]]
+    points: Sequence[tuple[Term, _Point]], variable: VariableKey
 ) -> list[_Series]:
-    """Split the coefficients of i(column) into series whose names differ only in its level."""
-    patterns = []
-    for term in terms:
-        own = next((f for f in term if f.kind == "i" and f.variable.name == column), None)
-        if own:
-            parts = [part for factor in term for part in _name_patterns(factor, factor is own)]
-            patterns.append((len(parts), re.compile(":".join(parts), re.DOTALL), own))
-    # "t::1:x" would also pass for the level "1:x" of i(t), so longer terms are tried first.
-    patterns.sort(key=lambda pattern: -pattern[0])
-    series: dict[str, _Series] = {}
-    for name, point in points.items():
-        for _, pattern, factor in patterns:
-            if match := pattern.fullmatch(name):
-                rest = name[: match.start(1) - len("::")] + name[match.end(1) :]
-                reference = None if factor.reference is None else str(factor.reference)
-                series.setdefault(rest, _Series(rest, {}, reference)).points[match[1]] = point
-                break
+    """Split the coefficients of i(variable) into series that differ only in its level."""
+    series: dict[TermKey, _Series] = {}
+    for term, point in points:
+        for own in term.parts:
+            if own.is_indicator and own.key.variable == variable:
+                name = ":".join(own.column if part is own else part.name for part in term.parts)
+                one = series.setdefault(term.key - {own.key}, _Series(name, {}, own.reference))
+                one.points[own.key.level] = point
     return list(series.values())
 
 
-def _name_patterns(factor: Factor, capture: bool) -> list[str]:
-    labels = [factor.text] if factor.kind == "C" else [v.name for v in factor.variables]
-    patterns = [re.escape(label) + r"(?:\[.*\]|::.*)?" for label in labels]
-    if capture:
-        patterns[0] = re.escape(labels[0]) + "::(.*)"
-    return patterns
-
-
-def _as_numbers(series: list[_Series]) -> dict[str, float] | None:
-    levels = {level for one in series for level in one.points}
-    references = {one.reference for one in series if one.reference is not None}
-    try:
-        numbers = {level: float(level) for level in levels | references}
-    except ValueError:
-        return None
-    distinct = len({numbers[level] for level in levels}) == len(levels)
-    return numbers if distinct and all(map(math.isfinite, numbers.values())) else None
-
-
-def _in_order(series: list[_Series]) -> list[str]:
-    """The levels in the fit's order. A reference goes in its place, or first if that is unknown."""
-    levels = list(dict.fromkeys(level for one in series for level in one.points))
-    ascending = all(list(one.points) == sorted(one.points) for one in series)
-    if ascending:
-        levels.sort()
-    for one in series:
-        if one.reference is not None and one.reference not in levels:
-            levels.insert(bisect(levels, one.reference) if ascending else 0, one.reference)
-    return levels
+def _draw_to_scale(
+    ax: Axes, series: list[_Series], numbers: Mapping[str, float], alpha: float
+) -> None:
+    """An infinite period, as of those never treated, stands apart at its end of the axis."""
+    finite = sorted(filter(math.isfinite, numbers.values()))
+    first, last = finite[0], finite[-1]
+    gap = max(min(np.diff(finite), default=1.0), (last - first) / 8)
+    ends = {-math.inf: first - gap, math.inf: last + gap}
+    _draw(ax, series, {level: ends.get(x, x) for level, x in numbers.items()}, False, alpha)
+    if all(value.is_integer() for value in finite):
+        ax.locator_params(axis="x", integer=True, nbins=12, steps=[1, 2, 5, 10])
+    ax.ticklabel_format(axis="x", useOffset=False)
+    if len(finite) < len(numbers):
+        inside = [tick for tick in ax.get_xticks() if first <= tick <= last] or [first]
+        ticks = {tick: f"{tick:.12g}" for tick in inside}
+        ticks.update((ends[x], f"{x}") for x in numbers.values() if x in ends)
+        names = [ticks[tick].replace("-", "\N{MINUS SIGN}") for tick in sorted(ticks)]
+        ax.set_xticks(sorted(ticks), names, **axes.AS_TEXT)
 
 
 def _draw(
-    ax: Axes, series: list[_Series], places: Mapping[str, float], flip: bool, alpha: float
+    ax: Axes, series: list[_Series], places: Mapping[Any, float], flip: bool, alpha: float
 ) -> None:
     gaps = np.diff(sorted(set(places.values())))
     spacing = (gaps.min() if len(gaps) else 1.0) * min(0.2, 0.7 / len(series))
@@ -228,7 +236,7 @@ def _draw(
         (dots,) = ax.plot(*((estimate, at) if flip else (at, estimate)), marker, markersize=5)
         color = dots.get_color()
         (ax.hlines if flip else ax.vlines)(at, low, high, color=color, linewidth=1.5)
-        if one.reference is not None:
+        if one.reference is not None and one.reference not in one.points:
             place = places[one.reference] + shift
             ax.plot(place, 0, marker, markersize=5, color=color, markerfacecolor="white")
         has_intervals |= bool(np.isfinite(low).any())

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import inspect
+import numbers
 import os
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from fextx._errors import FormulaError
-from fextx._report import table_formats
-from fextx._report.arguments import Models, Patterns, list_fits, select_terms
-from fextx._report.hooks import effect_key, joinable, statistic
-from fextx._report.layout import decimals_for, number, scale_of
+from fextx._messages import nearest
+from fextx._report import table_cells, table_formats
+from fextx._report.alignment import Alignment
+from fextx._report.arguments import Models, Patterns, list_fits, list_names, select_terms
+from fextx._report.coefficients import Term, TermKey, effects_of, outcome_of
+from fextx._report.table_cells import Column
+from fextx._report.vocabulary import Labels, Vocabulary
 from fextx._text import plain
 
 if TYPE_CHECKING:
@@ -39,22 +43,6 @@ class _Table(str):
 
     def _repr_html_(self) -> str | None:
         return self._html() if self._html else None
-
-
-class _Column:
-    """A fit as maketables reads it: the chosen terms, with their numbers already written."""
-
-    def __init__(self, fit: Fit, coefficients: Any) -> None:
-        self._fit = fit
-        self.__maketables_coef_table__ = coefficients
-        self.__maketables_depvar__ = fit.__maketables_depvar__
-        self.__maketables_fixef_string__ = fit.__maketables_fixef_string__
-
-    def __maketables_stat__(self, key: str) -> int | str | None:
-        value = statistic(self._fit, key)
-        if isinstance(value, float):
-            return number(value, 3, None if key == "rmse" else 1.0)
-        return value
 
 
 @overload
@@ -96,12 +84,12 @@ def etable(
         keep: The terms to show, as names or regular expressions, in this order.
         drop: The terms to leave out.
         exact_match: Read `keep` and `drop` as whole names only.
-        labels: Other names for columns, outcomes and effects.
+        labels: Other names for terms, levels, columns, outcomes and effects.
         felabels: Other names for effects only.
         model_heads: A heading for each model.
         model_stats: Rows of statistics, such as "N", "r2", "r2_within" and "se_type".
         custom_model_stats: More rows, each with a value for every model.
-        digits: Decimals. By default three, or more where a row's errors need them.
+        digits: The decimals of every number. By default three, or more where a row needs them.
         coef_fmt: A cell in the notation of maketables, such as "b:.2f* [t:.1f]".
         signif_code: The p-values below which a term gets three, two and one stars; () for none.
         caption: A title.
@@ -109,7 +97,7 @@ def etable(
         tab_label: The label of a LaTeX table.
         escape: False passes names, labels and notes to LaTeX as they are.
         file_name: A file to write the table to as well.
-        options: Further arguments of `maketables.ETable`.
+        options: Further arguments of `maketables.ETable`, such as `order` and `feorder`.
     """
     kind = _choose_type(type, file_name)
     fits = list_fits(models)
@@ -117,47 +105,66 @@ def etable(
         import maketables
     except ImportError as error:
         raise ImportError("etable needs maketables: pip install 'fextx[tables]'") from error
-    _check_options(len(fits), model_stats, custom_model_stats, digits, signif_code)
-    terms = select_terms((term for fit in fits for term in fit.coef()), keep, drop, exact_match)
-    terms = [plain(term) for term in terms]
-    names = {plain(name): label for name, label in (labels or {}).items()}
-    effect_names = {**(labels or {}), **(felabels or {})}
-    effects = {effect_key(name): name for fit in fits for name in fit.spec.effects}
-    defaults = {key for fit in fits for key in fit.__maketables_default_stat_keys__}
-    if model_stats is None:
-        model_stats = [key for key in _STATISTICS if key in defaults]
+    _refuse_unknown(options, maketables)
+    _check_options(len(fits), model_heads, custom_model_stats, digits, signif_code)
+    alignment, outcomes = Alignment(fits), [outcome_of(fit) for fit in fits]
+    vocabulary = alignment.vocabulary(outcomes)
+    terms = select_terms(alignment, keep, drop, exact_match)
+    if "Intercept" not in list_names("keep", keep):
+        terms.sort(key=lambda term: term.name == "Intercept")
+    terms = _put_first(terms, list_names("order", options.pop("order", None)), vocabulary)
+    template = options.pop("cat_template", None)
+    template = maketables.ETable.DEFAULT_CAT_TEMPLATE if template is None else template
+    effects = _name_effects(fits, labels, felabels, options.pop("feorder", None))
+    # maketables would take names apart at their colons, so it gets ids, and the names as labels.
+    ids = {term.key: f"term{at}" for at, term in enumerate(terms)}
+    effect_ids = {key: f"effect{at}" for at, key in enumerate(effects)}
+    labelled = Labels(vocabulary, labels)
+    names = {ids[term.key]: labelled.of(term, template) for term in terms}
+    names.update((effect_ids[key], name) for key, name in effects.items())
+    names.update((f"outcome{at}", labelled.of(outcome)) for at, outcome in enumerate(outcomes))
+    tables = table_cells.coefficient_tables(fits, alignment.by_fit, ids, digits)
+    columns = [
+        Column(fit, table, f"outcome{at}", [effect_ids[e.key] for e in effects_of(fit)], digits)
+        for at, (fit, table) in enumerate(zip(fits, tables, strict=True))
+    ]
     has_errors = any(fit.inference.name != "none" for fit in fits)
-    cell = "written_b:s" + "*" * bool(signif_code) + "\n(written_se:s)" * has_errors
-    arguments: dict[str, Any] = {
-        "coef_fmt": coef_fmt or cell,
-        "signif_code": list(signif_code) or None,
-        "order": terms,
-        "labels": names,
-        "felabels": {key: effect_names.get(name, plain(name)) for key, name in effects.items()},
-        "feorder": list(effects),
-        "model_heads": None if model_heads is None else list(model_heads),
-        "model_stats": list(model_stats),
-        "custom_model_stats": custom_model_stats and dict(custom_model_stats),
-        "caption": caption,
-        "tab_label": tab_label,
-    }
-    columns = _columns(fits, terms, digits)
+    cell = table_cells.cell_format(
+        coef_fmt, digits, bool(len(signif_code)), has_errors, options.get("custom_stats") or ()
+    )
     try:
-        table = maketables.ETable(columns, **(arguments | options))
+        table = maketables.ETable(
+            columns,
+            coef_fmt=cell,
+            signif_code=list(signif_code) or None,
+            order=list(ids.values()),
+            feorder=list(effect_ids.values()),
+            labels=names,
+            cat_template="",
+            model_heads=None if model_heads is None else list(model_heads),
+            model_stats=_choose_statistics(fits, model_stats),
+            custom_model_stats=table_cells.custom_rows(custom_model_stats or {}, digits),
+            caption=caption,
+            tab_label=tab_label,
+            **options,
+        )
     except ValueError as error:
         raise FormulaError(str(error)) from error
+    table_cells.remove_marks(table)
     if notes is not None:
         table.notes = notes
     elif coef_fmt is None:
         table.notes = _key_to_cells(signif_code) if has_errors else ""
-    if kind not in _TEXT_TYPES:
-        return table.df.droplevel(0) if kind == "df" else table.make(type="gt")
-    result = _render(table, kind, escape)
+    if kind == "df":
+        return table.df.droplevel(0)
+    if kind == "gt":
+        return table.make(type="gt", gt_style=options.get("gt_style"))
+    result = _render(table, kind, escape, options)
     if file_name is not None:
         from fextx._files import atomic
 
         with atomic(file_name) as path:
-            Path(path).write_text(result + "\n", encoding="utf-8")
+            Path(path).write_text(result + "\n", encoding="utf-8", errors="backslashreplace")
     return result
 
 
@@ -171,43 +178,70 @@ def _choose_type(asked: str | None, file_name: str | os.PathLike[str] | None) ->
     return kind
 
 
+def _refuse_unknown(options: Mapping[str, object], maketables: Any) -> None:
+    """maketables would take any option, and ignore it."""
+    takers = etable, maketables.ETable, maketables.MTable
+    known = {name for each in takers for name in inspect.signature(each).parameters}
+    known -= {"options", "kwargs", "df", "rgroup_display"}
+    for name in options.keys() - known:
+        raise TypeError(f"etable has no option {name!r}. {nearest(name, sorted(known))}")
+
+
 def _check_options(
     models: int,
-    model_stats: Sequence[str] | None,
+    model_heads: object,
     custom: Mapping[str, Sequence[object]] | None,
-    digits: int | None,
+    digits: object,
     signif_code: Sequence[float],
 ) -> None:
-    for key in model_stats or ():
-        if key not in _STATISTICS:
-            raise FormulaError(f"model_stats may hold {', '.join(_STATISTICS)}, but not {key!r}")
+    if isinstance(model_heads, str):
+        raise FormulaError(f"model_heads must be a list, as in [{model_heads!r}]")
     for name, values in (custom or {}).items():
+        if isinstance(values, str) or not isinstance(values, Sized):
+            raise FormulaError(f"the row {name!r} must be a list with a value for each model")
         if len(values) != models:
             raise FormulaError(f"the row {name!r} has {len(values)} values for {models} models")
-    if digits is not None and not (isinstance(digits, int) and 0 <= digits <= 17):
+    whole = isinstance(digits, numbers.Integral) and not isinstance(digits, bool)
+    if digits is not None and not (whole and digits in range(18)):
         raise FormulaError(f"digits must be a whole number from 0 to 17, not {digits!r}")
-    if len(signif_code) not in (0, 3):
+    if not isinstance(signif_code, Sized) or len(signif_code) not in (0, 3):
         raise FormulaError("signif_code must be three p-values in rising order, or ()")
 
 
-def _columns(fits: list[Fit], terms: list[str], digits: int | None) -> list[_Column]:
-    """A term has the same decimals in every model, enough for two digits of each error."""
-    tables = [fit.__maketables_coef_table__ for fit in fits]
-    tables = [table[table.index.isin(terms)] for table in tables]
-    scales = defaultdict(list)
-    for table in tables:
-        for term, b, se in zip(table.index, table["b"], table["se"], strict=True):
-            scales[term].append(scale_of(b, se))
-    decimals = {term: decimals_for(scales[term], significant=2, least=3) for term in scales}
+def _choose_statistics(fits: Sequence[Fit], asked: Sequence[str] | None) -> list[str]:
+    if asked is None:
+        defaults = {key for fit in fits for key in fit.__maketables_default_stat_keys__}
+        return [key for key in _STATISTICS if key in defaults]
+    keys = list_names("model_stats", asked)
+    for key in keys:
+        if key not in _STATISTICS:
+            raise FormulaError(f"model_stats may hold {', '.join(_STATISTICS)}, but not {key!r}")
+    return keys
 
-    def written(table: Any, key: str) -> list[str]:
-        rows = zip(table.index, table[key], table["se"], strict=True)
-        if digits is not None:
-            return ["-" if x != x else f"{x:.{digits}f}" for _, x, _ in rows]
-        return [number(x, decimals[term], se) for term, x, se in rows]
 
-    tables = [t.assign(written_b=written(t, "b"), written_se=written(t, "se")) for t in tables]
-    return [_Column(fit, joinable(table)) for fit, table in zip(fits, tables, strict=True)]
+def _put_first(terms: list[Term], typed: Sequence[str], vocabulary: Vocabulary) -> list[Term]:
+    first = dict.fromkeys(frozenset(vocabulary.read(str(name))) for name in typed)
+    places = {key: at for at, key in enumerate(first)}
+    return sorted(terms, key=lambda term: places.get(term.key, len(places)))
+
+
+def _name_effects(
+    fits: Sequence[Fit],
+    labels: Mapping[str, str] | None,
+    felabels: Mapping[str, str] | None,
+    order: Patterns,
+) -> dict[TermKey, str]:
+    """The label of each row of effects, in the order of the rows."""
+    spellings = [effect for fit in fits for effect in effects_of(fit)]
+    vocabulary = Vocabulary(spellings, joints="^:")
+    first: dict[TermKey, Term] = {}
+    for effect in spellings:
+        first.setdefault(effect.key, effect)
+    labelled = Labels(vocabulary, labels, felabels)
+    return {
+        effect.key: labelled.of(effect) if labelled.touch(effect) else plain(effect.name)
+        for effect in _put_first(list(first.values()), list_names("feorder", order), vocabulary)
+    }
 
 
 def _key_to_cells(signif_code: Sequence[float]) -> str:
@@ -215,11 +249,14 @@ def _key_to_cells(signif_code: Sequence[float]) -> str:
     return "Standard errors in parentheses." + (f" {', '.join(stars)}." if stars else "")
 
 
-def _render(table: Any, kind: str, escape: bool) -> _Table:
+def _render(table: Any, kind: str, escape: bool, options: Mapping[str, Any]) -> _Table:
+    def as_html() -> str:
+        return table_formats.as_html(table, options.get("gt_style"))
+
     if kind == "tex":
-        return _Table(table_formats.as_latex(table, escape))
+        return _Table(table_formats.as_latex(table, escape, options.get("tex_style")))
     if kind == "md":
         return _Table(table_formats.as_markdown(table))
-    result = _Table((table_formats.as_text if kind == "text" else table_formats.as_html)(table))
-    result._html = lambda: table_formats.as_html(table)
+    result = _Table(table_formats.as_text(table) if kind == "text" else as_html())
+    result._html = as_html
     return result

@@ -14,9 +14,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fextx._errors import FormulaError
+from fextx._messages import nearest
 from fextx._report import axes
 from fextx._report.arguments import list_fits
+from fextx._report.coefficients import effects_of, without_point
 from fextx._report.layout import counted
+from fextx._report.vocabulary import Vocabulary, check_labels
 
 if TYPE_CHECKING:
     import polars as pl
@@ -30,8 +33,6 @@ _MOST_BARS = 400
 _BANDS = 200
 _LEAST_IN_BAND = 20
 _CURVE_POINTS = 1000
-_ESTIMATES = ("n", "estimate", "is_reference", "component")
-_ERRORS = ("std_error", "conf_low", "conf_high", "note")
 _COLOR, _DOUBT_COLOR = "C0", "C1"
 
 
@@ -76,13 +77,15 @@ def levelplot(
     fit, *others = list_fits(fit)
     if others:
         raise FormulaError("levelplot shows one model: pick it by its position, as in fits[0]")
-    effect = _choose_effect(fit, effect)
+    effect, columns = _choose_effect(fit, effect)
+    labels = check_labels(labels)
     se = se and fit.inference.name != "none"
-    levels, table = _split(fit.fixef(effect, se=se, alpha=alpha), se)
+    levels, table = _split(fit.fixef(effect, se=se, alpha=alpha), columns)
     ranked = _rank(table, component, se)
     count = len(ranked.rows)
     named = count <= _MOST_NAMED
-    size = axes.size_for_rows(count) if named else (axes.WIDTH, axes.HEIGHT)
+    names = _names(levels, ranked.rows[::-1], labels) if named else []
+    size = axes.size_for_rows(count, names) if named else (axes.WIDTH, axes.HEIGHT)
     ax = axes.get_axes(ax, figsize or size)
     if count <= _MOST_BARS:
         entries = _draw_bars(ax, ranked, named, alpha)
@@ -91,14 +94,14 @@ def levelplot(
     if (references := int(ranked.is_reference.sum())) > 1:
         entries.append(_remark(ax, f"{references:,} references: not all levels can be compared"))
     axes.mark_zero(ax, vertical=named)
-    scope = axes.short(effect)
+    scope = axes.short("^".join(columns))
     if count < table.height:
         scope += f" ({count:,} connected levels of {table.height:,})"
     elif not named:
         scope += f" ({count:,} levels)"
     value = "Difference from the reference level"
     if named:
-        axes.name_ticks(ax, _names(levels, ranked.rows[::-1], labels or {}), vertical=True)
+        axes.name_ticks(ax, names, vertical=True)
         ax.set_ylabel(scope, **axes.AS_TEXT)
         ax.set_xlabel(value + (f", and {axes.interval_name(alpha)}" if se else ""), **axes.AS_TEXT)
     else:
@@ -111,21 +114,25 @@ def levelplot(
     return ax
 
 
-def _choose_effect(fit: Fit, effect: str | None) -> str:
-    effects = list(fit.spec.effects)
+def _choose_effect(fit: Fit, typed: str | None) -> tuple[str, list[str]]:
+    """The effect's name in the fit, and its columns in the order in which they were typed."""
+    effects = effects_of(fit)
     if not effects:
         raise FormulaError("the model has no fixed effects; coefplot shows its coefficients")
-    if effect is None and len(effects) > 1:
-        raise FormulaError(f"name the effect to plot: one of {effects}")
-    # fixef explains a name that is not an effect's.
-    return str(effects[0]) if effect is None else effect
+    if typed is None and len(effects) > 1:
+        raise FormulaError(f"name the effect to plot: one of {list(fit.spec.effects)}")
+    keys = Vocabulary(effects, joints="^:").read(effects[0].name if typed is None else str(typed))
+    for effect in effects:
+        if effect.key == frozenset(keys):
+            columns = {part.key: part.column for part in effect.parts}
+            return effect.name, [columns[key] for key in dict.fromkeys(keys)]
+    raise FormulaError(f"The model has no effect {typed!r}. {nearest(typed, fit.spec.effects)}")
 
 
-def _split(table: pl.DataFrame, se: bool) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """The effect's own columns and the rest, by position: an effect may be named "estimate"."""
-    names = _ESTIMATES + _ERRORS if se else _ESTIMATES
-    levels, values = table[:, 1 : -len(names)], table[:, -len(names) :]
-    return levels, values.rename(dict(zip(values.columns, names, strict=True)))
+def _split(table: pl.DataFrame, columns: list[str]) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The effect's own columns and the rest, which give way to an effect named "estimate"."""
+    values = table[[name for name in table.columns if name not in columns]]
+    return table[columns], values.rename({name: name.split("_fixef")[0] for name in values.columns})
 
 
 def _rank(table: pl.DataFrame, component: int | None, se: bool) -> _Ranked:
@@ -149,10 +156,18 @@ def _rank(table: pl.DataFrame, component: int | None, se: bool) -> _Ranked:
 
 
 def _names(levels: pl.DataFrame, rows: NDArray[np.intp], labels: Mapping[Any, str]) -> list[str]:
-    keys = levels[rows].rows()
-    return [
-        str(labels.get(key if len(key) > 1 else key[0], ", ".join(map(str, key)))) for key in keys
-    ]
+    """A label may be given for a level's value or for its text, as dates and years often are."""
+
+    def spell(key: object) -> tuple[str, ...]:
+        return tuple(map(str, key if isinstance(key, tuple) else [key]))
+
+    by_text = {spell(key): label for key, label in labels.items()}
+    names = []
+    for key in levels[rows].rows():
+        whole = tuple(without_point(str(x)) if isinstance(x, float) else str(x) for x in key)
+        otherwise = by_text.get(spell(key), by_text.get(whole, ", ".join(spell(key))))
+        names.append(str(labels.get(key if len(key) > 1 else key[0], otherwise)))
+    return names
 
 
 def _draw_bars(ax: Axes, ranked: _Ranked, named: bool, alpha: float) -> list[tuple[Artist, str]]:

@@ -73,16 +73,16 @@ def as_markdown(table: Any) -> str:
     return "\n\n".join(filter(None, [caption, grid, notes]))
 
 
-def as_html(table: Any) -> str:
-    return as_notebook_html(table.make(type="gt").as_raw_html())
+def as_html(table: Any, style: object) -> str:
+    return as_notebook_html(table.make(type="gt", gt_style=style).as_raw_html())
 
 
-def as_latex(table: Any, escaped: bool) -> str:
+def as_latex(table: Any, escaped: bool, style: object) -> str:
     """maketables writes cells as they are, so they are escaped here first."""
     if table.tab_label is not None and not re.fullmatch(r"[\w:.\-/ ]+", table.tab_label):
         raise FormulaError(f"tab_label={table.tab_label!r} may hold only letters, digits and :.-_/")
     if not escaped:
-        return str(table.make(type="tex"))
+        return str(table.make(type="tex", tex_style=style))
 
     def safe(text: object) -> str:
         return escape.latex("\n".join(_plain_lines(text)))
@@ -92,4 +92,4 @@ def as_latex(table: Any, escaped: bool) -> str:
     table.df = cells.map(lambda cell: escape.latex_cell("\n".join(_plain_lines(cell))))
     table.notes = safe(table.notes)
     table.caption = table.caption and safe(table.caption).replace("\n", " ")
-    return str(table.make(type="tex"))
+    return str(table.make(type="tex", tex_style=style))
