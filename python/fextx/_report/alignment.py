@@ -107,7 +107,7 @@ def _declared_orders(fit: Fit, column: str, runs: list[list[str]]) -> list[list[
     The coefficients are in that order, but they do not show where the reference belongs.
     """
     if categories := [level_key(fit, column, level) for level in _categories(fit, column)]:
-        return [*runs, categories]
+        return [categories, *runs]
     if all(map(_is_sorted, runs)):
         return []
     if column in fit.spec.effects:
