@@ -18,8 +18,7 @@ from fextx._recipe import Needs
 from fextx._rows import DataLike, open_rows
 
 if TYPE_CHECKING:
-    from functools import partial
-from typing_extensions import Unpack
+    from typing_extensions import Unpack
 
 Variable = str | pl.Expr
 
