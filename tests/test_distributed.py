@@ -11,6 +11,7 @@ from same_fit import MODELS, assert_same_fit, run_script, untidy_panel
 import fextx
 
 distributed = pytest.importorskip("distributed")
+dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
 
 FRAME = untidy_panel()
@@ -55,6 +56,43 @@ def test_the_partitioning_does_not_matter(partitions, client):
     frame = frame[frame.worker < 400].astype({"firm": "category", "sex": object})
     fit = fextx.distributed.feols(FORMULA, frame, client=client).with_vcov(CLUSTERED)
     assert_same_fit(fit, fextx.feols(FORMULA, FRAME.filter(FRAME["worker"] < 400), CLUSTERED))
+
+
+def test_a_label_is_absent_only_if_no_partition_holds_it(client, files):
+    by_sex = dd.from_pandas(FRAME.sort("sex").to_pandas(), npartitions=11)
+    for data in (by_sex, files):
+        assert not fextx.distributed.feols("y ~ I(sex == 'M')", data, client=client).warnings
+        with pytest.warns(fextx.FextxWarning):
+            fit = fextx.distributed.feols("y ~ z + I(sex == 'm')", data, client=client)
+        assert "'m', which no row holds. Did you mean 'M'?" in fit.warnings[0]
+
+
+def test_a_named_index_serves_as_a_column(client):
+    frame = dd.from_pandas(FRAME.to_pandas(), npartitions=3).set_index("region")
+    fit = fextx.distributed.feols(FORMULA, frame, client=client).with_vcov(CLUSTERED)
+    assert_same_fit(fit, fextx.feols(FORMULA, FRAME, CLUSTERED))
+
+
+@pytest.mark.parametrize(
+    "rearrange",
+    [
+        lambda frame: frame.shuffle("worker"),
+        lambda frame: frame.shuffle("worker", shuffle_method="disk").shuffle("year"),
+        lambda frame: frame.shuffle("worker").optimize(),
+        lambda frame: frame.sort_values("z"),
+        lambda frame: frame.merge(frame[["z"]], on="z", broadcast=False),
+    ],
+)
+def test_no_shuffle_goes_through_one_machines_disk(rearrange, client, monkeypatch):
+    def opened(*_, **__):
+        raise AssertionError("a shuffle used the local disk")
+
+    # This is what Dask settles on when no client is its default.
+    with dask.config.set({"dataframe.shuffle.method": "disk"}):
+        frame = rearrange(dd.from_pandas(FRAME.to_pandas(), npartitions=3))
+        monkeypatch.setattr("dask.dataframe.dask_expr._shuffle.DiskShuffle._layer", opened)
+        fit = fextx.distributed.feols("y ~ z | worker + year", frame, client=client)
+    assert_same_fit(fit, fextx.feols("y ~ z | worker + year", FRAME), levels=False)
 
 
 def test_rows_stay_on_the_workers_where_the_fit_predicts(client, files):

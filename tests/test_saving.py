@@ -118,6 +118,8 @@ def test_a_newer_file_asks_for_an_upgrade(saved):
         {"version": "1"},
         {"formula": "~"},
         {"model": {}},
+        {"warnings": "text"},
+        {"warnings": [1]},
         {"label_types": {"firm": {"type": "Enum"}}},
     ],
 )

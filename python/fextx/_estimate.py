@@ -7,7 +7,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from fextx import _core, _memory
-from fextx._errors import FormulaError
+from fextx._comparisons import Comparison, absence_warning, comparisons_of
+from fextx._errors import DataError, FormulaError
 from fextx._fit import Fit, fit_of
 from fextx._fits import Fits
 from fextx._formula import ModelFormula, parse
@@ -48,16 +49,26 @@ def estimate(
         _share_references(models, references)
     derived = {name: how for formula in formulas for name, how in formula.derived.items()}
     recipe = Recipe.of(models, derived)
-    with Progress(resources) as run, rows.working():
-        if run[1] is not None:
-            run[1]("preparing the columns")
-        cores = _core.fit(json.dumps(models), rows.data(recipe), run)
+    try:
+        with Progress(resources) as run, rows.working():
+            if run[1] is not None:
+                run[1]("preparing the columns")
+            cores = _core.fit(json.dumps(models), rows.data(recipe), run)
+    except (DataError, FormulaError) as error:
+        if not rows.absent:
+            raise
+        # A mistyped label makes a constant column, which may be why there is no fit.
+        raise type(error)("\n".join([str(error), *_absence_warnings(rows).values()])) from None
+    absent = _absence_warnings(rows)
     fits = []
     for core, formula, model in zip(cores, formulas, models, strict=True):
         labels = Recipe.of([model], derived, predicting=True).labels
         columns = [name for name in (*labels, *formula.label_columns) if name not in derived]
         types = {name: rows.describe(name)[1] for name in columns}
         state = State(core, formula, model, types, rows.needs.expressions, resources, rows, recipe)
+        if absent:
+            compared = comparisons_of(formula, rows.needs.expressions)
+            state.warnings = tuple(absent[each] for each in compared if each in absent)
         fits.append(fit_of(state))
     for message in dict.fromkeys(message for fit in fits for message in fit.warnings):
         warn(message)
@@ -67,6 +78,14 @@ def estimate(
 def together(fits: Sequence[Fit]) -> Fits:
     sums = _core.sums_of_products([fit._state.core for fit in fits])
     return Fits(tuple(fits), *(sums or (None, None)))
+
+
+def _absence_warnings(rows: Rows) -> dict[Comparison, str]:
+    if not rows.absent:
+        return {}
+    with rows.working():
+        labels = {source: rows.labels(source) for source in {each.source for each in rows.absent}}
+    return {each: absence_warning(each, labels[each.source]) for each in sorted(rows.absent)}
 
 
 def _share_references(models: list[dict[str, Any]], references: Mapping[str, Any]) -> None:

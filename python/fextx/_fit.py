@@ -322,7 +322,7 @@ def fit_of(state: State) -> Fit:
         inference=Inference(**summary["inference"]),
         solver=SolverReport(**summary["solver"]),
         timings=timings,
-        warnings=summary["warnings"],
+        warnings=[*state.warnings, *summary["warnings"]],
         _state=state,
     )
 

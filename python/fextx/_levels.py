@@ -9,6 +9,7 @@ import polars as pl
 
 from fextx._messages import warn
 from fextx._state import State
+from fextx._tables import polars_zone
 
 if TYPE_CHECKING:
     from fextx._core import _Labels, _Levels
@@ -95,6 +96,8 @@ def _typed(labels: _Labels, dtype: pl.DataType | None) -> pl.Series:
     if tick is not None:
         if not isinstance(dtype, pl.Date | pl.Datetime):
             dtype = pl.Date() if tick == _DAY else pl.Datetime("ns" if tick < 1000 else "us")
+        if isinstance(dtype, pl.Datetime):
+            dtype = pl.Datetime(dtype.time_unit, polars_zone(dtype.time_zone))
         wanted = _NANOSECONDS[dtype.time_unit] if isinstance(dtype, pl.Datetime) else _DAY
         ticks = values * (tick // wanted) if tick >= wanted else values // (wanted // tick)
         return pl.Series(name, ticks).cast(dtype)

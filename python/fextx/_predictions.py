@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from itertools import chain
 from typing import Any, Literal
 
@@ -15,7 +17,8 @@ from numpy.typing import NDArray
 from fextx._core import Column
 from fextx._errors import DataError, FormulaError
 from fextx._queries import lazy_batches
-from fextx._recipe import floats
+from fextx._recipe import Recipe, floats
+from fextx._rows import Rows
 from fextx._state import Run, State
 from fextx._tables import Table
 
@@ -27,14 +30,13 @@ _INTERVALS = ("estimate", "std_error", "conf_low", "conf_high", "pred_low", "pre
 
 
 def own_values(state: State, what: Literal["fitted", "residuals", "leverage"]) -> Floats:
-    _check_own_rows(state)
-    with state.running() as run:
+    with state.running() as run, _own_rows(state).in_order():
         return state.core.row_values(what, None, run)
 
 
 def predict(state: State, newdata: object) -> Floats:
     rows, recipe = state.new_rows(newdata)
-    with state.running() as run:
+    with state.running() as run, rows.in_order():
         return _joined(
             [state.core.predict(_sized(recipe.frame(part), part), run) for part in rows.tables()]
         )
@@ -43,12 +45,13 @@ def predict(state: State, newdata: object) -> Floats:
 def intervals(state: State, newdata: object, alpha: float) -> pl.DataFrame:
     with state.running() as run:
         if newdata is None:
-            _check_own_rows(state)
-            parts: list[Any] = [state.core.predict_interval(None, alpha, run)]
+            with _own_rows(state).in_order():
+                parts: list[Any] = [state.core.predict_interval(None, alpha, run)]
         else:
             rows, recipe = state.new_rows(newdata)
             frames = (_sized(recipe.frame(part), part) for part in rows.tables())
-            parts = [state.core.predict_interval(frame, alpha, run) for frame in frames]
+            with rows.in_order():
+                parts = [state.core.predict_interval(frame, alpha, run) for frame in frames]
     return pl.DataFrame({name: _joined([part[name] for part in parts]) for name in _INTERVALS})
 
 
@@ -57,45 +60,65 @@ def write(state: State, path: str | os.PathLike[str], newdata: object, keep: Seq
 
     for name in {"prediction", "residual"}.intersection(keep):
         raise FormulaError(f"Cannot keep the column {name!r}: the output has one of that name.")
+    if newdata is None:
+        rows, recipe = _own_rows(state), state.own_rows()[1]
+        if not set(keep) <= set(rows.needs.columns):
+            rows = rows.adding(keep)
+    else:
+        rows, recipe = state.new_rows(newdata, keep)
+    # With columns kept, each row says which it is.
+    in_order = nullcontext() if keep else rows.in_order()
+    with state.running() as run, atomic(path) as temporary, in_order:
+        parts = (_own if newdata is None else _new)(state, rows, recipe, run)
+        batches = (
+            part.to_polars(keep).hstack(values) if keep else values for part, values in parts
+        )
+        _sink(batches, temporary)
+
+
+def _sink(batches: Iterator[pl.DataFrame], path: os.PathLike[str]) -> None:
     # polars rewraps whatever is raised inside its sink.
     failures: list[BaseException] = []
 
-    def batches() -> Iterator[pl.DataFrame]:
+    def remembering() -> Iterator[pl.DataFrame]:
         try:
-            parts = _own(state, keep, run) if newdata is None else _new(state, newdata, keep, run)
-            for part, values in parts:
-                yield part.to_polars(keep).hstack(values) if keep else values
+            yield from batches
         except BaseException as error:
             failures.append(error)
             raise
 
-    with state.running() as run, atomic(path) as temporary:
-        rest = batches()
-        first = next(rest, pl.DataFrame(schema={"prediction": pl.Float64}))
-        try:
-            lazy_batches(lambda: chain([first], rest), first.schema).sink_parquet(temporary)
-        except Exception:
-            if failures:
-                raise failures[0] from None
-            raise
+    first = next(batches, pl.DataFrame(schema={"prediction": pl.Float64}))
+    for name, dtype in first.schema.items():
+        if dtype == pl.Object:
+            raise DataError(
+                f"Cannot keep the column {name!r}: Parquet cannot hold Python objects. "
+                "Convert it to numbers, text or dates."
+            )
+    try:
+        query = lazy_batches(lambda: chain([first], remembering()), first.schema)
+        query.sink_parquet(os.fspath(path))
+    except (Exception, pl.exceptions.PanicException) as error:
+        if failures:
+            raise failures[0] from None
+        if system := re.search(r"\(os error (\d+)\)", str(error)):
+            number = int(system[1])
+            raise OSError(number, os.strerror(number), os.fspath(path)) from error
+        if isinstance(error, pl.exceptions.PolarsError | pl.exceptions.PanicException):
+            raise DataError(f"polars could not write the predictions: {error}") from error
+        raise
 
 
-def _new(state: State, newdata: object, keep: Sequence[str], run: Run) -> _Batches:
-    rows, recipe = state.new_rows(newdata, keep)
+def _new(state: State, rows: Rows, recipe: Recipe, run: Run) -> _Batches:
     for part in rows.tables():
         frame = _sized(recipe.frame(part), part)
         yield part, pl.DataFrame({"prediction": state.core.predict(frame, run)})
 
 
-def _own(state: State, keep: Sequence[str], run: Run) -> _Batches:
+def _own(state: State, rows: Rows, recipe: Recipe, run: Run) -> _Batches:
     """The extension sees single batches here, so it cannot tell whether the data has changed.
 
     The number of rows and the residuals' sum of squares tell instead.
     """
-    _check_own_rows(state)
-    rows, recipe = state.own_rows()
-    if not set(keep) <= set(rows.needs.columns):
-        rows = rows.adding(keep)
     seen, rss, size = 0, 0.0, 0.0
     for part in rows.tables():
         frame = recipe.frame(part)
@@ -115,12 +138,14 @@ def _own(state: State, keep: Sequence[str], run: Run) -> _Batches:
         raise DataError("The data has changed since the fit. Fit the model again.")
 
 
-def _check_own_rows(state: State) -> None:
-    if state.own_rows()[0].remote:
+def _own_rows(state: State) -> Rows:
+    rows, _ = state.own_rows()
+    if rows.remote:
         raise DataError(
             "The rows of a distributed fit stay on the workers. Call predict(partition) there, "
             "for example with map_partitions."
         )
+    return rows
 
 
 def _sized(frame: dict[str, Column], table: Table) -> dict[str, Column]:

@@ -12,7 +12,9 @@ import polars as pl
 
 from fextx import _memory
 from fextx._errors import DataError
+from fextx._expressions import with_expressions
 from fextx._recipe import Needs
+from fextx._row_order import OrderCheck
 from fextx._tables import check_names
 
 
@@ -20,10 +22,13 @@ class Query:
     """The columns of a LazyFrame that a model needs."""
 
     def __init__(self, query: pl.LazyFrame, needs: Needs, size: int | None = None) -> None:
+        self.order = OrderCheck(query)
         with polars_errors():
-            known = query.collect_schema().names()
-            check_names(needs.stored, known)
-            query = query.with_columns(**needs.expressions)
+            stored = query.collect_schema()
+            check_names(needs.stored, stored)
+            self.input_types = pl.Schema({name: stored[name] for name in needs.inputs})
+            floats = [name for name, dtype in self.input_types.items() if dtype.is_float()]
+            query = with_expressions(query, needs.expressions, floats)
             # By position, since polars reads a name such as "^a.*$" as a pattern.
             known = query.collect_schema().names()
             self._query = query.select(pl.nth([known.index(name) for name in needs.columns] or 0))
@@ -45,6 +50,9 @@ class Query:
             return self._query.collect()
 
     def batches(self, rows: int) -> Iterator[pl.DataFrame]:
+        return self.order.watch(self._batches(rows))
+
+    def _batches(self, rows: int) -> Iterator[pl.DataFrame]:
         """Not `collect_batches`, which in polars 1.35 ends quietly when the query fails."""
         ready: Queue[pl.DataFrame | BaseException | None] = Queue(maxsize=1)
         abandoned = Event()

@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from fextx._comparisons import Comparison, comparisons_of
 from fextx._core import Column
 from fextx._errors import DataError
 from fextx._options import vcov_columns
@@ -31,6 +32,8 @@ class Needs:
     expressions: Mapping[str, pl.Expr] = field(default_factory=dict)
     # The labels that must be read as text even if they look like numbers, to match a fit's.
     text: frozenset[str] = frozenset()
+    # The labels to look for, so that one which no row holds can be reported.
+    comparisons: frozenset[Comparison] = frozenset()
 
     @staticmethod
     def of(
@@ -46,7 +49,15 @@ class Needs:
         labels = {*grouping, *(name for each in formulas for name in each.label_columns)}
         labels -= numeric.union(*(each.bare_columns for each in formulas))
         columns = [*(name for each in formulas for name in each.columns), *weights, *grouping]
-        return Needs(_once(columns), frozenset(numeric), frozenset(labels), expressions)
+        compared = [one for each in formulas for one in comparisons_of(each, expressions)]
+        copies = {one.source: pl.col(one.column) for one in compared if one.source != one.column}
+        return Needs(
+            columns=_once([*columns, *copies]),
+            numeric=frozenset(numeric),
+            labels=frozenset(labels),
+            expressions={**expressions, **copies},
+            comparisons=frozenset(compared),
+        )
 
     def adding(self, names: Sequence[str]) -> Needs:
         """These needs and some more columns of ids."""
@@ -110,18 +121,12 @@ class Recipe:
         )
 
     def frame(self, table: Table) -> dict[str, Column]:
-        def equals(name: str, wanted: str) -> NDArray[np.float64]:
-            values = table.values(name)
-            if values.kind == "empty":
-                return floats(table, name)
-            if values.equals is None:
-                raise DataError(f"Column {name!r} is compared with {wanted!r} but holds no text.")
-            return values.equals(wanted)
-
         frame = {}
         for name in _once([*self.numbers, *self.labels]):
             if name in self.derived:
-                computed = self.derived[name].evaluate(partial(floats, table), equals)
+                computed = self.derived[name].evaluate(
+                    partial(_operand, table), table.equals, table.compare
+                )
                 frame[name] = Column.from_numpy(np.ascontiguousarray(computed))
                 continue
             values = _numbers(table, name) if name in self.numbers else table.values(name)
@@ -140,12 +145,18 @@ def floats(table: Table, name: str) -> NDArray[np.float64]:
     return read()
 
 
+def _operand(table: Table, name: str) -> NDArray[np.float64]:
+    """In arithmetic a date counts days."""
+    times = table.values(name).times
+    return floats(table, name) if times is None else times.days()
+
+
 def _numbers(table: Table, name: str) -> Values:
     values = table.values(name)
     if values.kind == "time":
         raise DataError(
-            f"Column {name!r} holds dates or times where numbers are needed. Convert it to a "
-            "number of days or years, or wrap it in C() for an indicator of each date."
+            f"Column {name!r} holds dates or times where numbers are needed. Wrap it in I() "
+            "for a number of days, or in C() for an indicator of each date."
         )
     if values.kind == "category":
         raise DataError(

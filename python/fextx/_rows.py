@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -12,18 +13,22 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 import polars as pl
 
 from fextx import _core, _memory
+from fextx._comparisons import Comparison, absent_from, candidates
 from fextx._errors import DataError, ResourceError
+from fextx._expressions import with_expressions
 from fextx._options import Resources
 from fextx._progress import showing
 from fextx._queries import Query, lazy_batches, polars_errors
 from fextx._recipe import Needs, Recipe
-from fextx._tables import Kind, Table, as_table
+from fextx._row_order import OrderCheck, realign
+from fextx._tables import Kind, Table, as_table, drain, is_arrow_stream
 
 if TYPE_CHECKING:
     from fextx._files import FileSource
 
 # pandas and Arrow frames cannot be named here without depending on their libraries.
 DataLike: TypeAlias = Any
+_Batches: TypeAlias = Callable[[], Iterator[Table]]
 
 
 class Rows(ABC):
@@ -32,6 +37,10 @@ class Rows(ABC):
     needs: Needs
     streamed = True
     remote = False
+    # The types of the columns that polars expressions read.
+    input_types = pl.Schema()
+    # Those of `needs.comparisons` that no row holds. None until a pass is complete.
+    absent: frozenset[Comparison] | None = None
 
     @abstractmethod
     def describe(self, name: str) -> tuple[Kind, pl.DataType]: ...
@@ -47,8 +56,16 @@ class Rows(ABC):
     def is_categorical(self, name: str) -> bool:
         return self.describe(name)[0] == "category"
 
-    def data(self, recipe: Recipe) -> _core.Data:
-        return _core.Data.stream(lambda: map(recipe.frame, self.tables()))
+    @abstractmethod
+    def data(self, recipe: Recipe) -> _core.Data: ...
+
+    def labels(self, name: str) -> set[str]:
+        """Enough of a column's labels to suggest one. It takes a pass."""
+        return candidates(self.tables(), name)
+
+    def in_order(self) -> AbstractContextManager[object]:
+        """Surrounds a pass whose results the caller will match to the rows by position."""
+        return nullcontext()
 
     def working(self) -> AbstractContextManager[object]:
         """Surrounds each call of the extension that may read these rows."""
@@ -65,13 +82,16 @@ class _Reader(Protocol):
 
 
 class _LocalRows(Rows):
+    # Only the rows of the user's own query have it.
+    order: OrderCheck | None = None
+
     def __init__(
         self,
         origin: object,
         needs: Needs,
         resources: Resources,
         head: Table,
-        batches: Callable[[], Iterator[Table]] | None,
+        batches: _Batches | None,
         unchanged: Callable[[], None] = lambda: None,
     ) -> None:
         """`head` is all the rows, or only shows the types if `batches` streams them."""
@@ -95,10 +115,50 @@ class _LocalRows(Rows):
         self._unchanged()
         return open_rows(self._origin, self.needs.adding(names), self._resources)
 
+    def in_order(self) -> AbstractContextManager[object]:
+        if self.order is None:
+            return nullcontext()
+        return self.order.guard(self.tables if self.streamed else None)
+
     def data(self, recipe: Recipe) -> _core.Data:
         if self.streamed:
-            return super().data(recipe)
-        return _core.Data.memory(recipe.frame(self._head))
+            return _core.Data.stream(lambda: self._frames(recipe))
+        [frame] = self._frames(recipe)
+        return _core.Data.memory(frame)
+
+    def _frames(self, recipe: Recipe) -> Iterator[dict[str, _core.Column]]:
+        """One pass. The first also looks for the labels that the model compares with."""
+        absent = self.needs.comparisons if self.absent is None else frozenset()
+        for table in self.tables():
+            frame = recipe.frame(table)
+            absent = absent_from(table, absent)
+            yield frame
+        if self.absent is None:
+            self.absent = absent
+
+
+class _HeldRows(_LocalRows):
+    """Rows in memory, from a source that may give them in another order when it is read again."""
+
+    def adding(self, names: Sequence[str]) -> Rows:
+        needs, held = self.needs.adding(names), self._head
+        again = self._read_again(needs).to_polars(needs.columns)
+        aligned = realign(again, held.to_polars(self.needs.columns))
+        table = Table({**{column.name: column for column in aligned}, **held.columns}, held.rows)
+        batches = _slices(table, needs, self._resources) if self.streamed else None
+        wider = _HeldRows(self._origin, needs, self._resources, table, batches)
+        wider.order = self.order
+        return wider
+
+    def _read_again(self, needs: Needs) -> Table:
+        [table] = open_rows(self._origin, needs, replace(self._resources, stream=False)).tables()
+        if self._head.rows and not table.rows and is_arrow_stream(self._origin):
+            raise DataError(
+                "The Arrow stream can be read only once, and there was no room to keep the columns "
+                "that the model does not use. Write it to a file, or make a table of it, and fit "
+                "that."
+            )
+        return table
 
 
 def open_rows(data: object, needs: Needs, resources: Resources) -> Rows:
@@ -109,7 +169,9 @@ def open_rows(data: object, needs: Needs, resources: Resources) -> Rows:
         raise DataError("read_options applies only when data is a path.")
     if isinstance(data, pl.LazyFrame):
         with showing("running the query", resources):
-            return _from_reader(data, Query(data, needs), needs, resources)
+            return _from_query(data, needs, resources)
+    if is_arrow_stream(data):
+        return _from_stream(data, needs, resources)
     return _from_frame(data, needs, resources)
 
 
@@ -158,39 +220,76 @@ def _from_files(data: object, needs: Needs, resources: Resources) -> Rows:
     reader: _Reader = _Files(files)
     if needs.expressions:
         # One query over all the batches, so that a mean or a shift sees every row.
-        rows = _memory.batch_rows(len(needs.stored), resources.memory_limit)
-        query = lazy_batches(lambda: files.batches(rows), reader.schema())
+        size = _memory.batch_rows(len(needs.stored), resources.memory_limit)
+        query = lazy_batches(lambda: files.batches(size), reader.schema())
         reader = Query(query, needs, files.size_hint)
-    return _from_reader(list(files.paths), reader, needs, resources, watch(files.paths))
+    unchanged = watch(files.paths)
+    head, batches = _load_or_stream(reader, needs, resources)
+    rows = _LocalRows(list(files.paths), needs, resources, head, batches, unchanged)
+    rows.input_types = pl.Schema(files.schema)
+    return rows
 
 
-def _from_frame(data: object, needs: Needs, resources: Resources) -> Rows:
-    table = as_table(data, needs.stored)
+def _from_query(query: pl.LazyFrame, needs: Needs, resources: Resources) -> Rows:
+    reader = Query(query, needs)
+    head, batches = _load_or_stream(reader, needs, resources)
+    rows = (_LocalRows if batches else _HeldRows)(query, needs, resources, head, batches)
+    rows.input_types, rows.order = reader.input_types, reader.order
+    return rows
+
+
+def _from_stream(stream: object, needs: Needs, resources: Resources) -> Rows:
+    def has_room(size: int) -> bool:
+        return _memory.fits_in_memory(size, resources.memory_limit)
+
+    drained = drain(stream, needs.stored, has_room)
+    return _from_frame(drained, needs, resources, None if drained.has_all_columns else stream)
+
+
+def _from_frame(data: object, needs: Needs, resources: Resources, source: object = None) -> Rows:
+    """`source` is where to find other columns, if `data` has only the model's."""
+    table, input_types = as_table(data, needs.stored), Rows.input_types
     if needs.expressions:
-        inputs = needs.inputs
-        with polars_errors():
-            # An expression of no column, such as the row's number, still needs their count.
-            read = table.to_polars(inputs) if inputs else pl.select(pl.repeat(None, table.rows))
-            computed = read.with_columns(**needs.expressions)
-        added = {name: computed[name] for name in needs.expressions}
-        table = Table({**table.columns, **added}, table.rows)
+        table, input_types = _computing(table, needs)
     stream, limit = resources.stream, resources.memory_limit
     if stream is None and limit is not None:
         # The frame is the caller's; ours are the codes and the computed columns.
         stream = table.rows * len(needs.columns) * _memory.BYTES_PER_CELL // 2 > limit
-    if not stream:
-        return _LocalRows(data, needs, resources, table, None)
-    rows = _memory.batch_rows(len(needs.columns), limit)
-    return _LocalRows(data, needs, resources, table, lambda: table.slices(rows))
+    batches = _slices(table, needs, resources) if stream else None
+    if source is None:
+        rows = _LocalRows(data, needs, resources, table, batches)
+    else:
+        rows = _HeldRows(source, needs, resources, table, batches)
+    rows.input_types = input_types
+    return rows
 
 
-def _from_reader(
-    origin: object,
-    reader: _Reader,
-    needs: Needs,
-    resources: Resources,
-    unchanged: Callable[[], None] = lambda: None,
-) -> Rows:
+def _computing(table: Table, needs: Needs) -> tuple[Table, pl.Schema]:
+    """The table with its expressions' columns, and the types of their inputs."""
+    with polars_errors():
+        if needs.inputs:
+            inputs = table.expression_inputs(needs.inputs)
+        else:  # an expression such as the row's number still needs their count
+            inputs = pl.select(pl.repeat(None, table.rows))
+        # A sum is the quickest way to see that there is no NaN.
+        floats = [each.name for each in inputs if each.dtype.is_float() and math.isnan(each.sum())]
+        if floats:
+            computed = with_expressions(inputs.lazy(), needs.expressions, floats).collect()
+        else:
+            computed = inputs.with_columns(**needs.expressions)
+    added = {name: computed[name] for name in needs.expressions}
+    return Table({**table.columns, **added}, table.rows), inputs.schema
+
+
+def _slices(table: Table, needs: Needs, resources: Resources) -> _Batches:
+    rows = _memory.batch_rows(len(needs.columns), resources.memory_limit)
+    return lambda: table.slices(rows)
+
+
+def _load_or_stream(
+    reader: _Reader, needs: Needs, resources: Resources
+) -> tuple[Table, _Batches | None]:
+    """All the rows, or an empty table of their types and the batches."""
     stream, limit = resources.stream, resources.memory_limit
     if stream is None:
         stream = not _memory.fits_in_memory(reader.size(), limit)
@@ -200,15 +299,13 @@ def _from_reader(
             f"{limit / 1e6:,.1f} MB. Raise the limit, or pass stream=True."
         )
     if not stream:
-        table = as_table(reader.read(), needs.columns)
-        return _LocalRows(origin, needs, resources, table, None, unchanged)
+        return as_table(reader.read(), needs.columns), None
     rows = _memory.batch_rows(len(needs.columns), limit)
 
     def batches() -> Iterator[Table]:
         return (as_table(batch, needs.columns) for batch in reader.batches(rows))
 
-    head = as_table(pl.DataFrame(schema=reader.schema()), needs.columns)
-    return _LocalRows(origin, needs, resources, head, batches, unchanged)
+    return as_table(pl.DataFrame(schema=reader.schema()), needs.columns), batches
 
 
 class _Files:

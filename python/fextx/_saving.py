@@ -41,6 +41,7 @@ def write(state: State, path: str | os.PathLike[str]) -> None:
             for name, expression in state.expressions.items()
             if expression is None or name in expression.meta.root_names()
         ],
+        "warnings": state.warnings,
     }
     members = {
         _MANIFEST: json.dumps(manifest, indent=1).encode(),
@@ -71,7 +72,10 @@ def read(path: str | os.PathLike[str]) -> State:
     try:
         types = {column: _dtype(text) for column, text in manifest["label_types"].items()}
         shadowed = dict.fromkeys(manifest["shadowed"])
-        return restore(estimates, manifest["formula"], manifest["model"], types, shadowed)
+        warnings = manifest.get("warnings", [])
+        if not (isinstance(warnings, list) and all(isinstance(each, str) for each in warnings)):
+            raise TypeError("its warnings are not a list of texts")
+        return restore(estimates, manifest["formula"], manifest["model"], types, shadowed, warnings)
     except (KeyError, TypeError, ValueError, AttributeError, pl.exceptions.PolarsError) as error:
         raise DataError(f"{name} is damaged: {error}") from error
 

@@ -12,9 +12,12 @@ import polars as pl
 
 from fextx import _core
 from fextx._errors import DataError
+from fextx._expressions import is_row_wise
 from fextx._formula import ModelFormula, parse
+from fextx._messages import warn
 from fextx._options import Resources, vcov_columns
 from fextx._progress import Progress
+from fextx._queries import polars_errors
 from fextx._recipe import Needs, Recipe
 from fextx._rows import Rows, is_path, open_rows
 
@@ -31,6 +34,7 @@ class State:
             lost, and whose name is also that of one of its inputs.
         rows: None once the fit has been saved or pickled, as is `recipe`.
         recipe: That of all the models fitted together, which may share their passes.
+        warnings: What Python has to say of the fit, beside the extension's own warnings.
     """
 
     def __init__(
@@ -47,6 +51,7 @@ class State:
         self.core, self.formula, self.model = core, formula, model
         self.label_types, self.expressions = label_types, expressions
         self.resources, self.rows, self.recipe = resources or Resources(), rows, recipe
+        self.warnings: tuple[str, ...] = ()
         self.warned_of_levels = False
 
     @contextmanager
@@ -86,7 +91,18 @@ class State:
         needs = Needs(recipe.sources, numeric, sources - numeric, expressions, text)
         read_options = self.resources.read_options if is_path(data) else None
         resources = replace(self.resources, stream=None, read_options=read_options)
-        return open_rows(data, needs.adding(keep), resources), recipe
+        rows = open_rows(data, needs.adding(keep), resources)
+        with polars_errors():
+            pooled = [
+                name for name, how in expressions.items() if not is_row_wise(how, rows.input_types)
+            ]
+        if pooled:
+            warn(
+                f"A row's value of {' and '.join(map(repr, pooled))} may depend on the other rows, "
+                "as a mean, a shift or a rank does. It is computed anew from the new rows alone, "
+                "so it need not mean what it did in the fit. Compute the column before fitting."
+            )
+        return rows, recipe
 
     def with_vcov(self, vcov: str | dict[str, Any], ssc: dict[str, Any]) -> State:
         rows, recipe, more = self.rows, self.recipe, None
@@ -102,14 +118,16 @@ class State:
         with self.running() as run:
             core = self.core.with_vcov(json.dumps(vcov), json.dumps(ssc), more, run)
         kept = self.label_types, self.expressions, self.resources
-        return State(core, self.formula, model, *kept, rows, recipe)
+        state = State(core, self.formula, model, *kept, rows, recipe)
+        state.warnings = self.warnings
+        return state
 
     def __deepcopy__(self, _: object) -> State:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
         parts = self.core.to_bytes(), self.formula.text, self.model
-        return restore, (*parts, self.label_types, self.expressions)
+        return restore, (*parts, self.label_types, self.expressions, self.warnings)
 
 
 def restore(
@@ -118,5 +136,8 @@ def restore(
     model: dict[str, Any],
     label_types: Mapping[str, pl.DataType],
     expressions: Mapping[str, pl.Expr | None],
+    warnings: Sequence[str] = (),
 ) -> State:
-    return State(_core.Fit.from_bytes(core), parse(formula)[0], model, label_types, expressions)
+    state = State(_core.Fit.from_bytes(core), parse(formula)[0], model, label_types, expressions)
+    state.warnings = tuple(warnings)
+    return state

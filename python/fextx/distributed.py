@@ -13,11 +13,12 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import polars as pl
 
 from fextx import _core, _memory
+from fextx._comparisons import Comparison, absent_from, candidates
 from fextx._errors import DataError, FormulaError, ResourceError
 from fextx._estimate import estimate, read_formula, together
 from fextx._files import FileSource
@@ -26,7 +27,7 @@ from fextx._fits import Fits
 from fextx._options import Keywords, Resources, Vcov, check_options
 from fextx._recipe import Needs, Recipe
 from fextx._rows import DataLike, Rows, is_path, open_files, watch
-from fextx._tables import Kind, Table, as_table, check_names
+from fextx._tables import Kind, Table, as_table
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -35,6 +36,8 @@ __all__ = ["feols"]
 
 # A merge holds this many sums at once.
 _FAN_IN = 8
+# How many partitions are searched for a label to suggest.
+_PARTS_SEARCHED = 64
 # Dask already runs a task on each of a worker's threads.
 _ONE_THREAD = (1, None)
 
@@ -95,6 +98,22 @@ class _Cluster:
         self._client = self._dask.Client(local, set_as_default=False)
         self.close = weakref.finalize(self, _stop, self._client, local)
 
+    def partitions(self, frame: Any) -> list[Any]:
+        """A Dask DataFrame's partitions, planned for this cluster.
+
+        Unless a client is its default, Dask plans for one machine: it does a sort's first steps on
+        the driver, and shuffles through a local disk, which loses the rows on other machines.
+        """
+        import dask
+
+        with dask.config.set(scheduler=self._client):
+            plan = frame.optimize(fuse=False).expr
+            while (shuffle := next(filter(_is_on_disk, plan.walk()), None)) is not None:
+                from dask.dataframe.dask_expr._shuffle import TaskShuffle
+
+                plan = plan.substitute(shuffle, cast(Any, TaskShuffle)(*shuffle.operands))
+            return list(type(frame)(plan).to_delayed())
+
     def compute(self, graph: Any) -> Any:
         if self._client.status != "running":
             raise DataError("This needs another pass over the rows, but the Dask client is closed.")
@@ -140,6 +159,10 @@ class _Cluster:
             self._interrupted.clear()
 
 
+def _is_on_disk(step: object) -> bool:
+    return type(step).__name__ == "DiskShuffle"
+
+
 def _stop(client: Any, cluster: Any) -> None:
     client.close()
     cluster.close()
@@ -153,25 +176,26 @@ class _RemoteRows(Rows):
 
         self.needs, self._resources, self._cluster = needs, resources, cluster
         self._delayed: Any = delayed
+        self._batch_rows = _memory.batch_rows(len(needs.columns), resources.memory_limit)
         self._unchanged: Callable[[], None] = lambda: None
         if is_path(data):
             files = open_files(data, needs, resources)
             self._origin: Any = list(files.paths)
             self._unchanged = watch(files.paths)
             self._parts = [self._constant(part) for part in files.split() or [files]]
-            head = pl.DataFrame(schema=files.schema)
+            self._types = _types(pl.DataFrame(schema=files.schema), needs.columns)
+            cluster.start()
         elif hasattr(data, "to_delayed") and hasattr(data, "columns"):
-            check_names(needs.columns, [str(name) for name in data.columns])
+            self._types = _types(data._meta, needs.columns)
             self._origin = data
             wanted = data[[name for name in data.columns if str(name) in needs.columns]]
-            self._parts, head = wanted.to_delayed(), wanted._meta
+            cluster.start()
+            self._parts = cluster.partitions(wanted)
         else:
             raise DataError(
                 f"data must be a Dask DataFrame or a path, not a {type(data).__name__}. "
                 "For data on this machine use fextx.feols."
             )
-        self._types = _types(head, needs.columns)
-        cluster.start()
         if unknown := [name for name, (kind, _) in self._types.items() if kind == "empty"]:
             # Only its values tell what a column of Python objects holds.
             asked = self._delayed([self._delayed(_types)(part, unknown) for part in self._parts])
@@ -188,20 +212,26 @@ class _RemoteRows(Rows):
     def working(self) -> Any:
         return self._cluster.interruptible()
 
-    def data(self, recipe: Recipe) -> _core.Data:
-        rows = _memory.batch_rows(len(self.needs.columns), self._resources.memory_limit)
+    def labels(self, name: str) -> set[str]:
+        search = self._delayed(_labels)
+        found = [search(part, name, self._batch_rows) for part in self._parts[:_PARTS_SEARCHED]]
+        return set().union(*self._cluster.compute(self._delayed(found)))
 
+    def data(self, recipe: Recipe) -> _core.Data:
         def execute(task: bytes) -> bytes:
             self._unchanged()
             shared, how = self._constant(task), self._constant(recipe)
+            sought = self._constant(self.needs.comparisons if self.absent is None else frozenset())
             accumulate, merge = self._delayed(_accumulate), self._delayed(_merge)
-            sums = [accumulate(shared, part, how, rows) for part in self._parts]
+            sums = [accumulate(shared, part, how, sought, self._batch_rows) for part in self._parts]
             while len(sums) > 1:
                 groups = range(0, len(sums), _FAN_IN)
                 sums = [merge(shared, *sums[start : start + _FAN_IN]) for start in groups]
-            total: bytes = self._cluster.compute(sums[0])
+            total: _Sums = self._cluster.compute(sums[0])
             self._unchanged()
-            return total
+            if self.absent is None:
+                self.absent = total.absent
+            return total.message
 
         return _core.Data.remote(execute)
 
@@ -223,10 +253,30 @@ def _types(part: Any, names: Sequence[str]) -> dict[str, tuple[Kind, pl.DataType
     return {name: (table.values(name).kind, table.values(name).dtype) for name in names}
 
 
-def _accumulate(task: bytes, part: Any, recipe: Recipe, rows: int) -> bytes:
-    frames = map(recipe.frame, _tables(part, recipe.sources, rows))
-    return _core.accumulate(task, frames, _ONE_THREAD)
+def _labels(part: Any, name: str, rows: int) -> set[str]:
+    return candidates(_tables(part, [name], rows), name)
 
 
-def _merge(task: bytes, *sums: bytes) -> bytes:
-    return _core.merge(task, list(sums), _ONE_THREAD)
+class _Sums(NamedTuple):
+    message: bytes
+    # The labels sought that these rows do not hold.
+    absent: frozenset[Comparison]
+
+
+def _accumulate(
+    task: bytes, part: Any, recipe: Recipe, sought: frozenset[Comparison], rows: int
+) -> _Sums:
+    def frames() -> Iterator[dict[str, _core.Column]]:
+        nonlocal sought
+        for table in _tables(part, recipe.sources, rows):
+            frame = recipe.frame(table)
+            sought = absent_from(table, sought)
+            yield frame
+
+    message = _core.accumulate(task, frames(), _ONE_THREAD)
+    return _Sums(message, sought)
+
+
+def _merge(task: bytes, *sums: _Sums) -> _Sums:
+    message = _core.merge(task, [each.message for each in sums], _ONE_THREAD)
+    return _Sums(message, frozenset.intersection(*(each.absent for each in sums)))

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from fextx._dates import parse_moment
 from fextx._errors import FormulaError
 from fextx._formula.tokens import (
     Cursor,
@@ -24,7 +25,9 @@ from fextx._formula.tokens import (
 )
 
 _Floats: TypeAlias = NDArray[np.float64]
-# ("column", name), ("number", value), ("equals", (name, text)), ("unary", f) or ("binary", sign)
+_Comparer: TypeAlias = Callable[[str, str], _Floats]
+# ("column", name), ("number", value), ("equals", (name, text)), ("compare", (name, date)),
+# ("unary", f) or ("binary", sign)
 _Instruction: TypeAlias = tuple[str, Any]
 
 _FUNCTIONS: dict[str, np.ufunc] = {
@@ -58,6 +61,7 @@ _BINARY: dict[str, tuple[int, np.ufunc]] = {
     "%": (_PRODUCT, np.remainder),
     "**": (_POWER, np.power),
 }
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "==": "==", "!=": "!="}
 # The others can turn NaN or an infinity into a number (NaN > 0, 1 / inf, NaN ** 0).
 _KEEP_NON_FINITE = frozenset({"+", "-", "*", *_FUNCTIONS}) - {"exp"}
 
@@ -80,16 +84,26 @@ class Expression:
 
     @property
     def text_columns(self) -> tuple[str, ...]:
-        """The columns compared with a text, as in `I(sex == 'F')`."""
-        return tuple(dict.fromkeys(pair[0] for kind, pair in self.program if kind == "equals"))
+        """The columns compared with something in quotes, as in `I(sex == 'F')`."""
+        compared = (pair for kind, pair in self.program if kind in ("equals", "compare"))
+        return tuple(dict.fromkeys(name for name, _ in compared))
+
+    @property
+    def equalities(self) -> tuple[tuple[str, str], ...]:
+        """Each column and text that stand either side of `==` or `!=`."""
+        return tuple(pair for kind, pair in self.program if kind == "equals")
 
     def evaluate(
-        self, get: Callable[[str], _Floats], equals: Callable[[str, str], _Floats] | None = None
+        self,
+        get: Callable[[str], _Floats],
+        equals: _Comparer | None = None,
+        compare: _Comparer | None = None,
     ) -> _Floats:
         """The values: NaN where an input is missing, else infinite where any step is not finite.
 
         `get(column)` gives a column's numbers. `equals(column, text)` gives 1 where the column
-        holds that text, NaN where it is missing and 0 elsewhere. Neither result is written to.
+        holds that text and 0 elsewhere, and `compare(column, date)` the sign of the column less
+        the date. Each gives NaN where the column is missing, and no result is written to.
         """
         inputs: dict[Any, _Floats] = {}
         stack: list[Any] = []
@@ -98,10 +112,11 @@ class Expression:
             for kind, argument in self.program:
                 if kind == "number":
                     stack.append(np.float64(argument))
-                elif kind in ("column", "equals"):
-                    if argument not in inputs:
-                        inputs[argument] = self._read(argument, get, equals)
-                    stack.append(inputs[argument])
+                elif kind in ("column", "equals", "compare"):
+                    if (kind, argument) not in inputs:
+                        comparer = equals if kind == "equals" else compare
+                        inputs[kind, argument] = self._read(argument, get, comparer)
+                    stack.append(inputs[kind, argument])
                 else:
                     function = _UNARY[argument] if kind == "unary" else _BINARY[argument][1]
                     operands = [stack.pop() for _ in range(function.nin)][::-1]
@@ -121,13 +136,13 @@ class Expression:
         self,
         source: str | tuple[str, str],
         get: Callable[[str], _Floats],
-        equals: Callable[[str, str], _Floats] | None,
+        comparer: _Comparer | None,
     ) -> _Floats:
         if isinstance(source, str):
             return np.asarray(get(source), dtype=np.float64)
-        if equals is None:
+        if comparer is None:
             raise FormulaError(f"{self.text} compares with text: write C({quote(source[0])})")
-        return np.asarray(equals(*source), dtype=np.float64)
+        return np.asarray(comparer(*source), dtype=np.float64)
 
 
 class _Spelling(NamedTuple):
@@ -173,20 +188,32 @@ class _Compiler:
             left = _Spelling(f"{sides[0]} {sign} {sides[1]}", precedence)
 
     def text_comparison(self) -> _Spelling | None:
-        column, sign, text = (self.cursor.peek(ahead) for ahead in range(3))
+        """A column against a text or a date in quotes, on either side."""
+        left, sign, right, after = (self.cursor.peek(ahead) for ahead in range(4))
+        mirrored = left.kind == "string"
+        column, text = (right, left) if mirrored else (left, right)
         if not (
             text.kind == "string"
-            and sign.kind in ("==", "!=")
+            and sign.kind in _MIRRORED
             and column.kind in ("name", "quoted")
+            and not (mirrored and after.kind == "(")
         ):
             return None
+        name, value = column_name(column), string_value(text)
+        if sign.kind in ("==", "!="):
+            self.program.append(("equals", (name, value)))
+            if sign.kind == "!=":
+                self.program.append(("unary", "~"))
+        elif parse_moment(value) is None:
+            problem = f"text in quotes is compared by == or !=; {sign.kind} needs a date"
+            raise self.cursor.error(f"{problem}, as in I(day >= '2020-01-04')", text)
+        else:
+            operator = _MIRRORED[sign.kind] if mirrored else sign.kind
+            self.program += [("compare", (name, value)), ("number", 0.0), ("binary", operator)]
         for _ in range(3):
             self.cursor.take()
-        name, value = column_name(column), string_value(text)
-        self.program.append(("equals", (name, value)))
-        if sign.kind == "!=":
-            self.program.append(("unary", "~"))
-        return _Spelling(f"{quote(name)} {sign.kind} {spell_string(value)}", _COMPARISON)
+        sides = (spell_string(value), quote(name))[:: 1 if mirrored else -1]
+        return _Spelling(f"{sides[0]} {sign.kind} {sides[1]}", _COMPARISON)
 
     def operand(self) -> _Spelling:
         cursor = self.cursor
@@ -222,7 +249,10 @@ class _Compiler:
             cursor.close(token)
             return inner
         if token.kind == "string":
-            raise cursor.error("text can only be compared with a column, as in I(sex == 'F')")
+            raise cursor.error(
+                "text can only be compared with a column, as in I(sex == 'F') or "
+                "I(day >= '2020-01-04')"
+            )
         raise cursor.expected("a column or a number")
 
     def function(self, token: Token) -> str:

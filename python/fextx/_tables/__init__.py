@@ -1,6 +1,17 @@
 """Frames of any library as named columns that the extension can borrow."""
 
-from fextx._tables.table import Table, as_table, check_names
+from fextx._tables.streams import drain
+from fextx._tables.table import Table, as_table, check_names, is_arrow_stream
+from fextx._tables.to_polars import polars_zone
 from fextx._tables.values import Kind, Values
 
-__all__ = ["Kind", "Table", "Values", "as_table", "check_names"]
+__all__ = [
+    "Kind",
+    "Table",
+    "Values",
+    "as_table",
+    "check_names",
+    "drain",
+    "is_arrow_stream",
+    "polars_zone",
+]

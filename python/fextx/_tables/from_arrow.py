@@ -7,7 +7,9 @@ import polars as pl
 import pyarrow as pa
 
 from fextx._core import Column
+from fextx._dates import Times
 from fextx._tables.from_numpy import NUMBER_TYPES
+from fextx._tables.libraries import ARROW_TEXT
 from fextx._tables.values import FLOAT_DIGITS, Values, all_missing, coded, text, unsupported
 
 
@@ -22,13 +24,13 @@ def from_arrow(name: str, array: Any) -> Values:
     if types.is_integer(kind) or types.is_floating(kind):
         letter = "f" if types.is_floating(kind) else "i" if types.is_signed_integer(kind) else "u"
         return _numbers(array, NUMBER_TYPES[f"{letter}{kind.bit_width // 8}"])
-    if str(kind) in ("string", "large_string", "string_view"):
-        return text(Column.from_arrow(array), pl.String(), lambda wanted: _equals(array, wanted))
+    if str(kind) in ARROW_TEXT:
+        return _text(array)
     if types.is_date(kind):
-        return Values(Column.from_arrow(array), "time", pl.Date())
+        return Values(Column.from_arrow(array), "time", pl.Date(), times=Times(array.to_numpy))
     if types.is_timestamp(kind):
         dtype = pl.Datetime("ms" if kind.unit == "s" else kind.unit, kind.tz)
-        return Values(Column.from_arrow(array), "time", dtype)
+        return Values(Column.from_arrow(array), "time", dtype, times=Times(array.to_numpy, kind.tz))
     if types.is_dictionary(kind):
         chunks = array.unify_dictionaries().chunks or [pa.array([], kind)]
         codes = from_arrow(name, pa.chunked_array([chunk.indices for chunk in chunks]))
@@ -47,10 +49,16 @@ def _numbers(array: Any, dtype: pl.DataType, rounded: bool = False) -> Values:
     return Values(Column.from_arrow(array), "number", dtype, floats, rounded)
 
 
-def _equals(array: Any, wanted: str) -> Any:
-    from pyarrow import compute
+def _text(array: Any) -> Values:
+    def equals(wanted: str) -> Any:
+        from pyarrow import compute
 
-    return compute.equal(array.cast(pa.large_string()), wanted).cast(pa.float64()).to_numpy()
+        return compute.equal(array.cast(pa.large_string()), wanted).cast(pa.float64()).to_numpy()
+
+    def texts(rows: Any) -> Any:
+        return array.cast(pa.large_string()).take(rows).to_pylist()
+
+    return text(Column.from_arrow(array), pl.String(), equals, texts)
 
 
 def _decimals(array: Any) -> Values:

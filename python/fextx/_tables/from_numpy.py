@@ -4,14 +4,16 @@ import datetime
 import decimal
 import numbers
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from fextx._core import Column
+from fextx._dates import Times
 from fextx._errors import DataError
+from fextx._tables.libraries import zone_name
 from fextx._tables.values import Values, all_missing, text, unsupported
 
 NUMBER_TYPES: dict[str, pl.DataType] = {
@@ -29,10 +31,14 @@ NUMBER_TYPES: dict[str, pl.DataType] = {
 }
 _TICKS = {"D": 86_400 * 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 _MISSING_TYPES = ("NoneType", "NAType", "NaTType", "MaskedConstant")
+_INEXACT = (float, np.floating, decimal.Decimal, np.datetime64)
 
 
 def from_numpy(
-    name: str, array: NDArray[Any], valid: NDArray[np.bool_] | None = None, zone: str | None = None
+    name: str,
+    array: NDArray[Any],
+    valid: NDArray[np.bool_] | None = None,
+    zone: datetime.tzinfo | None = None,
 ) -> Values:
     """`valid` marks the values that are present. `zone` is that of times given in UTC."""
     if array.ndim != 1:
@@ -59,14 +65,22 @@ def from_numpy(
     return Values(Column.from_numpy(array, valid), "number", NUMBER_TYPES[code], floats)
 
 
-def _times(array: NDArray[Any], valid: NDArray[np.bool_] | None, zone: str | None) -> Values:
+def _times(
+    array: NDArray[Any], valid: NDArray[np.bool_] | None, zone: datetime.tzinfo | None
+) -> Values:
     unit: Any = np.datetime_data(array.dtype)[0]
     if unit not in _TICKS:
         unit = "D" if unit in ("Y", "M", "W") else "ms" if unit in ("h", "m", "s") else "ns"
     array = array.astype(f"datetime64[{unit}]", order="C")
     present = ~np.isnat(array) if valid is None else valid & ~np.isnat(array)
     column = Column.from_numpy(array.view(np.int64), present).as_time(_TICKS[unit])
-    return Values(column, "time", pl.Date() if unit == "D" else pl.Datetime(unit, zone))
+    dtype = pl.Date() if unit == "D" else pl.Datetime(unit, zone_name(zone) if zone else None)
+    times = Times(lambda: np.where(present, array, np.datetime64("NaT", unit)), zone)
+    return Values(column, "time", dtype, times=times)
+
+
+def is_missing(item: object) -> bool:
+    return type(item).__name__ in _MISSING_TYPES or (isinstance(item, _INEXACT) and item != item)
 
 
 def from_objects(name: str, items: list[Any]) -> Values:
@@ -75,9 +89,8 @@ def from_objects(name: str, items: list[Any]) -> Values:
     if str in types and types <= {str, type(None)}:
         return _strings(items)
     absent = {kind for kind in types if kind.__name__ in _MISSING_TYPES}
-    inexact = (float, np.floating, decimal.Decimal, np.datetime64)
     present = [
-        type(item) not in absent and not (isinstance(item, inexact) and item != item)
+        type(item) not in absent and not (isinstance(item, _INEXACT) and item != item)
         for item in items
     ]
     kept = [item for item, here in zip(items, present, strict=True) if here]
@@ -100,14 +113,22 @@ def from_objects(name: str, items: list[Any]) -> Values:
     valid = np.array(present)
     full = np.zeros(len(items), array.dtype)
     full[valid] = array
-    return from_numpy(name, full, valid, zone)._replace(rounded=rounded)
+    values = from_numpy(name, full, valid, zone)
+    if zone is not None:  # levels of Python objects go back in UTC
+        return values._replace(dtype=pl.Datetime(cast(Any, values.dtype).time_unit, "UTC"))
+    return values._replace(rounded=rounded)
 
 
 def _strings(items: list[str | None]) -> Values:
     def equals(wanted: str) -> NDArray[Any]:
         return np.array([np.nan if item is None else item == wanted for item in items], float)
 
-    return text(Column.from_strings(items), pl.String(), equals)
+    def texts(rows: NDArray[np.intp]) -> list[str | None]:
+        return [
+            None if (item := items[row]) is None else str.__str__(item) for row in rows.tolist()
+        ]
+
+    return text(Column.from_strings(items), pl.String(), equals, texts)
 
 
 def _numbers(name: str, items: list[Any], types: set[type]) -> tuple[NDArray[Any], bool]:
@@ -128,7 +149,7 @@ def _numbers(name: str, items: list[Any], types: set[type]) -> tuple[NDArray[Any
     return array, len(np.unique(array)) < len(set(items))
 
 
-def _dates(items: list[Any]) -> tuple[NDArray[Any], str | None]:
+def _dates(items: list[Any]) -> tuple[NDArray[Any], datetime.tzinfo | None]:
     if not any(getattr(item, "tzinfo", None) for item in items):
         return np.array(items, dtype="datetime64"), None
     utc = [
@@ -137,4 +158,6 @@ def _dates(items: list[Any]) -> tuple[NDArray[Any], str | None]:
         else item
         for item in items
     ]
-    return np.array(utc, dtype="datetime64"), "UTC"
+    zone = getattr(items[0], "tzinfo", None)
+    shared = all(getattr(item, "tzinfo", None) == zone for item in items)
+    return np.array(utc, dtype="datetime64"), zone if shared else datetime.timezone.utc

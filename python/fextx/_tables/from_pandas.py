@@ -27,9 +27,7 @@ def from_pandas(name: str, series: Any) -> Values:
         filled = series.to_numpy(dtype=dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
         return from_numpy(name, filled, ~np.asarray(series.isna()))
     if isinstance(dtype, pd.DatetimeTZDtype):
-        utc = np.asarray(array.tz_convert(None))
-        zone = getattr(dtype.tz, "key", None) or getattr(dtype.tz, "zone", None) or "UTC"
-        return from_numpy(name, utc, zone=zone)
+        return from_numpy(name, np.asarray(array.tz_convert(None)), zone=dtype.tz)
     if isinstance(dtype, pd.PeriodDtype | pd.IntervalDtype):
         return _categorical(name, pd.Categorical(array))
     if isinstance(dtype, pd.StringDtype):

@@ -5,6 +5,7 @@ from typing import Any, cast
 import polars as pl
 
 from fextx._core import Column
+from fextx._dates import Times
 from fextx._tables.values import FLOAT_DIGITS, Values, all_missing, coded, text, unsupported
 
 _NUMBERS = frozenset(
@@ -24,7 +25,8 @@ def from_polars(name: str, series: pl.Series) -> Values:
     if base is pl.String:
         return _text(series, dtype)
     if base is pl.Date or base is pl.Datetime:
-        return Values(Column.from_arrow(series), "time", dtype)
+        times = Times(series.to_numpy, getattr(dtype, "time_zone", None))
+        return Values(Column.from_arrow(series), "time", dtype, times=times)
     if isinstance(dtype, pl.Enum):
         return _coded(series, dtype.categories, ordered=True)
     if isinstance(dtype, pl.Categorical):
@@ -53,8 +55,10 @@ def _coded(series: pl.Series, labels: pl.Series, ordered: bool) -> Values:
 
 
 def _text(series: pl.Series, dtype: pl.DataType) -> Values:
-    column = Column.from_arrow(series)
-    return text(column, dtype, lambda wanted: (series == wanted).cast(pl.Float64).to_numpy())
+    def equals(wanted: str) -> Any:
+        return (series == wanted).cast(pl.Float64).to_numpy()
+
+    return text(Column.from_arrow(series), dtype, equals, lambda rows: series[rows].to_list())
 
 
 def _narrowed(series: pl.Series) -> Values:

@@ -8,6 +8,7 @@ import polars as pl
 from numpy.typing import NDArray
 
 from fextx._core import Column
+from fextx._dates import Times
 from fextx._errors import DataError
 
 # "empty" is a column of nothing but missing values, whose type cannot be told.
@@ -28,6 +29,10 @@ class Values(NamedTuple):
     rounded: bool = False
     # 1 where the value is the given text, 0 elsewhere and NaN for missing. Only text has it.
     equals: Callable[[str], NDArray[Any]] | None = None
+    # The texts in these rows, with None for missing. Only text has it.
+    texts: Callable[[NDArray[np.intp]], list[str | None]] | None = None
+    # Only dates and times have it, and categories of them.
+    times: Times | None = None
 
 
 def all_missing(rows: int) -> Values:
@@ -35,21 +40,41 @@ def all_missing(rows: int) -> Values:
     return Values(Column.from_numpy(gaps), "empty", pl.Null(), lambda: gaps)
 
 
-def text(column: Column, dtype: pl.DataType, equals: Callable[[str], NDArray[Any]]) -> Values:
-    return Values(column, "category", dtype, equals=equals)
+def text(
+    column: Column,
+    dtype: pl.DataType,
+    equals: Callable[[str], NDArray[Any]],
+    texts: Callable[[NDArray[np.intp]], list[str | None]],
+) -> Values:
+    return Values(column, "category", dtype, equals=equals, texts=texts)
 
 
 def coded(codes: Values, labels: Values, ordered: bool) -> Values:
     """The labels at the positions that `codes` gives. A negative or missing code is missing."""
 
+    def positions() -> NDArray[np.intp]:
+        assert codes.floats is not None
+        return np.asarray(np.nan_to_num(codes.floats(), nan=-1), np.intp)
+
     def equals(wanted: str) -> NDArray[Any]:
-        assert codes.floats is not None and labels.equals is not None
-        positions = np.nan_to_num(codes.floats(), nan=-1).astype(np.intp)
-        return np.asarray(np.append(labels.equals(wanted), np.nan)[positions])
+        assert labels.equals is not None
+        return np.asarray(np.append(labels.equals(wanted), np.nan)[positions()])
+
+    def texts(rows: NDArray[np.intp]) -> list[str | None]:
+        assert labels.texts is not None
+        chosen = positions()[rows]
+        found = iter(labels.texts(chosen[chosen >= 0]))
+        return [next(found) if position >= 0 else None for position in chosen.tolist()]
+
+    def instants() -> NDArray[Any]:
+        assert labels.times is not None
+        return np.asarray(np.append(labels.times.read(), np.datetime64("NaT", "D"))[positions()])
 
     column = codes.column.with_labels(labels.column, ordered)
-    comparable = equals if labels.equals else None
-    return Values(column, "category", labels.dtype, None, labels.rounded, comparable)
+    values = Values(column, "category", labels.dtype, rounded=labels.rounded)
+    if labels.times is not None:
+        return values._replace(times=Times(instants, labels.times.zone))
+    return values._replace(equals=equals, texts=texts) if labels.equals else values
 
 
 def unsupported(name: str, dtype: object, *, duration: bool = False) -> DataError:
