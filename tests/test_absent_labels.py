@@ -59,9 +59,9 @@ def test_only_a_label_that_every_batch_lacks_is_reported(source, stream):
 )
 def test_the_label_is_named_in_any_role_even_if_there_is_no_fit(formula):
     try:
-        said = fextx.feols(formula, FRAME).warnings
+        said = " ".join(fextx.feols(formula, FRAME).warnings)
     except fextx.FextxError as error:
-        said = str(error).splitlines()
+        said = str(error)
     assert WARNING in said
 
 

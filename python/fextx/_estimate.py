@@ -58,7 +58,8 @@ def estimate(
         if not rows.absent:
             raise
         # A mistyped label makes a constant column, which may be why there is no fit.
-        raise type(error)("\n".join([str(error), *_absence_warnings(rows).values()])) from None
+        causes = " ".join(_absence_warnings(rows).values())
+        raise type(error)(f"{str(error).rstrip('.')}. {causes}") from None
     absent = _absence_warnings(rows)
     fits = []
     for core, formula, model in zip(cores, formulas, models, strict=True):

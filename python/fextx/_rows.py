@@ -266,18 +266,21 @@ def _from_frame(data: object, needs: Needs, resources: Resources, source: object
 
 def _computing(table: Table, needs: Needs) -> tuple[Table, pl.Schema]:
     """The table with its expressions' columns, and the types of their inputs."""
+    copies = {each.source: each.column for each in needs.comparisons if each.source != each.column}
+    expressions = {name: how for name, how in needs.expressions.items() if name not in copies}
     with polars_errors():
-        if needs.inputs:
-            inputs = table.expression_inputs(needs.inputs)
+        if names := needs.inputs:
+            inputs = table.expression_inputs(names)
         else:  # an expression such as the row's number still needs their count
             inputs = pl.select(pl.repeat(None, table.rows))
         # A sum is the quickest way to see that there is no NaN.
         floats = [each.name for each in inputs if each.dtype.is_float() and math.isnan(each.sum())]
         if floats:
-            computed = with_expressions(inputs.lazy(), needs.expressions, floats).collect()
+            computed = with_expressions(inputs.lazy(), expressions, floats).collect()
         else:
-            computed = inputs.with_columns(**needs.expressions)
-    added = {name: computed[name] for name in needs.expressions}
+            computed = inputs.with_columns(**expressions)
+    added = {name: computed[name] for name in expressions}
+    added.update((copy, inputs[name]) for copy, name in copies.items())
     return Table({**table.columns, **added}, table.rows), inputs.schema
 
 

@@ -17,6 +17,7 @@ from fextx import _core, _memory
 from fextx._errors import DataError, ResourceError
 from fextx._files import atomic
 from fextx._state import State, restore
+from fextx._text import plain
 
 FORMAT = "fextx-fit"
 VERSION = 1
@@ -75,7 +76,8 @@ def read(path: str | os.PathLike[str]) -> State:
         warnings = manifest.get("warnings", [])
         if not (isinstance(warnings, list) and all(isinstance(each, str) for each in warnings)):
             raise TypeError("its warnings are not a list of texts")
-        return restore(estimates, manifest["formula"], manifest["model"], types, shadowed, warnings)
+        shown = [plain(each) for each in warnings]
+        return restore(estimates, manifest["formula"], manifest["model"], types, shadowed, shown)
     except (KeyError, TypeError, ValueError, AttributeError, pl.exceptions.PolarsError) as error:
         raise DataError(f"{name} is damaged: {error}") from error
 
