@@ -26,8 +26,8 @@
 use crate::control::{Control, Monitor};
 use crate::data::Source;
 use crate::error::{Error, Result};
-use crate::index::{Envelope, Links, Pass, Survey, Task, decode, encode};
-use crate::normal::{Normal, Pattern, Projected};
+use crate::normal::{CrossProducts, NonZeros, Projected};
+use crate::rows::{CountLevels, Envelope, Links, Pass, Task, decode, encode};
 use crate::variance::{ClusterMeat, ClusterScores, Nesting, RowMeat, RowScores};
 
 /// Runs a task over one part of the rows, and returns its sums.
@@ -62,10 +62,10 @@ fn dispatch(mut task: &[u8], job: &Job<'_>) -> Result<Vec<u8>> {
         };
     }
     passes!(
-        Survey,
+        CountLevels,
         Links,
-        Normal,
-        Pattern,
+        CrossProducts,
+        NonZeros,
         Projected,
         Nesting,
         RowScores,
@@ -77,14 +77,14 @@ fn dispatch(mut task: &[u8], job: &Job<'_>) -> Result<Vec<u8>> {
 
 fn run<P: Pass>(mut task: &[u8], job: &Job<'_>) -> Result<Vec<u8>> {
     let (task, pass): (Task, P) = decode(&mut task)?;
-    let total: Envelope<P> = match job {
+    let total = match job {
         Job::Accumulate(rows, control) => task.accumulate(&pass, *rows, control)?,
         Job::Merge(parts) => {
             let mut total = task.accumulate(&pass, &Vec::new(), &Control::default())?;
             for mut part in parts.iter().copied() {
-                let (tally, sums): Envelope<P> = decode(&mut part)?;
-                total.0.merge(tally);
-                pass.merge(&mut total.1, sums, &task.schema)?;
+                let Envelope { row_counts, sums } = decode(&mut part)?;
+                total.row_counts.merge(row_counts);
+                pass.merge(&mut total.sums, sums, &task.schema)?;
             }
             total
         }

@@ -1,8 +1,8 @@
 //! Exact linear regression with very large fixed effects, with a standard error for every level.
 //!
-//! The levels are indexed, X'X is built from counts and sums without expanding the design, and the
-//! result is factored. Nothing is iterated away, so the rank, the leverages and the levels' own
-//! standard errors are exact.
+//! The levels are indexed, X'X is built from counts and sums without expanding the design, and that
+//! system is solved: by a factor, or by conjugate gradients where those are quicker. The effects stay
+//! in the model, so the rank, the leverages and the levels' own standard errors are exact.
 //!
 //! ```
 //! use fextx::{Frame, Model, Reference, Vcov};
@@ -33,16 +33,21 @@
 mod error;
 
 mod control;
-mod matrix;
 mod parallel;
+mod random;
+
+mod matrix;
 
 mod data;
 pub mod linalg;
 
 mod index;
-mod solve;
+
+mod model;
+mod rows;
 
 mod design;
+mod effects;
 
 mod normal;
 
@@ -53,17 +58,20 @@ mod variance;
 pub mod distributed;
 mod fit;
 
+mod saved;
+
 #[cfg(feature = "python")]
 mod python;
 
 pub use control::Monitor;
 pub use data::{Column, Data, Executor, Frame, Source};
-pub use design::{ClusterFactor, EffectCount, Model, Reference, Ssc, Term, Vcov};
+
 pub use error::{Error, Result};
 pub use fit::{
     Fit, Instrumented, Level, NormalEquations, Predictions, RowValue, SolverReport, Summary,
     SumsOfProducts, fit_all, sums_of_products,
 };
-pub use index::{Label, Sample};
-pub use solve::Solver;
+pub use index::Label;
+pub use model::{ClusterFactor, EffectCount, Model, Reference, Solver, Ssc, Term, Vcov};
+pub use rows::Sample;
 pub use variance::{Estimate, Inference, Note, Test};

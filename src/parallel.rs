@@ -141,6 +141,16 @@ pub(crate) fn reduce<T: Send>(
     Ok(left)
 }
 
+/// [`reduce`] for work that cannot fail.
+pub(crate) fn fold_tree<T: Send>(
+    range: Range<usize>,
+    lane: usize,
+    sum: &(dyn Fn(Range<usize>) -> T + Sync),
+    merge: &(dyn Fn(&mut T, T) + Sync),
+) -> T {
+    reduce(range, lane, &|range| Ok(sum(range)), merge).expect("no lane fails")
+}
+
 /// The rows in a lane that has a table of `cells` to itself: enough to repay clearing and merging
 /// the table, yet few enough that two threads have work.
 pub(crate) fn lane_for(rows: usize, cells: usize) -> usize {

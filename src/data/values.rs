@@ -55,14 +55,22 @@ impl Bits<'_> {
 }
 
 #[derive(Clone, Copy, Debug)]
-#[cfg_attr(not(feature = "python"), expect(dead_code, reason = "only Arrow packs bits"))]
+#[cfg_attr(
+    not(feature = "python"),
+    expect(dead_code, reason = "some layouts are Arrow's and NumPy's")
+)]
 pub(crate) enum Validity<'a> {
     Bits(Bits<'a>),
     Flags(&'a [bool]),
+    /// NumPy's booleans, where any byte but zero is true.
+    Bytes(&'a [u8]),
 }
 
 #[derive(Clone, Debug)]
-#[cfg_attr(not(feature = "python"), expect(dead_code, reason = "some layouts are Arrow's"))]
+#[cfg_attr(
+    not(feature = "python"),
+    expect(dead_code, reason = "some layouts are Arrow's and NumPy's")
+)]
 pub(crate) enum Values<'a> {
     F64(&'a [f64]),
     F32(&'a [f32]),
@@ -75,6 +83,8 @@ pub(crate) enum Values<'a> {
     U16(&'a [u16]),
     U8(&'a [u8]),
     Bool(&'a [bool]),
+    /// NumPy's booleans, where any byte but zero is true.
+    Bytes(&'a [u8]),
     Bits(Bits<'a>),
     Str(&'a [&'a str]),
     String(&'a [String]),
@@ -134,7 +144,7 @@ impl<'a> Chunk<'a> {
         match self.values {
             Values::F64(_) | Values::F32(_) => Some(Kind::Float),
             Values::U64(_) => Some(Kind::Unsigned),
-            Values::Bool(_) | Values::Bits(_) => Some(Kind::Bool),
+            Values::Bool(_) | Values::Bytes(_) | Values::Bits(_) => Some(Kind::Bool),
             ref values => integers!(values, _slice => Some(Kind::Signed), _ => None),
         }
     }
@@ -145,6 +155,7 @@ impl<'a> Chunk<'a> {
             None => true,
             Some(Validity::Bits(bits)) => bits.get(i),
             Some(Validity::Flags(flags)) => flags[i],
+            Some(Validity::Bytes(bytes)) => bytes[i] != 0,
         }
     }
 
@@ -156,6 +167,7 @@ impl<'a> Chunk<'a> {
             Values::F64(v) => fill(out, at.map(|i| v[i])),
             Values::F32(v) => fill(out, at.map(|i| f64::from(v[i]))),
             Values::U64(v) => fill(out, at.map(|i| v[i] as f64)),
+            Values::Bytes(v) => fill(out, at.map(|i| f64::from(v[i] != 0))),
             Values::Bits(v) => fill(out, at.map(|i| f64::from(v.get(i)))),
             _ => out.fill(f64::NAN),
         });
@@ -178,6 +190,7 @@ impl<'a> Chunk<'a> {
         integers!(&self.values, v => fill(keys, v[at].iter().map(|&x| Kind::signed_key(x as i64))),
         other => match other {
             Values::U64(v) => keys.copy_from_slice(&v[at]),
+            Values::Bytes(v) => fill(keys, v[at].iter().map(|&x| Kind::signed_key((x != 0).into()))),
             Values::Bits(v) => fill(keys, at.map(|i| Kind::signed_key(v.get(i).into()))),
             Values::F64(v) => floats(&mut v[at].iter().copied(), keys),
             Values::F32(v) => floats(&mut v[at].iter().map(|&x| x.into()), keys),

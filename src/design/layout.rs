@@ -1,4 +1,4 @@
-//! The coordinates of a row.
+//! How a pass reads a row: its coordinates, and its weight.
 //!
 //! A row has one non-zero coordinate in each keyed block, at its level, and then a few dense
 //! values. The effects' blocks come first, the largest leading; categorical regressors follow.
@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::working::Working;
 use crate::index::{Factor, Schema};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -31,7 +32,7 @@ pub(crate) struct Product {
     pub(crate) shift: f64,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Layout {
     pub(crate) keyed: Vec<Keyed>,
     /// How many of the keyed blocks are effects.
@@ -39,6 +40,7 @@ pub(crate) struct Layout {
     /// The first is the constant.
     pub(crate) dense: Vec<Product>,
     pub(crate) dense_offset: usize,
+    pub(crate) working: Working,
 }
 
 impl Layout {
@@ -56,9 +58,10 @@ impl Layout {
         self.dense_offset + self.dense.len()
     }
 
-    /// Without the blocks that `schema` does not read. The others keep their coordinates.
+    /// For predicting: without weights, or the blocks that `schema` does not read.
+    /// The others keep their coordinates.
     pub(crate) fn only(&self, schema: &Schema) -> Self {
-        let mut layout = self.clone();
+        let mut layout = Self { working: Working::default(), ..self.clone() };
         layout.keyed.retain(|block| schema.factors[block.factor] != Factor::Unused);
         layout
     }

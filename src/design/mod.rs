@@ -1,16 +1,12 @@
-//! From a model's terms to the coordinates of its rows, without ever expanding them.
+//! From a model's terms to the coordinates and weights of its rows, without ever expanding them.
 
-mod block;
 mod layout;
-mod model;
+mod row_block;
 mod strip;
-mod term;
 mod variables;
-mod vcov;
+mod working;
 
-pub(crate) use block::{Block, padded};
-pub(crate) use layout::{Keyed, Layout};
-pub use model::Model;
-pub use term::{Reference, Term};
+pub(crate) use layout::{Keyed, Layout, Product};
+pub(crate) use row_block::{RowBlock, padded};
 pub(crate) use variables::{Design, Roles, Variable};
-pub use vcov::{ClusterFactor, EffectCount, Ssc, Vcov};
+pub(crate) use working::Working;

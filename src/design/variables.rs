@@ -8,10 +8,11 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::layout::{Keyed, Layout, Product};
-use super::model::{Model, Weights};
-use super::term::{Coding, Part, Reference, Term};
+use super::working::Working;
 use crate::error::Result;
-use crate::index::{Census, Schema, intern};
+use crate::index::{Schema, intern};
+use crate::model::{Coding, Model, Part, Reference, Term, Weights};
+use crate::rows::Census;
 
 /// An outcome, a regressor or an instrument.
 #[derive(Clone, Debug)]
@@ -30,6 +31,7 @@ pub(crate) struct Roles {
     pub(crate) instruments: Vec<usize>,
 }
 
+#[derive(Clone)]
 pub(crate) struct Design {
     pub(crate) layout: Layout,
     pub(crate) variables: Vec<Variable>,
@@ -120,7 +122,7 @@ impl Design {
             models,
             schema: schema.clone(),
             census,
-            layout: Layout { keyed: Vec::new(), effects: 0, dense: Vec::new(), dense_offset: 0 },
+            layout: Layout::default(),
             terms: Vec::new(),
             variables: Vec::new(),
         };
@@ -159,6 +161,11 @@ impl Design {
         let listed = listed.iter().filter_map(|f| sorted.iter().position(|s| s == f)).collect();
         let Builder { layout, variables, .. } = builder;
         Ok(Self { layout, variables, intercept, references, listed, roles })
+    }
+
+    /// The same design under these weights.
+    pub(crate) fn weighted(&self, working: Working) -> Self {
+        Self { layout: Layout { working, ..self.layout.clone() }, ..self.clone() }
     }
 
     /// Whether a constant is in the model, by itself or through an effect.

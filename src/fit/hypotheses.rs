@@ -3,13 +3,15 @@
 use std::collections::BTreeMap;
 
 use super::result::{Fit, Live};
-use crate::design::{Design, Model, Vcov};
+use crate::control::Control;
+use crate::design::Design;
 use crate::error::{Error, Result};
 use crate::index::Label;
 use crate::linalg::product;
 use crate::matrix::{Matrix, axpy, dot};
-use crate::normal::Normal;
-use crate::regress::{Regression, System, Triangle};
+use crate::model::{Model, VcovKind};
+
+use crate::regress::{Regression, Start, System, Triangle};
 use crate::variance::{Combinations, Covariance, Estimate, Test, wald};
 
 /// A restriction repeats the others when less than this share of its weights is left.
@@ -104,7 +106,7 @@ impl Fit<'_> {
     /// The covariance of the combinations, and the degrees of freedom of a test of them.
     fn covariance_of(&self, all: &[Combination]) -> Result<(Matrix, f64)> {
         let inference = &self.summary().inference;
-        if inference.name == Vcov::None.name() {
+        if self.estimates.vcov == VcovKind::None {
             return Err(Error::Model(
                 "this fit has no standard errors; use with_vcov to choose some".into(),
             ));
@@ -115,8 +117,7 @@ impl Fit<'_> {
             .filter(|&j| all.iter().any(|one| one.coefficients[j] != 0.0))
             .collect();
         let with_levels = all.iter().any(|one| !one.levels.is_empty());
-        let own_df =
-            all.len() == 1 && used.len() > 1 && inference.name == Vcov::Crv2(Vec::new()).name();
+        let own_df = all.len() == 1 && used.len() > 1 && self.estimates.vcov == VcovKind::Crv2;
         if with_levels || own_df {
             let Covariance { matrix, dfs, .. } =
                 from_rows(self.live("this test")?, all, &weights, with_levels)?;
@@ -191,7 +192,7 @@ impl Fit<'_> {
 
     fn test(&self, all: &[Combination], gaps: &[f64]) -> Result<Test> {
         let (covariance, df) = self.covariance_of(all)?;
-        wald(gaps, covariance, df, &crate::control::Control::default())?.ok_or_else(|| {
+        wald(gaps, covariance, df, &Control::default())?.ok_or_else(|| {
             Error::NotIdentified(format!(
                 "the {} covariance of these {} restrictions is singular, as when they outnumber the \
                  clusters or are nested in them; test fewer, or use other errors",
@@ -211,7 +212,7 @@ impl Fit<'_> {
                 "{effect:?} adds no parameter to the model, so there is nothing to test"
             ))
         };
-        if live.plan.vcov == Vcov::Iid && live.regression.stages.is_none() {
+        if self.estimates.vcov == VcovKind::Iid && live.regression().stages.is_none() {
             let (summary, (rank, rss)) = (self.summary(), without(live, effect)?);
             let restrictions = Some(summary.rank.saturating_sub(rank))
                 .filter(|&count| count > 0)
@@ -254,7 +255,7 @@ fn from_rows(
     weights: &Matrix,
     with_levels: bool,
 ) -> Result<Covariance> {
-    let (system, regression) = (&live.group.system, &live.regression);
+    let (system, regression) = (live.system(), live.regression());
     let mut slopes =
         product(weights.view(), regression.whitened_coefficients(system).view().transpose());
     let mut levels = with_levels.then(|| Matrix::zeros(system.theta.rows, all.len()));
@@ -276,16 +277,17 @@ fn from_rows(
 
 /// The rank and the residual sum of squares of the model without one effect, on the same rows.
 fn without(live: &Live<'_>, effect: &str) -> Result<(usize, f64)> {
-    let Live { group, rows, control, .. } = live;
-    let mut models = group.models.clone();
+    let Live { problem, rows, control, .. } = live;
+    let mut models = problem.models.clone();
     for model in &mut models {
         model.effects.retain(|columns| columns.join("^") != effect);
         model.intercept = true;
     }
     let design =
-        Design::new(&models.iter().collect::<Vec<&Model>>(), rows.schema(), &group.census)?;
-    let gram = rows.run(&Normal(design.layout.clone()), control)?;
-    let system = System::new(design, gram, models[0].solver, rows, control)?;
+        Design::new(&models.iter().collect::<Vec<&Model>>(), rows.schema(), &problem.census)?;
+    let design = design.weighted(live.system().design.layout.working.clone());
+    let gram = System::cross_products(&design, rows, control)?;
+    let system = System::new(design, gram, Start::Afresh(models[0].solver), rows, control)?;
     let regression = Regression::new(&system, &system.design.roles[live.member], control)?;
-    Ok((system.effects.rank() + regression.kept.len(), regression.rss))
+    Ok((system.effects.analysis().rank() + regression.kept.len(), regression.rss))
 }

@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::estimates::Parameters;
+use super::parameters::Parameters;
 use super::result::{Fit, cached};
-use crate::design::Vcov;
 use crate::error::{Error, Result};
 use crate::index::Label;
-use crate::variance::{Estimate, LevelErrors, Note, Spread};
+use crate::model::VcovKind;
+use crate::variance::{Estimate, LevelErrors, LevelVariances, Note};
 
 /// One level of an effect.
 #[derive(Clone, Copy)]
@@ -89,7 +89,7 @@ impl Fit<'_> {
             let live = self
                 .live("the levels' standard errors, which were not computed before it was saved")?;
             live.control.announce("computing the levels' standard errors");
-            Spread::new(live.sandwich())?
+            LevelVariances::new(live.sandwich())?
                 .level_errors(self.estimates.parameters.counts.iter().copied())
         })
     }
@@ -160,7 +160,7 @@ impl Fit<'_> {
             return Ok(slopes.collect());
         }
         let errors = match &self.live {
-            Some(live) if live.plan.vcov != Vcov::None => Some(self.level_errors()?),
+            Some(_) if self.estimates.vcov != VcovKind::None => Some(self.level_errors()?),
             _ => self.level_errors().ok(),
         };
         let std_error = errors.as_ref().map_or(f64::NAN, |errors| errors.intercept);

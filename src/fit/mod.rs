@@ -1,17 +1,20 @@
 //! The steps of a fit, its result, and the questions that the result answers.
 
-mod estimates;
 mod hypotheses;
+mod least_squares;
 mod levels;
 mod normal_equations;
+mod parameters;
 mod predict;
+mod problem;
 mod result;
-mod steps;
 mod summary;
 
+pub use least_squares::fit_all;
 pub use levels::Level;
 pub use normal_equations::NormalEquations;
+pub(crate) use parameters::Parameters;
 pub use predict::{Predictions, RowValue};
+pub(crate) use result::Estimates;
 pub use result::{Fit, SumsOfProducts, sums_of_products};
-pub use steps::fit_all;
 pub use summary::{Instrumented, SolverReport, Summary};

@@ -3,7 +3,7 @@
 use super::result::Fit;
 use crate::design::Layout;
 use crate::error::Result;
-use crate::normal::{Gram, Normal, Pattern};
+use crate::normal::{CrossProducts, Gram, NonZeros};
 
 /// The normal equations, with a column for each of the fit's [`parameters`](Fit::parameters).
 #[derive(Clone, Debug, PartialEq)]
@@ -26,7 +26,7 @@ impl Fit<'_> {
     pub fn normal_equations(&self) -> Result<NormalEquations> {
         let (live, parameters) = (self.live("the normal equations")?, &self.estimates.parameters);
         live.control.announce("building the normal equations");
-        let design = &live.group.system.design;
+        let design = &live.system().design;
         let mut layout = design.layout.clone();
         layout.dense.iter_mut().for_each(|product| product.shift = 0.0);
 
@@ -38,7 +38,7 @@ impl Fit<'_> {
         if layout.effects > 0 {
             column("Intercept".to_owned(), &[layout.dense_offset]);
         }
-        for variable in live.regression.kept.iter().map(|&j| &design.variables[j]) {
+        for variable in live.regression().kept.iter().map(|&j| &design.variables[j]) {
             column(variable.name.clone(), &variable.coordinates);
         }
         for (name, level) in
@@ -48,12 +48,11 @@ impl Fit<'_> {
         }
 
         let gather = |gram: &Gram| {
-            let bytes =
-                48 * gram.tables.iter().map(|table| table.indices.len() as u64).sum::<u64>();
+            let bytes = 48 * gram.table_entries() as u64;
             live.control.reserve(bytes, "listing the normal equations", "fit fewer levels")?;
             Ok(entries(gram, &layout, &members))
         };
-        let counts = gather(&live.rows.run(&Pattern(layout.clone()), &live.control)?)?;
+        let counts = gather(&live.rows.run(&NonZeros(layout.clone()), &live.control)?)?;
         let (n, p) = (self.summary().nobs as f64, names.len() as f64);
         let matrix_density =
             counts.iter().filter(|e| e.0 == e.1).map(|e| e.2).sum::<f64>() / (n * p);
@@ -61,9 +60,9 @@ impl Fit<'_> {
         let operation_density =
             counts.into_iter().map(|e| 2.0 * e.2 - 1.0).sum::<f64>() / ((2.0 * n - 1.0) * p * p);
 
-        let gram = live.rows.run(&Normal(layout.clone()), &live.control)?;
+        let gram = live.rows.run(&CrossProducts(layout.clone()), &live.control)?;
         let (outcome, mut xty) =
-            (design.variables[live.regression.outcome].coordinates[0], vec![0.0; names.len()]);
+            (design.variables[live.regression().outcome].coordinates[0], vec![0.0; names.len()]);
         gram.for_each(&layout, |i, j, value| {
             members[i]
                 .iter()

@@ -1,14 +1,14 @@
 //! One value for each row: predictions with their intervals, residuals and leverages.
 
-use super::estimates::Parameters;
+use super::parameters::Parameters;
 use super::result::{Fit, Live, cached};
 use crate::control::Control;
 use crate::data::Frame;
-use crate::design::{Block, Layout};
+use crate::design::{Layout, RowBlock};
 use crate::error::{Error, Result};
-use crate::index::Table;
 use crate::matrix::Matrix;
-use crate::variance::{Leverage, Spread, check_alpha, critical_value};
+use crate::rows::Table;
+use crate::variance::{LevelVariances, Leverage, check_alpha, critical_value};
 
 /// What the fit has for each of its own rows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,7 +44,7 @@ fn products(
 ) -> Result<Vec<f64>> {
     table.collect(
         control,
-        || Block::new(layout, table),
+        || RowBlock::new(layout, table),
         |block, rows, out| {
             block.load(rows);
             block.dot(coefficients, out);
@@ -87,7 +87,7 @@ impl Fit<'_> {
     pub fn predict(&self, frame: &Frame<'_>) -> Result<Vec<f64>> {
         let (parameters, control) = (&self.estimates.parameters, &self.control());
         let table = parameters.table(frame, control)?;
-        Ok(table.spread(parameters.predict(&table, control)?))
+        Ok(table.to_frame_rows(parameters.predict(&table, control)?))
     }
 
     /// Predictions with intervals that miss with probability `alpha`, for `frame` or else for the
@@ -97,17 +97,17 @@ impl Fit<'_> {
         let (live, parameters) =
             (self.live("intervals of predictions")?, &self.estimates.parameters);
         live.control.announce("computing the predictions' standard errors");
-        let (spread, mut all) = (Spread::new(live.sandwich())?, Predictions::default());
+        let (variances, mut all) = (LevelVariances::new(live.sandwich())?, Predictions::default());
         let mut extend = |table: &Table<'_>| {
             let estimates = parameters.predict(table, &live.control)?;
-            let mut errors = spread.prediction_errors(table, frame.is_none())?;
+            let mut errors = variances.prediction_errors(table, frame.is_none())?;
             errors
                 .iter_mut()
                 .zip(&estimates)
                 .filter(|row| row.1.is_nan())
                 .for_each(|row| *row.0 = f64::NAN);
-            all.estimate.extend(table.spread(estimates));
-            all.std_error.extend(table.spread(errors));
+            all.estimate.extend(table.to_frame_rows(estimates));
+            all.std_error.extend(table.to_frame_rows(errors));
             Ok(())
         };
         match frame {
@@ -117,7 +117,7 @@ impl Fit<'_> {
         let summary = self.summary();
         let (t, noise) = (
             critical_value(alpha, summary.inference.df),
-            summary.sigma2 * summary.nobs as f64 / live.group.system.total_weight,
+            summary.sigma2 * summary.nobs as f64 / live.system().total_weight,
         );
         all.confidence_margin = all.std_error.iter().map(|error| t * error).collect();
         all.prediction_margin =
@@ -149,7 +149,7 @@ impl Fit<'_> {
     }
 
     fn values_in(&self, live: &Live<'_>, what: RowValue, table: &Table<'_>) -> Result<Vec<f64>> {
-        let (system, control) = (&live.group.system, &live.control);
+        let (system, control) = (live.system(), &live.control);
         let layout = &system.design.layout;
         let values = match what {
             RowValue::Fitted => {
@@ -158,18 +158,18 @@ impl Fit<'_> {
             RowValue::Residual => products(
                 table,
                 layout,
-                &system.lift_vector(&live.regression.residual(system)),
+                &system.lift_vector(&live.regression().residual(system)),
                 control,
             )?,
-            RowValue::Leverage if live.regression.stages.is_some() => {
+            RowValue::Leverage if live.regression().stages.is_some() => {
                 return Err(Error::Model("two-stage least squares has no leverages".into()));
             }
             RowValue::Leverage => {
                 let leverage =
-                    cached(&live.leverage, || Leverage::new(system, &live.regression, control))?;
+                    cached(&live.leverage, || Leverage::new(system, live.regression(), control))?;
                 table.collect(
                     control,
-                    || (Block::new(layout, table), Matrix::default()),
+                    || (RowBlock::new(layout, table), Matrix::default()),
                     |(block, scratch), rows, out| {
                         block.load(rows);
                         leverage.fill(block, scratch, out);
@@ -177,6 +177,6 @@ impl Fit<'_> {
                 )?
             }
         };
-        Ok(table.spread(values))
+        Ok(table.to_frame_rows(values))
     }
 }

@@ -3,47 +3,81 @@
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Instant;
 
-use super::estimates::{Estimates, Parameters};
+use super::parameters::Parameters;
+use super::problem::{Problem, Solved};
 use super::summary::Summary;
 use crate::control::{Control, Monitor};
-use crate::design::Model;
 use crate::error::{Error, Result};
-use crate::index::{Census, Rows, Sample};
+use crate::matrix::Matrix;
+use crate::model::VcovKind;
 use crate::regress::{Regression, System};
-use crate::variance::{Covariance, Estimate, Leverage, Plan, Sandwich};
+use crate::rows::Rows;
+use crate::variance::{Covariance, Estimate, Estimator, LevelErrors, Leverage, Sandwich};
 
 /// A fitted model. Cloning it is cheap.
 #[derive(Clone)]
 pub struct Fit<'a> {
-    pub(super) estimates: Arc<Estimates>,
+    pub(crate) estimates: Arc<Estimates>,
     pub(super) live: Option<Live<'a>>,
 }
 
-/// What models that were fitted together share.
-pub(super) struct Group {
-    pub(super) models: Vec<Model>,
-    pub(super) census: Census,
-    pub(super) sample: Sample,
-    pub(super) system: System,
+/// The part of a fit that has no rows in it, and that is saved.
+pub(crate) struct Estimates {
+    pub(crate) summary: Summary,
+    pub(crate) vcov: VcovKind,
+    pub(crate) coefficients: Vec<Estimate>,
+    pub(crate) covariance: Matrix,
+    pub(crate) parameters: Arc<Parameters>,
+    /// Computed when first asked for.
+    pub(crate) level_errors: Mutex<Option<Arc<LevelErrors>>>,
 }
 
 /// The rows and the factor, which a saved fit does not have.
 #[derive(Clone)]
 pub(super) struct Live<'a> {
-    pub(super) group: Arc<Group>,
-    /// The model's place in the group.
+    /// Shared by the models that were fitted together.
+    pub(super) problem: Arc<Problem<'a>>,
+    solved: Arc<Solved>,
+    /// The model's place among them.
     pub(super) member: usize,
-    pub(super) regression: Arc<Regression>,
+    /// The problem's rows, with any further columns that the estimator reads.
     pub(super) rows: Arc<Rows<'a>>,
-    pub(super) plan: Arc<Plan>,
+    pub(super) estimator: Arc<Estimator>,
     pub(super) control: Control,
     pub(super) leverage: Arc<Mutex<Option<Arc<Leverage>>>>,
 }
 
-impl Live<'_> {
+impl<'a> Live<'a> {
+    pub(super) fn of_each_model(
+        problem: Problem<'a>,
+        solved: Solved,
+        estimator: Estimator,
+        control: &Control,
+    ) -> Vec<Self> {
+        let first = Self {
+            rows: problem.rows.clone(),
+            problem: Arc::new(problem),
+            solved: Arc::new(solved),
+            member: 0,
+            estimator: Arc::new(estimator),
+            control: control.clone(),
+            leverage: Arc::default(),
+        };
+        let of = |member| Self { member, leverage: Arc::default(), ..first.clone() };
+        (0..first.problem.models.len()).map(of).collect()
+    }
+
+    pub(super) fn system(&self) -> &System {
+        &self.solved.system
+    }
+
+    pub(super) fn regression(&self) -> &Regression {
+        &self.solved.regressions[self.member]
+    }
+
     pub(super) fn sandwich(&self) -> Sandwich<'_> {
-        let Self { group, regression, rows, plan, control, .. } = self;
-        Sandwich { system: &group.system, regression, rows, plan, control }
+        let Self { rows, estimator, control, .. } = self;
+        Sandwich { system: self.system(), regression: self.regression(), rows, estimator, control }
     }
 }
 
@@ -67,7 +101,7 @@ impl<'a> Fit<'a> {
         timings: Vec<(String, f64)>,
     ) -> Result<Self> {
         let (start, sandwich) = (Instant::now(), live.sandwich());
-        let values = live.regression.coefficients(sandwich.system);
+        let values = live.regression().coefficients(sandwich.system);
         let mut summary = Summary::new(&live, &values, &mut covariance, timings)?;
         let estimate = |(j, &value): (usize, &f64)| {
             let df = covariance.dfs.as_ref().map_or(summary.inference.df, |dfs| dfs[j]);
@@ -77,8 +111,14 @@ impl<'a> Fit<'a> {
         if let Some(last) = summary.timings.last_mut() {
             last.1 += start.elapsed().as_secs_f64();
         }
-        let (covariance, level_errors) = (covariance.matrix, Mutex::default());
-        let estimates = Estimates { summary, coefficients, covariance, parameters, level_errors };
+        let estimates = Estimates {
+            summary,
+            vcov: live.estimator.kind,
+            coefficients,
+            covariance: covariance.matrix,
+            parameters,
+            level_errors: Mutex::default(),
+        };
         Ok(Self { estimates: Arc::new(estimates), live: Some(live) })
     }
 
@@ -137,7 +177,11 @@ impl<'a> Fit<'a> {
 
     /// The fit without its rows, as if it had been saved and loaded.
     pub fn detach(&self) -> Fit<'static> {
-        Fit { estimates: self.estimates.clone(), live: None }
+        Fit::without_rows(self.estimates.clone())
+    }
+
+    pub(crate) fn without_rows(estimates: Arc<Estimates>) -> Fit<'static> {
+        Fit { estimates, live: None }
     }
 }
 
@@ -163,13 +207,15 @@ pub struct SumsOfProducts {
 /// `None` unless one call of [`fit_all`](crate::fit_all) fitted them to one design and one sample.
 pub fn sums_of_products(fits: &[Fit<'_>]) -> Option<SumsOfProducts> {
     let lives: Vec<&Live<'_>> = fits.iter().map(|fit| fit.live.as_ref()).collect::<Option<_>>()?;
-    let (first, system) = (lives.first()?, &lives.first()?.group.system);
+    let (first, system) = (lives.first()?, lives.first()?.system());
     if !lives.iter().all(|live| {
-        Arc::ptr_eq(&live.group, &first.group) && live.regression.kept == first.regression.kept
+        Arc::ptr_eq(&live.solved, &first.solved)
+            && live.regression().kept == first.regression().kept
     }) {
         return None;
     }
-    let pairs = || lives.iter().flat_map(|a| lives.iter().map(|b| (&a.regression, &b.regression)));
+    let pairs =
+        || lives.iter().flat_map(|a| lives.iter().map(|b| (a.regression(), b.regression())));
     Some(SumsOfProducts {
         error: pairs().map(|(a, b)| a.residual_products(b, system)).collect(),
         total: pairs().map(|(a, b)| system.total_products(a.outcome, b.outcome)).collect(),

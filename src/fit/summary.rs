@@ -5,10 +5,10 @@ use serde::{Deserialize, Serialize};
 use super::result::Live;
 use crate::design::Roles;
 use crate::error::Result;
-use crate::index::Sample;
 use crate::matrix::Matrix;
+use crate::model::Solver;
 use crate::regress::{Regression, Triangle};
-use crate::solve::Solver;
+use crate::rows::Sample;
 use crate::variance::{Covariance, Inference, Sandwich, Test, wald};
 
 /// Everything about a fit but its parameters.
@@ -99,9 +99,9 @@ impl Summary {
         timings: Vec<(String, f64)>,
     ) -> Result<Self> {
         let sandwich = live.sandwich();
-        let Sandwich { system, regression, rows, plan, control } = sandwich;
+        let Sandwich { system, regression, rows, estimator, control } = sandwich;
         let (design, effects) = (&system.design, system.design.layout.effects());
-        let clipped = plan.groupings.len() > 1 && covariance.clip()?;
+        let clipped = estimator.method.is_multi_way() && covariance.clip()?;
         let inference =
             Inference { unit_leverage: covariance.unit_leverage, clipped, ..sandwich.inference() };
         let slopes: Vec<usize> = (usize::from(design.intercept)..values.len()).collect();
@@ -112,7 +112,7 @@ impl Summary {
             control,
         )?;
 
-        let (nobs, df_resid, rss) = (plan.observations, sandwich.df_resid(), regression.rss);
+        let (nobs, df_resid, rss) = (estimator.observations, sandwich.df_resid(), regression.rss);
         let sigma2 = if df_resid > 0 { rss / df_resid as f64 } else { f64::NAN };
         let explained =
             |total: f64, left: f64| if total > 0.0 { 1.0 - left / total } else { f64::NAN };
@@ -133,12 +133,13 @@ impl Summary {
                 .collect(),
             components: system
                 .effects
+                .analysis()
                 .components()
                 .iter()
                 .max()
                 .map_or(1, |&last| last as usize + 1),
             nobs,
-            rank: system.effects.rank() + regression.kept.len(),
+            rank: system.effects.analysis().rank() + regression.kept.len(),
             df_resid,
             rss,
             sigma2,
@@ -147,14 +148,14 @@ impl Summary {
             r2_within: (!effects.is_empty()).then(|| explained(within, rss)),
             f_test,
             iv: Instrumented::new(sandwich)?,
-            sample: live.group.sample.clone(),
+            sample: live.problem.sample.clone(),
             inference,
             solver: SolverReport {
                 name: report.solver,
                 residual: report.residual,
                 iterations: report.iterations,
                 eliminated: effects.first().map(|effect| rows.schema().name(effect.factor)),
-                reduced_order: report.reduced_order,
+                reduced_order: report.schur_order,
             },
             timings,
             warnings: Vec::new(),
@@ -235,7 +236,7 @@ fn block(matrix: &Matrix, chosen: &[usize]) -> Matrix {
 
 impl Instrumented {
     fn new(sandwich: Sandwich<'_>) -> Result<Option<Self>> {
-        let Sandwich { system, regression, plan, control, .. } = sandwich;
+        let Sandwich { system, regression, estimator, control, .. } = sandwich;
         let Some(first) = &regression.stages else { return Ok(None) };
         let Roles { exogenous, endogenous, instruments, outcome } = &first.roles;
         let all = [&exogenous[..], instruments].concat();
@@ -249,7 +250,7 @@ impl Instrumented {
             )?;
             let sandwich = Sandwich { regression: &stage, ..sandwich };
             let mut covariance = sandwich.coefficients()?;
-            if plan.groupings.len() > 1 {
+            if estimator.method.is_multi_way() {
                 covariance.clip()?;
             }
             let excluded: Vec<usize> = (exogenous.len()..all.len()).collect();
@@ -268,7 +269,10 @@ impl Instrumented {
 
         let surplus = instruments.len() - endogenous.len();
         let sargan = (surplus > 0).then(|| {
-            Test::chi_squared(plan.observations as f64 * first.explained / regression.rss, surplus)
+            Test::chi_squared(
+                estimator.observations as f64 * first.explained / regression.rss,
+                surplus,
+            )
         });
 
         // The first stages' residuals join the regressors: they are what lies outside the instruments.
@@ -281,7 +285,7 @@ impl Instrumented {
         let (k, q) = (regression.kept.len(), endogenous.len());
         let columns = Matrix::from_fn(k + q + 1, system.r.rows, |j, i| {
             let control_function = (k..k + q).contains(&j);
-            let (inside, outside) = rotated.passenger(if j < k { j } else { j - q });
+            let (inside, outside) = rotated.right_side(if j < k { j } else { j - q });
             if i >= inside.len() {
                 outside[i - inside.len()]
             } else if control_function {
@@ -294,7 +298,7 @@ impl Instrumented {
             regression.kept.iter().chain(endogenous).map(|&j| system.floors[j]).collect();
         let augmented = Triangle::new(columns, &floors);
         let (added, left) = (augmented.kept.len().saturating_sub(k), augmented.residual_squares(0));
-        let gained: f64 = augmented.passenger(0).0.iter().skip(k).map(|value| value * value).sum();
+        let gained: f64 = augmented.right_side(0).0.iter().skip(k).map(|value| value * value).sum();
         let df = sandwich.df_resid() as f64 - added as f64;
         let wu_hausman = (added > 0 && df > 0.0)
             .then(|| Test::f(gained / added as f64 / (left / df), added, df));

@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::matrix::zeroed;
 use crate::parallel::{GRAIN, blocks, each, reduce, split, try_each, vectorised};
 
-pub(super) fn index_column(
+pub(crate) fn index_column(
     name: &str,
     column: &Column<'_>,
     control: &Control,
@@ -63,7 +63,7 @@ pub(super) fn index_column(
 }
 
 /// The combinations of two factors, none of whose codes is missing.
-pub(super) fn index_pair(
+pub(crate) fn index_pair(
     [left, right]: [&Codes; 2],
     levels: [usize; 2],
     control: &Control,

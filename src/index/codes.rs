@@ -4,7 +4,7 @@ use std::ops::{AddAssign, Range};
 
 use crate::matrix::zeroed;
 use crate::parallel::{
-    BLOCK, GRAIN, add_long, blocks, each, lane_for, map, prefetch_beyond, prefetch_item, reduce,
+    BLOCK, GRAIN, add_long, blocks, each, fold_tree, lane_for, map, prefetch_beyond, prefetch_item,
     split, try_each, vectorised,
 };
 
@@ -192,10 +192,9 @@ impl Codes {
                 Some(weights) => rows.for_each(|i| counts[self.get(i)] += weights[i] as u64),
                 None => self.count_into(rows, 0, &mut counts),
             }
-            Ok(counts)
+            counts
         };
-        reduce(0..self.len(), lane_for(self.len(), levels), &count, &|a, b| add_long(a, &b))
-            .unwrap_or_default()
+        fold_tree(0..self.len(), lane_for(self.len(), levels), &count, &|a, b| add_long(a, &b))
     }
 }
 
@@ -216,12 +215,12 @@ pub(super) fn ranks(dropped: &[bool]) -> Vec<u32> {
 }
 
 /// The values that are not dropped.
-pub(super) fn survivors<T: Copy + Default + Send + Sync>(dropped: &[bool], values: &[T]) -> Vec<T> {
+pub(crate) fn survivors<T: Copy + Default + Send + Sync>(dropped: &[bool], values: &[T]) -> Vec<T> {
     surviving(dropped, |rows, out| out.copy_from_slice(&values[rows]))
 }
 
 /// The values of the rows that are not dropped. `fill` writes those of a run of rows.
-pub(super) fn surviving<T: Copy + Default + Send>(
+pub(crate) fn surviving<T: Copy + Default + Send>(
     dropped: &[bool],
     fill: impl Fn(Range<usize>, &mut [T]) + Sync,
 ) -> Vec<T> {

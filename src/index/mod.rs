@@ -1,4 +1,4 @@
-//! Labels to dense codes, the rows that enter the fit, and passes over them.
+//! Labels to dense codes, and nothing else.
 
 mod build;
 mod codebook;
@@ -6,19 +6,13 @@ mod codes;
 mod hash;
 mod keys;
 mod levels;
-mod rows;
-mod sample;
-mod scan;
+mod ranges;
 mod schema;
-mod shares;
 mod short;
-mod table;
 
-pub(crate) use codebook::Codebook;
-pub(crate) use codes::{Code, Codes, Selection, with_codes};
+pub(crate) use build::{index_column, index_pair};
+pub(crate) use codebook::{Codebook, Declared};
+pub(crate) use codes::{Code, Codes, MISSING, Selection, surviving, survivors, with_codes};
 pub use levels::Label;
-pub(crate) use rows::{Envelope, Pass, Rows, Task, decode, encode};
-pub use sample::Sample;
-pub(crate) use sample::{Census, Links, Survey};
+pub(crate) use levels::Levels;
 pub(crate) use schema::{Factor, Schema, intern};
-pub(crate) use table::Table;

@@ -55,6 +55,11 @@ impl Schema {
         }
     }
 
+    /// The factor of the last of a factor's columns.
+    pub(crate) fn last_part(&self, factor: usize) -> usize {
+        if let Factor::Pair(_, last) = self.factors[factor] { last } else { factor }
+    }
+
     pub(crate) fn name(&self, factor: usize) -> String {
         self.parts(factor).iter().map(|part| part.0).collect::<Vec<_>>().join("^")
     }

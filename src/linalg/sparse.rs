@@ -10,7 +10,7 @@ use faer::{MatMut, MatRef};
 use super::tiles::Part;
 use crate::control::Control;
 use crate::error::Result;
-use crate::matrix::Weights;
+use crate::matrix::Entries;
 use crate::matrix::panel::Row;
 use crate::parallel::{blocks, map, prefetch_item, try_each, vectorised};
 
@@ -28,7 +28,7 @@ const BY_ROWS: &str = "the dense matrices are stored by rows";
 
 /// The columns and values of each row. Column `first` meets the first row of the dense matrix.
 pub(crate) struct SparseRows<'a> {
-    pub(crate) rows: Vec<(&'a [u32], Weights<'a>)>,
+    pub(crate) rows: Vec<(&'a [u32], Entries<'a>)>,
     pub(crate) first: usize,
 }
 
@@ -48,7 +48,7 @@ pub(crate) struct Packed(Vec<Vec<Patch>>);
 impl SparseRows<'_> {
     /// For a dense matrix of `depth` rows.
     pub(crate) fn pack(&self, depth: usize) -> Packed {
-        let tile = |rows: &[(&[u32], Weights<'_>)]| {
+        let tile = |rows: &[(&[u32], Entries<'_>)]| {
             let mut rest = rows.to_vec();
             let starts = (self.first..self.first + depth).step_by(SLICE);
             starts.map(|first| Patch::split_off(&mut rest, first)).collect()
@@ -59,7 +59,7 @@ impl SparseRows<'_> {
 
 impl Patch {
     /// Takes from the front of each row the entries of the slice that begins at column `first`.
-    fn split_off(rows: &mut [(&[u32], Weights<'_>)], first: usize) -> Self {
+    fn split_off(rows: &mut [(&[u32], Entries<'_>)], first: usize) -> Self {
         let inside = |row: &(&[u32], _)| row.0.partition_point(|&j| (j as usize) < first + SLICE);
         let counts = (0..).zip(rows.iter().map(|row| inside(row) as u16));
         let mut patch = Self { rows: counts.filter(|row| row.1 > 0).collect(), ..Self::default() };

@@ -1,5 +1,5 @@
 use super::*;
-use crate::matrix::Sparse;
+use crate::matrix::SparseBuilder;
 
 fn scattered(rows: usize, cols: usize) -> Matrix {
     Matrix::from_fn(rows, cols, |i, j| {
@@ -56,10 +56,11 @@ fn sparse_products_match_dense_ones_across_tiles_slices_and_strips() {
     for (order, depth, first) in [(1, 1, 0), (33, 97, 5), (300, 200, 0), (530, 96, 700)] {
         let mut a = scattered(order, depth);
         a.data.iter_mut().for_each(|value| *value *= f64::from(*value > 0.6));
-        let mut table = Sparse::empty(0, first + depth);
+        let mut table = SparseBuilder::new(first + depth);
         for i in 0..order {
             table.push((first..).zip(a.row(i).iter().copied()).filter(|entry| entry.1 != 0.0));
         }
+        let table = table.finish();
         let packed =
             SparseRows { rows: (0..order).map(|i| table.row(i)).collect(), first }.pack(depth);
         let b = scattered(depth, order);

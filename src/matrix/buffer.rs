@@ -131,20 +131,6 @@ pub(crate) fn tabulate<T: Clone + Default + Send>(
     table
 }
 
-/// Gives the pages of freed blocks back before so many numbers are allocated, if those are many.
-///
-/// glibc keeps each thread's freed blocks apart, so the lanes of earlier passes cannot be reused for
-/// one large table, and would lie under it in the peak.
-pub(crate) fn make_room(numbers: usize) {
-    if numbers * size_of::<f64>() >= RELEASED {
-        #[cfg(all(target_os = "linux", target_env = "gnu"))]
-        // SAFETY: this has no preconditions, and touches only memory that is free.
-        unsafe {
-            libc::malloc_trim(0);
-        }
-    }
-}
-
 enum Advice {
     HugePages,
     /// The contents become zeros.

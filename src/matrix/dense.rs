@@ -72,6 +72,15 @@ impl Matrix {
         Self::from_fn(self.rows, cols.len(), |i, j| self[(i, cols[j])])
     }
 
+    /// These columns, and then those of `other`.
+    pub(crate) fn beside(&self, other: &Self) -> Self {
+        let entry = |i, j: usize| match j.checked_sub(self.cols) {
+            None => self[(i, j)],
+            Some(j) => other[(i, j)],
+        };
+        Self::from_fn(self.rows, self.cols + other.cols, entry)
+    }
+
     /// A copy cut to this shape, or filled out to it with zeros.
     pub(crate) fn resized(&self, rows: usize, cols: usize) -> Self {
         let (mut resized, shared) = (Self::zeros(rows, cols), cols.min(self.cols));

@@ -2,11 +2,11 @@
 
 mod buffer;
 mod dense;
+mod entries;
 pub(crate) mod panel;
 mod sparse;
-mod weights;
 
-pub(crate) use buffer::{Aligned, make_room, tabulate, zeroed};
+pub(crate) use buffer::{Aligned, tabulate, zeroed};
 pub(crate) use dense::{Matrix, axpy, dot};
-pub(crate) use sparse::{Sparse, occupied};
-pub(crate) use weights::{Weight, Weights, with_weights};
+pub(crate) use entries::{Entries, Entry, with_entries};
+pub(crate) use sparse::{Pattern, Sparse, SparseBuilder, occupied};

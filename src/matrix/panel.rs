@@ -1,4 +1,4 @@
-//! Panels of up to 16 columns, with each level's values side by side in whole vectors.
+//! Supernodal of up to 16 columns, with each level's values side by side in whole vectors.
 
 use std::ops::Range;
 

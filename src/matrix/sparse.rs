@@ -1,50 +1,33 @@
-//! A sparse matrix in compressed rows, with the columns of each row in ascending order.
+//! Sparse matrices in compressed rows: a pattern that can be shared, and values apart from it.
 
-use std::ops::Range;
+use std::ops::{Deref, Range};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Weights;
+use super::Entries;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Sparse {
+/// Where a matrix has entries, whether or not their values are zero.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Pattern {
     pub(crate) cols: usize,
     /// Row `i` holds the entries `starts[i]..starts[i + 1]`.
     pub(crate) starts: Vec<usize>,
+    /// The columns of each row, in ascending order.
     pub(crate) indices: Vec<u32>,
-    /// One for each entry, unless there are counts.
-    pub(crate) values: Vec<f64>,
-    /// One for each entry, or none. If there are fewer, they are ones, which every row reads.
-    counts: Vec<u8>,
 }
 
-impl Sparse {
-    pub(crate) fn new(
-        cols: usize,
-        starts: Vec<usize>,
-        indices: Vec<u32>,
-        values: Vec<f64>,
-    ) -> Self {
-        Self { cols, starts, indices, values, counts: Vec::new() }
-    }
-
-    pub(crate) fn counted(
-        cols: usize,
-        starts: Vec<usize>,
-        indices: Vec<u32>,
-        counts: Vec<u8>,
-    ) -> Self {
-        Self { cols, starts, indices, values: Vec::new(), counts }
-    }
-
-    /// A table whose entries are all one.
-    pub(crate) fn ones(cols: usize, starts: Vec<usize>, indices: Vec<u32>) -> Self {
-        let longest = cols.min(indices.len());
-        Self::counted(cols, starts, indices, vec![1; longest])
+impl Pattern {
+    pub(crate) fn empty(rows: usize, cols: usize) -> Self {
+        Self { cols, starts: vec![0; rows + 1], indices: Vec::new() }
     }
 
     pub(crate) fn rows(&self) -> usize {
         self.starts.len() - 1
+    }
+
+    pub(crate) fn entry_count(&self) -> usize {
+        self.indices.len()
     }
 
     #[inline(always)]
@@ -52,99 +35,196 @@ impl Sparse {
         &self.indices[self.starts[i]..self.starts[i + 1]]
     }
 
-    #[inline(always)]
-    pub(crate) fn row(&self, i: usize) -> (&[u32], Weights<'_>) {
-        let (indices, first) = (self.columns(i), self.starts[i]);
-        if self.counts.is_empty() {
-            return (indices, Weights::Floats(&self.values[first..][..indices.len()]));
-        }
-        let first = if self.counts.len() < self.indices.len() { 0 } else { first };
-        (indices, Weights::Counts(&self.counts[first..][..indices.len()]))
-    }
-
-    pub(crate) fn empty(rows: usize, cols: usize) -> Self {
-        Self::new(cols, vec![0; rows + 1], Vec::new(), Vec::new())
-    }
-
-    #[inline(always)]
-    pub(crate) fn entries(&self, i: usize) -> impl Iterator<Item = (usize, f64)> + Clone {
-        let (indices, values) = self.row(i);
-        indices.iter().zip(values.iter()).map(|(&j, value)| (j as usize, value))
-    }
-
-    pub(crate) fn bytes(&self) -> u64 {
-        let floats = self.starts.len() + self.values.len();
-        (8 * floats + 4 * self.indices.len() + self.counts.len()) as u64
+    fn bytes(&self) -> u64 {
+        (8 * self.starts.len() + 4 * self.indices.len()) as u64
     }
 
     /// The size of a table of floats with this pattern.
     pub(crate) fn bytes_as_floats(&self) -> u64 {
-        (8 * self.starts.len() + 12 * self.indices.len()) as u64
+        self.bytes() + 8 * self.indices.len() as u64
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+enum Values {
+    /// One for each entry.
+    Floats(Vec<f64>),
+    /// One for each entry.
+    Counts(Vec<u8>),
+    /// Every entry is one. There are as many as the longest row can have, and every row reads them.
+    Ones(Vec<u8>),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Sparse {
+    pattern: Arc<Pattern>,
+    values: Values,
+}
+
+impl Deref for Sparse {
+    type Target = Pattern;
+
+    #[inline(always)]
+    fn deref(&self) -> &Pattern {
+        &self.pattern
+    }
+}
+
+impl Sparse {
+    pub(crate) fn floats(pattern: impl Into<Arc<Pattern>>, values: Vec<f64>) -> Self {
+        Self { pattern: pattern.into(), values: Values::Floats(values) }
     }
 
-    /// Appends a row to a table of floats.
-    pub(crate) fn push(&mut self, entries: impl IntoIterator<Item = (usize, f64)>) {
-        for (j, value) in entries {
-            self.indices.push(j as u32);
-            self.values.push(value);
+    pub(crate) fn counts(pattern: Pattern, counts: Vec<u8>) -> Self {
+        Self { pattern: pattern.into(), values: Values::Counts(counts) }
+    }
+
+    pub(crate) fn ones(pattern: Pattern) -> Self {
+        let longest_row = pattern.cols.min(pattern.entry_count());
+        Self { pattern: pattern.into(), values: Values::Ones(vec![1; longest_row]) }
+    }
+
+    pub(crate) fn empty(rows: usize, cols: usize) -> Self {
+        Self::floats(Pattern::empty(rows, cols), Vec::new())
+    }
+
+    pub(crate) fn pattern(&self) -> &Arc<Pattern> {
+        &self.pattern
+    }
+
+    /// Gives up its own copy of the pattern if `known` is the same, and says whether it was.
+    pub(crate) fn share_pattern(&mut self, known: &Arc<Pattern>) -> bool {
+        let same = self.pattern == *known;
+        if same {
+            self.pattern = known.clone();
         }
-        self.starts.push(self.indices.len());
+        same
+    }
+
+    #[inline(always)]
+    pub(crate) fn row(&self, i: usize) -> (&[u32], Entries<'_>) {
+        let (columns, first) = (self.columns(i), self.starts[i]);
+        let values = match &self.values {
+            Values::Floats(values) => Entries::Floats(&values[first..][..columns.len()]),
+            Values::Counts(counts) => Entries::Counts(&counts[first..][..columns.len()]),
+            Values::Ones(ones) => Entries::Counts(&ones[..columns.len()]),
+        };
+        (columns, values)
+    }
+
+    #[inline(always)]
+    pub(crate) fn entries(&self, i: usize) -> impl Iterator<Item = (usize, f64)> + Clone {
+        let (columns, values) = self.row(i);
+        columns.iter().zip(values.iter()).map(|(&j, value)| (j as usize, value))
+    }
+
+    pub(crate) fn bytes(&self) -> u64 {
+        let values = match &self.values {
+            Values::Floats(values) => size_of_val(&values[..]),
+            Values::Counts(bytes) | Values::Ones(bytes) => bytes.len(),
+        };
+        self.pattern.bytes() + values as u64
+    }
+
+    /// Adds `other` to a sum that may have no terms yet.
+    pub(crate) fn accumulate(sum: &mut Option<Self>, other: Self) {
+        match sum {
+            Some(sum) => sum.add(other),
+            None => *sum = Some(other),
+        }
     }
 
     /// Adds a matrix of the same shape, in place: entries move once, from the last one back.
-    ///
-    /// One without rows is the zero of any shape.
     pub(crate) fn add(&mut self, other: Self) {
-        if other.rows() == 0 {
-            return;
-        }
         if self.indices.is_empty() {
             *self = other;
             return;
         }
-        let (met, mut added) = (occupied(&other.starts), 0);
-        for i in met.clone() {
+        let met = occupied(&other.starts);
+        let new_in_row = |i: usize| {
             let own = self.columns(i);
-            added += other.columns(i).iter().filter(|j| own.binary_search(j).is_err()).count();
-        }
-        let later = self.starts[met.end]..self.indices.len();
-        if !self.counts.is_empty() {
-            let mut values = Vec::with_capacity(later.end + added);
-            (0..self.rows()).for_each(|i| values.extend(self.row(i).1.iter()));
-            (self.values, self.counts) = (values, Vec::new());
-        }
-        self.indices.reserve_exact(added);
-        self.values.reserve_exact(added);
-        self.indices.resize(later.end + added, 0);
-        self.values.resize(later.end + added, 0.0);
+            other.columns(i).iter().filter(|j| own.binary_search(j).is_err()).count()
+        };
+        let added: usize = met.clone().map(new_in_row).sum();
+        let later = self.starts[met.end]..self.entry_count();
+        let mut values = self.take_floats(later.end + added);
+        let Pattern { starts, indices, .. } = Arc::make_mut(&mut self.pattern);
+        indices.reserve_exact(added);
+        values.reserve_exact(added);
+        indices.resize(later.end + added, 0);
+        values.resize(later.end + added, 0.0);
         let mut end = later.start + added;
-        self.indices.copy_within(later.clone(), end);
-        self.values.copy_within(later, end);
-        self.starts[met.end + 1..].iter_mut().for_each(|start| *start += added);
+        indices.copy_within(later.clone(), end);
+        values.copy_within(later, end);
+        starts[met.end + 1..].iter_mut().for_each(|start| *start += added);
         for i in met.rev() {
-            let (start, mut own) = (self.starts[i], self.starts[i + 1]);
-            self.starts[i + 1] = end;
-            let (indices, values) = other.row(i);
-            for (&j, mut value) in indices.iter().zip(values.iter()).rev() {
-                while own > start && self.indices[own - 1] >= j {
+            let (start, mut own) = (starts[i], starts[i + 1]);
+            starts[i + 1] = end;
+            let (columns, terms) = other.row(i);
+            for (&j, mut value) in columns.iter().zip(terms.iter()).rev() {
+                while own > start && indices[own - 1] >= j {
                     own -= 1;
-                    if self.indices[own] == j {
-                        value += self.values[own];
+                    if indices[own] == j {
+                        value += values[own];
                     } else {
                         end -= 1;
-                        (self.indices[end], self.values[end]) =
-                            (self.indices[own], self.values[own]);
+                        (indices[end], values[end]) = (indices[own], values[own]);
                     }
                 }
                 end -= 1;
-                (self.indices[end], self.values[end]) = (j, value);
+                (indices[end], values[end]) = (j, value);
             }
             end -= own - start;
             if end != start && own != start {
-                self.indices.copy_within(start..own, end);
-                self.values.copy_within(start..own, end);
+                indices.copy_within(start..own, end);
+                values.copy_within(start..own, end);
             }
         }
+        self.values = Values::Floats(values);
+    }
+
+    /// The values as floats. If they must be converted, with room for `capacity`.
+    fn take_floats(&mut self, capacity: usize) -> Vec<f64> {
+        if let Values::Floats(values) = &mut self.values {
+            return std::mem::take(values);
+        }
+        let mut values = Vec::with_capacity(capacity);
+        (0..self.rows()).for_each(|i| values.extend(self.row(i).1.iter()));
+        values
+    }
+}
+
+/// A table of floats that grows row by row.
+#[derive(Clone)]
+pub(crate) struct SparseBuilder {
+    pub(crate) pattern: Pattern,
+    pub(crate) values: Vec<f64>,
+}
+
+impl SparseBuilder {
+    pub(crate) fn new(cols: usize) -> Self {
+        Self { pattern: Pattern::empty(0, cols), values: Vec::new() }
+    }
+
+    /// Appends a row, whose columns ascend.
+    pub(crate) fn push(&mut self, entries: impl IntoIterator<Item = (usize, f64)>) {
+        for (j, value) in entries {
+            self.pattern.indices.push(j as u32);
+            self.values.push(value);
+        }
+        self.pattern.starts.push(self.values.len());
+    }
+
+    /// Appends the rows of `other`.
+    pub(crate) fn append(&mut self, mut other: Self) {
+        let before = self.values.len();
+        self.pattern.starts.extend(other.pattern.starts[1..].iter().map(|end| before + end));
+        self.pattern.indices.append(&mut other.pattern.indices);
+        self.values.append(&mut other.values);
+    }
+
+    pub(crate) fn finish(self) -> Sparse {
+        Sparse::floats(self.pattern, self.values)
     }
 }
 
@@ -162,11 +242,11 @@ mod tests {
     fn sums_match_dense_ones_wherever_the_rows_lie() {
         let mut rng = fastrand::Rng::with_seed(1);
         let compress = |dense: &[[u8; 4]; 6]| {
-            let mut table = Sparse::empty(0, 4);
+            let mut table = SparseBuilder::new(4);
             for row in dense {
                 table.push(row.map(f64::from).into_iter().enumerate().filter(|cell| cell.1 > 0.0));
             }
-            table
+            table.finish()
         };
         for _ in 0..500 {
             let [a, b] = [(); 2].map(|()| {
@@ -176,7 +256,7 @@ mod tests {
             let mut sum = compress(&a);
             sum.add(compress(&b));
             let expected = std::array::from_fn(|i| std::array::from_fn(|j| a[i][j] + b[i][j]));
-            sum.add(Sparse::empty(0, 0));
+            sum.add(Sparse::empty(6, 4));
             assert_eq!(sum, compress(&expected));
         }
     }

@@ -7,7 +7,7 @@ use super::groups::Groups;
 use crate::control::Control;
 use crate::error::Result;
 use crate::index::Code;
-use crate::matrix::{Sparse, occupied, zeroed};
+use crate::matrix::{Pattern, Sparse, occupied, zeroed};
 use crate::parallel::{GRAIN, blocks, split, try_each};
 
 /// Each level's run of sorted codes, and where its distinct cells go.
@@ -53,19 +53,23 @@ impl<'a, C: Code> Runs<'a, C> {
     pub(super) fn counts(self) -> Result<Sparse> {
         // Levels that never meet another twice, as a panel's units and periods, need no counts.
         if self.starts.last() == Some(&self.codes.len()) {
-            let indices = self.fill(|_| ())?.map(|cells| cells.0).unwrap_or_default();
-            return Ok(Sparse::ones(self.cols, self.starts, indices));
+            let (indices, _) = self.fill(|_| ())?.expect("nothing is summed");
+            return Ok(Sparse::ones(self.into_pattern(indices)));
         }
         match self.fill(|_| 1u8)? {
-            Some((indices, counts)) => Ok(Sparse::counted(self.cols, self.starts, indices, counts)),
+            Some((indices, counts)) => Ok(Sparse::counts(self.into_pattern(indices), counts)),
             None => self.sums(|_| 1.0),
         }
     }
 
     /// The table of each cell's sum, from the value of each sorted row.
     pub(super) fn sums(self, value: impl Fn(usize) -> f64 + Sync) -> Result<Sparse> {
-        let (indices, sums) = self.fill(value)?.unwrap_or_default();
-        Ok(Sparse::new(self.cols, self.starts, indices, sums))
+        let (indices, sums) = self.fill(value)?.expect("a float holds any total");
+        Ok(Sparse::floats(self.into_pattern(indices), sums))
+    }
+
+    fn into_pattern(self, indices: Vec<u32>) -> Pattern {
+        Pattern { cols: self.cols, starts: self.starts, indices }
     }
 
     /// The cells' columns and totals, unless a total is more than its type holds.

@@ -6,19 +6,21 @@
 use serde::{Deserialize, Serialize};
 
 use super::cross::Crosser;
-use super::sweep::{Loaded, Multiplier, Sweep, Target};
+use super::row_loop::{Loaded, Multiplier, RowLoop, Target};
 use crate::control::Control;
 use crate::design::{Keyed, Layout, padded};
-use crate::error::Result;
-use crate::index::{Codebook, Pass, Schema, Table};
+use crate::error::{Error, Result};
+use crate::index::{Codebook, Schema};
 use crate::matrix::{Matrix, Sparse, tabulate};
 use crate::parallel::{both, split};
+use crate::rows::{Pass, Table};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Gram {
     /// For each pair of keyed blocks, in the order of [`pairs`]. An unscaled block has no table
-    /// against itself: its diagonal is its sums of the constant. A table has no rows until it has been added to.
-    pub(crate) tables: Vec<Sparse>,
+    /// against itself: its diagonal is its sums of the constant. Each is absent until rows have
+    /// been added, and once it has been taken.
+    tables: Vec<Option<Sparse>>,
     /// Keyed coordinates by dense values, padded.
     pub(crate) sums: Matrix,
     /// Dense values by dense values, padded.
@@ -39,29 +41,31 @@ const ADVICE: &str = "use fewer regressors or levels, or allow more memory";
 
 /// Adds to the products, and to the sums of the first `blocks` keyed blocks.
 fn add_sums(
-    sweep: &Sweep<'_>,
+    row_loop: &RowLoop<'_>,
     blocks: usize,
     sums: &mut Matrix,
     products: &mut Matrix,
 ) -> Result<()> {
-    let (keyed, width) = (&sweep.layout.keyed[..blocks], sums.cols);
+    let (keyed, width) = (&row_loop.layout.keyed[..blocks], sums.cols);
     let parts = split(&mut sums.data, keyed.iter().map(|block| block.levels * width));
     let target = |(b, sums): (usize, _)| Target {
         factor: keyed[b].factor,
         scaled_by: (!keyed[b].scale.is_empty()).then_some(b),
         sums,
     };
-    sweep.run(parts.into_iter().enumerate().map(target).collect(), Some(products))
+    row_loop.run(parts.into_iter().enumerate().map(target).collect(), Some(products))
 }
 
-fn add_tables(sweep: &Sweep<'_>, tables: &mut [Sparse]) -> Result<()> {
-    let Sweep { layout, table, control, .. } = *sweep;
-    let (pairs, multipliers) = (pairs(layout), sweep.multipliers(&[])?);
+fn add_tables(row_loop: &RowLoop<'_>, tables: &mut [Option<Sparse>]) -> Result<()> {
+    let RowLoop { layout, table, control, .. } = *row_loop;
+    let (pairs, multipliers) = (pairs(layout), row_loop.multipliers(&[])?);
     for (a, left) in layout.keyed.iter().enumerate() {
         let codes = &table.codes[left.factor];
         let mut shared = Crosser::new(codes, left.levels, multipliers.as_deref(), control);
-        for (sum, &(_, b)) in tables.iter_mut().zip(&pairs).filter(|t| t.1.0 == a) {
-            sum.add(sweep.cross(&mut shared, &[a, b])?);
+        for (sum, &(first, b)) in tables.iter_mut().zip(&pairs) {
+            if first == a {
+                Sparse::accumulate(sum, row_loop.cross(&mut shared, &[a, b])?);
+            }
         }
     }
     Ok(())
@@ -78,42 +82,52 @@ impl Gram {
     }
 
     pub(crate) fn zero(layout: &Layout, control: &Control) -> Result<Self> {
-        let tables = vec![Sparse::empty(0, 0); pairs(layout).len()];
+        let tables = vec![None; pairs(layout).len()];
         Ok(Self {
             tables,
             ..Self::sized(layout.dense_offset, padded(layout.dense.len()), control)?
         })
     }
 
-    pub(crate) fn add(&mut self, sweep: &Sweep<'_>) -> Result<()> {
+    pub(crate) fn add(&mut self, row_loop: &RowLoop<'_>) -> Result<()> {
         let Self { tables, sums, products } = self;
-        let mut by_level = || add_sums(sweep, sweep.layout.keyed.len(), sums, products);
+        let mut by_level = || add_sums(row_loop, row_loop.layout.keyed.len(), sums, products);
         if tables.is_empty() {
             return by_level();
         }
-        both(|| add_tables(sweep, tables), by_level)?;
-        sweep.control.within_limit(self.bytes(), "the normal equations", ADVICE)
+        both(|| add_tables(row_loop, tables), by_level)?;
+        row_loop.control.within_limit(self.bytes(), "the normal equations", ADVICE)
+    }
+
+    pub(crate) fn table_entries(&self) -> usize {
+        self.tables.iter().flatten().map(|table| table.entry_count()).sum()
     }
 
     fn bytes(&self) -> u64 {
-        self.tables.iter().map(Sparse::bytes).sum::<u64>() + 8 * self.sums.data.len() as u64
+        self.tables.iter().flatten().map(Sparse::bytes).sum::<u64>()
+            + 8 * self.sums.data.len() as u64
     }
 
     pub(crate) fn merge(&mut self, other: Self) {
-        self.tables.iter_mut().zip(other.tables).for_each(|(own, other)| own.add(other));
+        for (own, other) in self.tables.iter_mut().zip(other.tables) {
+            other.into_iter().for_each(|other| Sparse::accumulate(own, other));
+        }
         self.sums.add_scaled(1.0, &other.sums);
         self.products.add_scaled(1.0, &other.products);
     }
 
-    /// Moves the tables of effect against effect out, with the effects' diagonals.
-    pub(crate) fn take_effects(&mut self, layout: &Layout) -> crate::solve::Block {
+    /// The weight of each level of each effect.
+    pub(crate) fn effect_weights(&self, layout: &Layout) -> Vec<Vec<f64>> {
         let weights =
             |effect: &Keyed| tabulate(effect.levels, |l| self.sums[(effect.offset + l, 0)]);
-        let diagonal = layout.effects().iter().map(weights).collect();
+        layout.effects().iter().map(weights).collect()
+    }
+
+    /// Moves the tables of effect against effect out.
+    pub(crate) fn take_effect_tables(&mut self, layout: &Layout) -> Result<Vec<Sparse>> {
         let count = layout.effects * layout.effects.saturating_sub(1) / 2;
-        let take = |table: &mut Sparse| std::mem::replace(table, Sparse::empty(0, 0));
-        let pairs = self.tables[..count].iter_mut().map(take).collect();
-        crate::solve::Block { diagonal, pairs }
+        // The sample has rows, so a table can be absent only if a pass did not see them.
+        self.tables[..count].iter_mut().map(|table| table.take().ok_or(Error::Changed)).collect()
     }
 
     /// Visits every stored entry of both triangles.
@@ -131,6 +145,7 @@ impl Gram {
         mut visit: impl FnMut(usize, usize, f64),
     ) {
         for (table, (a, b)) in self.tables.iter().zip(pairs(layout)) {
+            let Some(table) = table else { continue };
             let (top, left) = (layout.keyed[a].offset, layout.keyed[b].offset);
             for i in 0..table.rows() {
                 for (j, value) in table.entries(i) {
@@ -174,9 +189,9 @@ macro_rules! merges_grams {
 
 /// The pass that gives X'WX.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Normal(pub(crate) Layout);
+pub(crate) struct CrossProducts(pub(crate) Layout);
 
-impl Pass for Normal {
+impl Pass for CrossProducts {
     merges_grams!("normal");
 
     fn zero(&self, _: &Codebook, control: &Control) -> Result<Gram> {
@@ -184,15 +199,15 @@ impl Pass for Normal {
     }
 
     fn add(&self, sums: &mut Gram, table: &Table<'_>, control: &Control) -> Result<()> {
-        sums.add(&Sweep { table, layout: &self.0, projection: None, multiplier: None, control })
+        sums.add(&RowLoop { table, layout: &self.0, projection: None, multiplier: None, control })
     }
 }
 
 /// The pass that counts, for each two coordinates, the observations in which neither is zero.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Pattern(pub(crate) Layout);
+pub(crate) struct NonZeros(pub(crate) Layout);
 
-impl Multiplier for Pattern {
+impl Multiplier for NonZeros {
     fn fill(&self, Loaded { block, multipliers, .. }: &mut Loaded<'_>) {
         block.flatten();
         if block.has_frequencies() {
@@ -201,7 +216,7 @@ impl Multiplier for Pattern {
     }
 }
 
-impl Pass for Pattern {
+impl Pass for NonZeros {
     merges_grams!("pattern");
 
     fn zero(&self, _: &Codebook, control: &Control) -> Result<Gram> {
@@ -209,7 +224,7 @@ impl Pass for Pattern {
     }
 
     fn add(&self, sums: &mut Gram, table: &Table<'_>, control: &Control) -> Result<()> {
-        sums.add(&Sweep {
+        sums.add(&RowLoop {
             table,
             layout: &self.0,
             projection: None,
@@ -235,7 +250,7 @@ impl Pass for Projected {
 
     fn add(&self, sums: &mut Gram, table: &Table<'_>, control: &Control) -> Result<()> {
         let (layout, projection) = (&self.layout, Some(&self.coefficients));
-        let sweep = Sweep { table, layout, projection, multiplier: None, control };
-        add_sums(&sweep, layout.effects, &mut sums.sums, &mut sums.products)
+        let row_loop = RowLoop { table, layout, projection, multiplier: None, control };
+        add_sums(&row_loop, layout.effects, &mut sums.sums, &mut sums.products)
     }
 }

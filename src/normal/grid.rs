@@ -5,7 +5,7 @@ use std::ops::Range;
 use crate::control::Control;
 use crate::error::Result;
 use crate::index::{Codes, Selection};
-use crate::matrix::{Sparse, zeroed};
+use crate::matrix::{Pattern, Sparse, zeroed};
 use crate::parallel::{
     BLOCK, GRAIN, add_long, blocks, each, lane_for, map, pooled, prefetch_item, reduce, split,
     vectorised,
@@ -51,21 +51,29 @@ impl Grid<'_> {
         });
         parts.into_iter().flat_map(|part| part.1).for_each(|place| table[place as usize] += 256);
         let is_small = |part: &[u32]| part.iter().fold(0, |bits, count| bits | count) < 256;
+        let is_met = |count: u32| count != 0;
         if map(table.chunks(4 * GRAIN), is_small).all(|small| small) {
-            return Ok(compress(&table, self.cols, |count| count as u8, Sparse::counted));
+            let (pattern, counts) = compress(&table, self.cols, is_met, |count| count as u8);
+            return Ok(Sparse::counts(pattern, counts));
         }
-        Ok(compress(&table, self.cols, f64::from, Sparse::new))
+        let (pattern, counts) = compress(&table, self.cols, is_met, f64::from);
+        Ok(Sparse::floats(pattern, counts))
     }
 
+    /// A cell that has a row stays even if its sum is zero, so the pattern does not depend on the
+    /// values. The others hold a negative zero, which no sum of the terms can be.
     pub(super) fn sum(&self, values: &[f64], control: &Control) -> Result<Sparse> {
         let (rows, cells) = (self.left.len(), self.rows * self.cols);
         let lane = |rows| {
             let mut table = zeroed::<f64>(cells);
-            self.visit(rows, &mut table, |sum, row, _| *sum += values[row]);
+            table.fill(-0.0);
+            self.visit(rows, &mut table, |sum, row, _| *sum += values[row] + 0.0);
             control.check().map(|()| table)
         };
         let table = reduce(0..rows, lane_for(rows, cells), &lane, &|a, b| add_long(a, &b))?;
-        Ok(compress(&table, self.cols, |sum| sum, Sparse::new))
+        let is_met = |sum: f64| sum.to_bits() != (-0.0f64).to_bits();
+        let (pattern, sums) = compress(&table, self.cols, is_met, |sum| sum);
+        Ok(Sparse::floats(pattern, sums))
     }
 
     /// Calls `change` with each row's cell, the row's number and the cell's place.
@@ -101,16 +109,16 @@ impl Grid<'_> {
     }
 }
 
-/// The cells of a whole table that are not zero.
-fn compress<T: Copy + Default + PartialEq + Sync, U: Clone + Default + Send>(
+/// The cells of a whole table that a row has met.
+fn compress<T: Copy + Sync, U: Clone + Default + Send>(
     table: &[T],
     cols: usize,
+    is_met: impl Fn(T) -> bool + Sync,
     store: impl Fn(T) -> U + Sync,
-    sparse: fn(usize, Vec<usize>, Vec<u32>, Vec<U>) -> Sparse,
-) -> Sparse {
+) -> (Pattern, Vec<U>) {
     let cols_or_one = cols.max(1);
     let parts = || table.chunks((GRAIN / cols_or_one).max(1) * cols_or_one);
-    let filled = |row: &[T]| row.iter().filter(|&&cell| cell != T::default()).count();
+    let filled = |row: &[T]| row.iter().filter(|&&cell| is_met(cell)).count();
     let counts: Vec<Vec<_>> =
         map(parts(), |part| part.chunks(cols_or_one).map(filled).collect()).collect();
     let mut starts = vec![0];
@@ -126,10 +134,10 @@ fn compress<T: Copy + Default + PartialEq + Sync, U: Clone + Default + Send>(
             for (j, &cell) in (0..).zip(row) {
                 if at < indices.len() {
                     (indices[at], values[at]) = (j, store(cell));
-                    at += usize::from(cell != T::default());
+                    at += usize::from(is_met(cell));
                 }
             }
         }
     });
-    sparse(cols, starts, indices, values)
+    (Pattern { cols, starts, indices }, values)
 }

@@ -140,15 +140,15 @@ impl<'a> Groups<'a> {
         control: &Control,
     ) -> Result<()> {
         let codes = self.codes;
-        let shares = codes.shares(self.starts.len() - 1);
-        let parts = split(sorted, shares.iter().map(|share| self.rows(share.levels.clone()).len()));
-        try_each(parts.into_iter().zip(shares), |(part, share)| {
-            let (levels, base) = (&share.levels, self.starts[share.levels.start]);
+        let ranges = codes.level_ranges(self.starts.len() - 1);
+        let parts = split(sorted, ranges.iter().map(|range| self.rows(range.levels.clone()).len()));
+        try_each(parts.into_iter().zip(ranges), |(part, range)| {
+            let (levels, base) = (&range.levels, self.starts[range.levels.start]);
             let mut next: Vec<u32> =
                 self.starts[levels.clone()].iter().map(|start| start - base).collect();
             let mut own = [0; BLOCK];
             let out = Shared(part.as_mut_ptr(), part.len());
-            codes.for_rows_in(&share, control, |rows| {
+            codes.for_rows_in(&range, control, |rows| {
                 codes.read(rows, &mut own);
                 let groups = own[..rows.len()].iter().map(|&code| code as usize - levels.start);
                 let values = (0..rows.len()).map(|at| value(rows.row(at)));

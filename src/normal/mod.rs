@@ -5,9 +5,9 @@ mod distinct;
 mod gram;
 mod grid;
 mod groups;
-mod sweep;
+mod row_loop;
 
 pub(crate) use cross::Crosser;
-pub(crate) use gram::{Gram, Normal, Pattern, Projected};
+pub(crate) use gram::{CrossProducts, Gram, NonZeros, Projected};
 pub(crate) use groups::Groups;
-pub(crate) use sweep::{Loaded, Multiplier, Sweep, Target};
+pub(crate) use row_loop::{Loaded, Multiplier, RowLoop, Target};

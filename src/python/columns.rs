@@ -31,11 +31,24 @@ fn unreadable(why: impl std::fmt::Display) -> PyErr {
     Error::Data(format!("a column cannot be read: {why}")).into()
 }
 
-/// The array's values, if it is a contiguous vector of `T`. The caller must keep the array alive.
-fn vector<T: Element>(array: &Bound<'_, PyAny>) -> Option<&'static [T]> {
+/// The array's values, if it is a contiguous vector of `T`.
+///
+/// # Safety
+/// The array must be kept alive for as long as the result is used.
+unsafe fn vector<T: Element>(array: &Bound<'_, PyAny>) -> Option<&'static [T]> {
     let array = array.cast::<PyArray1<T>>().ok()?.try_readonly().ok()?;
     // SAFETY: NumPy does not move or free the data of an array that another object refers to.
     Some(unsafe { unbound(array.as_slice().ok()?) })
+}
+
+/// The bytes of a contiguous vector of booleans. NumPy allows any byte in one, and Rust does not.
+///
+/// # Safety
+/// As for [`vector`].
+unsafe fn boolean_bytes(array: &Bound<'_, PyAny>) -> Option<&'static [u8]> {
+    array.cast::<PyArray1<bool>>().ok()?;
+    // SAFETY: the view has the memory of the array, which the caller keeps alive.
+    unsafe { vector(&array.call_method1("view", ("u1",)).ok()?) }
 }
 
 #[pymethods]
@@ -44,17 +57,24 @@ impl PyColumn {
     #[pyo3(signature = (values, valid = None))]
     fn from_numpy(values: Bound<'_, PyAny>, valid: Option<Bound<'_, PyAny>>) -> PyResult<Self> {
         macro_rules! first_of {
-            ($($variant:ident),*) => { None$(.or_else(|| vector(&values).map(Values::$variant)))* };
+            ($($variant:ident),*) => {
+                // SAFETY: the column owns the array.
+                unsafe {
+                    boolean_bytes(&values).map(Values::Bytes)
+                        $(.or_else(|| vector(&values).map(Values::$variant)))*
+                }
+            };
         }
-        let found = first_of!(F64, I64, I32, F32, I16, I8, U64, U32, U16, U8, Bool);
+        let found = first_of!(F64, I64, I32, F32, I16, I8, U64, U32, U16, U8);
         let (len, found) =
             (values.len()?, found.ok_or_else(|| unreadable("not a contiguous vector of numbers"))?);
         let flags = |valid| {
-            vector(valid)
+            // SAFETY: the column owns the mask.
+            unsafe { boolean_bytes(valid) }
                 .filter(|flags| flags.len() == len)
                 .ok_or_else(|| unreadable("its mask does not fit"))
         };
-        let validity = valid.as_ref().map(flags).transpose()?.map(Validity::Flags);
+        let validity = valid.as_ref().map(flags).transpose()?.map(Validity::Bytes);
         let owner = Arc::new((values.unbind(), valid.map(Bound::unbind)));
         Ok(Self(Column::new(vec![Chunk { len, values: found, validity }], Some(owner))))
     }
@@ -100,6 +120,8 @@ impl PyColumn {
             array.align_buffers();
             arrays.push(array);
         }
+        // SAFETY: the column owns the arrays.
+        let chunk = |array| unsafe { chunk(array) };
         let chunks =
             arrays.iter().filter(|array| !array.is_empty()).map(chunk).collect::<PyResult<_>>()?;
         let column = Column::new(chunks, Some(Arc::new(arrays)));
@@ -124,8 +146,9 @@ impl PyColumn {
     }
 }
 
-/// The caller must keep the array alive.
-fn chunk(array: &ArrayData) -> PyResult<Chunk<'static>> {
+/// # Safety
+/// The array must be kept alive for as long as the result is used.
+unsafe fn chunk(array: &ArrayData) -> PyResult<Chunk<'static>> {
     // SAFETY: Arrow's buffers are immutable, and stay in place while the array is held.
     let bytes = |buffer: usize| unsafe { unbound(array.buffers()[buffer].as_slice()) };
     macro_rules! typed {

@@ -6,5 +6,5 @@ mod system;
 mod triangle;
 
 pub(crate) use regression::Regression;
-pub(crate) use system::System;
+pub(crate) use system::{Start, System};
 pub(crate) use triangle::Triangle;

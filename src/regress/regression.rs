@@ -146,8 +146,8 @@ fn instrument(system: &System, mut roles: Roles) -> Result<(Triangle, FirstStage
         ));
     }
     let candidates = [&roles.exogenous[..], &roles.instruments].concat();
-    let passengers = [&roles.endogenous[..], &[roles.outcome]].concat();
-    let first = Triangle::of(&system.r, &system.floors, &candidates, &passengers);
+    let right_sides = [&roles.endogenous[..], &[roles.outcome]].concat();
+    let first = Triangle::of(&system.r, &system.floors, &candidates, &right_sides);
     let kept: Vec<usize> = first.kept.iter().map(|&j| candidates[j]).collect();
     let lost: Vec<usize> =
         roles.instruments.iter().copied().filter(|j| !kept[exogenous..].contains(j)).collect();
@@ -166,7 +166,7 @@ fn instrument(system: &System, mut roles: Roles) -> Result<(Triangle, FirstStage
 
     let regressors = [&roles.exogenous[..], &roles.endogenous].concat();
     let projected =
-        |j: usize| if j < exogenous { first.column(j) } else { first.passenger(j - exogenous).0 };
+        |j: usize| if j < exogenous { first.column(j) } else { first.right_side(j - exogenous).0 };
     let columns = Matrix::from_fn(regressors.len() + 1, kept.len(), |j, i| projected(j)[i]);
     let second =
         Triangle::new(columns, &regressors.iter().map(|&j| system.floors[j]).collect::<Vec<_>>());

@@ -8,15 +8,18 @@
 //! cost digits, the rows are read again as Z = (V - FΘ) R⁻¹. Z is nearly orthonormal, so its own
 //! factor is accurate, and the product of the two is as good as that of a QR decomposition.
 
+use std::sync::Arc;
+
 use crate::control::Control;
-use crate::design::{Design, padded};
+use crate::design::{Design, Variable, padded};
+use crate::effects::{Analysis, Effects, EffectsMatrix};
 use crate::error::{Error, Result};
-use crate::index::Rows;
 use crate::linalg::{cholesky_dropping, invert_upper, product, update};
 use crate::matrix::{Matrix, axpy, dot, zeroed};
-use crate::normal::{Gram, Projected};
+use crate::model::Solver;
+use crate::normal::{CrossProducts, Gram, Projected};
 use crate::parallel::{add, update_chunks};
-use crate::solve::{Effects, Solver};
+use crate::rows::Rows;
 
 /// A variable is collinear when less than this share of its spread is left. Refinement resolves
 /// far less, but a slope estimated from so little has under seven good digits.
@@ -47,16 +50,37 @@ pub(crate) struct System {
     pub(crate) doubt: Option<f64>,
 }
 
+/// What a solve for the effects begins from.
+pub(crate) enum Start<'a> {
+    /// Nothing: it analyses them too.
+    Afresh(Solver),
+    /// The analysis of the same rows, and perhaps Θ under similar weights.
+    Analysed(Arc<Analysis>, Option<&'a Matrix>),
+}
+
 impl System {
+    /// X'WX, from one pass over the rows.
+    pub(crate) fn cross_products(
+        design: &Design,
+        rows: &Rows<'_>,
+        control: &Control,
+    ) -> Result<Gram> {
+        rows.run(&CrossProducts(design.layout.clone()), control)
+    }
+
     pub(crate) fn new(
         design: Design,
         mut gram: Gram,
-        solver: Solver,
+        start: Start<'_>,
         rows: &Rows<'_>,
         control: &Control,
     ) -> Result<Self> {
         let (layout, m) = (&design.layout, design.variables.len());
-        let block = gram.take_effects(layout);
+        let mut tables = gram.take_effect_tables(layout)?;
+        if let Start::Analysed(analysis, _) = &start {
+            analysis.share_patterns(&mut tables)?;
+        }
+        let matrix = EffectsMatrix::new(gram.effect_weights(layout), tables);
         let bytes = 8 * (3 * layout.order() * m + 6 * m * m) as u64;
         let advice = "list a large categorical among the effects instead, after the bar";
         control.reserve(bytes, &format!("solving for {m} variables"), advice)?;
@@ -64,10 +88,16 @@ impl System {
         let total_weight = gram.products[(0, 0)];
         drop(gram);
 
-        let (effects, theta) =
-            Effects::new(block, &design.references, &with_levels, solver, control)?;
+        let (effects, theta) = match start {
+            Start::Afresh(solver) => {
+                Effects::analyse(matrix, &design.references, &with_levels, solver, control)?
+            }
+            Start::Analysed(analysis, theta) => {
+                Effects::with_analysis(analysis, matrix, &with_levels, theta, control)?
+            }
+        };
         let squares = among.diagonal();
-        let floor = |(j, variable): (usize, &crate::design::Variable)| {
+        let floor = |(j, variable): (usize, &Variable)| {
             (COLLINEAR * squares[j].sqrt())
                 .max(ROUNDING * variable.shift.abs() * total_weight.sqrt())
         };
@@ -88,7 +118,7 @@ impl System {
     fn factor(&mut self, squares: &[f64], rows: &Rows<'_>, control: &Control) -> Result<()> {
         let m = squares.len();
         // Rounding errors are in proportion to what was subtracted, which large effects inflate.
-        let mut sizes = self.theta.squares(|level| self.effects.block().weight(level));
+        let mut sizes = self.theta.squares(|level| self.effects.matrix().weight(level));
         add(&mut sizes, squares);
         for (j, size) in sizes.iter().enumerate() {
             if self.r[(j, j)] <= UNRESOLVED * size {

@@ -8,14 +8,14 @@ use crate::matrix::{Matrix, axpy, dot};
 pub(crate) struct Triangle {
     /// The positions, among the candidates, of those that were kept.
     pub(crate) kept: Vec<usize>,
-    /// Each candidate and then each passenger after the reflections, stored as a row.
+    /// Each candidate and then each right-hand side after the reflections, stored as a row.
     columns: Matrix,
     candidates: usize,
 }
 
 impl Triangle {
     /// `columns` holds one column in each row: first a candidate for each of `floors`, which is
-    /// skipped if no more than its floor is left of it, and then passengers.
+    /// skipped if no more than its floor is left of it, and then right-hand sides.
     pub(crate) fn new(mut columns: Matrix, floors: &[f64]) -> Self {
         let (mut kept, len) = (Vec::new(), columns.cols);
         for (j, &floor) in floors.iter().enumerate() {
@@ -49,9 +49,9 @@ impl Triangle {
         r: &Matrix,
         floors: &[f64],
         candidates: &[usize],
-        passengers: &[usize],
+        right_sides: &[usize],
     ) -> Self {
-        let all = [candidates, passengers].concat();
+        let all = [candidates, right_sides].concat();
         let columns = Matrix::from_fn(all.len(), r.rows, |j, i| r[(i, all[j])]);
         Self::new(columns, &candidates.iter().map(|&j| floors[j]).collect::<Vec<_>>())
     }
@@ -66,14 +66,14 @@ impl Triangle {
         &self.columns.row(self.kept[j])[..self.kept.len()]
     }
 
-    /// A passenger's part within the span of the kept columns, and its part outside.
-    pub(crate) fn passenger(&self, j: usize) -> (&[f64], &[f64]) {
+    /// A right-hand side's part within the span of the kept columns, and its part outside.
+    pub(crate) fn right_side(&self, j: usize) -> (&[f64], &[f64]) {
         self.columns.row(self.candidates + j).split_at(self.kept.len())
     }
 
-    /// The coefficients of the kept columns that best give a passenger.
-    pub(crate) fn solve(&self, passenger: usize) -> Vec<f64> {
-        let mut x = self.passenger(passenger).0.to_vec();
+    /// The coefficients of the kept columns that best give a right-hand side.
+    pub(crate) fn solve(&self, side: usize) -> Vec<f64> {
+        let mut x = self.right_side(side).0.to_vec();
         for j in (0..x.len()).rev() {
             x[j] /= self.column(j)[j];
             let value = x[j];
@@ -82,8 +82,8 @@ impl Triangle {
         x
     }
 
-    pub(crate) fn residual_squares(&self, passenger: usize) -> f64 {
-        let outside = self.passenger(passenger).1;
+    pub(crate) fn residual_squares(&self, side: usize) -> f64 {
+        let outside = self.right_side(side).1;
         dot(outside, outside)
     }
 }

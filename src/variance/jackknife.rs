@@ -10,16 +10,20 @@ use std::ops::Range;
 
 use hashbrown::HashMap;
 
-use super::meat::{Meat, Scores};
+use super::estimator::Adjustment;
+use super::meat::{Meat, SparseScores};
 use super::sandwich::{Covariance, Sandwich};
 use super::scores::UNIT_LEVERAGE;
-use crate::design::{Block, Vcov};
+use crate::design::RowBlock;
+use crate::effects::Submatrices;
 use crate::error::{Error, Result};
-use crate::index::{Selection, Table};
+use crate::index::Selection;
 use crate::linalg::{cholesky_dropping, product};
-use crate::matrix::{Matrix, Sparse, axpy, dot};
+use crate::matrix::{Matrix, SparseBuilder, axpy, dot};
+use crate::model::Grouping;
 use crate::normal::Groups;
 use crate::parallel::{BLOCK, blocks, map, reduce};
+use crate::rows::Table;
 
 /// A coordinate is a combination of a cluster's others when less than this share of it is left.
 const DEPENDENT: f64 = 1e-12;
@@ -27,22 +31,27 @@ const DEPENDENT: f64 = 1e-12;
 const RESTING: f64 = 1e-8;
 
 /// The covariance of combinations of the whitened slopes.
-pub(super) fn jackknife(sandwich: &Sandwich<'_>, combinations: &Matrix) -> Result<Covariance> {
-    let Sandwich { system, regression, rows, plan, control } = *sandwich;
+pub(super) fn jackknife(
+    sandwich: &Sandwich<'_>,
+    Grouping { factor, weight }: Grouping,
+    adjustment: Adjustment,
+    combinations: &Matrix,
+) -> Result<Covariance> {
+    let Sandwich { system, regression, rows, control, .. } = *sandwich;
     let table = rows
         .table
         .as_ref()
         .ok_or_else(|| Error::Model("CRV2 and CRV3 need the rows in memory".into()))?;
-    let (factor, weight) = plan.groupings[0];
+
     let (codes, count) = (&table.codes[factor], table.codebook.len(factor));
-    let satterthwaite = matches!(plan.vcov, Vcov::Crv2(_));
+    let satterthwaite = adjustment == Adjustment::BellMcCaffrey;
     if satterthwaite {
         let bytes = 24
             * (count * (combinations.rows + 2 * system.design.layout.effects) * combinations.cols)
                 as u64;
         control.reserve(bytes, "Satterthwaite's degrees of freedom", "use CRV3 or CRV1")?;
     }
-    system.effects.prepare_inverse(control)?;
+    let submatrices = Submatrices::prepared(&system.effects, control)?;
 
     let groups = Groups::new(codes, count);
     let sorted = groups.order(control)?;
@@ -52,13 +61,14 @@ pub(super) fn jackknife(sandwich: &Sandwich<'_>, combinations: &Matrix) -> Resul
         table,
         combinations,
         satterthwaite,
+        submatrices,
         whitening: system.lift(&regression.regressors(system, &regression.root)),
         residual: sandwich.residual(),
         sizes: largest
             .map_or(Vec::new(), |effect| table.codes[effect.factor].counts(effect.levels, None)),
     };
     let lane = |clusters: Range<usize>| {
-        let mut block = Block::new(&system.design.layout, table);
+        let mut block = RowBlock::new(&system.design.layout, table);
         let (mut sums, mut scratch) = (Sums::new(combinations.cols), Matrix::default());
         for cluster in clusters {
             control.check()?;
@@ -82,7 +92,7 @@ pub(super) fn jackknife(sandwich: &Sandwich<'_>, combinations: &Matrix) -> Resul
 #[derive(Clone)]
 struct Loadings {
     /// Each cluster's t at the levels, and at the slopes.
-    levels: Sparse,
+    levels: SparseBuilder,
     slopes: Vec<f64>,
     /// Sums over clusters of `a'a - t'Σt`, and of its square less that of `t'Σt`.
     trace: f64,
@@ -97,8 +107,12 @@ struct Sums {
 
 impl Sums {
     fn new(count: usize) -> Self {
-        let loadings =
-            Loadings { levels: Sparse::empty(0, 0), slopes: Vec::new(), trace: 0.0, squares: 0.0 };
+        let loadings = Loadings {
+            levels: SparseBuilder::new(0),
+            slopes: Vec::new(),
+            trace: 0.0,
+            squares: 0.0,
+        };
         Self {
             squares: Matrix::zeros(count, count),
             loadings: vec![loadings; count],
@@ -110,7 +124,7 @@ impl Sums {
         self.squares.add_scaled(1.0, &other.squares);
         self.resting |= other.resting;
         for (own, other) in self.loadings.iter_mut().zip(other.loadings) {
-            (0..other.levels.rows()).for_each(|c| own.levels.push(other.levels.entries(c)));
+            own.levels.append(other.levels);
             own.slopes.extend(other.slopes);
             own.trace += other.trace;
             own.squares += other.squares;
@@ -123,6 +137,7 @@ struct Context<'a> {
     table: &'a Table<'a>,
     combinations: &'a Matrix,
     satterthwaite: bool,
+    submatrices: Submatrices<'a>,
     whitening: Matrix,
     residual: Vec<f64>,
     /// The rows of each level of the largest effect.
@@ -201,7 +216,7 @@ impl Cluster {
 }
 
 impl Context<'_> {
-    fn load(&self, rows: &[u32], block: &mut Block<'_>, scratch: &mut Matrix) -> Cluster {
+    fn load(&self, rows: &[u32], block: &mut RowBlock<'_>, scratch: &mut Matrix) -> Cluster {
         let (effects, k) = (block.layout.effects(), self.combinations.rows);
         let level = |e: usize, row: u32| {
             (effects[e].offset + self.table.codes[effects[e].factor].get(row as usize)) as u32
@@ -238,11 +253,11 @@ impl Context<'_> {
     }
 
     fn add(&self, cluster: &Cluster, sums: &mut Sums) -> Result<()> {
-        let Sandwich { system, control, .. } = *self.sandwich;
+        let control = self.sandwich.control;
         let (p, k) = (cluster.levels.len(), self.combinations.rows);
         let r = cluster.factor(self.sandwich)?;
         let (r_levels, r_slopes) = (r.view().subcols(0, p), r.view().subcols(p, k));
-        let inverse = system.effects.inverse_among(&cluster.levels, control)?;
+        let inverse = self.submatrices.among(&cluster.levels, control)?;
         let mut hat = product(product(r_levels, inverse.view()).view(), r_levels.transpose());
         hat.add_scaled(1.0, &product(r_slopes, r_slopes.transpose()));
         let (values, vectors) = hat.eigen()?;
@@ -287,14 +302,15 @@ impl Context<'_> {
 fn degrees_of_freedom(sandwich: &Sandwich<'_>, loadings: Loadings) -> Result<f64> {
     const WIDTH: usize = 32;
     let Sandwich { system, control, .. } = *sandwich;
-    let (p, count) = (system.design.layout.levels(), loadings.levels.rows());
+    let (p, count) = (system.design.layout.levels(), loadings.levels.pattern.rows());
     let dense =
         Matrix { rows: count, cols: loadings.slopes.len() / count, data: loadings.slopes.into() };
     let order = p + dense.cols;
     let mut used = vec![false; order];
-    loadings.levels.indices.iter().for_each(|&level| used[level as usize] = true);
+    loadings.levels.pattern.indices.iter().for_each(|&level| used[level as usize] = true);
     let used: Vec<usize> = (0..order).filter(|&i| i >= p || used[i]).collect();
-    let scores = Scores { tables: vec![(0, loadings.levels)], dense, dense_range: p..order };
+    let scores =
+        SparseScores { tables: vec![(0, loadings.levels.finish())], dense, dense_range: p..order };
     let times_inverse = |mut z: Matrix| {
         let solved = system.effects.solve(&z.resized(p, z.cols), control)?;
         z.data[..solved.data.len()].copy_from_slice(&solved.data);

@@ -9,7 +9,8 @@
 use serde::{Deserialize, Serialize};
 
 use crate::control::Control;
-use crate::design::Block;
+use crate::design::RowBlock;
+use crate::effects::SelectedInverse;
 use crate::error::Result;
 use crate::matrix::{Matrix, Sparse, dot};
 use crate::regress::{Regression, System};
@@ -56,37 +57,35 @@ pub(crate) struct Leverage {
 impl Leverage {
     pub(crate) fn new(system: &System, regression: &Regression, control: &Control) -> Result<Self> {
         control.announce("computing leverages");
-        let inverse = system.effects.inverse_on_pattern(control)?;
+        let inverse = SelectedInverse::new(&system.effects, control)?;
         let whitening = system.lift(&regression.regressors(system, &regression.root));
         Ok(Self {
             diagonal: inverse.diagonal,
-            pairs: inverse.pairs.into_iter().map(Lookup::new).collect(),
+            pairs: inverse.tables.into_iter().map(Lookup::new).collect(),
             whitening,
         })
     }
 
     /// Writes each row's variance of the fitted value, in units of the error variance.
-    pub(crate) fn variances(&self, block: &Block<'_>, scratch: &mut Matrix, out: &mut [f64]) {
+    pub(crate) fn variances(&self, block: &RowBlock<'_>, scratch: &mut Matrix, out: &mut [f64]) {
         let out = &mut out[..block.len];
         block.project(&self.whitening, scratch);
         out.iter_mut().enumerate().for_each(|(i, out)| *out = dot(scratch.row(i), scratch.row(i)));
         let mut pairs = self.pairs.iter();
         for (a, diagonal) in self.diagonal.iter().enumerate() {
-            let own = &block.keyed[a].0;
+            let own = &block.keyed[a].codes;
             out.iter_mut().zip(own).for_each(|(out, &i)| *out += diagonal[i as usize]);
-            for ((other, _), table) in
-                block.keyed[a + 1..self.diagonal.len()].iter().zip(&mut pairs)
-            {
+            for (other, table) in block.keyed[a + 1..self.diagonal.len()].iter().zip(&mut pairs) {
                 out.iter_mut()
                     .zip(own)
-                    .zip(other)
+                    .zip(&other.codes)
                     .for_each(|((out, &i), &j)| *out += 2.0 * table.get(i, j));
             }
         }
     }
 
     /// Writes each row's leverage: that of one copy, if weights are frequencies.
-    pub(crate) fn fill(&self, block: &Block<'_>, scratch: &mut Matrix, out: &mut [f64]) {
+    pub(crate) fn fill(&self, block: &RowBlock<'_>, scratch: &mut Matrix, out: &mut [f64]) {
         self.variances(block, scratch, out);
         if !block.has_frequencies() {
             out[..block.len]

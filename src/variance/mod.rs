@@ -1,23 +1,23 @@
 //! Standard errors: of slopes, of any combination of parameters, of every level and of predictions.
 
 mod distribution;
-mod filling;
-mod inference;
+mod estimator;
 mod jackknife;
+mod levels;
 mod leverage;
 mod meat;
-mod outer;
+mod nesting;
 mod sandwich;
 mod scores;
-mod spread;
 
 pub use distribution::{Estimate, Test};
 pub(crate) use distribution::{check_alpha, critical_value, wald};
-pub use inference::Inference;
-pub(crate) use inference::{Nesting, Plan};
+pub(crate) use estimator::Estimator;
+pub use estimator::Inference;
+pub use levels::Note;
+pub(crate) use levels::{LevelErrors, LevelVariances};
 pub(crate) use leverage::Leverage;
 pub(crate) use meat::{ClusterMeat, RowMeat};
+pub(crate) use nesting::Nesting;
 pub(crate) use sandwich::{Combinations, Covariance, Sandwich};
 pub(crate) use scores::{ClusterScores, RowScores};
-pub use spread::Note;
-pub(crate) use spread::{LevelErrors, Spread};

@@ -5,18 +5,19 @@
 
 use std::sync::Arc;
 
-use super::filling::Filling;
-use super::inference::{Inference, Plan};
+use super::estimator::{Estimator, Inference, Method};
 use super::jackknife::jackknife;
 use super::leverage::Leverage;
-use super::scores::{ClusterScores, Residual, RowScores, SquaredResidual, bartlett, products};
+use super::meat::{self, MeatOf};
+use super::scores::{Cell, ClusterScores, GroupScores, Residual, RowScores, SquaredResidual};
 use crate::control::Control;
-use crate::design::{Vcov, padded};
+use crate::design::padded;
 use crate::error::{Error, Result};
-use crate::index::{Factor, Rows};
 use crate::linalg::product;
 use crate::matrix::{Matrix, axpy};
+use crate::model::Grouping;
 use crate::regress::{Regression, System};
+use crate::rows::Rows;
 
 /// Beyond this many combinations, sparse scores cost less than projecting every row.
 const MANY_COMBINATIONS: usize = 128;
@@ -44,65 +45,72 @@ pub(crate) struct Sandwich<'s> {
     pub(crate) system: &'s System,
     pub(crate) regression: &'s Regression,
     pub(crate) rows: &'s Rows<'s>,
-    pub(crate) plan: &'s Plan,
+    pub(crate) estimator: &'s Estimator,
     pub(crate) control: &'s Control,
 }
 
-impl Sandwich<'_> {
+/// How each row moves some combinations, for a residual of one.
+struct Influence {
+    /// The weights on the variables, net of the effects.
+    variables: Matrix,
+    /// `A⁻ l`.
+    levels: Option<Matrix>,
+}
+
+impl<'s> Sandwich<'s> {
     pub(crate) fn inference(&self) -> Inference {
-        self.plan.inference(self.regression.kept.len())
+        self.estimator.inference(self.regression.kept.len())
     }
 
     pub(crate) fn df_resid(&self) -> u64 {
-        self.plan
-            .observations
-            .saturating_sub((self.system.effects.rank() + self.regression.kept.len()) as u64)
+        let rank = self.system.effects.analysis().rank() + self.regression.kept.len();
+        self.estimator.observations.saturating_sub(rank as u64)
     }
 
     /// What multiplies the inverse, or the sandwich. NaN if there is to be no standard error.
     pub(super) fn scale(&self) -> f64 {
-        match self.plan.vcov {
-            _ if self.df_resid() == 0 => f64::NAN,
-            Vcov::None => f64::NAN,
-            Vcov::Iid => {
-                self.inference().k_factor * self.regression.rss
-                    / (self.plan.observations - 1).max(1) as f64
+        let k_factor = if self.df_resid() == 0 { f64::NAN } else { self.inference().k_factor };
+        match self.estimator.method {
+            Method::None => f64::NAN,
+            Method::Iid => {
+                k_factor * self.regression.rss / (self.estimator.observations - 1).max(1) as f64
             }
-            _ => self.inference().k_factor,
+            Method::Heteroskedastic { .. } | Method::Clustered(_) => k_factor,
+            Method::Adjusted { .. } | Method::Serial { .. } => k_factor,
         }
     }
 
-    /// Fails if the estimator is one that exists for the slopes only.
-    pub(crate) fn require_levels(&self) -> Result<()> {
-        let name = self.plan.vcov.name();
-        let problem = match self.plan.vcov {
-            Vcov::None => "this fit has no standard errors".to_owned(),
-            Vcov::Crv2(_) | Vcov::Crv3(_) | Vcov::NeweyWest { .. } | Vcov::DriscollKraay { .. } => {
-                format!("{name} has no form for levels or predictions")
+    /// The meat that the levels' errors have, which is none under iid errors. Fails if the
+    /// estimator is one that exists for the slopes only.
+    pub(super) fn meat_of_levels(&self) -> Result<Option<MeatOf<'s>>> {
+        let problem = match &self.estimator.method {
+            Method::Iid => return Ok(None),
+            &Method::Heteroskedastic { leverage_power } => {
+                return Ok(Some(MeatOf::Rows { leverage_power }));
             }
-            _ => return Ok(()),
+            Method::Clustered(groupings) => return Ok(Some(MeatOf::Clusters(groupings))),
+            Method::None => "this fit has no standard errors".to_owned(),
+            Method::Adjusted { .. } | Method::Serial { .. } => {
+                format!("{} has no form for levels or predictions", self.estimator.kind.name())
+            }
         };
         Err(Error::Model(format!("{problem}; use with_vcov to choose iid, HC0 to HC3 or CRV1")))
     }
 
+    /// Fails if the estimator is one that exists for the slopes only.
+    pub(crate) fn require_levels(&self) -> Result<()> {
+        self.meat_of_levels().map(drop)
+    }
+
+    /// The coefficients by coordinate that give the residual.
     pub(super) fn residual(&self) -> Vec<f64> {
         self.system.lift_vector(&self.regression.residual(self.system))
     }
 
-    pub(super) fn squared(&self, residual: Residual) -> Result<SquaredResidual> {
-        let leverage = |power| {
-            Leverage::new(self.system, self.regression, self.control).map(|h| (Arc::new(h), power))
-        };
-        let leverage = match self.plan.vcov {
-            Vcov::Hc2 => Some(leverage(1)?),
-            Vcov::Hc3 => Some(leverage(2)?),
-            _ => None,
-        };
-        Ok(SquaredResidual { residual, leverage })
-    }
-
-    pub(super) fn factors(&self) -> Vec<usize> {
-        self.plan.groupings.iter().map(|grouping| grouping.0).collect()
+    pub(super) fn squared(&self, residual: Residual, power: i32) -> Result<SquaredResidual> {
+        let leverage = || Leverage::new(self.system, self.regression, self.control);
+        let leverage = (power > 0).then(leverage).transpose()?;
+        Ok(SquaredResidual { residual, leverage: leverage.map(|h| (Arc::new(h), power)) })
     }
 
     /// The covariance of the model's coefficients.
@@ -114,136 +122,178 @@ impl Sandwich<'_> {
     }
 
     pub(crate) fn covariance(&self, of: &Combinations) -> Result<Covariance> {
-        let (count, scale) = (of.slopes.cols, self.scale());
+        let (count, scale, control) = (of.slopes.cols, self.scale(), self.control);
         if of.levels.is_some() {
             self.require_levels()?;
         }
+        let missing = || Covariance::from(Matrix::from_fn(count, count, |_, _| f64::NAN));
         if count == 0 || scale.is_nan() {
-            return Ok(Covariance {
-                matrix: Matrix::from_fn(count, count, |_, _| f64::NAN),
-                ..Covariance::default()
-            });
+            return Ok(missing());
         }
-        let solved =
-            of.levels.as_ref().map(|l| self.system.effects.solve(l, self.control)).transpose()?;
-        let mut covariance = match self.plan.vcov {
-            Vcov::Iid => {
-                let mut matrix = product(of.slopes.view().transpose(), of.slopes.view());
-                if let (Some(levels), Some(solved)) = (&of.levels, &solved) {
-                    matrix.add_scaled(1.0, &product(levels.view().transpose(), solved.view()));
-                }
-                Covariance { matrix, ..Covariance::default() }
+        let mut covariance = match &self.estimator.method {
+            Method::None => missing(),
+            Method::Iid => self.inverse(of)?.into(),
+            &Method::Heteroskedastic { leverage_power } => {
+                self.sandwich(MeatOf::Rows { leverage_power }, &self.influence(of)?)?
             }
-            Vcov::Crv2(_) | Vcov::Crv3(_) => jackknife(self, &of.slopes)?,
-            _ => {
-                let slopes = product(self.regression.root.view(), of.slopes.view());
-                let weights = self.regression.instruments(self.system, &slopes);
-                self.summed_scores(&weights, solved.as_ref())?
+            Method::Clustered(groupings) => {
+                self.sandwich(MeatOf::Clusters(groupings), &self.influence(of)?)?
+            }
+            &Method::Adjusted { clusters, adjustment } => {
+                jackknife(self, clusters, adjustment, &of.slopes)?
+            }
+            &Method::Serial { cells, lag } => {
+                let (influence, residual) = self.lift_with_residual(&self.influence(of)?);
+                let scores = self.scores(&[cells], influence, vec![residual])?;
+                scores[0][0].bartlett(&self.cells(cells.factor), lag, control)?.into()
             }
         };
         covariance.matrix = covariance.matrix.resized(count, count).symmetrised().scaled(scale);
         Ok(covariance)
     }
 
-    /// Lifts `weights`, and puts the residual in their padding if they have any.
-    fn lift_with_residual(&self, weights: &Matrix) -> (Matrix, Residual) {
-        let (system, count) = (self.system, weights.cols);
+    /// The combinations' part of the inverse of X'WX.
+    fn inverse(&self, of: &Combinations) -> Result<Matrix> {
+        let mut matrix = product(of.slopes.view().transpose(), of.slopes.view());
+        if let Some(levels) = &of.levels {
+            let solved = self.system.effects.solve(levels, self.control)?;
+            matrix.add_scaled(1.0, &product(levels.view().transpose(), solved.view()));
+        }
+        Ok(matrix)
+    }
+
+    fn influence(&self, of: &Combinations) -> Result<Influence> {
+        let slopes = product(self.regression.root.view(), of.slopes.view());
+        let solve = |levels| self.system.effects.solve(levels, self.control);
+        Ok(Influence {
+            variables: self.regression.instruments(self.system, &slopes),
+            levels: of.levels.as_ref().map(solve).transpose()?,
+        })
+    }
+
+    /// An influence by coordinate.
+    fn lift(&self, variables: &Matrix, levels: Option<&Matrix>) -> Matrix {
+        let mut lifted = self.system.lift(variables);
+        if let Some(levels) = levels {
+            (0..levels.rows).for_each(|l| axpy(lifted.row_mut(l), 1.0, levels.row(l)));
+        }
+        lifted
+    }
+
+    /// The same, with the residual in its padding if it has any.
+    fn lift_with_residual(
+        &self,
+        Influence { variables, levels }: &Influence,
+    ) -> (Matrix, Residual) {
+        let count = variables.cols;
         if count == padded(count) {
-            return (system.lift(weights), Residual::Coefficients(self.residual()));
+            return (
+                self.lift(variables, levels.as_ref()),
+                Residual::Coefficients(self.residual()),
+            );
         }
-        let residual = self.regression.residual(system);
-        let entry = |v, j| if j < count { weights[(v, j)] } else { residual[v] };
-        (system.lift(&Matrix::from_fn(weights.rows, count + 1, entry)), Residual::Projected(count))
+        let residual = self.regression.residual(self.system);
+        let both = variables.beside(&Matrix::from_fn(residual.len(), 1, |v, _| residual[v]));
+        (self.lift(&both, levels.as_ref()), Residual::Projected(count))
     }
 
-    /// From each combination's influence: its `weights` on the variables, and its `solved` levels.
-    fn summed_scores(&self, weights: &Matrix, solved: Option<&Matrix>) -> Result<Covariance> {
-        let (layout, control, width) =
-            (self.system.design.layout.clone(), self.control, padded(weights.cols));
-        let with_levels = |mut influence: Matrix| {
-            if let Some(solved) = solved {
-                (0..solved.rows).for_each(|l| axpy(influence.row_mut(l), 1.0, solved.row(l)));
+    /// The sum of the products of the scores, by rows or by clusters.
+    fn sandwich(&self, of: MeatOf<'_>, influence: &Influence) -> Result<Covariance> {
+        let (layout, width) = (&self.system.design.layout, padded(influence.variables.cols));
+        if width > MANY_COMBINATIONS.max(2 * layout.dense.len()) {
+            let lifted = self.lift(&influence.variables, influence.levels.as_ref());
+            let built = meat::build(self, of, width)?;
+            let matrix = product(lifted.view().transpose(), built.meat.times(&lifted).view());
+            return Ok(Covariance { unit_leverage: built.unit_leverage, ..matrix.into() });
+        }
+        let (influence, residual) = self.lift_with_residual(influence);
+        match of {
+            MeatOf::Rows { leverage_power } => {
+                let squared = self.squared(residual, leverage_power)?;
+                let pass = RowScores { layout: layout.clone(), influence, squared };
+                let (matrix, unit_leverage) = self.rows.run(&pass, self.control)?;
+                Ok(Covariance { unit_leverage, ..matrix.into() })
             }
-            influence
-        };
-        if width > MANY_COMBINATIONS.max(2 * layout.dense.len()) && self.plan.lag.is_none() {
-            let influence = with_levels(self.system.lift(weights));
-            let Filling { meat, unit_leverage, .. } = self.meat(width)?;
-            let matrix = product(influence.view().transpose(), meat.times(&influence).view());
-            return Ok(Covariance { matrix, unit_leverage, ..Covariance::default() });
+            MeatOf::Clusters(groupings) => {
+                let scores = self.scores(groupings, influence, vec![residual])?;
+                Ok(self.sum_of_products(&scores[0])?.into())
+            }
         }
-        let (influence, residual) = self.lift_with_residual(weights);
-        let influence = with_levels(influence);
-        let (matrix, unit_leverage) = if self.plan.groupings.is_empty() {
-            self.rows
-                .run(&RowScores { layout, influence, squared: self.squared(residual)? }, control)?
-        } else {
-            (self.clustered(influence, vec![residual])?.remove(0), 0)
-        };
-        Ok(Covariance { matrix, unit_leverage, ..Covariance::default() })
     }
 
-    /// The sums of products of the groupings' scores, for each of the residuals.
-    fn clustered(&self, influence: Matrix, residuals: Vec<Residual>) -> Result<Vec<Matrix>> {
-        let mut matrices = vec![Matrix::zeros(influence.cols, influence.cols); residuals.len()];
+    /// For each of the residuals, the scores of each grouping.
+    fn scores(
+        &self,
+        groupings: &[Grouping],
+        influence: Matrix,
+        residuals: Vec<Residual>,
+    ) -> Result<Vec<Vec<GroupScores>>> {
+        let mut scores: Vec<Vec<GroupScores>> = residuals.iter().map(|_| Vec::new()).collect();
+        let factors = groupings.iter().map(|grouping| grouping.factor).collect();
         let layout = self.system.design.layout.clone();
-        let tables = self.rows.run(
-            &ClusterScores { layout, influence, residuals, factors: self.factors() },
-            self.control,
-        )?;
-        for (tables, &(factor, weight)) in tables.chunks(matrices.len()).zip(&self.plan.groupings) {
-            for (matrix, scores) in matrices.iter_mut().zip(tables) {
-                let term = match self.plan.lag {
-                    Some(lag) => bartlett(scores, &self.periods(factor), lag, self.control)?,
-                    None => products(scores, scores, self.control)?,
-                };
-                matrix.add_scaled(weight, &term);
+        let pass = ClusterScores { layout, influence, residuals, factors };
+        let mut tables = self.rows.run(&pass, self.control)?.into_iter();
+        for &grouping in groupings {
+            for (own, sums) in scores.iter_mut().zip(&mut tables) {
+                own.push(GroupScores { grouping, sums });
             }
         }
-        Ok(matrices)
+        Ok(scores)
+    }
+
+    fn sum_of_products(&self, terms: &[GroupScores]) -> Result<Matrix> {
+        let mut sum = terms[0].products(self.control)?;
+        for term in &terms[1..] {
+            sum.add_scaled(1.0, &term.products(self.control)?);
+        }
+        Ok(sum)
     }
 
     /// The covariance of each model's coefficients. Outcomes on one design under CRV1 differ only
     /// in their residuals, so they share one pass if there is room for all their scores.
     pub(crate) fn coefficients_of(all: &[Self]) -> Result<Vec<Covariance>> {
-        let Self { system, regression, plan, control, rows } = all[0];
+        let first @ Self { system, regression, estimator, control, rows } = all[0];
         let k = regression.kept.len();
-        let clusters: usize =
-            plan.groupings.iter().map(|grouping| rows.codebook().len(grouping.0)).sum();
         let alike =
             |one: &Self| one.regression.kept == regression.kept && one.regression.stages.is_none();
-        let together = all.len() > 1
-            && matches!(plan.vcov, Vcov::Crv1(_))
+        let have_room = |groupings: &[Grouping]| {
+            let clusters = groupings.iter().map(|grouping| rows.codebook().len(grouping.factor));
+            control.fits(16 * (all.len() * clusters.sum::<usize>() * padded(k)) as u64)
+        };
+        if let Method::Clustered(groupings) = &estimator.method
+            && all.len() > 1
             && (1..=MANY_COMBINATIONS).contains(&k)
             && all.iter().all(alike)
-            && control.fits(16 * (all.len() * clusters * padded(k)) as u64);
-        if !together {
-            return all.iter().map(Self::coefficients).collect();
+            && have_room(groupings)
+        {
+            let slopes = regression.whitened_coefficients(system);
+            let influence = first.influence(&Combinations { levels: None, slopes })?;
+            let residuals = all.iter().map(|one| Residual::Coefficients(one.residual())).collect();
+            let scores = first.scores(groupings, system.lift(&influence.variables), residuals)?;
+            let finish = |terms: &Vec<GroupScores>| {
+                let sum = first.sum_of_products(terms)?;
+                Ok(sum.resized(k, k).symmetrised().scaled(first.scale()).into())
+            };
+            return scores.iter().map(finish).collect();
         }
-        let slopes =
-            product(regression.root.view(), regression.whitened_coefficients(system).view());
-        let influence = system.lift(&regression.regressors(system, &slopes));
-        let matrices = all[0].clustered(
-            influence,
-            all.iter().map(|one| Residual::Coefficients(one.residual())).collect(),
-        )?;
-        let finish = |matrix: Matrix| matrix.resized(k, k).symmetrised().scaled(all[0].scale());
-        Ok(matrices
-            .into_iter()
-            .map(|matrix| Covariance { matrix: finish(matrix), ..Covariance::default() })
-            .collect())
+        all.iter().map(Self::coefficients).collect()
     }
 
-    /// The series and the period of each level of a time column, or of a pair of panel and time.
-    fn periods(&self, factor: usize) -> Vec<(usize, usize)> {
+    /// The cell of each level of a time column, or of a pair of panel and time.
+    fn cells(&self, factor: usize) -> Vec<Cell> {
         let (schema, codebook) = (self.rows.schema(), self.rows.codebook());
-        let time = if let Factor::Pair(_, time) = schema.factors[factor] { time } else { factor };
-        let places = codebook.places(schema, time);
+        let places = codebook.places(schema, schema.last_part(factor));
         let cell = |level| match codebook.split(schema, factor, level)[..] {
-            [series, time] => (series, places[time] as usize),
-            _ => (0, places[level] as usize),
+            [series, time] => Cell { series, period: places[time] as usize },
+            _ => Cell { series: 0, period: places[level] as usize },
         };
         (0..codebook.len(factor)).map(cell).collect()
+    }
+}
+
+impl From<Matrix> for Covariance {
+    fn from(matrix: Matrix) -> Self {
+        Self { matrix, ..Self::default() }
     }
 }
 

@@ -12,11 +12,13 @@ use super::leverage::Leverage;
 use crate::control::Control;
 use crate::design::Layout;
 use crate::error::Result;
-use crate::index::{Codebook, Pass, Schema, Table};
+use crate::index::{Codebook, Schema};
 use crate::linalg::{Part, add_product};
 use crate::matrix::{Matrix, axpy};
-use crate::normal::{Loaded, Multiplier, Sweep, Target};
+use crate::model::Grouping;
+use crate::normal::{Loaded, Multiplier, RowLoop, Target};
 use crate::parallel::BLOCK;
+use crate::rows::{Pass, Table};
 
 /// A leverage this close to one is one: the row's residual is rounding error, and says nothing.
 pub(super) const UNIT_LEVERAGE: f64 = 1e-9;
@@ -26,7 +28,7 @@ pub(super) const UNIT_LEVERAGE: f64 = 1e-9;
 pub(crate) enum Residual {
     /// The residual is the row's product with these.
     Coefficients(Vec<f64>),
-    /// It is this column of the sweep's projection, which saves looking the levels up twice.
+    /// It is this column of the row loop's projection, which saves looking the levels up twice.
     Projected(usize),
 }
 
@@ -106,7 +108,7 @@ impl Pass for RowScores {
     fn add(&self, sums: &mut Self::Sums, table: &Table<'_>, control: &Control) -> Result<()> {
         let counting = Counting(&self.squared, AtomicU64::new(0));
         let (layout, projection) = (&self.layout, Some(&self.influence));
-        Sweep { table, layout, projection, multiplier: Some(&counting), control }
+        RowLoop { table, layout, projection, multiplier: Some(&counting), control }
             .run(Vec::new(), Some(&mut sums.0))?;
         sums.1 += counting.1.into_inner();
         Ok(())
@@ -145,7 +147,7 @@ impl Pass for ClusterScores {
     }
 
     fn add(&self, sums: &mut Self::Sums, table: &Table<'_>, control: &Control) -> Result<()> {
-        let sweep = Sweep {
+        let row_loop = RowLoop {
             table,
             layout: &self.layout,
             projection: Some(&self.influence),
@@ -154,13 +156,14 @@ impl Pass for ClusterScores {
         };
         let [residual] = &self.residuals[..] else {
             let mut tables = self.factors.iter().zip(sums.chunks_mut(self.residuals.len()));
-            return tables
-                .try_for_each(|(&factor, tables)| sweep.run_each(factor, &self.residuals, tables));
+            return tables.try_for_each(|(&factor, tables)| {
+                row_loop.run_each(factor, &self.residuals, tables)
+            });
         };
         let targets = self.factors.iter().zip(sums);
         let targets =
             targets.map(|(&factor, sums)| Target { factor, scaled_by: None, sums: &mut sums.data });
-        Sweep { multiplier: Some(residual), ..sweep }.run(targets.collect(), None)
+        RowLoop { multiplier: Some(residual), ..row_loop }.run(targets.collect(), None)
     }
 
     fn merge(&self, sums: &mut Self::Sums, other: Self::Sums, _: &Schema) -> Result<()> {
@@ -169,34 +172,51 @@ impl Pass for ClusterScores {
     }
 }
 
-/// `left' right`, for two tall matrices.
-pub(super) fn products(left: &Matrix, right: &Matrix, control: &Control) -> Result<Matrix> {
-    let mut sum = Matrix::zeros(left.cols, right.cols);
-    add_product(sum.view_mut(), Part::All, 1.0, (left.view().transpose(), right.view()), control)?;
-    Ok(sum)
+/// The scores of some combinations, summed by the levels of one grouping.
+pub(super) struct GroupScores {
+    pub(super) grouping: Grouping,
+    /// A row for each level, and a column for each combination.
+    pub(super) sums: Matrix,
 }
 
-/// The sum of products of the scores of each series, with Bartlett's weights over `lag` periods.
-///
-/// `cells` gives each row of `scores` its series and its period.
-pub(super) fn bartlett(
-    scores: &Matrix,
-    cells: &[(usize, usize)],
-    lag: usize,
-    control: &Control,
-) -> Result<Matrix> {
-    let mut order: Vec<usize> = (0..cells.len()).collect();
-    order.sort_by_key(|&cell| cells[cell]);
-    // Half of each cell's own scores and the weighted earlier ones; symmetry supplies the rest.
-    let mut earlier = scores.clone().scaled(0.5);
-    for (at, &cell) in order.iter().enumerate() {
-        control.check()?;
-        let (series, period) = cells[cell];
-        let within = |&&other: &&usize| cells[other].0 == series && period - cells[other].1 <= lag;
-        for &other in order[..at].iter().rev().take_while(within) {
-            let weight = 1.0 - (period - cells[other].1) as f64 / (lag as f64 + 1.0);
-            axpy(earlier.row_mut(cell), weight, scores.row(other));
-        }
+/// Where a level of a grouping lies among time series.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Cell {
+    pub(super) series: usize,
+    pub(super) period: usize,
+}
+
+impl GroupScores {
+    /// The grouping's term of the meat, if its levels are independent.
+    pub(super) fn products(&self, control: &Control) -> Result<Matrix> {
+        Ok(self.products_with(&self.sums, control)?.scaled(self.grouping.weight))
     }
-    Ok(products(scores, &earlier, control)?.symmetrised().scaled(2.0))
+
+    /// The same where the levels are `cells`, with Bartlett's weights over `lag` periods of a series.
+    pub(super) fn bartlett(&self, cells: &[Cell], lag: usize, control: &Control) -> Result<Matrix> {
+        let mut order: Vec<usize> = (0..cells.len()).collect();
+        order.sort_by_key(|&level| cells[level]);
+        // Half of each cell's own scores and the weighted earlier ones; symmetry supplies the rest.
+        let mut earlier = self.sums.clone().scaled(0.5);
+        for (at, &level) in order.iter().enumerate() {
+            control.check()?;
+            let Cell { series, period } = cells[level];
+            for &other in order[..at].iter().rev() {
+                if cells[other].series != series || period - cells[other].period > lag {
+                    break;
+                }
+                let weight = 1.0 - (period - cells[other].period) as f64 / (lag as f64 + 1.0);
+                axpy(earlier.row_mut(level), weight, self.sums.row(other));
+            }
+        }
+        let half = self.products_with(&earlier, control)?.symmetrised();
+        Ok(half.scaled(2.0 * self.grouping.weight))
+    }
+
+    fn products_with(&self, right: &Matrix, control: &Control) -> Result<Matrix> {
+        let mut sum = Matrix::zeros(self.sums.cols, right.cols);
+        let factors = (self.sums.view().transpose(), right.view());
+        add_product(sum.view_mut(), Part::All, 1.0, factors, control)?;
+        Ok(sum)
+    }
 }

@@ -1,0 +1,299 @@
+//! The selected inverse: `A⁻` on its diagonal and on the pattern of `A`.
+//!
+//! With `Z = S⁻` and `m` the row of `D⁻¹B` for an eliminated level of weight `d`, that level's row
+//! of `A⁻` is `-Z m` at the other effects and `1/d + m'Z m` on the diagonal. Both read `Z` only
+//! where `S` has entries, so the selected inverse of a sparse factor is enough.
+
+use faer::ColRef;
+
+use crate::control::Control;
+use crate::effects::direct::{Factorisation, SchurInverse};
+use crate::effects::plan::{FLOP, PAIR};
+use crate::effects::schur::{Assembled, Bands, Eliminated, Link, Schur, product_share};
+use crate::effects::solve::Effects;
+use crate::effects::state::FEWER;
+use crate::error::{Error, Result};
+use crate::linalg::{Part, invert_upper, row_squares};
+use crate::matrix::{Matrix, Sparse};
+use crate::parallel::{map, vectorised};
+
+/// `A⁻` where `A` has entries.
+#[derive(PartialEq)]
+pub(crate) struct SelectedInverse {
+    /// For each effect, an entry for each level.
+    pub(crate) diagonal: Vec<Vec<f64>>,
+    /// For the effects (0, 1), (0, 2), ..., (1, 2), ...
+    pub(crate) tables: Vec<Sparse>,
+}
+
+/// One row `m` of `D⁻¹B`, and `Z m` at the same levels.
+#[derive(Default)]
+struct Means {
+    levels: Vec<u32>,
+    shares: Vec<f64>,
+    image: Vec<f64>,
+    /// The border's part of `m` and of `Z m`, with the zeros.
+    border: Vec<f64>,
+    border_image: Vec<f64>,
+}
+
+impl Means {
+    #[inline(always)]
+    fn load(&mut self, eliminated: &Eliminated, g: usize) {
+        let scale = eliminated.weights()[g].recip();
+        self.levels.clear();
+        self.shares.clear();
+        for Link { offset, table } in eliminated.links() {
+            let (levels, weights) = table.row(g);
+            self.levels.extend(levels.iter().map(|j| *offset as u32 + j));
+            self.shares.extend(weights.iter().map(|weight| weight * scale));
+        }
+        self.image.clear();
+    }
+
+    #[inline(always)]
+    fn multiply_dense(&mut self, z: &Matrix) {
+        self.image.resize(self.levels.len(), 0.0);
+        for (a, (&j, &share)) in self.levels.iter().zip(&self.shares).enumerate() {
+            let row = z.row(j as usize);
+            let mut sum = share * row[j as usize];
+            let later = self.levels[a + 1..].iter().zip(&self.shares[a + 1..]);
+            for ((&l, other), image) in later.zip(&mut self.image[a + 1..]) {
+                sum += other * row[l as usize];
+                *image += share * row[l as usize];
+            }
+            self.image[a] += sum;
+        }
+    }
+
+    /// `corner` is `Z` among the border's levels.
+    #[inline(always)]
+    fn multiply_selected(&mut self, z: &Assembled, corner: &Matrix) -> Result<()> {
+        let (width, first) = (corner.rows, z.diagonal.len() - corner.rows);
+        let core = self.levels.partition_point(|&j| (j as usize) < first);
+        for part in [&mut self.border, &mut self.border_image] {
+            part.clear();
+            part.resize(width, 0.0);
+        }
+        for (&j, &share) in self.levels[core..].iter().zip(&self.shares[core..]) {
+            self.border[j as usize - first] = share;
+            let row = corner.row(j as usize - first);
+            self.border_image.iter_mut().zip(row).for_each(|(image, z)| *image += share * z);
+        }
+        self.image.resize(core, 0.0);
+        for a in 0..core {
+            let (j, share) = (self.levels[a] as usize, self.shares[a]);
+            let (columns, values) = z.row(j);
+            let (mut sum, mut at) = (share * z.diagonal[j], 0);
+            for b in a + 1..core {
+                if columns.get(at) != Some(&self.levels[b]) {
+                    at += columns[at..].partition_point(|&l| l < self.levels[b]);
+                    if columns.get(at) != Some(&self.levels[b]) {
+                        return Err(lost_link());
+                    }
+                }
+                sum += self.shares[b] * values[at];
+                self.image[b] += share * values[at];
+                at += 1;
+            }
+            let edge = &values[values.len() - width..];
+            self.border_image.iter_mut().zip(edge).for_each(|(image, z)| *image += share * z);
+            self.image[a] += sum + edge.iter().zip(&self.border).map(|(z, m)| z * m).sum::<f64>();
+        }
+        self.image
+            .extend(self.levels[core..].iter().map(|&j| self.border_image[j as usize - first]));
+        Ok(())
+    }
+}
+
+/// Where the results for a run of eliminated levels go: the diagonal, and each table of `B` if
+/// wanted.
+struct Sink<'a> {
+    diagonal: &'a mut [f64],
+    tables: Vec<&'a mut [f64]>,
+}
+
+impl Sink<'_> {
+    #[inline(always)]
+    fn push(&mut self, eliminated: &Eliminated, g: usize, means: &Means) {
+        let form: f64 = means.shares.iter().zip(&means.image).map(|(m, y)| m * y).sum();
+        if let Some(entry) = self.diagonal.split_off_first_mut() {
+            *entry = eliminated.weights()[g].recip() + form;
+        }
+        let mut image = means.image.iter();
+        for (out, Link { table, .. }) in self.tables.iter_mut().zip(eliminated.links()) {
+            let (own, rest) = std::mem::take(out).split_at_mut(table.columns(g).len());
+            own.iter_mut().zip(&mut image).for_each(|(entry, y)| *entry = -y);
+            *out = rest;
+        }
+    }
+}
+
+/// The diagonal of `A⁻`.
+pub(crate) fn inverse_diagonal(effects: &Effects, control: &Control) -> Result<Vec<f64>> {
+    let (eliminated, grounded) =
+        (effects.matrix().eliminated(), effects.analysis().grounded_in_schur());
+    effects.with_state(|state| {
+        if let Factorisation::Dense(r) = &*state.factor(grounded, 2, control)?
+            && prefers_bands(eliminated, Part::Upper)
+        {
+            control.announce("inverting the effects");
+            let step = format!("the inverse for {} linked levels", r.rows);
+            control.reserve(8 * r.data.len() as u64, &step, FEWER)?;
+            return diagonal_from_root(eliminated, &invert_upper(r, control)?, control);
+        }
+        let z = state.inverse(grounded, control)?;
+        let mut diagonal = eliminated_rows(&state.schur, &z, &mut [], control)?;
+        diagonal.extend(z.diagonal());
+        Ok(diagonal)
+    })
+}
+
+impl SelectedInverse {
+    pub(crate) fn new(effects: &Effects, control: &Control) -> Result<Self> {
+        let (matrix, grounded) = (effects.matrix(), effects.analysis().grounded_in_schur());
+        let z = effects.with_state(|state| state.inverse(grounded, control))?;
+        let schur = effects.with_state(|state| state.schur.clone());
+        let bytes = matrix.tables().map(|table| table.bytes_as_floats()).sum();
+        control.reserve(
+            bytes,
+            "the leverages",
+            "use errors that need none, such as HC1 or CRV1",
+        )?;
+
+        let links = matrix.eliminated().links().iter();
+        let mut values: Vec<_> = links.map(|link| vec![0.0; link.table.entry_count()]).collect();
+        let first = eliminated_rows(&schur, &z, &mut values, control)?;
+        for crossing in matrix.crossings() {
+            let row = |i: usize| {
+                let columns = crossing.table.columns(i).iter();
+                columns.map(move |&l| (crossing.top + i, crossing.left + l as usize))
+            };
+            let places = (0..crossing.table.rows()).flat_map(row);
+            values.push(places.map(|(j, l)| known_entry(&z, j, l)).collect::<Result<_>>()?);
+        }
+        let rest = z.diagonal();
+        let later = matrix.spans().iter().map(|span| rest[span.clone()].to_vec());
+        let fill = |(table, values): (&Sparse, _)| Sparse::floats(table.pattern().clone(), values);
+        Ok(Self {
+            diagonal: std::iter::once(first).chain(later).take(matrix.effects()).collect(),
+            tables: matrix.tables().zip(values).map(fill).collect(),
+        })
+    }
+}
+
+/// An entry of `Z` on the pattern of `S`.
+fn known_entry(z: &SchurInverse, j: usize, l: usize) -> Result<f64> {
+    z.get(j, l).ok_or_else(lost_link)
+}
+
+/// Only weights so far apart that their products underflow leave a link out of the pattern of `S`.
+fn lost_link() -> Error {
+    Error::Solver("a link between two levels was lost; drop the rows of negligible weight".into())
+}
+
+/// The eliminated effect's part of the diagonal of `A⁻`. Fills `tables`, if any, with `A⁻` on the
+/// pattern of `B`.
+fn eliminated_rows(
+    schur: &Schur,
+    z: &SchurInverse,
+    tables: &mut [Vec<f64>],
+    control: &Control,
+) -> Result<Vec<f64>> {
+    let eliminated = schur.eliminated();
+    let mut diagonal = vec![0.0; eliminated.len()];
+    if let SchurInverse::Dense(z) = z
+        && prefers_bands(eliminated, Part::All)
+    {
+        let tables = tables.iter_mut().map(Vec::as_mut_slice).collect();
+        by_bands(eliminated, z, Sink { diagonal: &mut diagonal, tables }, control)?;
+        return Ok(diagonal);
+    }
+    let runs = eliminated.split_by_level(&mut diagonal, |g| g).into_iter();
+    let mut runs: Vec<_> =
+        runs.map(|(levels, diagonal)| (levels, Sink { diagonal, tables: Vec::new() })).collect();
+    for (values, link) in tables.iter_mut().zip(eliminated.links()) {
+        let pieces = eliminated.split_by_level(values, |g| link.table.starts[g]);
+        for ((_, sink), (_, piece)) in runs.iter_mut().zip(pieces) {
+            sink.tables.push(piece);
+        }
+    }
+    let (first, width) = (schur.core_order(), schur.border_width());
+    let mut corner = Matrix::zeros(width, width);
+    for (a, b) in (0..width).flat_map(|a| (0..width).map(move |b| (a, b))) {
+        corner[(a, b)] = known_entry(z, first + a, first + b)?;
+    }
+    let outcomes = eliminated.map_tasks(runs, |(levels, mut sink)| {
+        let mut means = Means::default();
+        vectorised(
+            #[inline(always)]
+            || {
+                for g in levels {
+                    control.check()?;
+                    means.load(eliminated, g);
+                    match z {
+                        SchurInverse::Dense(z) => means.multiply_dense(z),
+                        SchurInverse::Selected { on_schur, .. } => {
+                            means.multiply_selected(on_schur, &corner)?;
+                        }
+                    }
+                    sink.push(eliminated, g, &means);
+                }
+                Ok(())
+            },
+        )
+    });
+    outcomes.into_iter().collect::<Result<()>>()?;
+    Ok(diagonal)
+}
+
+/// Whether products with a part of a dense matrix cost less than visiting each row's pairs.
+fn prefers_bands(eliminated: &Eliminated, part: Part) -> bool {
+    let fill = eliminated.entry_count() as f64;
+    let cells = (eliminated.len() * eliminated.remaining()) as f64;
+    let flops = product_share(eliminated) * if part == Part::Upper { 1.0 } else { 2.0 };
+    PAIR / 2.0 * fill * fill > flops * FLOP * cells * cells
+}
+
+/// The diagonal of `A⁻` from the triangle `U` with `UU' = Z`, which costs half of what `Z` does.
+/// Then `m'Z m` is the squared length of `m'U`.
+fn diagonal_from_root(
+    eliminated: &Eliminated,
+    root: &Matrix,
+    control: &Control,
+) -> Result<Vec<f64>> {
+    let mut bands = Bands::new(eliminated);
+    let mut images = bands.zeros();
+    let mut diagonal = Vec::new();
+    for band in bands.ranges() {
+        let out = images.view_mut().subrows_mut(0, band.len());
+        bands.add_product(out, &band, root.view(), Part::Upper, control)?;
+        let rows = images.data.chunks_mut(root.cols).zip(&eliminated.weights()[band]);
+        diagonal.extend(map(rows, |(image, weight)| {
+            let form = ColRef::from_slice(image).squared_norm_l2();
+            image.fill(0.0);
+            (1.0 + form / weight) / weight
+        }));
+    }
+    diagonal.extend(row_squares(root));
+    Ok(diagonal)
+}
+
+/// Multiplies bands of `D⁻¹B` by `Z`.
+fn by_bands(eliminated: &Eliminated, z: &Matrix, mut sink: Sink, control: &Control) -> Result<()> {
+    let mut bands = Bands::new(eliminated);
+    let mut images = bands.zeros();
+    let mut means = Means::default();
+    for band in bands.ranges() {
+        images.data.fill(0.0);
+        let out = images.view_mut().subrows_mut(0, band.len());
+        bands.add_product(out, &band, z.view(), Part::All, control)?;
+        for (i, g) in band.enumerate() {
+            let (image, scale) = (images.row(i), eliminated.weights()[g].recip());
+            means.load(eliminated, g);
+            means.image.extend(means.levels.iter().map(|&j| scale * image[j as usize]));
+            sink.push(eliminated, g, &means);
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,38 @@
+//! Preconditioned conjugate gradients on the Schur complement, a panel of right-hand sides at once.
+
+mod conjugate_gradients;
+mod jacobi;
+mod scaling;
+
+pub(super) use conjugate_gradients::{Iteration, Outcome, Progress, Supervisor};
+pub(super) use jacobi::Jacobi;
+pub(super) use scaling::Scaling;
+
+use crate::matrix::panel::Row;
+use crate::parallel::{map, vectorised};
+
+/// The levels of a vector that a thread updates at a time.
+const RUN: usize = 4096;
+
+/// A symmetric positive definite approximation of `S⁻`.
+pub(super) trait Preconditioner: Sync {
+    /// Sets `z` to its product with `r`, which is zero at the grounded levels.
+    ///
+    /// What it leaves there in `z` is ignored. The bits must not depend on the number of threads.
+    fn apply<const W: usize>(&self, r: &[Row<W>], z: &mut [Row<W>]);
+}
+
+/// The results of `work` on runs of a vector, each given with its first level.
+#[inline(always)]
+fn by_runs<const W: usize, T: Send>(
+    vector: &mut [Row<W>],
+    work: impl Fn(usize, &mut [Row<W>]) -> T + Sync,
+) -> Vec<T> {
+    let run = |(index, run): (usize, &mut [Row<W>])| {
+        vectorised(
+            #[inline(always)]
+            || work(index * RUN, run),
+        )
+    };
+    map(vector.chunks_mut(RUN).enumerate(), run).collect()
+}

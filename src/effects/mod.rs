@@ -1,0 +1,35 @@
+//! Solves with the effects' part `A = F'WF` of the normal equations, and reads its inverse.
+//!
+//! The largest effect's own part `D` is diagonal, so with `A = [D B; B' C]` it is *eliminated*, and
+//! only the Schur complement `S = C - B'D⁻¹B` needs a solver. `A` is singular. Some levels are
+//! *grounded*, that is fixed at zero, and `A⁻` is the inverse of the other rows and columns, padded
+//! with zeros.
+//!
+//! | Module | Holds |
+//! | --- | --- |
+//! | `matrix`, `schur` | `A`, the elimination, and products with `S` |
+//! | `graph`, `rank`, `analysis` | the grounded levels and all else that weights do not change |
+//! | `plan`, `state` | what each solver would cost, and what has been paid for |
+//! | `direct`, `iterative` | factorisations of `S`, and conjugate gradients |
+//! | `solve`, `inverse` | `A⁻` times a matrix, and chosen entries of `A⁻` |
+
+mod analysis;
+mod direct;
+mod first_solve;
+mod graph;
+mod inverse;
+mod iterative;
+mod light_references;
+mod matrix;
+mod plan;
+mod rank;
+mod schur;
+mod solve;
+mod state;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use analysis::Analysis;
+pub(crate) use inverse::{SelectedInverse, Submatrices, inverse_diagonal};
+pub(crate) use matrix::EffectsMatrix;
+pub(crate) use solve::{Effects, rank_of};

@@ -1,0 +1,197 @@
+//! Decides the rank: finds the dependence among three or more effects that the pattern does not show.
+//!
+//! Each solver meets the null space in its own order. So that all ground the same levels, its
+//! vectors are brought to echelon form from the last level backwards. That grounds each level that
+//! depends on the ones before it, as a Cholesky factorisation in natural order does.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::direct::Factorisation;
+use super::iterative::{Iteration, Outcome, Preconditioner, Scaling, Supervisor};
+use super::plan::Direct;
+use super::schur::Schur;
+use super::state::SolverState;
+use crate::control::Control;
+use crate::error::Result;
+use crate::matrix::Matrix;
+
+/// Entries below this share of a null vector's largest are always taken as rounding.
+const LEAST_NOISE: f64 = 1e-7;
+/// And those above this share never are.
+const MOST_NOISE: f64 = 1e-3;
+/// How far a believable size must exceed an estimate of the error.
+const MARGIN: f64 = 100.0;
+/// The most null vectors that are dense at one time.
+const BATCH: usize = 64;
+
+/// A null vector's entries in ascending order of level, in units of its error. All exceed one.
+type Null = Vec<(u32, f64)>;
+
+/// Factors `S`, and adds the dependent levels to `grounded`.
+pub(super) fn factor_and_ground(
+    state: &mut SolverState,
+    method: Direct,
+    grounded: &mut Vec<bool>,
+    control: &Control,
+) -> Result<Arc<Factorisation>> {
+    if state.schur.spans().len() < 2 {
+        return state.factorise_settled(method, grounded, control);
+    }
+    let keep = |state: &mut SolverState, factor| Ok(state.factor.insert(Arc::new(factor)).clone());
+    let with = |levels: &[usize]| {
+        let mut all = grounded.clone();
+        levels.iter().for_each(|&j| all[j] = true);
+        all
+    };
+    let factor = state.factorise(method, grounded, false, control)?;
+    let found = factor.dependent(grounded);
+    if found.is_empty() {
+        return keep(state, factor);
+    }
+    let last = last_levels(null_vectors(&factor, &state.schur, &found, control)?, control)?;
+    let (as_found, canonical) = (with(&found), with(&last));
+    if as_found == canonical && method != Direct::Qr {
+        *grounded = canonical;
+        return keep(state, factor);
+    }
+    drop(factor);
+    if last.len() == found.len() {
+        let factor = state.factorise(method, &canonical, false, control)?;
+        if factor.dependent(&canonical).is_empty() {
+            *grounded = canonical;
+            return keep(state, factor);
+        }
+    }
+    // Rounding has blurred the null vectors. The levels first found still fix them, and the rank.
+    *grounded = as_found;
+    state.factorise_settled(method, grounded, control)
+}
+
+/// For each dependent level, the null vector that is one there and zero at the others.
+fn null_vectors(
+    factor: &Factorisation,
+    schur: &Schur,
+    dependent: &[usize],
+    control: &Control,
+) -> Result<Vec<Null>> {
+    let project = |x: &Matrix| {
+        let mut part = schur.times(x, control)?;
+        factor.solve(&mut part, control)?;
+        part.data.iter_mut().zip(x.data.iter()).for_each(|(part, x)| *part = x - *part);
+        Result::Ok(part)
+    };
+    let (mut vectors, mut held) = (Vec::new(), 0);
+    for batch in dependent.chunks(BATCH) {
+        let units = Matrix::from_fn(schur.order(), batch.len(), |j, k| f64::from(j == batch[k]));
+        let rough = project(&units)?;
+        let found = sparsify(&rough, &project(&rough)?);
+        held += found.iter().map(|vector| size_of_val(&vector[..]) as u64).sum::<u64>();
+        control.reserve(held, "finding the dependent levels", "drop a redundant effect")?;
+        vectors.extend(found);
+    }
+    Ok(vectors)
+}
+
+/// Grounds dependent levels by projecting random vectors on the null space, until none is left.
+///
+/// A few random null vectors end at the last few dependent levels, so the rounds need not know how
+/// many there are. Returns false if an iteration stalled.
+pub(super) fn iterate_and_ground(
+    supervisor: &mut dyn Supervisor,
+    preconditioner: &impl Preconditioner,
+    diagonal: &[f64],
+    grounded: &mut [bool],
+    control: &Control,
+) -> Result<bool> {
+    let (mut count, mut drawn) = (4, 1);
+    loop {
+        let scaling = Scaling { diagonal, grounded };
+        let mut iteration = Iteration { supervisor, preconditioner, scaling, control, steps: 0 };
+        let mut project = |mut x: Matrix| {
+            let (mut zeros, probes) = (Matrix::zeros(x.rows, x.cols), x.cols);
+            let outcome = iteration.solve(&mut zeros, &mut x, probes)?;
+            Result::Ok((outcome == Outcome::Converged).then_some(x))
+        };
+        let Some(rough) = project(scaling.probes(drawn, count))? else { return Ok(false) };
+        if !(0..count).any(|k| scaling.is_left((0..rough.rows).map(|j| rough[(j, k)]))) {
+            return Ok(true);
+        }
+        let Some(refined) = project(rough.clone())? else { return Ok(false) };
+        let levels = last_levels(sparsify(&rough, &refined), control)?;
+        levels.iter().for_each(|&j| grounded[j] = true);
+        if levels.is_empty() {
+            return Ok(true);
+        }
+        drawn += count;
+        count = if levels.len() == count { BATCH.min(4 * count) } else { 4 };
+    }
+}
+
+/// The columns that a second projection left nearly as they were, without their rounding.
+fn sparsify(rough: &Matrix, refined: &Matrix) -> Vec<Null> {
+    let (mut largest, mut change) = (vec![0.0f64; rough.cols], vec![0.0f64; rough.cols]);
+    for j in 0..rough.rows {
+        for (k, (before, after)) in rough.row(j).iter().zip(refined.row(j)).enumerate() {
+            largest[k] = largest[k].max(after.abs());
+            change[k] = change[k].max((after - before).abs());
+        }
+    }
+    let unit = |(&largest, &change): (&f64, &f64)| {
+        let noise = (MARGIN * change).min(MOST_NOISE * largest).max(LEAST_NOISE * largest);
+        if change < largest { noise } else { f64::INFINITY }
+    };
+    let units: Vec<f64> = largest.iter().zip(&change).map(unit).collect();
+    let mut vectors = vec![Null::new(); rough.cols];
+    for j in 0..rough.rows {
+        for ((vector, unit), value) in vectors.iter_mut().zip(&units).zip(refined.row(j)) {
+            if value.abs() > *unit {
+                vector.push((j as u32, value / unit));
+            }
+        }
+    }
+    vectors
+}
+
+/// The levels at which the vectors end, once no two of them end at the same one.
+fn last_levels(vectors: Vec<Null>, control: &Control) -> Result<Vec<usize>> {
+    fn file(vector: Null, by_end: &mut BTreeMap<u32, Vec<Null>>) {
+        if vector.iter().any(|entry| entry.1.abs() > MARGIN) {
+            by_end.entry(vector[vector.len() - 1].0).or_default().push(vector);
+        }
+    }
+    let end = |vector: &Null| vector[vector.len() - 1].1;
+    let (mut by_end, mut levels) = (BTreeMap::new(), Vec::new());
+    vectors.into_iter().for_each(|vector| file(vector, &mut by_end));
+    while let Some((level, mut rivals)) = by_end.pop_last() {
+        control.check()?;
+        levels.push(level as usize);
+        rivals.sort_by(|a, b| end(a).abs().total_cmp(&end(b).abs()));
+        if let Some((pivot, others)) = rivals.split_last() {
+            for other in others {
+                file(subtract(other, end(other) / end(pivot), pivot), &mut by_end);
+            }
+        }
+    }
+    Ok(levels)
+}
+
+/// `a - ratio * b`, without the last entry, which cancels.
+fn subtract(a: &Null, ratio: f64, b: &Null) -> Null {
+    let (mut i, mut k, mut out) = (0, 0, Null::new());
+    while i + 1 < a.len() || k + 1 < b.len() {
+        let (level, mut value) = (a[i].0.min(b[k].0), 0.0);
+        if a[i].0 == level {
+            value += a[i].1;
+            i += 1;
+        }
+        if b[k].0 == level {
+            value -= ratio * b[k].1;
+            k += 1;
+        }
+        if value.abs() > 1.0 {
+            out.push((level, value));
+        }
+    }
+    out
+}

@@ -1,0 +1,44 @@
+//! How a pass over a sparse table is divided among threads.
+
+use std::ops::Range;
+
+use crate::matrix::Pattern;
+
+const MOST_LANES: usize = 32;
+
+/// One of the runs that a pass is cut into, whatever the number of threads.
+#[derive(Clone, Copy)]
+pub(super) struct Lane {
+    pub(super) index: usize,
+    pub(super) count: usize,
+}
+
+impl Lane {
+    /// How many there are for so many entries, if each should have `least`.
+    pub(super) fn count(entries: usize, least: usize) -> usize {
+        match entries >> 15 {
+            0 | 1 => 1,
+            most => 1 << (entries / least).min(most).clamp(2, MOST_LANES).ilog2(),
+        }
+    }
+
+    pub(super) fn all(count: usize) -> impl Iterator<Item = Self> {
+        (0..count).map(move |index| Self { index, count })
+    }
+
+    /// Its share of so many items.
+    pub(super) fn of(self, len: usize) -> Range<usize> {
+        len * self.index / self.count..len * (self.index + 1) / self.count
+    }
+
+    /// Its share of a table's rows. The shares hold about equally many entries.
+    pub(super) fn rows(self, table: &Pattern) -> Range<usize> {
+        let entries = self.of(table.indices.len());
+        let cut = |entry: usize| table.starts.partition_point(|&start| start < entry);
+        cut(entries.start)..if self.index + 1 == self.count {
+            table.rows()
+        } else {
+            cut(entries.end)
+        }
+    }
+}

@@ -1,0 +1,232 @@
+//! Solves with `A`: the first time, which also finds its rank; for other weights; and again.
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use super::analysis::Analysis;
+use super::first_solve::{FirstSolve, Preconditioned, Report, Solved};
+use super::graph::Graph;
+use super::iterative::{Iteration, Outcome, Scaling};
+use super::matrix::EffectsMatrix;
+use super::schur::Schur;
+use super::state::{SolverState, Watch};
+use crate::control::Control;
+use crate::error::Result;
+use crate::matrix::Matrix;
+use crate::model::Solver;
+use crate::parallel::both;
+use crate::random::jitter;
+
+/// `A` under one set of weights, ready to apply `A⁻`.
+pub(crate) struct Effects {
+    matrix: Arc<EffectsMatrix>,
+    analysis: Arc<Analysis>,
+    /// If the first solve iterated.
+    preconditioned: Option<Preconditioned>,
+    state: Mutex<SolverState>,
+    report: Report,
+}
+
+impl Effects {
+    /// Analyses `matrix`, grounding one of `references` in each later effect, and solves for `rhs`.
+    pub(crate) fn analyse(
+        matrix: EffectsMatrix,
+        references: &[u32],
+        rhs: &Matrix,
+        asked: Solver,
+        control: &Control,
+    ) -> Result<(Self, Matrix)> {
+        control.announce("solving for the effects");
+        let matrix = Arc::new(matrix);
+        let mut state = SolverState::new(Schur::new(matrix.clone()));
+        let connect = || {
+            let graph = Graph::new(&matrix, references);
+            Ok((graph.components(&matrix), graph))
+        };
+        let choose = || state.first_choice(asked, rhs.cols + 1, control);
+        let measure = || Ok(rhs.squares(|level| matrix.weight(level).recip()));
+        let (method, ((components, graph), sizes)) = both(choose, || both(connect, measure))?;
+
+        let grounded = graph.grounded.clone();
+        let mut first = FirstSolve {
+            state,
+            graph: &graph,
+            grounded,
+            settled: false,
+            asked,
+            sizes,
+            iterations: 0,
+            control,
+        };
+        let Solved { solution, method, preconditioned, report } = first.run(method, rhs, None)?;
+        let FirstSolve { mut state, grounded, .. } = first;
+
+        let eliminated = matrix.eliminated().len();
+        if method.is_none() {
+            let second = matrix.spans().first().map_or(0, |span| span.len());
+            let outside = components[eliminated..][..second].iter().filter(|&&c| c != 0).count();
+            let largest = state.schur.core_order() - outside;
+            state.structure.planner.observe(&state.schur, report.iterations, largest);
+        }
+        let analysis = Arc::new(Analysis {
+            patterns: matrix.tables().map(|table| table.pattern().clone()).collect(),
+            graph,
+            grounded: [vec![false; eliminated], grounded].concat(),
+            components,
+            eliminated,
+            asked,
+            method,
+            structure: state.structure.clone(),
+        });
+        Ok((Self { matrix, analysis, preconditioned, state: state.into(), report }, solution))
+    }
+
+    /// Solves for `rhs` with the `matrix` of analysed rows under other weights.
+    ///
+    /// An iteration begins at `start`, the solution of a similar system.
+    pub(crate) fn with_analysis(
+        analysis: Arc<Analysis>,
+        matrix: EffectsMatrix,
+        rhs: &Matrix,
+        start: Option<&Matrix>,
+        control: &Control,
+    ) -> Result<(Self, Matrix)> {
+        control.announce("solving for the effects");
+        let matrix = Arc::new(matrix);
+        let schur = Schur::new(matrix.clone());
+        let in_schur = |whole: &Matrix| {
+            Matrix::from_fn(schur.order(), whole.cols, |j, k| whole[(analysis.eliminated + j, k)])
+        };
+        let start = start.map(in_schur);
+        let mut first = FirstSolve {
+            state: SolverState::with_structure(schur, analysis.structure.clone()),
+            graph: &analysis.graph,
+            grounded: analysis.grounded_in_schur().to_vec(),
+            settled: true,
+            asked: analysis.asked,
+            sizes: rhs.squares(|level| matrix.weight(level).recip()),
+            iterations: 0,
+            control,
+        };
+        let Solved { solution, preconditioned, report, .. } =
+            first.run(analysis.method, rhs, start.as_ref())?;
+        let state = first.state.into();
+        Ok((Self { matrix, analysis, preconditioned, state, report }, solution))
+    }
+
+    pub(crate) fn matrix(&self) -> &EffectsMatrix {
+        &self.matrix
+    }
+
+    pub(crate) fn analysis(&self) -> &Arc<Analysis> {
+        &self.analysis
+    }
+
+    pub(crate) fn report(&self) -> Report {
+        self.report
+    }
+
+    /// Runs `work` on a copy of the state, and keeps whatever it has formed.
+    ///
+    /// The lock is not held meanwhile: a thread that waits inside rayon may be handed a task that
+    /// asks for the same thing, and would wait for itself.
+    pub(super) fn with_state<T>(&self, work: impl FnOnce(&mut SolverState) -> T) -> T {
+        let lock = || self.state.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut state = lock().clone();
+        let result = work(&mut state);
+        lock().absorb(state);
+        result
+    }
+
+    /// `A⁻ rhs`.
+    pub(crate) fn solve(&self, rhs: &Matrix, control: &Control) -> Result<Matrix> {
+        let eliminated = self.matrix.eliminated();
+        let x = self.solve_schur(eliminated.reduce(rhs, control)?, control)?;
+        eliminated.back_substitute(Some(rhs), &x, control)
+    }
+
+    fn solve_schur(&self, mut b: Matrix, control: &Control) -> Result<Matrix> {
+        let grounded = self.analysis.grounded_in_schur();
+        self.with_state(|state| {
+            if let (None, Some(preconditioned)) = (&state.factor, &self.preconditioned) {
+                let Preconditioned { diagonal, preconditioner } = preconditioned;
+                // Up to the length of the first solve, the iteration does what it was chosen for.
+                let allowance = Some(2 * self.report.iterations);
+                let mut watch = Watch::new(state, self.analysis.asked, b.cols, allowance, control);
+                let scaling = Scaling { diagonal, grounded };
+                let mut iteration = Iteration {
+                    supervisor: &mut watch,
+                    preconditioner,
+                    scaling,
+                    control,
+                    steps: 0,
+                };
+                let mut x = Matrix::zeros(b.rows, b.cols);
+                if iteration.solve(&mut b.clone(), &mut x, 0)? == Outcome::Converged {
+                    return Ok(x);
+                }
+                let method = watch.successor()?;
+                state.factorise_settled(method, grounded, control)?;
+            }
+            state.factor(grounded, 1, control)?.solve(&mut b, control)?;
+            Ok(b)
+        })
+    }
+
+    /// Announces about `columns` more right-hand sides, so as to factor now if that is cheaper.
+    pub(crate) fn prepare(&self, columns: usize, control: &Control) -> Result<()> {
+        self.with_state(|state| {
+            if state.factor.is_none()
+                && let Some(method) = state.before_many(self.report.iterations, columns, control)?
+            {
+                state.factorise_settled(method, self.analysis.grounded_in_schur(), control)?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Two null vectors of `S` that are zero at the later effects' `references`, and random between
+    /// one and two at the other grounded levels. Empty if there are no such levels.
+    pub(crate) fn schur_null_vectors(
+        &self,
+        references: &[u32],
+        control: &Control,
+    ) -> Result<Matrix> {
+        let (spans, grounded) = (self.matrix.spans(), self.analysis.grounded_in_schur());
+        if self.analysis.rank() + spans.len() == self.matrix.levels() {
+            return Ok(Matrix::default());
+        }
+        let random = |j, k| if grounded[j] { 1.5 + jitter(j, k) / 12f64.sqrt() } else { 0.0 };
+        let mut x = Matrix::from_fn(grounded.len(), 2, random);
+        for (span, &reference) in spans.iter().zip(&references[1..]) {
+            x.row_mut(span.start + reference as usize).fill(0.0);
+        }
+        let image = self.with_state(|state| state.schur.times(&x, control))?;
+        x.add_scaled(-1.0, &self.solve_schur(image, control)?);
+        Ok(x)
+    }
+
+    /// The null vectors of `A` that those of `S` extend to.
+    pub(crate) fn null_vectors(&self, of_schur: &Matrix, control: &Control) -> Result<Matrix> {
+        if of_schur.cols == 0 {
+            return Ok(Matrix::default());
+        }
+        self.matrix.eliminated().back_substitute(None, of_schur, control)
+    }
+}
+
+/// The rank of a matrix, where nothing is to be solved for.
+pub(crate) fn rank_of(matrix: EffectsMatrix, control: &Control) -> Result<usize> {
+    let heaviest = |effect: usize| {
+        let weights = matrix.weights(effect);
+        (0..weights.len()).max_by(|&a, &b| weights[a].total_cmp(&weights[b])).unwrap_or(0) as u32
+    };
+    let references: Vec<u32> = (0..matrix.effects()).map(heaviest).collect();
+    let levels = matrix.levels();
+    if matrix.effects() <= 2 {
+        let grounded = Graph::new(&matrix, &references).grounded;
+        return Ok(levels - grounded.iter().filter(|&&fixed| fixed).count());
+    }
+    let nothing = Matrix::zeros(levels, 0);
+    let (effects, _) = Effects::analyse(matrix, &references, &nothing, Solver::Auto, control)?;
+    Ok(effects.analysis().rank())
+}

@@ -1,0 +1,138 @@
+//! Every parameter of a fit, and which of their combinations the data identify.
+
+use std::cmp::Reverse;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::result::Live;
+use crate::design::{Design, Layout};
+use crate::error::Result;
+use crate::index::{Codebook, Schema};
+use crate::matrix::Matrix;
+use crate::model::Model;
+use crate::parallel::those;
+
+/// All that a prediction or a table of levels needs, whichever the standard errors.
+pub(crate) struct Parameters {
+    /// Of the regressors and the effects alone.
+    pub(crate) schema: Arc<Schema>,
+    pub(crate) codebook: Arc<Codebook>,
+    pub(crate) layout: Layout,
+    /// By coordinate: a row's product with these is its fitted value.
+    pub(crate) values: Vec<f64>,
+    /// The fitted value at every reference and with all regressors zero.
+    pub(crate) intercept: f64,
+    /// The effects' blocks, in the order that the model lists them.
+    pub(crate) listed: Vec<usize>,
+    /// By block, the coordinate of the reference.
+    pub(crate) references: Vec<usize>,
+    /// By level: its observations, whether it is fixed at zero, and its component.
+    pub(crate) counts: Vec<u64>,
+    pub(crate) grounded: Vec<bool>,
+    pub(crate) components: Vec<u32>,
+    /// Random vectors that the effects' indicators send to zero, beyond the trade of a constant
+    /// between effects. What has a product with them is not identified. No rows if there are none.
+    pub(crate) probes: Matrix,
+}
+
+/// A product with a probe, whose free entries are of order one, is rounding error below this.
+const ORTHOGONAL: f64 = 1e-7;
+
+impl Parameters {
+    /// `nulls` are the Schur complement's null vectors.
+    pub(super) fn new(live: &Live<'_>, nulls: &Matrix) -> Result<Self> {
+        let (problem, system, regression) = (&live.problem, live.system(), live.regression());
+        let design = &system.design;
+        let models: Vec<&Model> = problem.models.iter().collect();
+        let (model, mut schema) = (models[live.member], (**live.rows.schema()).clone());
+        let (numbers, mut factors) = Design::read_terms(
+            model.regressors.iter().chain(&model.endogenous),
+            &models,
+            &mut schema,
+        );
+        factors.extend(design.layout.effects().iter().map(|effect| effect.factor));
+        let schema = schema.only(&numbers, &factors);
+
+        // The fitted value is the outcome less the residual.
+        let mut values = system.lift_vector(&regression.residual(system));
+        values.iter_mut().for_each(|value| *value = 0.0 - *value);
+        let outcome = &design.variables[regression.outcome];
+        values[outcome.coordinates[0]] += 1.0;
+        values[design.layout.dense_offset] += outcome.shift;
+
+        let effects = design.layout.effects().iter();
+        let references: Vec<usize> =
+            effects.clone().zip(&design.references).map(|(e, &r)| e.offset + r as usize).collect();
+        let mut parameters = Self {
+            codebook: live.rows.codebook().only(&schema),
+            layout: design.layout.only(&schema),
+            schema: Arc::new(schema),
+            intercept: references.first().map_or(0.0, |&base| values[base])
+                + regression.unshift(system),
+            values,
+            listed: design.listed.clone(),
+            references,
+            counts: effects
+                .map(|effect| &problem.census.counts[effect.factor][..])
+                .collect::<Vec<_>>()
+                .concat(),
+            grounded: system.effects.analysis().grounded().to_vec(),
+            components: system.effects.analysis().components().to_vec(),
+            probes: system.effects.null_vectors(nulls, &live.control)?,
+        };
+        parameters.split_components();
+        Ok(parameters)
+    }
+
+    /// Splits the graph's components until, in each effect, two levels share one only if their
+    /// difference is identified. A further effect can stand in for such a difference, as a route
+    /// does for the one airline that flies it. The part with the most observations keeps the number.
+    fn split_components(&mut self) {
+        let count = self.components.iter().max().map_or(0, |&last| last as usize + 1);
+        let mut fresh = count as u32..;
+        for effect in self.layout.effects().iter().filter(|_| self.probes.rows > 0) {
+            let comparable =
+                |a: &usize, b: &usize| self.identifies([(*a, 1.0), (*b, -1.0)].into_iter());
+            let mut levels = self.in_mixed_components(effect.range(), count, comparable);
+            let key = |level: usize| (self.components[level], self.probes[(level, 0)]);
+            levels.sort_by(|&a, &b| key(a).0.cmp(&key(b).0).then(key(a).1.total_cmp(&key(b).1)));
+            let mut moved: Vec<&[usize]> = Vec::new();
+            for component in levels.chunk_by(|&a, &b| key(a).0 == key(b).0) {
+                let mut parts: Vec<&[usize]> = component.chunk_by(comparable).collect();
+                let size =
+                    |part: &[usize]| part.iter().map(|&level| self.counts[level]).sum::<u64>();
+                parts.sort_by_cached_key(|part| (Reverse(size(part)), part.iter().min()));
+                moved.extend(&parts[1..]);
+            }
+            for (part, number) in moved.into_iter().zip(&mut fresh) {
+                part.iter().for_each(|&level| self.components[level] = number);
+            }
+        }
+    }
+
+    /// Those of `levels` whose component, one of `count`, has two that are not `comparable`.
+    fn in_mixed_components(
+        &self,
+        levels: Range<usize>,
+        count: usize,
+        comparable: impl Fn(&usize, &usize) -> bool + Sync,
+    ) -> Vec<usize> {
+        let component = |level: usize| self.components[level] as usize;
+        let (mut firsts, mut mixed) = (vec![0; count], vec![false; count]);
+        levels.clone().rev().for_each(|level| firsts[component(level)] = level);
+        let strays = those(levels.clone(), |level| !comparable(&firsts[component(level)], &level));
+        strays.into_iter().for_each(|level| mixed[component(level)] = true);
+        those(levels, |level| mixed[component(level)])
+    }
+
+    /// Whether the data determine this weighted sum of levels, given that its weights on every
+    /// effect have the same total.
+    pub(super) fn identifies(&self, weights: impl Iterator<Item = (usize, f64)> + Clone) -> bool {
+        (0..self.probes.cols).all(|j| {
+            let terms = weights.clone().map(|(level, weight)| (weight, self.probes[(level, j)]));
+            let (sum, size) =
+                terms.fold((0.0, 0.0), |(sum, size), (w, probe)| (sum + w * probe, size + w.abs()));
+            sum.abs() <= ORTHOGONAL * size
+        })
+    }
+}

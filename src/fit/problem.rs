@@ -1,0 +1,183 @@
+//! A problem that is prepared once, and then solved for any weights.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use crate::control::Control;
+use crate::data::Data;
+use crate::design::{Design, Working};
+use crate::effects::Analysis;
+use crate::error::Result;
+use crate::model::Model;
+use crate::regress::{Regression, Start, System};
+use crate::rows::{self, Census, CountLevels, Rows, Sample};
+
+/// Rows that have been indexed for some models, before their sample is settled.
+pub(super) struct Indexed<'a> {
+    rows: Rows<'a>,
+    census: Census,
+}
+
+impl<'a> Indexed<'a> {
+    /// The models differ only in their outcomes and terms.
+    pub(super) fn new(models: &[&Model], data: &Data<'a>, control: &Control) -> Result<Self> {
+        let mut schema = Design::schema(models);
+        let count = CountLevels { counted: Design::counted(models, &mut schema) };
+        let rows = Rows::open(data, schema, control)?;
+        let census = rows.run(&count, control)?;
+        Ok(Self { rows, census })
+    }
+
+    /// The columns that have a missing or infinite value.
+    pub(super) fn incomplete_columns(&self) -> Vec<String> {
+        let Sample { missing, infinite, .. } = Sample::of(&self.rows, self.census.rows);
+        missing.into_iter().chain(infinite).map(|(name, _)| name).collect()
+    }
+}
+
+/// All that the weights do not change, for models that share one setting and one sample.
+pub(super) struct Problem<'a> {
+    pub(super) models: Vec<Model>,
+    pub(super) rows: Arc<Rows<'a>>,
+    pub(super) census: Census,
+    pub(super) sample: Sample,
+    design: Design,
+    /// The effects' pattern, graph, ordering and rank, which the first solve finds on its way.
+    analysis: Option<Arc<Analysis>>,
+}
+
+/// The least-squares solution of each of a problem's models, under one set of weights.
+pub(super) struct Solved {
+    pub(super) system: System,
+    pub(super) regressions: Vec<Regression>,
+}
+
+impl<'a> Problem<'a> {
+    /// Settles the sample, and lays out the design.
+    pub(super) fn prepare(
+        models: &[&Model],
+        Indexed { mut rows, census }: Indexed<'a>,
+        control: &Control,
+    ) -> Result<Self> {
+        let setting = models[0];
+        let mut peeled = Design::effects(setting, &mut (**rows.schema()).clone());
+        peeled.retain(|_| setting.drop_singletons);
+        let (census, sample) = rows::settle(census, &mut rows, &peeled, control)?;
+        let design = Design::new(models, rows.schema(), &census)?;
+        let models = models.iter().map(|&model| model.clone()).collect();
+        Ok(Self { models, rows: Arc::new(rows), census, sample, design, analysis: None })
+    }
+
+    /// The weights that the models name.
+    pub(super) fn observed_weights(&self) -> Working {
+        Working::observed(self.rows.schema())
+    }
+
+    /// Solves under `working` weights. An iteration begins at the solution `warm`, if there is one.
+    pub(super) fn solve(
+        &mut self,
+        working: Working,
+        warm: Option<&Solved>,
+        clock: &mut Clock<'_>,
+    ) -> Result<Solved> {
+        let (design, control) = (self.design.weighted(working), clock.control);
+        let gram = System::cross_products(&design, &self.rows, control)?;
+
+        clock.next("normal", "solving");
+        let start = match self.analysis.clone() {
+            Some(analysis) => Start::Analysed(analysis, warm.map(|warm| &warm.system.theta)),
+            None => Start::Afresh(self.models[0].solver),
+        };
+        let system = System::new(design, gram, start, &self.rows, control)?;
+        self.analysis = Some(system.effects.analysis().clone());
+        let regress = |roles| Regression::new(&system, roles, control);
+        let regressions = system.design.roles.iter().map(regress).collect::<Result<_>>()?;
+        Ok(Solved { system, regressions })
+    }
+}
+
+/// Times the stages, and tells the monitor of each.
+pub(super) struct Clock<'c> {
+    pub(super) control: &'c Control,
+    since: Instant,
+    pub(super) laps: Vec<(String, f64)>,
+}
+
+impl<'c> Clock<'c> {
+    pub(super) fn start(control: &'c Control, stage: &'static str) -> Self {
+        control.announce(stage);
+        Self { control, since: Instant::now(), laps: Vec::new() }
+    }
+
+    pub(super) fn next(&mut self, finished: &str, stage: &'static str) {
+        self.laps.push((finished.to_owned(), self.since.elapsed().as_secs_f64()));
+        self.since = Instant::now();
+        self.control.announce(stage);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::data::Frame;
+    use crate::model::Solver;
+
+    #[test]
+    fn one_analysis_serves_other_weights_and_a_warm_start_saves_steps() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut draw = |most: u32| (0..6_000).map(|_| rng.u32(..most)).collect::<Vec<_>>();
+        let (worker, firm, year, y, x, noise) =
+            (draw(900), draw(200), draw(8), draw(1000), draw(1000), draw(100));
+        // Ages hide a dependence that only arithmetic finds.
+        let age: Vec<u32> =
+            worker.iter().zip(&year).map(|(worker, year)| worker % 9 + year).collect();
+        let first: Vec<f64> = x.iter().map(|&x| 1.0 + f64::from(x % 7)).collect();
+        let second: Vec<f64> =
+            first.iter().zip(&noise).map(|(w, &e)| w * (1.0 + 1e-4 * f64::from(e))).collect();
+        let frame = [
+            ("worker", &worker),
+            ("firm", &firm),
+            ("year", &year),
+            ("age", &age),
+            ("y", &y),
+            ("x", &x),
+        ]
+        .into_iter()
+        .fold(Frame::new(), |frame, (name, column)| frame.with(name, column))
+        .with("first", &first)
+        .with("second", &second);
+        let control = Control::default();
+        let clock = &mut Clock::start(&control, "");
+        for solver in [Solver::Cholesky, Solver::Qr, Solver::Sparse, Solver::Iterative] {
+            let model = Model::new("y").regressor("x").regressor("second").solver(solver);
+            let model = ["worker", "firm", "year", "age"].into_iter().fold(model, Model::effect);
+            let models = [&model.clone().analytic_weights("first")];
+            let indexed = Indexed::new(&models, &(&frame).into(), &control).unwrap();
+            let mut problem = Problem::prepare(&models, indexed, &control).unwrap();
+            let column = Some((**problem.rows.schema()).clone().number("second"));
+            let other = Working { column, ..problem.observed_weights() };
+
+            let observed = problem.solve(problem.observed_weights(), None, clock).unwrap();
+            let cold = problem.solve(other.clone(), None, clock).unwrap();
+            let warm = problem.solve(other, Some(&observed), clock).unwrap();
+
+            for (solved, weights) in [(&observed, "first"), (&cold, "second"), (&warm, "second")] {
+                let effects = &solved.system.effects;
+                assert!(Arc::ptr_eq(effects.analysis(), observed.system.effects.analysis()));
+                let patterns =
+                    [effects, &observed.system.effects].map(|e| e.matrix().table(0, 1).pattern());
+                assert!(Arc::ptr_eq(patterns[0], patterns[1]));
+
+                let alone = model.clone().analytic_weights(weights).fit(&frame).unwrap();
+                let regression = &solved.regressions[0];
+                assert_eq!(effects.analysis().rank() + 2, alone.summary().rank);
+                assert!((regression.rss / alone.summary().rss - 1.0).abs() < 1e-12);
+                for (slope, expected) in regression.slopes.iter().zip(alone.coefficients()) {
+                    assert!((slope - expected.value).abs() < 1e-9 * expected.std_error);
+                }
+            }
+            let steps = |solved: &Solved| solved.system.effects.report().iterations;
+            assert!(solver != Solver::Iterative || steps(&warm) < steps(&cold));
+        }
+    }
+}

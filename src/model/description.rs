@@ -1,0 +1,174 @@
+//! The description of one regression.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::solver::Solver;
+use super::term::{Reference, Term};
+use super::vcov::{Ssc, Vcov};
+use crate::error::{Error, Result};
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Weights {
+    Analytic(String),
+    Frequency(String),
+}
+
+/// A regression and its options, built up by name and then [fitted](Self::fit).
+///
+/// The defaults are an intercept, iid errors, singletons dropped and first levels as references.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[must_use]
+pub struct Model {
+    pub(crate) outcome: String,
+    pub(crate) intercept: bool,
+    pub(crate) regressors: Vec<Term>,
+    pub(crate) endogenous: Vec<Term>,
+    pub(crate) instruments: Vec<Term>,
+    pub(crate) effects: Vec<Vec<String>>,
+    pub(crate) weights: Option<Weights>,
+    pub(crate) vcov: Vcov,
+    pub(crate) ssc: Ssc,
+    pub(crate) drop_singletons: bool,
+    pub(crate) references: BTreeMap<String, Reference>,
+    pub(crate) solver: Solver,
+    pub(crate) memory_limit: Option<u64>,
+}
+
+impl Model {
+    /// A regression of this column on a constant.
+    pub fn new(outcome: impl Into<String>) -> Self {
+        Self {
+            outcome: outcome.into(),
+            intercept: true,
+            regressors: Vec::new(),
+            endogenous: Vec::new(),
+            instruments: Vec::new(),
+            effects: Vec::new(),
+            weights: None,
+            vcov: Vcov::default(),
+            ssc: Ssc::default(),
+            drop_singletons: true,
+            references: BTreeMap::new(),
+            solver: Solver::default(),
+            memory_limit: None,
+        }
+    }
+
+    /// Adds a regressor. Of regressors that are collinear, the later one is dropped.
+    pub fn regressor(mut self, term: impl Into<Term>) -> Self {
+        self.regressors.push(term.into());
+        self
+    }
+
+    /// Adds a regressor to be instrumented, which makes the fit two-stage least squares.
+    pub fn endogenous(mut self, term: impl Into<Term>) -> Self {
+        self.endogenous.push(term.into());
+        self
+    }
+
+    /// Adds an excluded instrument.
+    pub fn instrument(mut self, term: impl Into<Term>) -> Self {
+        self.instruments.push(term.into());
+        self
+    }
+
+    /// Adds a fixed effect.
+    pub fn effect(self, column: impl Into<String>) -> Self {
+        self.combined_effect([column])
+    }
+
+    /// Adds an effect for each combination of the columns' levels. Its name is like `a^b`.
+    pub fn combined_effect(mut self, columns: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        self.effects.push(columns.into_iter().map(Into::into).collect());
+        self
+    }
+
+    /// Whether there is an intercept. Effects always imply one.
+    pub fn intercept(self, intercept: bool) -> Self {
+        Self { intercept, ..self }
+    }
+
+    /// Weights in inverse proportion to each row's variance.
+    pub fn analytic_weights(self, column: impl Into<String>) -> Self {
+        Self { weights: Some(Weights::Analytic(column.into())), ..self }
+    }
+
+    /// Weights that say how many times each row was observed.
+    pub fn frequency_weights(self, column: impl Into<String>) -> Self {
+        Self { weights: Some(Weights::Frequency(column.into())), ..self }
+    }
+
+    /// The standard errors.
+    pub fn vcov(self, vcov: Vcov) -> Self {
+        Self { vcov, ..self }
+    }
+
+    /// The small-sample corrections.
+    pub fn ssc(self, ssc: Ssc) -> Self {
+        Self { ssc, ..self }
+    }
+
+    /// Whether rows that are alone in a level are dropped, repeatedly.
+    pub fn drop_singletons(self, drop_singletons: bool) -> Self {
+        Self { drop_singletons, ..self }
+    }
+
+    /// The reference level of an effect or a categorical regressor.
+    pub fn reference(mut self, name: impl Into<String>, reference: Reference) -> Self {
+        self.references.insert(name.into(), reference);
+        self
+    }
+
+    /// How the effects are solved for.
+    pub fn solver(self, solver: Solver) -> Self {
+        Self { solver, ..self }
+    }
+
+    /// The bytes that any one table of sums, or the solver, may take. More is an error.
+    pub fn memory_limit(self, bytes: u64) -> Self {
+        Self { memory_limit: Some(bytes), ..self }
+    }
+
+    pub(crate) fn terms(&self) -> impl Iterator<Item = &Term> {
+        self.regressors.iter().chain(&self.instruments).chain(&self.endogenous)
+    }
+
+    /// The columns that the outcome and the terms read.
+    pub(crate) fn variable_columns(&self) -> impl Iterator<Item = &str> {
+        let parts = self.terms().flat_map(|term| &term.parts);
+        parts.map(|part| part.column.as_str()).chain([self.outcome.as_str()])
+    }
+
+    /// Whether the two differ in nothing but their outcomes and terms.
+    pub(crate) fn has_setting_of(&self, other: &Self) -> bool {
+        let setting = |model: &Self| Self {
+            outcome: String::new(),
+            regressors: Vec::new(),
+            endogenous: Vec::new(),
+            instruments: Vec::new(),
+            ..model.clone()
+        };
+        setting(self) == setting(other)
+    }
+
+    /// Refuses what has no definition, before any row is read.
+    pub(crate) fn check(&self, in_memory: bool) -> Result<()> {
+        if self.effects.iter().any(Vec::is_empty) || self.terms().any(|term| term.parts.is_empty())
+        {
+            return Err(Error::Model("an effect or a term has no columns".into()));
+        }
+        if self.endogenous.is_empty() && !self.instruments.is_empty() {
+            return Err(Error::Model("there are instruments but no endogenous regressor".into()));
+        }
+        if let Some(term) = self.endogenous.iter().find(|term| self.regressors.contains(term)) {
+            let name = &term.parts[0].label;
+            return Err(Error::Model(format!(
+                "{name:?} is listed as both exogenous and endogenous"
+            )));
+        }
+        self.vcov.check(!self.endogenous.is_empty(), in_memory)
+    }
+}

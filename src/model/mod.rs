@@ -1,0 +1,14 @@
+//! What the user describes: the model, its terms, its standard errors and its solver.
+
+mod description;
+mod solver;
+mod term;
+mod vcov;
+
+pub use description::Model;
+pub(crate) use description::Weights;
+pub use solver::Solver;
+pub(crate) use term::{Coding, Part};
+pub use term::{Reference, Term};
+pub use vcov::{ClusterFactor, EffectCount, Ssc, Vcov};
+pub(crate) use vcov::{Grouping, VcovKind};

@@ -1,0 +1,118 @@
+//! The levels that occur, and their sizes.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::pass::Pass;
+use super::reader::Rows;
+use super::table::Table;
+use crate::control::Control;
+use crate::error::Result;
+use crate::index::{Codebook, MISSING, Schema, Selection};
+use crate::parallel::{BLOCK, map};
+
+/// The pass that finds the levels.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct CountLevels {
+    /// The factors whose levels' sizes are wanted.
+    pub(crate) counted: Vec<usize>,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Census {
+    pub(crate) codebook: Arc<Codebook>,
+    /// By factor, the observations of each level. Empty for a factor that is not counted.
+    pub(crate) counts: Vec<Vec<u64>>,
+    pub(crate) rows: u64,
+    /// The rows, each as often as its frequency weight says.
+    pub(crate) observations: u64,
+    /// A value from the middle of each column of numbers.
+    pub(crate) centres: Vec<f64>,
+}
+
+impl Pass for CountLevels {
+    const NAME: &'static str = "survey";
+    type Sums = Census;
+
+    fn zero(&self, _: &Codebook, _: &Control) -> Result<Census> {
+        Ok(Census::default())
+    }
+
+    fn add(&self, sums: &mut Census, table: &Table<'_>, control: &Control) -> Result<()> {
+        let frequencies = table.schema.weight.filter(|_| table.schema.frequency);
+        let frequencies = frequencies.map(|weight| table.column(weight, control)).transpose()?;
+        let count = |f: usize| table.codes[f].counts(table.codebook.len(f), frequencies.as_deref());
+        let wanted = |f| if self.counted.contains(&f) { count(f) } else { Vec::new() };
+        let counts = map(0..table.codes.len(), wanted).collect();
+        let rows = table.rows as u64;
+        let observations = frequencies.map_or(rows, |weights| weights.iter().sum::<f64>() as u64);
+        let codebook = table.codebook.clone();
+        let census = Census { codebook, counts, rows, observations, centres: centres(table) };
+        self.merge(sums, census, &table.schema)
+    }
+
+    fn merge(&self, sums: &mut Census, other: Census, schema: &Schema) -> Result<()> {
+        if other.rows == 0 {
+            return Ok(());
+        }
+        if sums.rows == 0 {
+            *sums = other;
+            return Ok(());
+        }
+        let union = if Arc::ptr_eq(&sums.codebook, &other.codebook) {
+            sums.codebook.clone()
+        } else {
+            Arc::new(sums.codebook.union(schema, &other.codebook)?)
+        };
+        let mut counts = sums.counts_in(schema, &union)?;
+        for (own, other) in counts.iter_mut().zip(other.counts_in(schema, &union)?) {
+            crate::parallel::add(own, &other);
+        }
+        (sums.codebook, sums.counts) = (union, counts);
+        sums.rows += other.rows;
+        sums.observations += other.observations;
+        Ok(())
+    }
+}
+
+/// The median of a few rows spread over the table, which no outlier moves.
+fn centres(table: &Table<'_>) -> Vec<f64> {
+    let count = table.rows.min(101);
+    let rows: Vec<u32> = (0..count).map(|i| (i * table.rows / count) as u32).collect();
+    let median = |number| {
+        let mut values =
+            table.numbers(number, &Selection::Picked(&rows), &mut [0.0; BLOCK]).to_vec();
+        values.sort_unstable_by(f64::total_cmp);
+        values.get(count / 2).copied().unwrap_or_default()
+    };
+    (0..table.schema.numbers.len()).map(median).collect()
+}
+
+impl Census {
+    /// Counts restricted rows, and forgets the levels that only the rows left out had.
+    pub(super) fn occurring(rows: &mut Rows<'_>, control: &Control) -> Result<Self> {
+        let schema = rows.schema().clone();
+        let mut census =
+            rows.run(&CountLevels { counted: (0..schema.factors.len()).collect() }, control)?;
+        if census.rows > 0 && census.counts.iter().any(|counts| counts.contains(&0)) {
+            let occurring = census.codebook.filter(&schema, |f, code| census.counts[f][code] > 0);
+            census.counts = census.counts_in(&schema, &occurring)?;
+            census.codebook = Arc::new(occurring);
+            rows.restrict(&census.codebook)?;
+        }
+        Ok(census)
+    }
+
+    fn counts_in(&self, schema: &Schema, target: &Codebook) -> Result<Vec<Vec<u64>>> {
+        let maps = self.codebook.codes_in(schema, target)?;
+        let moved = |(f, counts): (usize, &Vec<u64>)| {
+            let mut moved = vec![0; if counts.is_empty() { 0 } else { target.len(f) }];
+            for (&code, &count) in maps[f].iter().zip(counts).filter(|c| *c.0 != MISSING) {
+                moved[code as usize] = count;
+            }
+            moved
+        };
+        Ok(self.counts.iter().enumerate().map(moved).collect())
+    }
+}

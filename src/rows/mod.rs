@@ -1,0 +1,18 @@
+//! The rows that enter a fit, wherever they are, and passes over them.
+
+mod census;
+mod changes;
+mod pass;
+mod reader;
+mod sample;
+mod scan;
+mod singletons;
+mod table;
+
+pub(crate) use census::{Census, CountLevels};
+pub(crate) use pass::{Envelope, Pass, Task, decode, encode};
+pub(crate) use reader::Rows;
+pub use sample::Sample;
+pub(crate) use sample::{settle, widen};
+pub(crate) use singletons::Links;
+pub(crate) use table::Table;

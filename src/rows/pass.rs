@@ -1,0 +1,95 @@
+//! A pass over the rows, and the messages that carry it to other machines.
+//!
+//! A pass adds a table to its sums, and merges two sums. Rows in memory are one table, indexed
+//! once. A stream is indexed batch by batch in every pass, here or on other machines.
+
+use std::sync::Arc;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::changes::fingerprints;
+use super::table::{RowCounts, Table};
+use crate::control::Control;
+use crate::data::Source;
+use crate::error::{Error, Result};
+use crate::index::{Codebook, Schema};
+
+pub(crate) trait Pass: Serialize + DeserializeOwned + Sync {
+    /// What a worker knows this kind of pass by.
+    const NAME: &'static str;
+    type Sums: Serialize + DeserializeOwned;
+
+    fn zero(&self, codebook: &Codebook, control: &Control) -> Result<Self::Sums>;
+
+    fn add(&self, sums: &mut Self::Sums, table: &Table<'_>, control: &Control) -> Result<()>;
+
+    fn merge(&self, sums: &mut Self::Sums, other: Self::Sums, schema: &Schema) -> Result<()>;
+}
+
+/// How a batch is read, which with a pass is all that a worker needs.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Task {
+    pub(crate) schema: Arc<Schema>,
+    /// The sample's levels. Until they are known, each batch keeps its own.
+    pub(crate) codebook: Option<Arc<Codebook>>,
+    pub(super) memory_limit: Option<u64>,
+}
+
+/// A pass's sums, and what it saw of the rows.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Envelope<S> {
+    pub(crate) row_counts: RowCounts,
+    pub(crate) sums: S,
+}
+
+impl Task {
+    pub(crate) fn accumulate<P: Pass>(
+        &self,
+        pass: &P,
+        source: &dyn Source,
+        control: &Control,
+    ) -> Result<Envelope<P::Sums>> {
+        let control = &Control { memory_limit: self.memory_limit, ..control.clone() };
+        let codebook = self.codebook.clone().unwrap_or_default();
+        let mut sums = pass.zero(&codebook, control)?;
+        let row_counts =
+            self.read(source, control, &mut |table| pass.add(&mut sums, table, control))?;
+        Ok(Envelope { row_counts, sums })
+    }
+
+    pub(super) fn read(
+        &self,
+        source: &dyn Source,
+        control: &Control,
+        each: &mut dyn FnMut(&Table<'_>) -> Result<()>,
+    ) -> Result<RowCounts> {
+        let mut total = RowCounts::default();
+        source.read(&mut |frame| {
+            if frame.rows(self.schema.columns())? == 0 {
+                return control.check();
+            }
+            let (mut table, mut row_counts) = Table::index(frame, &self.schema, control)?;
+            row_counts.fingerprints = fingerprints(&table)?;
+            total.merge(row_counts);
+            if let Some(codebook) = &self.codebook {
+                table.recode(codebook)?;
+            }
+            each(&table)
+        })?;
+        Ok(total)
+    }
+}
+
+/// Appends a message. Both ends run one version, so it carries no names or types.
+pub(crate) fn encode(bytes: &mut Vec<u8>, value: &impl Serialize) -> Result<()> {
+    postcard::to_io(value, bytes).map(drop).map_err(|error| Error::Format(error.to_string()))
+}
+
+/// Reads one message from the front of `bytes`.
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &mut &[u8]) -> Result<T> {
+    let damaged = |error| Error::Format(format!("a message is damaged or not fextx's: {error}"));
+    let (value, rest) = postcard::take_from_bytes(bytes).map_err(damaged)?;
+    *bytes = rest;
+    Ok(value)
+}

@@ -1,0 +1,268 @@
+//! A frame made ready for passes: its complete rows, with codes in place of labels.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::scan::{self, ColumnScan};
+use crate::control::Control;
+use crate::data::{Column, Frame};
+use crate::error::{Error, Result};
+use crate::index::{
+    Code, Codebook, Codes, Factor, Levels, MISSING, Schema, Selection, index_column, index_pair,
+    surviving, survivors, with_codes,
+};
+use crate::matrix::zeroed;
+use crate::parallel::{BLOCK, GRAIN, add, blocks, both, map, try_each};
+
+/// What indexing saw of the rows.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct RowCounts {
+    pub(crate) rows: u64,
+    /// By column, in the order of [`Schema::columns`].
+    pub(crate) missing: Vec<u64>,
+    pub(crate) infinite: Vec<u64>,
+    pub(crate) incomplete: u64,
+    pub(crate) zero_weight: u64,
+    /// What tells whether the rows have changed. Empty for rows in memory.
+    pub(crate) fingerprints: Vec<u64>,
+}
+
+impl RowCounts {
+    pub(crate) fn merge(&mut self, other: Self) {
+        if self.rows == 0 {
+            *self = other;
+            return;
+        }
+        self.rows += other.rows;
+        self.incomplete += other.incomplete;
+        self.zero_weight += other.zero_weight;
+        add(&mut self.missing, &other.missing);
+        add(&mut self.infinite, &other.infinite);
+        for (own, other) in self.fingerprints.iter_mut().zip(other.fingerprints) {
+            *own = own.wrapping_add(other);
+        }
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Table<'a> {
+    pub(crate) schema: Arc<Schema>,
+    pub(crate) codebook: Arc<Codebook>,
+    pub(crate) codes: Vec<Codes>,
+    pub(crate) rows: usize,
+    numbers: Vec<Option<(Column<'a>, ColumnScan)>>,
+    frame_rows: usize,
+    /// Each row's place in the frame, once any row has been dropped.
+    kept: Option<Vec<u32>>,
+}
+
+impl<'a> Table<'a> {
+    /// Indexes the frame by itself: the codebook has exactly the levels of its complete rows.
+    pub(crate) fn index(
+        frame: &Frame<'a>,
+        schema: &Arc<Schema>,
+        control: &Control,
+    ) -> Result<(Self, RowCounts)> {
+        let rows = frame.rows(schema.columns())?;
+        let mut row_counts = RowCounts { rows: rows as u64, ..RowCounts::default() };
+        let number = |name: &Option<String>| {
+            let Some(name) = name else { return Ok(None) };
+            let column = frame.column(name)?;
+            Ok(Some((column.clone(), scan::scan(name, column, control)?)))
+        };
+        let factor = |factor: &Factor| match factor {
+            Factor::Column(name) => index_column(name, frame.column(name)?, control),
+            _ => Ok((Codes::Narrow(Vec::new()), Levels::default(), None)),
+        };
+        let (numbers, indexed) = both(
+            || map(schema.numbers.iter(), number).collect::<Result<Vec<_>>>(),
+            || map(schema.factors.iter(), factor).collect::<Result<Vec<_>>>(),
+        )?;
+
+        let mut dropped = Vec::new();
+        for (column, scan) in numbers.iter().flatten() {
+            if scan.missing + scan.infinite > 0 {
+                scan::mark(column, &mut dropped, |value| !value.is_finite());
+            }
+            row_counts.missing.push(scan.missing);
+            row_counts.infinite.push(scan.infinite);
+        }
+        let (mut codes, mut codebook) = (Vec::new(), Codebook::default());
+        for (factor, (own, levels, declared)) in schema.factors.iter().zip(indexed) {
+            if matches!(factor, Factor::Column(_)) {
+                row_counts.missing.push(own.mark_missing(&mut dropped));
+                row_counts.infinite.push(0);
+            }
+            codes.push(own);
+            codebook.levels.push(levels);
+            codebook.declared.push(declared);
+        }
+
+        row_counts.incomplete = dropped.iter().filter(|&&dropped| dropped).count() as u64;
+        if let Some(name) = schema.weight.and_then(|w| schema.numbers[w].as_deref()) {
+            let column = frame.column(name)?;
+            if scan::check_weights(name, column, schema.frequency)? {
+                row_counts.zero_weight = scan::mark(column, &mut dropped, |weight| weight == 0.0);
+            }
+        }
+
+        let (schema, codebook) = (schema.clone(), Arc::new(codebook));
+        let mut table =
+            Self { schema, codebook, codes, rows, numbers, frame_rows: rows, kept: None };
+        if !dropped.is_empty() {
+            table.drop_rows(&dropped)?;
+            table.compact()?;
+        }
+        table.index_pairs(control)?;
+        Ok((table, row_counts))
+    }
+
+    fn index_pairs(&mut self, control: &Control) -> Result<()> {
+        let codebook = Arc::make_mut(&mut self.codebook);
+        for (f, factor) in self.schema.factors.iter().enumerate() {
+            if let Factor::Pair(left, right) = *factor {
+                let parents = [&self.codes[left], &self.codes[right]];
+                let levels = [codebook.len(left), codebook.len(right)];
+                (self.codes[f], codebook.levels[f]) = index_pair(parents, levels, control)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn drop_rows(&mut self, dropped: &[bool]) -> Result<()> {
+        let Self { codes, kept, .. } = self;
+        let places = || match &*kept {
+            Some(kept) => survivors(dropped, kept),
+            None => surviving(dropped, |rows, out| {
+                out.iter_mut().zip(rows).for_each(|(out, row)| *out = row as u32);
+            }),
+        };
+        let factors = || {
+            for factor in codes.iter_mut().filter(|codes| codes.len() > 0) {
+                *factor = with_codes!(&*factor, codes => Code::wrap(survivors(dropped, codes)));
+            }
+            Ok(())
+        };
+        let (kept, ()) = both(|| Ok(places()), factors)?;
+        (self.rows, self.kept) = (kept.len(), Some(kept));
+        Ok(())
+    }
+
+    /// Takes the codes of `target`, and drops the rows that have a level outside it.
+    pub(crate) fn recode(&mut self, target: &Arc<Codebook>) -> Result<()> {
+        let mut dropped = Vec::new();
+        let maps = self.codebook.codes_in(&self.schema, target)?;
+        let renumber = |(f, codes): (usize, &mut Codes)| {
+            codes.renumber(&maps[f], target.len(f));
+            maps[f].contains(&MISSING)
+        };
+        let gaps: Vec<bool> = map(self.codes.iter_mut().enumerate(), renumber).collect();
+        for (codes, _) in self.codes.iter().zip(gaps).filter(|factor| factor.1) {
+            codes.mark_missing(&mut dropped);
+        }
+        if !dropped.is_empty() {
+            self.drop_rows(&dropped)?;
+        }
+        self.codebook = target.clone();
+        Ok(())
+    }
+
+    /// Forgets the levels that no row has.
+    pub(crate) fn compact(&mut self) -> Result<()> {
+        let count = |(f, codes): (usize, &Codes)| codes.counts(self.codebook.len(f), None);
+        let counts: Vec<_> = self.codes.iter().enumerate().map(count).collect();
+        self.recode(&Arc::new(self.codebook.filter(&self.schema, |f, code| counts[f][code] > 0)))
+    }
+
+    /// One value for each row of the frame, and NaN for those that were dropped.
+    pub(crate) fn to_frame_rows(&self, values: Vec<f64>) -> Vec<f64> {
+        let Some(kept) = &self.kept else {
+            return values;
+        };
+        let mut all = vec![f64::NAN; self.frame_rows];
+        kept.iter().zip(values).for_each(|(&row, value)| all[row as usize] = value);
+        all
+    }
+
+    /// The selected values of a column of numbers. One that the schema leaves out is zero.
+    #[inline(always)]
+    pub(crate) fn numbers<'s>(
+        &'s self,
+        number: usize,
+        rows: &Selection<'_>,
+        buffer: &'s mut [f64],
+    ) -> &'s [f64] {
+        let buffer = &mut buffer[..rows.len()];
+        match (&self.numbers[number], &self.kept, rows) {
+            (None, ..) => buffer.fill(0.0),
+            (Some((column, _)), None, Selection::Run(rows)) => {
+                return column.numbers(rows.clone(), buffer);
+            }
+            (Some((column, _)), None, Selection::Picked(rows)) => column.gather(rows, buffer),
+            (Some((column, _)), Some(kept), Selection::Run(rows))
+                if !rows.is_empty()
+                    && (kept[rows.end - 1] - kept[rows.start]) as usize + 1 == rows.len() =>
+            {
+                let first = kept[rows.start] as usize;
+                return column.numbers(first..first + rows.len(), buffer);
+            }
+            (Some((column, _)), Some(kept), _) => {
+                let mut places = [0; BLOCK];
+                rows.read(kept, &mut places, |place| place);
+                column.gather(&places[..rows.len()], buffer);
+            }
+        }
+        buffer
+    }
+
+    /// One value for each row, written a block at a time by `fill` with the state from `start`.
+    pub(crate) fn collect<S>(
+        &self,
+        control: &Control,
+        start: impl Fn() -> S + Sync,
+        fill: impl Fn(&mut S, &Selection<'_>, &mut [f64]) + Sync,
+    ) -> Result<Vec<f64>> {
+        let mut values = zeroed(self.rows);
+        try_each(values.chunks_mut(GRAIN).enumerate(), |(lane, values)| {
+            let (mut state, first) = (start(), lane * GRAIN);
+            for (rows, out) in
+                blocks(first..first + values.len(), BLOCK).zip(values.chunks_mut(BLOCK))
+            {
+                fill(&mut state, &Selection::Run(rows), out);
+            }
+            control.check()
+        })?;
+        Ok(values)
+    }
+
+    /// A copy of one column of numbers.
+    pub(crate) fn column(&self, number: usize, control: &Control) -> Result<Vec<f64>> {
+        self.collect(
+            control,
+            || [0.0; BLOCK],
+            |buffer, rows, out| {
+                out.copy_from_slice(self.numbers(number, rows, buffer));
+            },
+        )
+    }
+
+    /// Fails if the borrowed numbers are no longer those that were indexed.
+    pub(crate) fn verify(&self, control: &Control) -> Result<()> {
+        for (column, before) in self.numbers.iter().flatten() {
+            if scan::scan("", column, control)? != *before {
+                return Err(Error::Changed);
+            }
+        }
+        Ok(())
+    }
+
+    /// Whether this table has the rows, the numbers and the codes of `earlier`.
+    pub(crate) fn repeats(&self, earlier: &Self) -> bool {
+        let scans = |table: &Self| table.numbers.iter().flatten().map(|n| n.1).collect::<Vec<_>>();
+        let same = |(a, b): (&Codes, &Codes)| (0..self.rows).all(|row| a.get(row) == b.get(row));
+        self.kept == earlier.kept
+            && scans(self) == scans(earlier)
+            && self.codes.iter().zip(&earlier.codes).all(same)
+    }
+}

@@ -1,0 +1,228 @@
+//! Between the crate's types and those of version 1.
+
+use std::sync::{Arc, PoisonError};
+
+use super::*;
+use crate::error::{Error, Result};
+use crate::model::VcovKind;
+use crate::saved::damaged;
+use crate::{data, design, fit, index, matrix, model, rows, variance};
+
+/// A type of the crate that has a saved form.
+trait Saved {
+    type Form;
+
+    fn save(&self) -> Self::Form;
+
+    fn load(form: Self::Form) -> Self;
+}
+
+impl<T: Saved> Saved for Vec<T> {
+    type Form = Vec<T::Form>;
+
+    fn save(&self) -> Self::Form {
+        self.iter().map(T::save).collect()
+    }
+
+    fn load(form: Self::Form) -> Self {
+        form.into_iter().map(T::load).collect()
+    }
+}
+
+impl<T: Saved> Saved for Option<T> {
+    type Form = Option<T::Form>;
+
+    fn save(&self) -> Self::Form {
+        self.as_ref().map(T::save)
+    }
+
+    fn load(form: Self::Form) -> Self {
+        form.map(T::load)
+    }
+}
+
+impl<T: Saved> Saved for Arc<T> {
+    type Form = T::Form;
+
+    fn save(&self) -> Self::Form {
+        T::save(self)
+    }
+
+    fn load(form: Self::Form) -> Self {
+        Self::new(T::load(form))
+    }
+}
+
+impl<T: Saved> Saved for (String, T) {
+    type Form = (String, T::Form);
+
+    fn save(&self) -> Self::Form {
+        (self.0.clone(), self.1.save())
+    }
+
+    fn load((name, form): Self::Form) -> Self {
+        (name, T::load(form))
+    }
+}
+
+/// Implements [`Saved`] for a struct: its `copied` fields have the same types in both forms, its
+/// `converted` ones are [`Saved`] themselves, and its `unsaved` ones take their defaults.
+macro_rules! by_fields {
+    ($own:ty => $form:ident, copied [$($copied:ident),*]
+        $(, converted [$($converted:ident),*])? $(, unsaved [$($unsaved:ident),*])?) => {
+        impl Saved for $own {
+            type Form = $form;
+
+            fn save(&self) -> $form {
+                $form {
+                    $($copied: self.$copied.to_owned(),)*
+                    $($($converted: self.$converted.save(),)*)?
+                }
+            }
+
+            fn load(form: $form) -> Self {
+                Self {
+                    $($copied: form.$copied,)*
+                    $($($converted: Saved::load(form.$converted),)*)?
+                    $($($unsaved: Default::default(),)*)?
+                }
+            }
+        }
+    };
+}
+
+/// Implements [`Saved`] for an enum whose variants have the same names and fields in both forms.
+macro_rules! by_variants {
+    ($own:ty => $form:ident, $($variant:ident$(($($field:ident),*))?),*) => {
+        impl Saved for $own {
+            type Form = $form;
+
+            fn save(&self) -> $form {
+                match self.clone() {
+                    $(Self::$variant$(($($field),*))? => $form::$variant$(($($field),*))?,)*
+                }
+            }
+
+            fn load(form: $form) -> Self {
+                match form {
+                    $($form::$variant$(($($field),*))? => Self::$variant$(($($field),*))?,)*
+                }
+            }
+        }
+    };
+}
+
+by_fields!(fit::Summary => Summary,
+    copied [outcome, terms, dropped_terms, effects, components, nobs, rank, df_resid, rss, sigma2,
+        r2, adj_r2, r2_within, timings, warnings],
+    converted [f_test, iv, sample, inference, solver]);
+by_fields!(variance::Test => Test, copied [statistic, p_value, df_num, df_denom]);
+by_fields!(fit::Instrumented => Instrumented,
+    copied [], converted [first_stage, sargan, wu_hausman]);
+by_fields!(rows::Sample => Sample,
+    copied [rows, used, missing, infinite, incomplete, zero_weight, singletons]);
+by_fields!(variance::Inference => Inference,
+    copied [name, k, df, clusters, k_factor, g_factor, lag, unit_leverage, clipped]);
+by_fields!(fit::SolverReport => SolverReport,
+    copied [residual, iterations, eliminated, reduced_order], converted [name]);
+by_fields!(variance::Estimate => Estimate, copied [value, std_error, df]);
+by_fields!(fit::Parameters => Parameters,
+    copied [values, intercept, listed, references, counts, grounded, components],
+    converted [schema, codebook, layout, probes]);
+by_fields!(index::Codebook => Codebook, copied [], converted [levels, declared]);
+by_fields!(index::Declared => Declared, copied [positions], converted [levels]);
+by_fields!(design::Layout => Layout,
+    copied [effects, dense_offset], converted [keyed, dense], unsaved [working]);
+by_fields!(design::Keyed => Keyed, copied [factor, scale, offset, levels]);
+by_fields!(design::Product => Product, copied [numbers, shift]);
+by_fields!(variance::LevelErrors => LevelErrors,
+    copied [std_errors, intercept], converted [notes]);
+
+by_variants!(model::Solver => Solver, Auto, Cholesky, Qr, Sparse, Iterative);
+by_variants!(index::Factor => Factor, Column(name), Pair(left, right), Unused);
+by_variants!(data::Kind => Kind, Bool, Signed, Unsigned, Float, Time(tick));
+by_variants!(variance::Note => Note, OneRow, OneCluster);
+
+impl Saved for matrix::Matrix {
+    type Form = Matrix;
+
+    fn save(&self) -> Matrix {
+        Matrix { rows: self.rows, cols: self.cols, data: self.data.to_vec() }
+    }
+
+    fn load(Matrix { rows, cols, data }: Matrix) -> Self {
+        Self { rows, cols, data: data.into() }
+    }
+}
+
+impl Saved for index::Schema {
+    type Form = Schema;
+
+    fn save(&self) -> Schema {
+        let (numbers, factors) = (self.numbers.clone(), self.factors.save());
+        Schema { numbers, factors, weight: None, frequency: false }
+    }
+
+    fn load(form: Schema) -> Self {
+        Self { numbers: form.numbers, factors: Saved::load(form.factors), ..Self::default() }
+    }
+}
+
+impl Saved for index::Levels {
+    type Form = Levels;
+
+    fn save(&self) -> Levels {
+        match self {
+            Self::Keys(kind, keys) => Levels::Keys(kind.save(), keys.clone()),
+            Self::Text(texts) => Levels::Text(texts.clone()),
+        }
+    }
+
+    fn load(form: Levels) -> Self {
+        match form {
+            Levels::Keys(kind, keys) => Self::Keys(Saved::load(kind), keys),
+            Levels::Text(texts) => Self::Text(texts),
+        }
+    }
+}
+
+impl From<&fit::Estimates> for Estimates {
+    fn from(own: &fit::Estimates) -> Self {
+        Self {
+            summary: own.summary.save(),
+            coefficients: own.coefficients.save(),
+            covariance: own.covariance.save(),
+            parameters: own.parameters.save(),
+            level_errors: own.level_errors.lock().unwrap_or_else(PoisonError::into_inner).save(),
+        }
+    }
+}
+
+impl TryFrom<Estimates> for fit::Estimates {
+    type Error = Error;
+
+    fn try_from(form: Estimates) -> Result<Self> {
+        let vcov = match form.summary.inference.name.as_str() {
+            "none" => VcovKind::None,
+            "iid" => VcovKind::Iid,
+            "HC0" => VcovKind::Hc0,
+            "HC1" => VcovKind::Hc1,
+            "HC2" => VcovKind::Hc2,
+            "HC3" => VcovKind::Hc3,
+            "CRV1" => VcovKind::Crv1,
+            "CRV2" => VcovKind::Crv2,
+            "CRV3" => VcovKind::Crv3,
+            "NW" => VcovKind::NeweyWest,
+            "DK" => VcovKind::DriscollKraay,
+            other => return Err(damaged(format!("there are no errors called {other:?}"))),
+        };
+        Ok(Self {
+            summary: Saved::load(form.summary),
+            vcov,
+            coefficients: Saved::load(form.coefficients),
+            covariance: Saved::load(form.covariance),
+            parameters: Saved::load(form.parameters),
+            level_errors: Option::load(form.level_errors).into(),
+        })
+    }
+}

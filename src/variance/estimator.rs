@@ -1,0 +1,234 @@
+//! The estimator of the variance, resolved for one sample: its method, K, G, the small-sample
+//! factors and the degrees of freedom.
+
+use serde::{Deserialize, Serialize};
+
+use super::nesting::{counted_levels, nested_effects};
+use crate::control::Control;
+use crate::error::{Error, Result};
+use crate::index::Schema;
+use crate::model::{ClusterFactor, EffectCount, Grouping, Ssc, Vcov, VcovKind};
+use crate::regress::System;
+use crate::rows::Rows;
+
+/// How the standard errors were computed.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Inference {
+    /// The estimator, such as `iid`, `HC1` or `CRV1`.
+    pub name: String,
+    /// The parameters that the small-sample factor counts.
+    pub k: u64,
+    /// The degrees of freedom of t and F tests. Under CRV2 each slope has its own.
+    pub df: f64,
+    /// Each cluster variable and its number of clusters; or the time column and its periods.
+    pub clusters: Vec<(String, u64)>,
+    /// The factor in N and K that was applied.
+    pub k_factor: f64,
+    /// The factor in G that was applied, from the smallest G.
+    pub g_factor: f64,
+    /// The lag of Newey-West or Driscoll-Kraay errors.
+    pub lag: Option<usize>,
+    /// Rows with a leverage of one, which HC2 and HC3 leave out.
+    pub unit_leverage: u64,
+    /// Whether a negative eigenvalue of the slopes' covariance was set to zero.
+    pub clipped: bool,
+}
+
+/// How the covariance is computed.
+#[derive(Clone, Debug)]
+pub(crate) enum Method {
+    None,
+    Iid,
+    /// Each squared residual is divided by this power of one minus its leverage.
+    Heteroskedastic {
+        leverage_power: i32,
+    },
+    /// CRV1: a term for each intersection of the cluster variables.
+    Clustered(Vec<Grouping>),
+    /// CRV2 and CRV3.
+    Adjusted {
+        clusters: Grouping,
+        adjustment: Adjustment,
+    },
+    /// Newey-West and Driscoll-Kraay, on the scores of each cell of a series and a period.
+    Serial {
+        cells: Grouping,
+        lag: usize,
+    },
+}
+
+/// What multiplies a cluster's residuals, where H is its part of the hat matrix.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Adjustment {
+    /// The root of `(I - H)⁺`.
+    BellMcCaffrey,
+    /// `(I - H)⁺`.
+    Jackknife,
+}
+
+#[derive(Clone)]
+pub(crate) struct Estimator {
+    pub(crate) kind: VcovKind,
+    pub(crate) method: Method,
+    /// Each cluster variable, or the time column, and its number of levels.
+    clusters: Vec<(String, u64)>,
+    g_factor: f64,
+    adjusts_for_k: bool,
+    /// What the effects add to K.
+    levels: usize,
+    pub(crate) observations: u64,
+}
+
+/// The factor in G for so many clusters or periods.
+fn g_factor(kind: VcovKind, ssc: Ssc, g: usize) -> f64 {
+    let g = g as f64;
+    match kind {
+        VcovKind::Crv1 | VcovKind::NeweyWest | VcovKind::DriscollKraay => {
+            if ssc.g_adj {
+                g / (g - 1.0)
+            } else {
+                1.0
+            }
+        }
+        VcovKind::Crv3 => (g - 1.0) / g,
+        VcovKind::Crv2 | VcovKind::None | VcovKind::Iid => 1.0,
+        VcovKind::Hc0 | VcovKind::Hc1 | VcovKind::Hc2 | VcovKind::Hc3 => 1.0,
+    }
+}
+
+/// The factor of each cluster variable by itself, among the groupings of all their intersections.
+pub(super) fn cluster_variables(groupings: &[Grouping]) -> impl Iterator<Item = usize> {
+    let count = (groupings.len() + 1).ilog2();
+    (0..count).map(|variable| groupings[(1 << variable) - 1].factor)
+}
+
+impl Method {
+    /// With the signs of the groupings as their weights.
+    fn new(vcov: &Vcov, rows: &Rows<'_>) -> Self {
+        let mut schema = Schema::clone(rows.schema());
+        let groupings = vcov.groupings(&mut schema);
+        let adjusted = |adjustment| Self::Adjusted { clusters: groupings[0], adjustment };
+        match vcov {
+            Vcov::None => Self::None,
+            Vcov::Iid => Self::Iid,
+            Vcov::Hc0 | Vcov::Hc1 => Self::Heteroskedastic { leverage_power: 0 },
+            Vcov::Hc2 => Self::Heteroskedastic { leverage_power: 1 },
+            Vcov::Hc3 => Self::Heteroskedastic { leverage_power: 2 },
+            Vcov::Crv1(_) => Self::Clustered(groupings),
+            Vcov::Crv2(_) => adjusted(Adjustment::BellMcCaffrey),
+            Vcov::Crv3(_) => adjusted(Adjustment::Jackknife),
+            Vcov::NeweyWest { time, lag, .. } | Vcov::DriscollKraay { time, lag } => {
+                let periods = rows.codebook().len(schema.factor(&[time]));
+                Self::Serial { cells: groupings[0], lag: lag.unwrap_or(periods.isqrt().isqrt()) }
+            }
+        }
+    }
+
+    /// The factor of each cluster variable.
+    pub(crate) fn cluster_variables(&self) -> Vec<usize> {
+        match self {
+            Self::Clustered(groupings) => cluster_variables(groupings).collect(),
+            Self::Adjusted { clusters, .. } => vec![clusters.factor],
+            Self::None | Self::Iid | Self::Heteroskedastic { .. } | Self::Serial { .. } => {
+                Vec::new()
+            }
+        }
+    }
+
+    /// Whether the meat is a difference, which can have negative eigenvalues.
+    pub(crate) fn is_multi_way(&self) -> bool {
+        self.cluster_variables().len() > 1
+    }
+}
+
+impl Estimator {
+    pub(crate) fn new(
+        vcov: &Vcov,
+        ssc: Ssc,
+        observations: u64,
+        system: &System,
+        rows: &Rows<'_>,
+        control: &Control,
+    ) -> Result<Self> {
+        let (kind, schema, codebook) = (vcov.kind(), rows.schema(), rows.codebook());
+        let mut method = Method::new(vcov, rows);
+        let variables = method.cluster_variables();
+        let (counted, what) = match method {
+            Method::Serial { cells, .. } => (vec![schema.last_part(cells.factor)], "period"),
+            Method::Clustered(_) | Method::Adjusted { .. } => (variables.clone(), "cluster"),
+            Method::None | Method::Iid | Method::Heteroskedastic { .. } => (Vec::new(), ""),
+        };
+        if let Some(&lone) = counted.iter().find(|&&factor| codebook.len(factor) < 2) {
+            let problem = format!("has one {what} only, and {} needs two or more", kind.name());
+            return Err(Error::column(&schema.name(lone), problem));
+        }
+
+        let fewest = counted.iter().map(|&factor| codebook.len(factor)).min();
+        let common = fewest.map_or(1.0, |g| g_factor(kind, ssc, g));
+        match &mut method {
+            Method::Clustered(groupings) => {
+                for grouping in groupings {
+                    grouping.weight *= match ssc.g_df {
+                        ClusterFactor::Min => common,
+                        ClusterFactor::Conventional => {
+                            g_factor(kind, ssc, codebook.len(grouping.factor))
+                        }
+                    };
+                }
+            }
+            Method::Adjusted { clusters: only, .. } | Method::Serial { cells: only, .. } => {
+                only.weight *= common;
+            }
+            Method::None | Method::Iid | Method::Heteroskedastic { .. } => {}
+        }
+
+        let levels = match ssc.k_fixef {
+            EffectCount::None => 0,
+            EffectCount::Full => counted_levels(system, &[], ssc.k_exact, control)?,
+            EffectCount::NonNested => {
+                let nested = nested_effects(system, &variables, rows, control)?;
+                counted_levels(system, &nested, ssc.k_exact, control)?
+            }
+        };
+        let size = |&factor: &usize| (schema.name(factor), codebook.len(factor) as u64);
+        Ok(Self {
+            kind,
+            method,
+            clusters: counted.iter().map(size).collect(),
+            g_factor: common,
+            adjusts_for_k: ssc.k_adj,
+            levels,
+            observations,
+        })
+    }
+
+    /// For a model that kept this many slopes.
+    pub(crate) fn inference(&self, slopes: usize) -> Inference {
+        let (n, k) = (self.observations as f64, (self.levels + slopes) as f64);
+        let over_n_less_k = |above: f64| match self.adjusts_for_k {
+            false => 1.0,
+            true if n <= k => f64::NAN,
+            true => above / (n - k),
+        };
+        let k_factor = match self.kind {
+            VcovKind::Hc1 => over_n_less_k(n),
+            VcovKind::Iid | VcovKind::Crv1 => over_n_less_k(n - 1.0),
+            VcovKind::NeweyWest | VcovKind::DriscollKraay => over_n_less_k(n - 1.0),
+            VcovKind::None | VcovKind::Hc0 | VcovKind::Hc2 | VcovKind::Hc3 => 1.0,
+            VcovKind::Crv2 | VcovKind::Crv3 => 1.0,
+        };
+        let fewest = self.clusters.iter().map(|&(_, count)| count).min();
+        Inference {
+            name: self.kind.name().to_owned(),
+            k: k as u64,
+            df: fewest.map_or((n - k).max(0.0), |g| g as f64 - 1.0),
+            clusters: self.clusters.clone(),
+            k_factor,
+            g_factor: self.g_factor,
+            lag: if let Method::Serial { lag, .. } = self.method { Some(lag) } else { None },
+            unit_leverage: 0,
+            clipped: false,
+        }
+    }
+}

@@ -1,0 +1,269 @@
+//! The sandwich's meat M over all coordinates, as something to multiply by.
+//!
+//! For robust errors M has the pattern of X'X. For clustered ones it is S'S, where the rows of S are
+//! the clusters' sparse scores, and it stays in that form unless forming it is the cheaper way.
+
+mod build;
+mod outer;
+
+use std::ops::Range;
+use std::sync::atomic::AtomicU64;
+
+use serde::{Deserialize, Serialize};
+
+pub(super) use self::build::{MeatOf, build};
+use self::outer::{BATCH, Batch, Formed, Shape};
+use super::scores::{Counting, FEWER_CLUSTERS, Residual, SquaredResidual};
+use crate::control::Control;
+use crate::design::{Layout, padded};
+use crate::error::Result;
+use crate::index::{Codebook, Schema};
+use crate::linalg::product;
+use crate::matrix::{Matrix, Sparse, axpy};
+use crate::normal::{Crosser, Gram, RowLoop, Target};
+use crate::parallel::vectorised;
+use crate::rows::{Pass, Table};
+
+/// The clusters' scores in every coordinate.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct SparseScores {
+    /// Tables of clusters by coordinates, each with its first coordinate, in ascending order.
+    pub(super) tables: Vec<(usize, Sparse)>,
+    /// Clusters by the dense coordinates, which lie in `dense_range`.
+    pub(super) dense: Matrix,
+    pub(super) dense_range: Range<usize>,
+}
+
+impl SparseScores {
+    pub(super) fn clusters(&self) -> usize {
+        self.dense.rows
+    }
+
+    /// Replaces `entries` by those of one cluster, in ascending order.
+    #[inline(always)]
+    pub(super) fn read(&self, cluster: usize, entries: &mut Vec<(usize, f64)>) {
+        entries.clear();
+        for (offset, table) in &self.tables {
+            entries.extend(table.entries(cluster).map(|(j, value)| (offset + j, value)));
+        }
+        entries.extend(self.dense_range.clone().zip(self.dense.row(cluster).iter().copied()));
+    }
+
+    /// The scores of some clusters as the columns of a matrix, cut to its first `rows` coordinates.
+    pub(super) fn columns(&self, clusters: Range<usize>, rows: usize) -> Matrix {
+        let (mut columns, mut entries) = (Matrix::zeros(rows, clusters.len()), Vec::new());
+        for (j, cluster) in clusters.enumerate() {
+            self.read(cluster, &mut entries);
+            entries
+                .iter()
+                .filter(|entry| entry.0 < rows)
+                .for_each(|&(i, value)| columns[(i, j)] = value);
+        }
+        columns
+    }
+
+    /// Calls `visit` with each cluster's entries and their product with `z`.
+    #[inline(always)]
+    pub(super) fn times(&self, z: &Matrix, mut visit: impl FnMut(&[(usize, f64)], &[f64])) {
+        let (mut entries, mut sum) = (Vec::new(), vec![0.0; z.cols]);
+        for cluster in 0..self.clusters() {
+            self.read(cluster, &mut entries);
+            sum.fill(0.0);
+            entries.iter().for_each(|&(i, value)| axpy(&mut sum, value, z.row(i)));
+            visit(&entries, &sum);
+        }
+    }
+
+    fn squared(&self, control: &Control) -> Result<Formed> {
+        let fill = |(): &mut (), index: usize, batch: &mut Batch| {
+            for cluster in index * BATCH..self.clusters().min((index + 1) * BATCH) {
+                for (b, (offset, table)) in self.tables.iter().enumerate() {
+                    batch.add_levels(
+                        (b, *offset),
+                        table.entries(cluster).map(|(l, v)| (cluster, l, v)),
+                    );
+                }
+                batch.add_dense(cluster, 1.0, self.dense.row(cluster));
+            }
+            Ok(())
+        };
+        let entries = self.tables.iter().map(|table| table.1.indices.len()).sum();
+        let shape = Shape::new(self.tables.iter().map(|table| table.0), self.dense_range.clone());
+        shape.sum((self.clusters(), entries), || (), fill, control)
+    }
+
+    /// For each of the first `levels` coordinates, its clusters, counted up to two at least.
+    pub(super) fn met(&self, levels: usize) -> Vec<u32> {
+        let mut met = vec![0; levels];
+        for (offset, table) in self.tables.iter().filter(|table| table.0 < levels) {
+            let (mut codes, mut open) = (table.indices.iter(), table.cols);
+            while let (1.., Some(&code)) = (open, codes.next()) {
+                met[offset + code as usize] += 1;
+                open -= usize::from(met[offset + code as usize] == 2);
+            }
+        }
+        met
+    }
+}
+
+pub(super) enum Meat {
+    Rows(Gram, Layout),
+    /// The weighted sum of S'S over the terms.
+    Clusters(Vec<(f64, SparseScores)>),
+    Formed(Matrix),
+}
+
+impl Meat {
+    /// M z, for a `z` that has a row for every coordinate.
+    pub(super) fn times(&self, z: &Matrix) -> Matrix {
+        if let Self::Formed(meat) = self {
+            return product(meat.view(), z.view());
+        }
+        let mut out = Matrix::zeros(z.rows, z.cols);
+        vectorised(
+            #[inline(always)]
+            || match self {
+                Self::Rows(gram, layout) => gram.for_each(
+                    layout,
+                    #[inline(always)]
+                    |i, j, value| axpy(out.row_mut(i), value, z.row(j)),
+                ),
+                Self::Clusters(terms) => {
+                    for (weight, scores) in terms {
+                        scores.times(
+                            z,
+                            #[inline(always)]
+                            |entries, sum| {
+                                entries.iter().for_each(|&(i, value)| {
+                                    axpy(out.row_mut(i), weight * value, sum)
+                                });
+                            },
+                        );
+                    }
+                }
+                Self::Formed(_) => {}
+            },
+        );
+        out
+    }
+
+    /// The diagonal at the first `levels` coordinates, which are those of the first block.
+    pub(super) fn diagonal(&self, levels: usize) -> Vec<f64> {
+        match self {
+            Self::Rows(gram, _) => (0..levels).map(|l| gram.sums[(l, 0)]).collect(),
+            Self::Formed(meat) => (0..levels).map(|l| meat[(l, l)]).collect(),
+            Self::Clusters(terms) => {
+                let mut diagonal = vec![0.0; levels];
+                for (weight, scores) in terms {
+                    let table = &scores.tables[0].1;
+                    let entries = (0..table.rows()).flat_map(|cluster| table.entries(cluster));
+                    entries.for_each(|(l, value)| diagonal[l] += weight * value * value);
+                }
+                diagonal
+            }
+        }
+    }
+}
+
+/// The pass that gives the meat of robust errors, and counts rows with a leverage of one.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct RowMeat {
+    pub(super) layout: Layout,
+    pub(super) squared: SquaredResidual,
+}
+
+impl Pass for RowMeat {
+    const NAME: &'static str = "row meat";
+    type Sums = (Gram, u64);
+
+    fn zero(&self, _: &Codebook, control: &Control) -> Result<Self::Sums> {
+        Ok((Gram::zero(&self.layout, control)?, 0))
+    }
+
+    fn add(&self, sums: &mut Self::Sums, table: &Table<'_>, control: &Control) -> Result<()> {
+        let counting = Counting(&self.squared, AtomicU64::new(0));
+        let row_loop = RowLoop {
+            table,
+            layout: &self.layout,
+            projection: None,
+            multiplier: Some(&counting),
+            control,
+        };
+        if self.squared.leverage.is_some() {
+            // The sums may read a row more than once, so the count has a reading to itself.
+            row_loop.multipliers(&[])?;
+            sums.1 += counting.1.load(std::sync::atomic::Ordering::Relaxed);
+        }
+        sums.0.add(&row_loop)
+    }
+
+    fn merge(&self, sums: &mut Self::Sums, other: Self::Sums, _: &Schema) -> Result<()> {
+        sums.0.merge(other.0);
+        sums.1 += other.1;
+        Ok(())
+    }
+}
+
+/// The pass that gives the scores of each level of each factor, in every coordinate.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ClusterMeat {
+    pub(super) layout: Layout,
+    pub(super) residual: Residual,
+    pub(super) factors: Vec<usize>,
+}
+
+const STEP: &str = "keeping each cluster's scores by level";
+
+impl Pass for ClusterMeat {
+    const NAME: &'static str = "cluster meat";
+    type Sums = Vec<SparseScores>;
+
+    fn zero(&self, codebook: &Codebook, control: &Control) -> Result<Self::Sums> {
+        let (layout, width) = (&self.layout, padded(self.layout.dense.len()));
+        let clusters = self.factors.iter().map(|&f| codebook.len(f));
+        let least = clusters.clone().sum::<usize>() * (8 * width + 20 * layout.keyed.len());
+        control.reserve(least as u64, STEP, FEWER_CLUSTERS)?;
+        let empty = |clusters| SparseScores {
+            tables: layout
+                .keyed
+                .iter()
+                .map(|b| (b.offset, Sparse::empty(clusters, b.levels)))
+                .collect(),
+            dense: Matrix::zeros(clusters, width),
+            dense_range: layout.dense_offset..layout.order(),
+        };
+        Ok(clusters.map(empty).collect())
+    }
+
+    fn add(&self, sums: &mut Self::Sums, table: &Table<'_>, control: &Control) -> Result<()> {
+        let row_loop = RowLoop {
+            table,
+            layout: &self.layout,
+            projection: None,
+            multiplier: Some(&self.residual),
+            control,
+        };
+        let (multipliers, mut bytes) = (row_loop.multipliers(&[])?, 0);
+        for (&factor, scores) in self.factors.iter().zip(sums) {
+            let (codes, clusters) = (&table.codes[factor], scores.clusters());
+            row_loop.run(
+                vec![Target { factor, scaled_by: None, sums: &mut scores.dense.data }],
+                None,
+            )?;
+            let mut shared = Crosser::new(codes, clusters, multipliers.as_deref(), control);
+            for (b, (_, sum)) in scores.tables.iter_mut().enumerate() {
+                sum.add(row_loop.cross(&mut shared, &[b])?);
+                bytes += sum.bytes();
+            }
+        }
+        control.within_limit(bytes, STEP, FEWER_CLUSTERS)
+    }
+
+    fn merge(&self, sums: &mut Self::Sums, other: Self::Sums, _: &Schema) -> Result<()> {
+        for (own, other) in sums.iter_mut().zip(other) {
+            own.dense.add_scaled(1.0, &other.dense);
+            own.tables.iter_mut().zip(other.tables).for_each(|(own, other)| own.1.add(other.1));
+        }
+        Ok(())
+    }
+}
