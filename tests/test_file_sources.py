@@ -1,5 +1,6 @@
 """Paths, globs and files in parts; files that are damaged or that change; atomic writing."""
 
+import errno
 import os
 import pickle
 from datetime import date, datetime
@@ -87,7 +88,7 @@ def enum(values, order):
             pl.Series([1, 2**63], dtype=pl.UInt64),
         ),
         ([[1], pl.Series([0.5], dtype=pl.Float32), [True]], pl.Series([1.0, 0.5, 1.0])),
-        ([enum("ab", "ab"), enum("ab", "ba")], pl.Series(list("abab"))),
+        ([enum("b", "cb"), enum("a", "ba")], enum("ba", "cba")),
         ([enum("a", "ca"), enum("b", "cba")], enum("ab", "cba")),
         ([pl.Series(["b"], dtype=pl.Categorical), ["a"]], pl.Series(["b", "a"])),
         ([pl.Series([], dtype=pl.String), [None], [1]], pl.Series([None, 1])),
@@ -193,3 +194,17 @@ def test_a_write_keeps_a_link_and_the_permissions(tmp_path):
         "new",
         0o600,
     )
+
+
+@pytest.mark.parametrize("write", [FRAME.write_parquet, FRAME.lazy().sink_parquet])
+def test_a_write_that_does_not_fit_is_an_os_error(tmp_path, write):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
+    try:
+        with pytest.raises(OSError) as caught, atomic(tmp_path / "out") as draft:
+            write(draft)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (caught.value.errno, caught.value.filename) == (errno.EFBIG, str(tmp_path / "out"))
+    assert not list(tmp_path.iterdir())

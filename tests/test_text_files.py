@@ -288,3 +288,18 @@ def test_whatever_the_csv_module_writes_comes_back(read, seed):
     writer = csv.writer(out, delimiter=rng.choice(",;\t"), quoting=quoting)
     writer.writerows([("g", "x"), *zip(labels, numbers, strict=True)])
     assert read(out.getvalue(), numeric=["x"], labels=["g"]) == {"x": numbers, "g": labels}
+
+
+def test_dates_stay_dates_where_numbers_are_wanted(read):
+    assert read("t\n31.01.2020\nNA\n", numeric=["t"]) == {"t": [date(2020, 1, 31), None]}
+    with pytest.raises(DataError, match=r"line 2: .*date_format"):
+        read("t\n01/02/2020\n", numeric=["t"])
+
+
+def test_a_day_in_two_spellings_is_one_level_or_an_error(read):
+    day = date(2021, 3, 13)
+    assert read("t\n2021-03-13\n13/03/2021\n", "t\n13mar2021\n", labels=["t"]) == {"t": [day] * 3}
+    with pytest.raises(DataError, match=r"part1\.csv, line 2: column 't' spells dates both"):
+        read("t\n2021-03-04\n", "t\n04/03/2021\n", labels=["t"])
+    with pytest.raises(DataError, match="missing="):
+        read("t\n2021-03-13\n13/03/2021\nunknown\n", labels=["t"])

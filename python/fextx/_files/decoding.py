@@ -12,7 +12,7 @@ from typing import BinaryIO, cast
 import numpy as np
 
 from fextx._errors import DataError
-from fextx._files.paths import File
+from fextx._files.file import File
 
 # The encoding assumed for a file that has no mark and is not UTF-8.
 LEGACY = "windows-1252"
@@ -52,11 +52,19 @@ def chunks(file: File, encoding: str, size: int | None = None) -> Iterator[bytes
     size = size or CHUNK_CHARACTERS
     with io.TextIOWrapper(_open(file), encoding, errors="surrogateescape") as stream:
         line = 1
-        while text := stream.read(size):
-            text += stream.readline()
+        while text := _read(stream, size, file):
             chunk = _encode(text, file, encoding, line)
             line += count_lines(chunk)
             yield chunk if chunk.endswith(b"\n") else chunk + b"\n"
+
+
+def _read(stream: io.TextIOWrapper, size: int, file: File) -> str:
+    try:
+        return stream.read(size) + stream.readline()
+    except UnicodeError as error:  # from an encoding of several bytes, which cannot be escaped
+        cause = getattr(error, "reason", error)
+        problem = f"the file is damaged, or is not {stream.encoding} text ({cause})"
+        raise file.error(problem) from error
 
 
 def count_lines(chunk: bytes) -> int:

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from fextx._files.decoding import LEGACY, UndecodableError, chunks, declared_encoding
+from fextx._files.decoding import LEGACY, UndecodableError, chunks, count_lines, declared_encoding
+from fextx._files.file import File
 from fextx._files.layout import HEADER_SEARCH_LINES, SAMPLE_ROWS, Layout, find_layout
 from fextx._files.part import Request
-from fextx._files.paths import File
 from fextx._files.records import Block, blocks
 from fextx._files.survey import Survey
 
@@ -58,9 +58,11 @@ def _survey(file: File, encoding: str, request: Request) -> Survey:
 
 def _head(file: File, encoding: str, request: Request) -> str:
     wanted = (request.options.header_line or HEADER_SEARCH_LINES) + SAMPLE_ROWS
-    head = b""
+    head, lines, is_blank = [], 0, True
     for chunk in chunks(file, encoding, 2**16):
-        head += chunk
-        if head.count(b"\n") >= wanted and head.strip():
+        head.append(chunk)
+        lines += count_lines(chunk)
+        is_blank = is_blank and chunk.isspace()
+        if lines >= wanted and not is_blank:
             break
-    return head.decode()
+    return b"".join(head).decode()

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 
 from fextx._files.columnar import open_columnar
 from fextx._files.delimited import survey_delimited
+from fextx._files.file import File
 from fextx._files.inference import settle
 from fextx._files.part import Part, Request
-from fextx._files.paths import File
+from fextx._files.partitions import with_keys
 from fextx._files.statistical import open_statistical
 from fextx._files.survey import Survey
 from fextx._files.workbook import survey_workbook
@@ -43,7 +44,7 @@ def open_parts(files: Sequence[File], request: Request) -> list[Part]:
     if not any(part.rows for part in parts):
         others = " and neither do the others" if len(files) > 1 else ""
         raise files[0].error(f"the file holds no rows{others}")
-    return parts
+    return with_keys(parts, request)
 
 
 def _open(file: File, request: Request) -> Part | Survey:

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 
 import polars as pl
 
-from fextx._files.dates import shared_formats
+from fextx._files.dates import date_formats
 from fextx._files.decimals import decimal_marks
-from fextx._files.part import Request
-from fextx._files.paths import File
+from fextx._files.file import File
+from fextx._files.part import Request, composed
 from fextx._files.spellings import NUMBERS, SAMPLES, WORDS, Tally
 from fextx._files.survey import Survey, TextPart
 from fextx._messages import warn
@@ -22,21 +21,24 @@ _TYPEWRITER = str.maketrans("\u2018\u2019\u201c\u201d\u2010\u2011\u2013\u2014", 
 
 def settle(surveys: Sequence[Survey], request: Request) -> list[TextPart]:
     """The tables with types that hold for all of them together."""
-    measured = [c for c in request.columns if _holds_numbers(surveys, c, request)]
+    dated = {c: formats for c in request.columns if (formats := _dated(surveys, c, request))}
+    undated = [column for column in request.columns if column not in dated]
+    measured = [column for column in undated if _holds_numbers(surveys, column, request)]
     marks = decimal_marks(surveys, measured)
-    schema, dated, words = pl.Schema(), {}, set(request.text)
+    schema, words = pl.Schema(), set(request.text)
     for column in request.columns:
         tallies = [survey.tallies[column] for survey in surveys]
-        if column in measured:
+        if column in dated:
+            schema[column] = pl.Date()
+        elif column in measured:
             schema[column] = _number_type(surveys, column, marks)
         elif column in request.text:
             schema[column] = pl.String()
         elif (dtype := _label_type(tallies, marks)) != pl.String:
             schema[column] = dtype
-        elif formats := _date_formats(surveys, column):
-            schema[column], dated[column] = pl.Date(), formats
         else:
             schema[column] = dtype
+            _warn_of_doubtful_dates(surveys, column)
             if not all(_is_digits(tally) for tally in tallies):
                 words.add(column)
                 _warn_of_lookalikes(surveys, column)
@@ -70,7 +72,9 @@ def _holds_numbers(surveys: Sequence[Survey], column: str, request: Request) -> 
                 advice += "a missing value"
                 if stray is tally.kinds.get("percentage"):
                     advice = "save the column as plain numbers, either shares or percentage points"
-                elif re.fullmatch(r"\(.*[0-9].*\)|.*[0-9]-", stray.text):
+                elif "date" in tally.forms:
+                    advice = "name the dates' format, as in ReadOptions(date_format='%d/%m/%Y')"
+                elif re.fullmatch(r"\([^0-9]*[0-9].*\)|.*[0-9]-", stray.text):
                     advice = "save the column with a minus sign before each negative number"
                 if not required:
                     advice += f"; for categories, write C({column})"
@@ -135,16 +139,24 @@ def _all_are(form: str, width: int, tallies: Sequence[Tally], marks: Sequence[st
     )
 
 
-def _date_formats(surveys: Sequence[Survey], column: str) -> list[str] | None:
+def _dated(surveys: Sequence[Survey], column: str, request: Request) -> list[list[str]] | None:
+    """Each file's formats, if the column holds dates."""
     tallies = [survey.tallies[column] for survey in surveys]
-    formats = shared_formats([tally.date_formats if tally.width else None for tally in tallies])
-    if formats is None and all("date" in tally.forms for tally in tallies):
+    # With a format such as %Y.%m, measurements would pass for dates.
+    are_numbers = column not in request.labels and not any(t.count(*WORDS) for t in tallies)
+    if are_numbers or column in request.text:
+        return None
+    files = [survey.cells.file for survey in surveys]
+    return date_formats([tally.dates for tally in tallies], files, column)
+
+
+def _warn_of_doubtful_dates(surveys: Sequence[Survey], column: str) -> None:
+    if all("date" in survey.tallies[column].forms for survey in surveys):
         _warn(
             next(survey.cells.file for survey in surveys if survey.tallies[column].width),
             f"column {column!r} looks like dates, but their format is in doubt, so they are "
             "ordered as text; name it, as in ReadOptions(date_format='%d/%m/%Y')",
         )
-    return formats
 
 
 def _warn_of_markers(surveys: Iterable[Survey], column: str) -> None:
@@ -165,7 +177,7 @@ def _warn_of_lookalikes(surveys: Iterable[Survey], column: str) -> None:
     seen: dict[str, str] = {}
     for survey in surveys:
         for cell, line in survey.tallies[column].labels.items():
-            label = unicodedata.normalize("NFC", cell).replace("\u00a0", " ")
+            label = composed(cell).replace("\u00a0", " ")
             other = seen.setdefault(" ".join(label.translate(_TYPEWRITER).split()), label)
             if other != label:
                 problem = (

@@ -10,8 +10,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
+from fextx._files.file import File
 from fextx._files.part import PADDING, Request, locate_columns, tidy_name
-from fextx._files.paths import File
 
 HEADER_SEARCH_LINES = 200
 SAMPLE_ROWS = 100

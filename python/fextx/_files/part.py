@@ -12,8 +12,8 @@ from typing import Protocol
 import polars as pl
 
 from fextx._errors import FextxError
+from fextx._files.file import File
 from fextx._files.options import ReadOptions
-from fextx._files.paths import File
 from fextx._messages import nearest
 
 # Spreadsheets and web pages leave no-break spaces, zero-width spaces and stray marks in cells.
@@ -59,9 +59,14 @@ def map_columns(
     return pl.DataFrame({s.name: convert(s.name, s.alias("values")) for s in frame})
 
 
+def composed(text: str) -> str:
+    """With accents composed, unless it is far too long for a name: that takes quadratic time."""
+    return unicodedata.normalize("NFC", text) if len(text) <= 1000 else text
+
+
 def tidy_name(name: str) -> str:
     """A column's name apart from padding, line wrapping and the way its accents are encoded."""
-    return " ".join(unicodedata.normalize("NFC", name).strip(PADDING).split())
+    return " ".join(composed(name).strip(PADDING).split())
 
 
 def locate_columns(file: File, names: Sequence[str], columns: Sequence[str]) -> dict[str, int]:

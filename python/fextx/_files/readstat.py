@@ -14,8 +14,8 @@ import polars as pl
 
 from fextx._errors import DataError
 from fextx._files.decoding import LEGACY, UndecodableError
+from fextx._files.file import File
 from fextx._files.part import import_reader, map_columns
-from fextx._files.paths import File
 from fextx._messages import warn
 
 Form: TypeAlias = Literal["dta", "sav", "por", "sas7bdat", "xport"]

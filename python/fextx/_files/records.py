@@ -18,9 +18,9 @@ from numpy.typing import NDArray
 
 from fextx._errors import DataError
 from fextx._files.decoding import count_lines
+from fextx._files.file import File
 from fextx._files.layout import Layout
 from fextx._files.part import PADDING, map_columns
-from fextx._files.paths import File
 
 _QUOTE, _NEWLINE = ord('"'), ord("\n")
 _TOTAL = re.compile(r"(grand |overall )?(totals?|sum|summe|gesamt|totaal|totale):?", re.IGNORECASE)

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from graphlib import CycleError, TopologicalSorter
 
 import polars as pl
 
 from fextx._errors import DataError
+from fextx._files.file import File
 from fextx._files.part import Part, Request, map_columns
-from fextx._files.paths import File
 from fextx._files.statistical import StatisticalPart
+from fextx._messages import warn
 
 
 def unify(parts: Sequence[Part], request: Request) -> pl.Schema:
@@ -20,7 +22,11 @@ def unify(parts: Sequence[Part], request: Request) -> pl.Schema:
 def conform(frame: pl.DataFrame, schema: pl.Schema, file: File) -> pl.DataFrame:
     if frame.schema == schema:
         return frame
-    return map_columns(frame, lambda column, values: _convert(column, values, schema[column], file))
+    try:
+        return map_columns(frame, lambda name, values: _convert(name, values, schema[name], file))
+    except pl.exceptions.PolarsError as error:
+        cause = str(error).partition("\n")[0]
+        raise file.error(f"its types do not fit the other files' ({cause})") from error
 
 
 def _column_type(parts: Sequence[Part], column: str, request: Request) -> pl.DataType:
@@ -41,7 +47,9 @@ def _column_type(parts: Sequence[Part], column: str, request: Request) -> pl.Dat
         raise first.file.error(f"column {column!r} must hold numbers, but is stored as text")
     _check_calendars(typed, column)
     types = list(dict.fromkeys(part.schema[column] for part in typed))
-    return types[0] if len(types) == 1 else _common_type(types, family)
+    if len(types) == 1:
+        return types[0]
+    return _text_type(column, types) if family == "text" else _common_type(types, family)
 
 
 def _check_calendars(parts: Sequence[Part], column: str) -> None:
@@ -80,8 +88,6 @@ def _describe(dtype: pl.DataType) -> str:
 
 
 def _common_type(types: list[pl.DataType], family: str) -> pl.DataType:
-    if family == "text":
-        return _common_order(types) or pl.String()
     if family == "numbers":
         if not all(dtype.is_integer() or dtype == pl.Boolean for dtype in types):
             return pl.Float64()
@@ -94,17 +100,33 @@ def _common_type(types: list[pl.DataType], family: str) -> pl.DataType:
     return pl.Datetime(unit, zones.pop() if len(zones) == 1 else "UTC")
 
 
-def _common_order(types: list[pl.DataType]) -> pl.Enum | None:
-    """The longest declared order of levels, if every other is a part of it."""
+def _text_type(column: str, types: list[pl.DataType]) -> pl.DataType:
     orders = [dtype.categories.to_list() for dtype in types if isinstance(dtype, pl.Enum)]
-    if len(orders) < len(types):
-        return None
-    longest = max(orders, key=len)
+    if len(orders) == len(types) and (ordered := common_order(orders)):
+        return ordered
+    if orders:
+        warn(
+            f"the files do not agree on one order for the levels of column {column!r}, so they "
+            "are ordered as text; give ref to choose the reference"
+        )
+    return pl.String()
+
+
+def common_order(orders: Sequence[Sequence[str]]) -> pl.Enum | None:
+    """The order of all the levels, if just one agrees with each of these."""
+    graph: TopologicalSorter[str] = TopologicalSorter()
     for order in orders:
-        rest = iter(longest)
-        if not all(level in rest for level in order):
-            return None
-    return pl.Enum(longest)
+        for i, level in enumerate(order):
+            graph.add(level, *order[max(i - 1, 0) : i])
+    try:
+        graph.prepare()
+    except CycleError:
+        return None
+    levels: list[str] = []
+    while len(ready := graph.get_ready()) == 1:
+        levels += ready
+        graph.done(*ready)
+    return None if ready else pl.Enum(levels)
 
 
 def _convert(column: str, values: pl.Series, dtype: pl.DataType, file: File) -> pl.Series:

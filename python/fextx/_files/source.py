@@ -9,10 +9,11 @@ from pathlib import Path
 import polars as pl
 
 from fextx._errors import DataError, FormulaError
+from fextx._files.file import PathLike
 from fextx._files.forms import open_parts
 from fextx._files.options import ReadOptions
 from fextx._files.part import Part, Request
-from fextx._files.paths import PathLike, find_files
+from fextx._files.paths import find_files
 from fextx._files.schemas import conform, unify
 from fextx._files.statistical import StatisticalPart, Variable
 

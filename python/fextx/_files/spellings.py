@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from fextx._files import dates
+from fextx._files.dates import RESEMBLANCE, DateTally
 
 # Missing among numbers, dates and booleans. Among words they may be words: NA is also Namibia.
 MARKERS = (
@@ -68,7 +68,7 @@ _FORMS = {
     "whole,": f"{_INTEGER}(?:,0)?|-?{_grouped('[.]')}|-?{_grouped(_GAP)}",
     "digits": r"[-+]?[0-9.,]+(?:[eE][-+][0-9]+)?",
     "boolean": "(?i:true|false)",
-    "date": dates.RESEMBLANCE,
+    "date": RESEMBLANCE,
 }
 
 
@@ -87,7 +87,7 @@ class Tally:
     """What one column of one file holds. Its size does not depend on the number of rows."""
 
     is_label: bool
-    date_formats: set[str] = field(default_factory=set)  # those that every cell so far has
+    dates: DateTally = field(default_factory=DateTally)
     forms: set[str] = field(default_factory=lambda: set(_FORMS))
     kinds: dict[str, Sighting] = field(default_factory=dict)
     markers: dict[str, int] = field(default_factory=dict)  # each one's first line
@@ -113,10 +113,11 @@ class Tally:
         self.width = max(self.width, rows.select(pl.col("text").str.len_bytes().max()).item())
         if "integer" in self.forms and _all_match(rows["text"], _INTEGER):
             self.forms -= {"boolean", "date"}
-            self.date_formats = set()
+            self.dates.others += int(rows["count"].sum())
             self._note("integer", rows)
             return
         self._narrow_forms(rows["text"])
+        self.dates.add(rows)
         if repeats and len(self.labels) < _PROBE:
             _note_first(self.labels, rows.filter(pl.col("text").str.contains(r"\W")).head(_PROBE))
         if not self.is_label:
@@ -134,7 +135,6 @@ class Tally:
             self.forms &= {"whole.", "whole,", "boolean", "date"}
         if self.forms:
             self.forms = {form for form in self.forms if _all_match(text, _FORMS[form])}
-        self.date_formats = {each for each in self.date_formats if dates.fits(text, each)}
 
     def _count_kinds(self, rows: pl.DataFrame) -> None:
         for kind, pattern in (*_SHORTCUTS.items(), *_KINDS.items()):

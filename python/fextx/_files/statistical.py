@@ -13,8 +13,8 @@ import polars as pl
 
 from fextx._files.calendars import Calendar, calendar_of
 from fextx._files.decoding import UndecodableError
+from fextx._files.file import File
 from fextx._files.part import Request, locate_columns, map_columns
-from fextx._files.paths import File
 from fextx._files.readstat import Form, StoredTable
 from fextx._messages import warn
 

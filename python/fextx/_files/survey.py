@@ -8,9 +8,9 @@ from typing import Protocol
 
 import polars as pl
 
-from fextx._files.dates import candidate_formats
+from fextx._files.dates import ISO, DateTally, parse_dates
+from fextx._files.file import File
 from fextx._files.part import Request, map_columns
-from fextx._files.paths import File
 from fextx._files.records import Block
 from fextx._files.spellings import Tally, parse_numbers
 
@@ -21,6 +21,17 @@ class Cells(Protocol):
     @property
     def file(self) -> File: ...
     def blocks(self) -> Iterator[Block]: ...
+
+
+@dataclass(frozen=True)
+class HeldCells:
+    """A small table that cannot be read in pieces, so its cells are kept."""
+
+    file: File
+    block: Block
+
+    def blocks(self) -> Iterator[Block]:
+        yield self.block
 
 
 @dataclass
@@ -39,7 +50,7 @@ class Survey:
     def of(cells: Cells, request: Request) -> Survey:
         options = request.options
         tallies = {
-            column: Tally(column in request.labels, candidate_formats(options.date_format))
+            column: Tally(column in request.labels, DateTally(options.date_format))
             for column in request.columns
         }
         survey = Survey(
@@ -59,7 +70,7 @@ class TextPart:
     schema: pl.Schema
     decimal: str
     missing: dict[str, tuple[str, ...]]
-    date_formats: dict[str, str]
+    date_formats: dict[str, list[str]]
 
     @property
     def file(self) -> File:
@@ -85,7 +96,7 @@ class TextPart:
         if dtype == pl.Boolean:
             return cells.str.to_lowercase() == "true"
         if dtype == pl.Date:
-            return cells.str.to_date(self.date_formats[column])
+            return parse_dates(cells, self.date_formats[column] or [ISO])
         if dtype.is_numeric():
             return parse_numbers(cells, self.decimal, dtype)
         if (cells.str.len_bytes() == cells.str.len_chars()).all():
