@@ -188,7 +188,9 @@ def test_a_file_cut_short_at_any_step_is_an_error_and_no_signal(tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the process's own maps")
 @pytest.mark.parametrize("writer", ["write_parquet", "write_ipc", "write_ipc_stream"])
-def test_no_file_is_ever_mapped(tmp_path, writer):
+@pytest.mark.parametrize("has_pyarrow", [True, False])
+def test_no_file_is_ever_mapped(tmp_path, monkeypatch, writer, has_pyarrow):
+    monkeypatch.setattr(columnar, "has_pyarrow", lambda: has_pyarrow)
     path = tmp_path / "mapped-or-not"
     getattr(pl.select(y=pl.int_range(1_000_000) / 7), writer)(path)
     with ThreadPoolExecutor(1) as pool:
@@ -199,3 +201,10 @@ def test_no_file_is_ever_mapped(tmp_path, writer):
             if is_last:
                 break
     assert reading.result()[0].height == 1_000_000
+
+
+@pytest.mark.parametrize("value", ["interval 1 day", "uuid()", "1::hugeint", "union_value(a := 1)"])
+def test_the_types_of_other_writers_are_passed_over(tmp_path, value):
+    duckdb = pytest.importorskip("duckdb")
+    duckdb.sql(f"select 7 as y, {value} as unused").write_parquet(str(tmp_path / "a.parquet"))
+    assert read(tmp_path / "a.parquet", numeric=["y"]).item() == 7

@@ -303,3 +303,8 @@ def test_a_day_in_two_spellings_is_one_level_or_an_error(read):
         read("t\n2021-03-04\n", "t\n04/03/2021\n", labels=["t"])
     with pytest.raises(DataError, match="missing="):
         read("t\n2021-03-13\n13/03/2021\nunknown\n", labels=["t"])
+
+
+def test_a_header_whose_quote_never_closes_is_no_table(read):
+    with pytest.raises(DataError, match="no column 'y'"):
+        read('"1""a\nb\n', numeric=["y"])

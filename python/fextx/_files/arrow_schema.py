@@ -27,7 +27,6 @@ _CONTINUATION = b"\xff\xff\xff\xff"
 
 class Field(NamedTuple):
     name: str
-    is_coded: bool  # by a dictionary that polars did not write
     is_ordered: bool  # text whose declared order polars would lose
     is_foreign: bool  # polars reads no file that has it
 
@@ -79,11 +78,10 @@ def arrow_fields(stream: BinaryIO, form: Form) -> list[Field]:
     if form == "Arrow":
         schema = _root(_footer(stream, b"ARROW1")).table(1)
     elif form == "Parquet":
-        footer = _footer(stream, b"PAR1")
+        footer = parquet_footer(stream)
         if b"ARROW:schema" not in footer:
             return []
-        bare = b"PAR1" + footer + struct.pack("<I", len(footer)) + b"PAR1"
-        encoded = pl.read_parquet_metadata(bare).get("ARROW:schema")
+        encoded = pl.read_parquet_metadata(footer).get("ARROW:schema")
         if not encoded:
             return []
         schema = _root(base64.b64decode(encoded).removeprefix(_CONTINUATION)[4:]).table(2)
@@ -93,7 +91,13 @@ def arrow_fields(stream: BinaryIO, form: Form) -> list[Field]:
         size = min(struct.unpack("<I", length)[0], os.fstat(stream.fileno()).st_size)
         schema = _root(stream.read(size)).table(2)
     fields = schema.tables(1) if schema else []
-    return [_describe(field) for field in fields]
+    return [Field(field.text(0), _is_ordered(field), _is_foreign(field)) for field in fields]
+
+
+def parquet_footer(stream: BinaryIO) -> bytes:
+    """A Parquet file with this one's schema and counts, and none of its data."""
+    footer = _footer(stream, b"PAR1")
+    return b"PAR1" + footer + struct.pack("<I", len(footer)) + b"PAR1"
 
 
 @cache
@@ -123,13 +127,11 @@ def _metadata(field: _Table) -> dict[str, str]:
     return {pair.text(0): pair.text(1) for pair in field.tables(6)}
 
 
-def _describe(field: _Table) -> Field:
+def _is_ordered(field: _Table) -> bool:
     dictionary = field.table(4)
-    is_coded = is_ordered = False
-    if dictionary is not None and not any(key.startswith("_PL_") for key in _metadata(field)):
-        is_coded = True
-        is_ordered = bool(dictionary.number(2, "B")) and field.number(2, "B") in _TEXTS
-    return Field(field.text(0), is_coded, is_ordered, _is_foreign(field))
+    if dictionary is None or not dictionary.number(2, "B") or field.number(2, "B") not in _TEXTS:
+        return False
+    return not any(key.startswith("_PL_") for key in _metadata(field))  # polars keeps its own
 
 
 def _is_foreign(field: _Table, depth: int = 0) -> bool:

@@ -43,7 +43,7 @@ def find_layout(file: File, head: str, request: Request) -> tuple[Layout, list[l
     (names,), height = _records(lines, start, separator, 1)
     rows, _ = _records(lines, start + height, separator, SAMPLE_ROWS)
     quoted = lines[start].startswith('"') and lines[start].count('"') >= 2 * len(names)
-    if quoted and _has_row_names(names, rows, lines[start + height]):
+    if quoted and rows and _has_row_names(names, rows, lines[start + height]):
         names = ["", *names]
     positions = locate_columns(file, names, request.columns)
     named = max((i + 1 for i, name in enumerate(names) if name.strip(PADDING)), default=0)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import glob
 import os
 from collections.abc import Iterable
-from pathlib import Path
 from typing import NamedTuple
 
 # What marks a table's root, the name of its form, and how to read it.
@@ -26,10 +25,12 @@ class LoggedTable(NamedTuple):
 
 def logged_table(names: Iterable[str]) -> LoggedTable | None:
     """The first such table that any of the Parquet files among `names` lies in."""
-    parts = [Path(name) for name in names if Path(name).suffix.lower() in (".parquet", ".pq", "")]
-    homes = {os.path.dirname(os.path.abspath(part)) for part in parts}
-    homes |= {os.path.dirname(os.path.realpath(part)) for part in parts}
-    folders = {str(folder) for home in homes for folder in (Path(home), *Path(home).parents)}
+    folders: set[str] = set()
+    for name in names:
+        if os.path.splitext(name)[1].lower() in (".parquet", ".pq", ""):
+            for path in (os.path.abspath(name), os.path.realpath(name)):
+                while (path := os.path.dirname(path)) not in folders:
+                    folders.add(path)
     for root in sorted(folders):
         for mark, form, cure in _LOGS:
             if _holds(root, mark):
@@ -39,5 +40,5 @@ def logged_table(names: Iterable[str]) -> LoggedTable | None:
 
 
 def _holds(root: str, mark: str) -> bool:
-    folder = mark.partition("/")[0]
-    return os.path.isdir(os.path.join(root, folder)) and bool(glob.glob(mark, root_dir=root))
+    folder = f"{root.rstrip(os.sep)}{os.sep}{mark.partition('/')[0]}"
+    return os.access(folder, os.F_OK) and bool(glob.glob(mark, root_dir=root))

@@ -1,10 +1,12 @@
-"""The Parquet and Arrow files that polars cannot read, or whose orders it would lose."""
+"""Arrow files, and the Parquet files that polars cannot read or whose orders it would lose."""
 
 from __future__ import annotations
 
 import importlib.util
+import os
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +19,7 @@ from fextx._files.schemas import common_order
 from fextx._messages import warn
 
 _BATCH_ROWS = 2**17
+_MOST_COMPRESSION = 2**16
 # polars takes a fixed offset only in whole hours. These zones have kept theirs for decades.
 _ZONES = {
     "+04:30": "Asia/Kabul",
@@ -71,11 +74,11 @@ def has_pyarrow() -> bool:
 def open_with_pyarrow(
     file: File, form: Form, locate: Callable[[Sequence[str]], dict[str, int]], split_rows: int
 ) -> PyarrowPart:
-    """Reads the columns through once, for the rows and for every order that they declare."""
+    """Reads the ordered columns through once, or else any one, for the orders and the rows."""
     rows = 0
     groups: dict[int, range] = {}
     dictionaries: dict[str, list[Any]] = {}
-    with file.reading(form), file.path.open("rb") as stream:
+    with file.reading(form), _opened(file) as stream:
         if next(_batches(file, form, {"": 0}), None) is None:
             return PyarrowPart(file, form, {}, pl.Schema(), {}, 0, 0, split_rows)
         reader = _reader(stream, form)
@@ -87,7 +90,8 @@ def open_with_pyarrow(
             for column, i in positions.items()
             if getattr(stored.field(i).type, "ordered", False) and schema[column] == pl.Categorical
         ]
-        for group, arrays in _batches(file, form, positions):
+        surveyed = {column: positions[column] for column in ordered or [next(iter(positions))]}
+        for group, arrays in _batches(file, form, surveyed):
             first = groups[group].start if group in groups else rows
             rows += len(next(iter(arrays.values())))
             groups[group] = range(first, rows)
@@ -113,6 +117,20 @@ def _has_dictionary(reader: Any, name: str) -> bool:
     return all(group.column(leaf).has_dictionary_page for group in groups if group.num_rows)
 
 
+@contextmanager
+def _opened(file: File) -> Iterator[Any]:
+    import pyarrow as pa
+
+    try:
+        with pa.OSFile(os.fsencode(file.path)) as stream:
+            yield stream
+    except pa.ArrowMemoryError as error:
+        asked = re.search("size ([0-9]+)", str(error))
+        if asked and int(asked[1]) > _MOST_COMPRESSION * file.size:
+            raise file.error("the file is damaged: it declares far more than it holds") from error
+        raise
+
+
 def _reader(stream: Any, form: Form, fields: list[int] | None = None) -> Any:
     from pyarrow import ipc, parquet
 
@@ -127,7 +145,7 @@ def _batches(
 ) -> Iterator[tuple[int, dict[str, Any]]]:
     """The arrays of each batch that has rows, with the number of its group."""
     fields = sorted(set(positions.values()))
-    with file.path.open("rb") as stream:
+    with _opened(file) as stream:
         reader = _reader(stream, form, fields)
         batches: Iterator[tuple[int, Any]]
         if form == "Parquet":
@@ -143,6 +161,8 @@ def _batches(
         else:
             batches = enumerate(reader)
         for group, batch in batches:
+            if form != "Parquet":
+                batch.validate(full=True)  # pyarrow would follow a damaged offset anywhere
             if batch.num_rows:
                 yield group, {c: batch.column(fields.index(i)) for c, i in positions.items()}
 
