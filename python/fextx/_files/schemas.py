@@ -102,9 +102,11 @@ def _common_type(types: list[pl.DataType], family: str) -> pl.DataType:
 
 def _text_type(column: str, types: list[pl.DataType]) -> pl.DataType:
     orders = [dtype.categories.to_list() for dtype in types if isinstance(dtype, pl.Enum)]
-    if len(orders) == len(types) and (ordered := common_order(orders)):
+    if len(orders) < len(types):
+        return pl.String()
+    if ordered := common_order(orders):
         return ordered
-    if orders:
+    if any(order != sorted(order) for order in orders):
         warn(
             f"the files do not agree on one order for the levels of column {column!r}, so they "
             "are ordered as text; give ref to choose the reference"
