@@ -26,9 +26,11 @@
 use crate::control::{Control, Monitor};
 use crate::data::Source;
 use crate::error::{Error, Result};
-use crate::normal::{CrossProducts, NonZeros, Projected};
+use crate::normal::{CrossProducts, NonZeros, Projected, ProjectedWithDesign};
 use crate::rows::{CountLevels, Envelope, Links, Pass, Task, decode, encode};
-use crate::variance::{ClusterMeat, ClusterScores, Nesting, RowMeat, RowScores};
+use crate::variance::{
+    ClusterMeat, ClusterScores, ExactRows, Nesting, ReliancePass, RowMeat, RowScores,
+};
 
 /// Runs a task over one part of the rows, and returns its sums.
 pub fn accumulate(task: &[u8], rows: &dyn Source, monitor: &Monitor) -> Result<Vec<u8>> {
@@ -67,7 +69,10 @@ fn dispatch(mut task: &[u8], job: &Job<'_>) -> Result<Vec<u8>> {
         CrossProducts,
         NonZeros,
         Projected,
+        ProjectedWithDesign,
         Nesting,
+        ReliancePass,
+        ExactRows,
         RowScores,
         ClusterScores,
         RowMeat,

@@ -33,8 +33,10 @@
 mod error;
 
 mod control;
-mod parallel;
 mod random;
+mod thresholds;
+
+mod parallel;
 
 mod matrix;
 
@@ -69,7 +71,7 @@ pub use data::{Column, Data, Executor, Frame, Source};
 pub use error::{Error, Result};
 pub use fit::{
     Fit, Instrumented, Level, NormalEquations, Predictions, RowValue, SolverReport, Summary,
-    SumsOfProducts, fit_all, sums_of_products,
+    SumsOfProducts, Unidentified, fit_all, sums_of_products,
 };
 pub use index::Label;
 pub use model::{ClusterFactor, EffectCount, Model, Reference, Solver, Ssc, Term, Vcov};

@@ -8,12 +8,16 @@ use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 
 use crate::error::{Error, Result};
+use crate::thresholds::Threshold;
 
 /// Rows that a kernel handles at once: their buffers stay in the first-level cache or near it.
 pub(crate) const BLOCK: usize = 512;
 
 /// The least work, in rows, that is worth handing to another thread.
 pub(crate) const GRAIN: usize = 16_384;
+
+/// The fewest rows in a lane that has a table to itself.
+const LEAST_LANE: Threshold = Threshold::new(GRAIN).lowered_to(40);
 
 /// `range` in consecutive pieces of at most `size`.
 pub(crate) fn blocks(
@@ -154,7 +158,7 @@ pub(crate) fn fold_tree<T: Send>(
 /// The rows in a lane that has a table of `cells` to itself: enough to repay clearing and merging
 /// the table, yet few enough that two threads have work.
 pub(crate) fn lane_for(rows: usize, cells: usize) -> usize {
-    (16 * cells).min(rows.div_ceil(2)).max(rows.div_ceil(256)).max(GRAIN)
+    (16 * cells).min(rows.div_ceil(2)).max(rows.div_ceil(256)).max(LEAST_LANE.get())
 }
 
 /// Cuts `values` into consecutive parts of the given lengths.

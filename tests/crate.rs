@@ -226,3 +226,43 @@ fn bad_input_is_a_typed_error() {
     monitor.cancel();
     assert!(matches!(fit_all(&[model()], panel.frame(), &monitor), Err(Error::Cancelled)));
 }
+
+/// A source whose later passes see the rows in reverse, and `change` made to them.
+struct Drifting {
+    passes: AtomicUsize,
+    change: fn(&mut [f64], &mut [f64], &mut [u32]),
+}
+
+impl Source for Drifting {
+    fn read(&self, each: &mut dyn FnMut(&Frame<'_>) -> Result<()>) -> Result<()> {
+        let mut random = fastrand::Rng::with_seed(3);
+        let [mut y, mut x] =
+            [(); 2].map(|()| (0..50_000).map(|_| random.f64() - 0.5).collect::<Vec<_>>());
+        let mut group: Vec<u32> = (0..50_000).map(|row| row % 40).collect();
+        if self.passes.fetch_add(1, Ordering::Relaxed) > 0 {
+            (self.change)(&mut y, &mut x, &mut group);
+            y.reverse();
+            x.reverse();
+            group.reverse();
+        }
+        each(&Frame::new().with("y", &y).with("x", &x).with("group", &group))
+    }
+}
+
+#[test]
+fn last_bits_may_differ_between_passes_and_nothing_else() {
+    let fit = |change| {
+        let source = Drifting { passes: AtomicUsize::new(0), change };
+        Model::new("y").regressor("x").effect("group").fit(Data::stream(source)).map(drop)
+    };
+    fit(|y, _, _| y.iter_mut().for_each(|value| *value = value.next_up())).unwrap();
+    let changes: [fn(&mut [f64], &mut [f64], &mut [u32]); 4] = [
+        |y, _, _| y[7] += 1e-6,
+        |_, x, _| x.swap(0, 40),
+        |_, _, group| group.swap(0, 1),
+        |_, _, group| group[5] = 6,
+    ];
+    for change in changes {
+        assert!(matches!(fit(change), Err(Error::Changed)));
+    }
+}

@@ -9,6 +9,7 @@ import pyreadstat
 import pytest
 from read_both_ways import read_both_ways as read
 
+import fextx
 from fextx import DataError, FextxWarning
 from fextx._files import open_source, statistical
 
@@ -141,3 +142,24 @@ def test_utf8_in_an_old_stata_file_is_read(tmp_path):
     pd.DataFrame({"q": [0]}).to_stata(path, version=114, value_labels={"q": {0: "###no###"}})
     with_bytes(path, {b"###no###": "“no”".encode()})
     assert read(path, labels=["q"]).item() == "“no”"
+
+
+def test_labels_and_dates_name_references_in_a_column_that_is_also_a_number(tmp_path):
+    columns = {"y": [1.0, 2.0, 4.0, 3.0, 9.0, 5.5], "x": [1, 3, 2, 5, 4, 7], "t": [0, 1, 2] * 2}
+    columns["day"] = [float(SINCE_1960 + t) for t in columns["t"]]
+    labels = {"t": {0: "q0", 1: "q1", 2: "q2"}}
+    how = {"variable_value_labels": labels, "variable_format": {"day": "%tdDD/NN/CCYY"}}
+    path = write(tmp_path / "a.dta", columns, **how)
+    for column, level, code in [("t", "q1", 1), ("day", date(2020, 1, 5), SINCE_1960 + 1)]:
+        fit = fextx.feols(f"y ~ I({column} > {code}):x | {column}", path, ref={column: level})
+        twin = fextx.feols("y ~ I(t > 1):x | t", columns, ref={"t": 1})
+        assert list(fit.fixef()["estimate"]) == pytest.approx(list(twin.fixef()["estimate"]))
+    fit = fextx.feols("y ~ C(t, ref='q1') + I(t * x)", path)
+    twin = fextx.feols("y ~ C(t, ref=1) + I(t * x)", columns)
+    assert list(fit.coef().values()) == pytest.approx(list(twin.coef().values()))
+    assert fextx.feols("y ~ day", path).coef() == pytest.approx(
+        fextx.feols("y ~ day", columns).coef()
+    )
+    quoted = fextx.feols("y ~ I(day >= '2020-01-05')", path).coef()
+    numbered = fextx.feols(f"y ~ I(day >= {SINCE_1960 + 1})", path).coef()
+    assert list(quoted.values()) == pytest.approx(list(numbered.values()))

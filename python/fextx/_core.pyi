@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeAlias, TypedDict, final
 
 import numpy as np
 from numpy.typing import NDArray
+from typing_extensions import NotRequired
 
 __version__: str
 
@@ -39,7 +40,11 @@ class _Part(TypedDict):
     # numeric: x; treatment: f[T.a], without the reference; full: f[a];
     # indicator: f::a, without `reference` if one is given
     coding: Literal["numeric", "treatment", "full", "indicator"]
-    reference: _Reference | None  # overrides the model's reference for the column
+    # Overrides the model's reference for the column. In a full coding its columns are the first to
+    # go if the regressors are collinear, and failing any reference those of `gives_way` are.
+    reference: _Reference | None
+    gives_way: NotRequired[_Reference]
+    sources: NotRequired[list[str]]  # the data's columns that `column` was computed from
 
 # A level is a bool, an int, a float or its text. Dates, and levels of "a^b", go by their text.
 _Reference: TypeAlias = Literal["first", "most_frequent"] | dict[Literal["level"], Any]
@@ -104,7 +109,7 @@ class _Levels(_Estimates):
     n: NDArray[np.uint64]
     is_reference: NDArray[np.bool_]
     component: NDArray[np.uint32]
-    note: NDArray[np.uint8]  # 0: none; 1: the level has one row; 2: it lies in one cluster
+    note: NDArray[np.uint8]  # none, one row, one cluster, leverage one or below rounding
 
 class _Sample(TypedDict):
     rows: int
@@ -125,6 +130,7 @@ class _Inference(TypedDict):
     lag: int | None
     unit_leverage: int
     clipped: bool
+    nested: list[str]
 
 class _SolverReport(TypedDict):
     name: Literal["cholesky", "qr", "sparse", "iterative"]
@@ -149,6 +155,7 @@ class _Summary(TypedDict):
     df_resid: int
     rss: float
     sigma2: float
+    residual_sd: float | None
     r2: float
     adj_r2: float
     r2_within: float | None
@@ -160,7 +167,18 @@ class _Summary(TypedDict):
     timings: list[tuple[str, float]]
     warnings: list[str]
 
+class _Unidentified(TypedDict):
+    unseen: int
+    unseen_in: list[str]
+    unlinked: int
+    aliased: int
+
+class _Predictions(TypedDict):
+    estimate: _Floats
+    unidentified: _Unidentified
+
 class _Intervals(_Estimates):
+    unidentified: _Unidentified
     pred_low: _Floats
     pred_high: _Floats
 
@@ -182,6 +200,8 @@ class Fit:
     def covariance(self) -> _Floats: ...
     def estimates(self) -> list[tuple[str, float, float]]:
         """Each term with its estimate and error, which spares finding a critical value."""
+    def degrees_of_freedom(self) -> list[float]: ...
+    def level_groups(self, effect: str) -> int: ...
     def coefficients(self, alpha: float) -> _Terms: ...
     def parameters(self, alpha: float, run: _Run) -> _Terms:
         """The intercept, the slopes and every level that is not a reference."""
@@ -189,7 +209,7 @@ class Fit:
     def with_vcov(self, vcov: str, ssc: str, more: Data | None, run: _Run) -> Fit:
         """`vcov` and `ssc` are JSON. `more` is needed when `vcov` names a new column: it holds
         the same rows, with the model's columns and the new ones."""
-    def predict(self, frame: _Frame, run: _Run) -> _Floats:
+    def predict(self, frame: _Frame, run: _Run) -> _Predictions:
         """For new rows, which need only the regressors' and the effects' columns."""
     def predict_interval(self, frame: _Frame | None, alpha: float, run: _Run) -> _Intervals: ...
     def row_values(
@@ -227,3 +247,5 @@ def merge(task: bytes, sums: list[bytes], run: _Run) -> bytes: ...
 def cholesky(a: _Floats, run: _Run) -> _Floats: ...
 def inverse(r: _Floats, run: _Run) -> _Floats: ...
 def inverse_diagonal(r: _Floats, run: _Run) -> _Floats: ...
+def lower_thresholds(lowered: bool) -> None:
+    """For tests: makes small designs take the paths that are meant for large ones."""

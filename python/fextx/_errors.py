@@ -21,6 +21,10 @@ class _PlainMessage(Exception):
         )
         super().__init__(*shown, **keywords)
 
+    def __reduce__(self) -> Any:
+        """Without one of its own, Dask would rebuild the error by a `__new__` that Python bars."""
+        return super().__reduce__()
+
 
 class FextxError(_PlainMessage):
     """The base of every error that fextx raises."""

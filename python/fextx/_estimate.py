@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
+
+import polars as pl
 
 from fextx import _core, _memory
 from fextx._comparisons import Comparison, absence_warning, comparisons_of
 from fextx._errors import DataError, FormulaError
 from fextx._fit import Fit, fit_of
 from fextx._fits import Fits
-from fextx._formula import ModelFormula, parse
+from fextx._formula import Expression, ModelFormula, parse
 from fextx._messages import nearest, warn
 from fextx._options import Options
 from fextx._progress import Progress
@@ -47,7 +49,13 @@ def estimate(
     ]
     if references:
         _share_references(models, references)
+    if rows.files is not None:
+        for model in models:
+            _refer_by_code(model, rows.files.code_of)
     derived = {name: how for formula in formulas for name, how in formula.derived.items()}
+    binary = rows.files.zero_labels if rows.files is not None else {}
+    for model in models:
+        _annotate(model, derived, rows.needs.expressions, binary)
     recipe = Recipe.of(models, derived)
     try:
         with Progress(resources) as run, rows.working():
@@ -87,6 +95,43 @@ def _absence_warnings(rows: Rows) -> dict[Comparison, str]:
     with rows.working():
         labels = {source: rows.labels(source) for source in {each.source for each in rows.absent}}
     return {each: absence_warning(each, labels[each.source]) for each in sorted(rows.absent)}
+
+
+def _annotate(
+    model: dict[str, Any],
+    derived: Mapping[str, Expression],
+    expressions: Mapping[str, pl.Expr],
+    binary: Collection[str],
+) -> None:
+    """Tells the extension where columns came from, and which are value-labelled zeros and ones."""
+
+    def sources(name: str) -> list[str]:
+        if name in derived:
+            return [source for column in derived[name].columns for source in sources(column)]
+        return expressions[name].meta.root_names() if name in expressions else [name]
+
+    for term in model["regressors"] + model["endogenous"] + model["instruments"]:
+        for part in term["parts"]:
+            if model["endogenous"]:
+                part["sources"] = sources(part["column"])
+            if part["column"] in binary:
+                # The unlabelled twin has no column for code 0.
+                part["gives_way"] = "first"
+
+
+def _refer_by_code(model: dict[str, Any], code_of: Callable[[str, str], float | None]) -> None:
+    """A labelled column that also serves as a number has its codes for levels."""
+
+    def coded(column: str, reference: Any) -> Any:
+        level = reference.get("level") if isinstance(reference, dict) else None
+        if not isinstance(level, str) or (code := code_of(column, level)) is None:
+            return reference
+        return {"level": int(code) if code.is_integer() else code}
+
+    model["references"] = {name: coded(name, each) for name, each in model["references"].items()}
+    for term in model["regressors"] + model["endogenous"] + model["instruments"]:
+        for part in term["parts"]:
+            part["reference"] = coded(part["column"], part["reference"])
 
 
 def _share_references(models: list[dict[str, Any]], references: Mapping[str, Any]) -> None:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from fextx import _levels, _predictions
 from fextx._errors import DataError, FormulaError
 from fextx._formula import parse_restriction
-from fextx._messages import nearest, warn
+from fextx._messages import check_unicode, nearest, warn
 from fextx._options import (
     MOST_FREQUENT,
     Ssc,
@@ -207,7 +207,15 @@ class Fit(MakeTablesHooks):
         terms = self._state.core.summary()["terms"]
         rows = [parse_restriction(text, terms) for text in texts]
         with self._state.running() as run:
-            return HypothesisTest(**self._state.core.wald_test(rows, run))
+            test = HypothesisTest(**self._state.core.wald_test(rows, run))
+        if math.isnan(test.statistic):
+            warn("Too few clusters inform these restrictions for CRV2 to test so many. Test fewer.")
+        elif self.inference.name == "CRV2" and self._state.rows is None and test.df_num > 1:
+            warn(
+                "This test is approximate: its degrees of freedom need the rows, which a saved "
+                "fit lacks, so the fewest of any of its terms stand in for them."
+            )
+        return test
 
     def contrast(self, weights: Mapping[str, float], alpha: float = _ALPHA) -> Contrast:
         """A weighted sum of slopes and levels, named as in `tidy(levels=True)`."""
@@ -216,10 +224,18 @@ class Fit(MakeTablesHooks):
         for term, weight in weights.items():
             if not (isinstance(weight, numbers.Real) and math.isfinite(weight)):
                 raise FormulaError(f"The weight of {term!r} must be a number, not {weight!r}.")
-        checked = {str(term): float(weight) for term, weight in weights.items()}
+        checked = {
+            check_unicode(str(term), "A term"): float(weight) for term, weight in weights.items()
+        }
         with self._state.running() as run:
             table: Mapping[str, Any] = self._state.core.contrast(checked, check_alpha(alpha), run)
-        return Contrast(*(float(table[name][0]) for name in _COLUMNS))
+        contrast = Contrast(*(float(table[name][0]) for name in _COLUMNS))
+        if math.isnan(contrast.std_error):
+            warn(
+                f"The contrast of {', '.join(list(checked)[:6])} has no standard error: its "
+                f"{self.inference.name} variance is zero, negative or lost in rounding."
+            )
+        return contrast
 
     def effect_test(self, effect: str) -> HypothesisTest:
         """The F test that all the levels of one effect are equal."""
@@ -261,6 +277,12 @@ class Fit(MakeTablesHooks):
     def _repr_html_(self) -> str:
         return summary_html(self)
 
+    def _residual_sd(self) -> float | None:
+        """For an observation of average weight. Some saved fits with weights lack it."""
+        known = self._state.core.summary()["residual_sd"]
+        is_analytic = self.spec.weights is not None and self.spec.weights_type == "aweights"
+        return math.sqrt(self.sigma2) if known is None and not is_analytic else known
+
     def _by_term(self, column: str) -> dict[str, float]:
         table: Mapping[str, Any] = self._state.core.coefficients(_ALPHA)
         return dict(zip(table["term"], table[column].tolist(), strict=True))
@@ -300,6 +322,9 @@ def fit_of(state: State) -> Fit:
         },
         ssc=ssc_of(model["ssc"]),
     )
+    term_df = None
+    if summary["inference"]["name"] == "CRV2":
+        term_df = dict(zip(summary["terms"], state.core.degrees_of_freedom(), strict=True))
     timings: dict[str, float] = {}
     for stage, seconds in summary["timings"]:
         timings[stage] = timings.get(stage, 0.0) + seconds
@@ -319,7 +344,7 @@ def fit_of(state: State) -> Fit:
         components=summary["components"],
         dropped_terms=summary["dropped_terms"],
         sample=Sample(**summary["sample"]),
-        inference=Inference(**summary["inference"]),
+        inference=Inference(**summary["inference"], term_df=term_df),
         solver=SolverReport(**summary["solver"]),
         timings=timings,
         warnings=[*state.warnings, *summary["warnings"]],

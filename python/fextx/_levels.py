@@ -14,7 +14,7 @@ from fextx._tables import polars_zone
 if TYPE_CHECKING:
     from fextx._core import _Labels, _Levels
 
-_NOTES = (None, "one row", "one cluster")
+_NOTES = (None, "one row", "one cluster", "leverage one", "below rounding")
 _NANOSECONDS = {"ms": 10**6, "us": 10**3, "ns": 1}
 _DAY = 86_400 * 10**9
 _ESTIMATES = {
@@ -53,15 +53,28 @@ def fetch(state: State, effects: range, se: bool, alpha: float) -> list[_Levels]
     with state.running() as run:
         parts = [state.core.levels(index, se, alpha, run) for index in effects]
     if se and not state.warned_of_levels:
-        noted = sum(int(np.count_nonzero(levels["note"])) for levels in parts)
-        if noted:
+        counts = np.zeros(len(_NOTES), np.int64)
+        for levels in parts:
+            counts += np.bincount(levels["note"], minlength=len(_NOTES))
+        missing = sum(int(np.isnan(each["std_error"][each["note"] > 0]).sum()) for each in parts)
+        if counts[1:].any():
             state.warned_of_levels = True
-            warn(
-                f"{noted:,} of the levels have one row or lie in one cluster. Their standard "
-                "errors leave out their own noise and may be far too small; see the column "
-                "'note' of fixef(se=True)."
-            )
+            warn(_describe_notes(counts[1] + counts[2], counts[3], missing))
     return parts
+
+
+def _describe_notes(alone: int, tied: int, missing: int) -> str:
+    causes = [f"{alone:,} of the levels have one row or lie in one cluster."] if alone else []
+    if tied:
+        causes.append(f"{tied:,} levels are tied to their reference by a row of leverage one.")
+    if causes:
+        causes.append("Their standard errors leave out their own noise and may be far too small.")
+    if missing:
+        causes.append(
+            f"{missing:,} levels have no standard error: the variance is zero by construction, "
+            "or lost in rounding."
+        )
+    return " ".join([*causes, "See the column 'note' of fixef(se=True)."])
 
 
 def _table(effect: str, labels: list[pl.Series], levels: _Levels, se: bool) -> pl.DataFrame:

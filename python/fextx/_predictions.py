@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from itertools import chain
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import polars as pl
@@ -16,11 +16,15 @@ from numpy.typing import NDArray
 
 from fextx._core import Column
 from fextx._errors import DataError, FormulaError
+from fextx._messages import warn
 from fextx._queries import lazy_batches
 from fextx._recipe import Recipe, floats
 from fextx._rows import Rows
 from fextx._state import Run, State
 from fextx._tables import Table
+
+if TYPE_CHECKING:
+    from fextx._core import _Unidentified
 
 Floats = NDArray[np.float64]
 _Batches = Iterator[tuple[Table, pl.DataFrame]]
@@ -37,9 +41,10 @@ def own_values(state: State, what: Literal["fitted", "residuals", "leverage"]) -
 def predict(state: State, newdata: object) -> Floats:
     rows, recipe = state.new_rows(newdata)
     with state.running() as run, rows.in_order():
-        return _joined(
-            [state.core.predict(_sized(recipe.frame(part), part), run) for part in rows.tables()]
-        )
+        frames = (_sized(recipe.frame(part), part) for part in rows.tables())
+        parts = [state.core.predict(frame, run) for frame in frames]
+    _explain(state, [part["unidentified"] for part in parts])
+    return _joined([part["estimate"] for part in parts])
 
 
 def intervals(state: State, newdata: object, alpha: float) -> pl.DataFrame:
@@ -52,7 +57,38 @@ def intervals(state: State, newdata: object, alpha: float) -> pl.DataFrame:
             frames = (_sized(recipe.frame(part), part) for part in rows.tables())
             with rows.in_order():
                 parts = [state.core.predict_interval(frame, alpha, run) for frame in frames]
-    return pl.DataFrame({name: _joined([part[name] for part in parts]) for name in _INTERVALS})
+    _explain(state, [part["unidentified"] for part in parts])
+    table = {name: _joined([part[name] for part in parts]) for name in _INTERVALS}
+    estimate, error = table["estimate"], table["std_error"]
+    if missing := np.count_nonzero(np.isnan(error) & ~np.isnan(estimate)):
+        warn(
+            f"{missing:,} predictions have no standard error: the variance is negative, or lost in "
+            "rounding."
+        )
+    if certain := np.count_nonzero((error == 0) & (estimate != 0)):
+        warn(
+            f"{certain:,} predictions have a standard error of zero, because no residual shows "
+            "their noise, as with a row of leverage one. Use iid errors for them."
+        )
+    return pl.DataFrame(table)
+
+
+def _explain(state: State, parts: Sequence[_Unidentified]) -> None:
+    """Warns once of the complete rows whose prediction is NaN."""
+    causes = []
+    if unseen := sum(part["unseen"] for part in parts):
+        names = dict.fromkeys(name for part in parts for name in part["unseen_in"])
+        causes.append(f"{unseen:,} with a level of {' or '.join(names)} that the fit did not see")
+    if unlinked := sum(part["unlinked"] for part in parts):
+        causes.append(
+            f"{unlinked:,} with levels that the data never linked, as in different components"
+        )
+    if aliased := sum(part["aliased"] for part in parts):
+        dropped = state.core.summary()["dropped_terms"]
+        listed = ", ".join(dropped[:8]) + (" and others" if len(dropped) > 8 else "")
+        causes.append(f"{aliased:,} that depend on what was dropped as collinear ({listed})")
+    if causes:
+        warn(f"Some predictions are not identified, and are NaN: {'; '.join(causes)}.")
 
 
 def write(state: State, path: str | os.PathLike[str], newdata: object, keep: Sequence[str]) -> None:
@@ -69,11 +105,17 @@ def write(state: State, path: str | os.PathLike[str], newdata: object, keep: Seq
     # With columns kept, each row says which it is.
     in_order = nullcontext() if keep else rows.in_order()
     with state.running() as run, atomic(path) as temporary, in_order:
-        parts = (_own if newdata is None else _new)(state, rows, recipe, run)
+        causes: list[_Unidentified] = []
+        parts = (
+            _own(state, rows, recipe, run)
+            if newdata is None
+            else _new(state, rows, recipe, run, causes)
+        )
         batches = (
             part.to_polars(keep).hstack(values) if keep else values for part, values in parts
         )
         _sink(batches, temporary)
+    _explain(state, causes)
 
 
 def _sink(batches: Iterator[pl.DataFrame], path: os.PathLike[str]) -> None:
@@ -108,10 +150,13 @@ def _sink(batches: Iterator[pl.DataFrame], path: os.PathLike[str]) -> None:
         raise
 
 
-def _new(state: State, rows: Rows, recipe: Recipe, run: Run) -> _Batches:
+def _new(
+    state: State, rows: Rows, recipe: Recipe, run: Run, causes: list[_Unidentified]
+) -> _Batches:
     for part in rows.tables():
-        frame = _sized(recipe.frame(part), part)
-        yield part, pl.DataFrame({"prediction": state.core.predict(frame, run)})
+        predicted = state.core.predict(_sized(recipe.frame(part), part), run)
+        causes.append(predicted["unidentified"])
+        yield part, pl.DataFrame({"prediction": predicted["estimate"]})
 
 
 def _own(state: State, rows: Rows, recipe: Recipe, run: Run) -> _Batches:

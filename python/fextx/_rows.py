@@ -37,6 +37,7 @@ class Rows(ABC):
     needs: Needs
     streamed = True
     remote = False
+    files: FileSource | None = None
     # The types of the columns that polars expressions read.
     input_types = pl.Schema()
     # Those of `needs.comparisons` that no row holds. None until a pass is complete.
@@ -191,6 +192,7 @@ def open_files(data: Any, needs: Needs, resources: Resources) -> FileSource:
         numeric=needs.numeric.intersection(stored).difference(needs.expressions),
         labels=needs.labels.intersection(stored).difference(needs.inputs),
         text=needs.text.difference(needs.expressions),
+        regressors=set(stored).difference(needs.inputs),
         options=resources.read_options,
     )
 
@@ -226,7 +228,7 @@ def _from_files(data: object, needs: Needs, resources: Resources) -> Rows:
     unchanged = watch(files.paths)
     head, batches = _load_or_stream(reader, needs, resources)
     rows = _LocalRows(list(files.paths), needs, resources, head, batches, unchanged)
-    rows.input_types = pl.Schema(files.schema)
+    rows.input_types, rows.files = pl.Schema(files.schema), files
     return rows
 
 

@@ -179,7 +179,7 @@ class _RemoteRows(Rows):
         self._batch_rows = _memory.batch_rows(len(needs.columns), resources.memory_limit)
         self._unchanged: Callable[[], None] = lambda: None
         if is_path(data):
-            files = open_files(data, needs, resources)
+            files = self.files = open_files(data, needs, resources)
             self._origin: Any = list(files.paths)
             self._unchanged = watch(files.paths)
             self._parts = [self._constant(part) for part in files.split() or [files]]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -74,6 +74,8 @@ class Inference:
         lag: The lag of NW and DK.
         unit_leverage: The rows with leverage one that HC2 or HC3 met.
         clipped: Whether a negative eigenvalue of the slopes' covariance was set to zero.
+        nested: The effects that are nested in the clusters, and whose levels `k` leaves out.
+        term_df: Under CRV2, Satterthwaite's degrees of freedom of each term, which replace `df`.
     """
 
     name: str
@@ -85,6 +87,8 @@ class Inference:
     lag: int | None
     unit_leverage: int
     clipped: bool
+    nested: list[str] = field(default_factory=list)
+    term_df: dict[str, float] | None = None
 
 
 @dataclass(frozen=True)

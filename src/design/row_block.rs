@@ -122,7 +122,7 @@ impl<'a> RowBlock<'a> {
 
     fn add_many_values(&self, coefficients: &[f64], width: usize, out: &mut [f64]) {
         let (dense, first) = (self.layout.dense.len(), self.layout.dense_offset);
-        if dense > MANY_VALUES {
+        if dense > MANY_VALUES && width > 0 {
             let values = self.values.view().submatrix(0, 0, self.len, dense);
             let own = &coefficients[first * width..][..dense * width];
             let own = MatRef::from_row_major_slice(own, dense, width);

@@ -12,7 +12,7 @@ use super::working::Working;
 use crate::error::Result;
 use crate::index::{Schema, intern};
 use crate::model::{Coding, Model, Part, Reference, Term, Weights};
-use crate::rows::Census;
+use crate::rows::{Census, Precision};
 
 /// An outcome, a regressor or an instrument.
 #[derive(Clone, Debug)]
@@ -20,6 +20,25 @@ pub(crate) struct Variable {
     pub(crate) name: String,
     pub(crate) coordinates: Vec<usize>,
     pub(crate) shift: f64,
+    /// Whether it is made from a column that was rounded to single precision.
+    pub(crate) is_single: bool,
+    /// Whether it is zero or one.
+    pub(crate) is_indicator: bool,
+    /// How many of its levels are references. Of collinear variables, one with more goes first.
+    pub(crate) references: usize,
+}
+
+impl Variable {
+    fn indicator(name: String) -> Self {
+        Self {
+            name,
+            coordinates: Vec::new(),
+            shift: 0.0,
+            is_single: false,
+            is_indicator: true,
+            references: 0,
+        }
+    }
 }
 
 /// The variables that one model uses.
@@ -109,7 +128,8 @@ impl Design {
     pub(crate) fn counted(models: &[&Model], schema: &mut Schema) -> Vec<usize> {
         let mut factors = Self::effects(models[0], schema);
         for part in models.iter().flat_map(|model| model.terms()).flat_map(|term| &term.parts) {
-            if omitted(part, models[0]) == Some(&Reference::MostFrequent) {
+            let references = [omitted(part, models[0]), gives_way(part, models[0])];
+            if references.contains(&Some(&Reference::MostFrequent)) {
                 intern(&mut factors, schema.factor(&[&part.column]));
             }
         }
@@ -145,7 +165,9 @@ impl Design {
         builder.layout.dense.push(Product { numbers: Vec::new(), shift: 0.0 });
         if intercept {
             let coordinates = vec![builder.layout.dense_offset];
-            builder.variables.push(Variable { name: "Intercept".into(), coordinates, shift: 0.0 });
+            builder
+                .variables
+                .push(Variable { coordinates, ..Variable::indicator("Intercept".into()) });
         }
         let mut roles = Vec::new();
         for model in models {
@@ -185,6 +207,23 @@ fn omitted<'m>(part: &'m Part, model: &'m Model) -> Option<&'m Reference> {
             .or(model.references.get(&part.column))
             .or(Some(&Reference::First)),
     }
+}
+
+/// The level that has an indicator, but is the first to lose it to collinearity.
+fn gives_way<'m>(part: &'m Part, model: &'m Model) -> Option<&'m Reference> {
+    if part.coding == Coding::Numeric || omitted(part, model).is_some() {
+        return None;
+    }
+    part.reference.as_ref().or(model.references.get(&part.column)).or(part.gives_way.as_ref())
+}
+
+/// A categorical part of a term, within the factor of the term's block.
+struct Categorical {
+    /// Among the factor's columns.
+    position: usize,
+    omitted: Option<usize>,
+    gives_way: Option<usize>,
+    places: Vec<u32>,
 }
 
 struct Builder<'m> {
@@ -253,14 +292,26 @@ impl Builder<'_> {
                 let constant = self.models[0].intercept || self.layout.effects > 0;
                 let centre = numbers.iter().map(|&number| self.census.centres[number]).product();
                 let shift = if constant { centre } else { 0.0 };
+                let is_single = self.is_single(&numbers);
                 let dense = intern(&mut self.layout.dense, Product { numbers, shift });
                 let names: Vec<String> = term.parts.iter().map(|part| part.name("")).collect();
                 let coordinates = vec![self.layout.dense_offset + dense];
-                self.variables.push(Variable { name: names.join(":"), coordinates, shift });
+                self.variables.push(Variable {
+                    name: names.join(":"),
+                    coordinates,
+                    shift,
+                    is_single,
+                    is_indicator: false,
+                    references: 0,
+                });
             }
         }
         self.terms.push((term.clone(), start..self.variables.len()));
         Ok(start..self.variables.len())
+    }
+
+    fn is_single(&self, numbers: &[usize]) -> bool {
+        numbers.iter().any(|&number| self.census.precisions[number] == Precision::Single)
     }
 
     /// A variable for each combination that occurs, with the first part's levels varying fastest.
@@ -272,27 +323,36 @@ impl Builder<'_> {
                 columns.iter().position(|c| c.0 == part.column && part.coding != Coding::Numeric);
             let Some(position) = position else { continue };
             let factor = columns[position].1;
-            let omitted =
-                omitted(part, self.models[0]).map(|choice| self.reference(factor, choice));
-            parts.push((position, omitted.transpose()?, codebook.places(&self.schema, factor)));
+            let code = |choice: Option<&Reference>| {
+                choice.map(|choice| self.reference(factor, choice)).transpose()
+            };
+            parts.push(Categorical {
+                position,
+                omitted: code(omitted(part, self.models[0]))?,
+                gives_way: code(gives_way(part, self.models[0]))?,
+                places: codebook.places(&self.schema, factor),
+            });
         }
 
         let mut found: BTreeMap<Vec<u32>, Variable> = BTreeMap::new();
         for cell in 0..block.levels {
             let codes = codebook.split(&self.schema, block.factor, cell);
-            if parts.iter().any(|(position, omitted, _)| Some(codes[*position]) == *omitted) {
+            if parts.iter().any(|part| Some(codes[part.position]) == part.omitted) {
                 continue;
             }
-            let key =
-                parts.iter().rev().map(|(position, _, places)| places[codes[*position]]).collect();
+            let key = parts.iter().rev().map(|part| part.places[codes[part.position]]).collect();
             let name = |part: &Part| match columns.iter().position(|c| c.0 == part.column) {
                 Some(at) => part.name(&codebook.text(&self.schema, columns[at].1, codes[at])),
                 None => part.name(""),
             };
             let variable = found.entry(key).or_insert_with(|| Variable {
-                name: term.parts.iter().map(name).collect::<Vec<_>>().join(":"),
-                coordinates: Vec::new(),
-                shift: 0.0,
+                is_single: self.is_single(&block.scale),
+                is_indicator: block.scale.is_empty(),
+                references: parts
+                    .iter()
+                    .filter(|part| Some(codes[part.position]) == part.gives_way)
+                    .count(),
+                ..Variable::indicator(term.parts.iter().map(name).collect::<Vec<_>>().join(":"))
             });
             variable.coordinates.push(block.offset + cell);
         }

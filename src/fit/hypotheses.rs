@@ -12,10 +12,14 @@ use crate::matrix::{Matrix, axpy, dot};
 use crate::model::{Model, VcovKind};
 
 use crate::regress::{Regression, Start, System, Triangle};
-use crate::variance::{Combinations, Covariance, Estimate, Test, wald};
+use crate::variance::{Combinations, Estimate, Test, wald};
 
 /// A restriction repeats the others when less than this share of its weights is left.
 const REPEATED: f64 = 1e-10;
+/// A combination's variance that is this small a share of its terms is computed from the rows.
+const CANCELLED: f64 = 1e-7;
+/// And if the rows cannot serve, one below this share is taken for rounding error.
+const LOST: f64 = 1e-13;
 
 /// A weighted sum of the reported parameters.
 #[derive(Default)]
@@ -103,48 +107,83 @@ impl Fit<'_> {
         slopes.chain(levels).sum::<f64>() + of.intercept * base
     }
 
-    /// The covariance of the combinations, and the degrees of freedom of a test of them.
-    fn covariance_of(&self, all: &[Combination]) -> Result<(Matrix, f64)> {
-        let inference = &self.summary().inference;
+    /// The covariance of the combinations from that of the coefficients, or `None` if it has to come
+    /// from the rows.
+    fn known_covariance(&self, all: &[Combination]) -> Result<Option<Matrix>> {
         if self.estimates.vcov == VcovKind::None {
             return Err(Error::Model(
                 "this fit has no standard errors; use with_vcov to choose some".into(),
             ));
         }
-        let weights =
-            Matrix::from_fn(all.len(), self.coefficients().len(), |i, j| all[i].coefficients[j]);
-        let used: Vec<usize> = (0..weights.cols)
-            .filter(|&j| all.iter().any(|one| one.coefficients[j] != 0.0))
-            .collect();
-        let with_levels = all.iter().any(|one| !one.levels.is_empty());
-        let own_df = all.len() == 1 && used.len() > 1 && self.estimates.vcov == VcovKind::Crv2;
-        if with_levels || own_df {
-            let Covariance { matrix, dfs, .. } =
-                from_rows(self.live("this test")?, all, &weights, with_levels)?;
-            return Ok((matrix, dfs.map_or(inference.df, |dfs| dfs[0])));
+        if all.iter().any(|one| !one.levels.is_empty()) {
+            return Ok(None);
         }
-        let known = Matrix::from_fn(used.len(), used.len(), |i, j| {
-            self.estimates.covariance[(used[i], used[j])]
-        });
-        let weights = weights.select(&used);
-        let matrix =
-            product(product(weights.view(), known.view()).view(), weights.view().transpose());
-        Ok((
-            matrix.symmetrised(),
-            if let [only] = used[..] { self.coefficients()[only].df } else { inference.df },
-        ))
+        let (used, covariance) = (self.terms_in(all), &self.estimates.covariance);
+        let known = Matrix::from_fn(used.len(), used.len(), |i, j| covariance[(used[i], used[j])]);
+        let weights = Matrix::from_fn(all.len(), used.len(), |i, j| all[i].coefficients[used[j]]);
+        let mut matrix =
+            product(product(weights.view(), known.view()).view(), weights.view().transpose())
+                .symmetrised();
+        // The rows give the covariance as it was before any repair.
+        let rows_serve = self.live.is_some() && !self.summary().inference.clipped && used.len() > 1;
+        for i in 0..all.len() {
+            let terms: f64 = (0..used.len()).map(|j| weights[(i, j)].powi(2) * known[(j, j)]).sum();
+            let share = matrix[(i, i)] / terms;
+            if rows_serve && (share.is_nan() || share < CANCELLED) {
+                return Ok(None);
+            } else if share < LOST {
+                matrix[(i, i)] = f64::NAN;
+            }
+        }
+        Ok(Some(matrix))
+    }
+
+    /// The coefficients that any of the combinations has a weight on.
+    fn terms_in(&self, all: &[Combination]) -> Vec<usize> {
+        (0..self.coefficients().len())
+            .filter(|&j| all.iter().any(|one| one.coefficients[j] != 0.0))
+            .collect()
+    }
+
+    /// The fewest degrees of freedom among the coefficients in the combinations.
+    fn fewest_df(&self, all: &[Combination]) -> f64 {
+        let dfs = self.terms_in(all).into_iter().map(|j| self.coefficients()[j].df);
+        dfs.reduce(f64::min).unwrap_or(self.summary().inference.df)
+    }
+
+    /// Whether the combinations have degrees of freedom of their own, which only the rows tell.
+    fn have_own_df(&self, all: &[Combination]) -> bool {
+        self.estimates.vcov == VcovKind::Crv2 && self.terms_in(all).len() > 1
     }
 
     /// A weighted sum of any of the [`parameters`](Self::parameters); a reference counts as zero.
-    /// One that the data do not determine is an error.
+    /// One that the data do not determine is an error, and one whose variance is zero by construction
+    /// has no standard error.
     pub fn contrast(&self, weights: &[(impl AsRef<str>, f64)]) -> Result<Estimate> {
         let combination = [self.combination(weights)?];
-        let (variance, df) = self.covariance_of(&combination)?;
-        Ok(Estimate { value: self.value(&combination[0]), std_error: variance.data[0].sqrt(), df })
+        let (variance, df) = match self.known_covariance(&combination)? {
+            Some(known) if !self.have_own_df(&combination) => {
+                (known.data[0], self.fewest_df(&combination))
+            }
+            _ => {
+                let live = self.live("this test")?;
+                let covariance =
+                    live.sandwich().covariance(&in_whitened_terms(live, &combination))?;
+                (
+                    covariance.matrix.data[0],
+                    covariance.dfs.map_or(self.summary().inference.df, |dfs| dfs[0]),
+                )
+            }
+        };
+        Ok(Estimate { value: self.value(&combination[0]), std_error: variance.sqrt(), df })
     }
 
     /// The F test that each weighted sum of parameters equals its value. Restrictions that follow
     /// from earlier ones do not count.
+    ///
+    /// Under CRV2 it is the approximate Hotelling test, which is NaN if the clusters are too few for
+    /// the restrictions. A saved fit lacks the rows that its degrees of freedom need, and puts the
+    /// fewest of any term in their place.
     pub fn wald_test<S: AsRef<str>>(
         &self,
         restrictions: &[(impl AsRef<[(S, f64)]>, f64)],
@@ -190,12 +229,33 @@ impl Fit<'_> {
         self.test(&all, &gaps)
     }
 
+    /// Whether there are too few clusters for the covariance of so many restrictions to be regular.
+    fn outnumber_clusters(&self, restrictions: usize) -> bool {
+        let clusters = &self.summary().inference.clusters;
+        let limits_rank = matches!(self.estimates.vcov, VcovKind::Crv1 | VcovKind::DriscollKraay);
+        matches!(clusters[..], [(_, count)] if limits_rank && restrictions as u64 >= count)
+    }
+
     fn test(&self, all: &[Combination], gaps: &[f64]) -> Result<Test> {
-        let (covariance, df) = self.covariance_of(all)?;
-        wald(gaps, covariance, df, &Control::default())?.ok_or_else(|| {
+        let (count, own_df) = (all.len(), self.have_own_df(all));
+        let is_saved_and_joint = self.live.is_none() && count > 1;
+        let test = match self.known_covariance(all)? {
+            Some(_) if self.outnumber_clusters(count) => None,
+            Some(known) if !own_df || is_saved_and_joint => {
+                let conclude = if own_df { Test::hotelling } else { Test::f };
+                wald(gaps, known, &Control::default())?
+                    .map(|statistic| conclude(statistic, count, self.fewest_df(all)))
+            }
+            _ => {
+                let live = self.live("this test")?;
+                let covariance = live.sandwich().joint_covariance(&in_whitened_terms(live, all))?;
+                live.sandwich().wald_test(&covariance, &(0..count).collect::<Vec<_>>(), gaps)?
+            }
+        };
+        test.ok_or_else(|| {
             Error::NotIdentified(format!(
                 "the {} covariance of these {} restrictions is singular, as when they outnumber the \
-                 clusters or are nested in them; test fewer, or use other errors",
+                 clusters, are nested in them or have no variance; test fewer, or use other errors",
                 self.summary().inference.name,
                 all.len()
             ))
@@ -217,7 +277,9 @@ impl Fit<'_> {
             let restrictions = Some(summary.rank.saturating_sub(rank))
                 .filter(|&count| count > 0)
                 .ok_or_else(nothing)?;
-            let statistic = (rss - summary.rss).max(0.0) / restrictions as f64 / summary.sigma2;
+            let own = live.regression();
+            let sigma2 = if own.is_exact { f64::NAN } else { own.rss / summary.df_resid as f64 };
+            let statistic = (rss - own.rss).max(0.0) / restrictions as f64 / sigma2;
             return Ok(Test::f(statistic, restrictions, summary.df_resid as f64));
         }
         live.sandwich().require_levels()?;
@@ -248,16 +310,13 @@ impl Fit<'_> {
     }
 }
 
-/// The covariance of combinations from a pass over the rows. `weights` has their coefficients.
-fn from_rows(
-    live: &Live<'_>,
-    all: &[Combination],
-    weights: &Matrix,
-    with_levels: bool,
-) -> Result<Covariance> {
+/// The combinations as weights on the levels and on the whitened slopes.
+fn in_whitened_terms(live: &Live<'_>, all: &[Combination]) -> Combinations {
     let (system, regression) = (live.system(), live.regression());
+    let weights = Matrix::from_fn(all.len(), regression.kept.len(), |i, j| all[i].coefficients[j]);
     let mut slopes =
         product(weights.view(), regression.whitened_coefficients(system).view().transpose());
+    let with_levels = all.iter().any(|one| !one.levels.is_empty());
     let mut levels = with_levels.then(|| Matrix::zeros(system.theta.rows, all.len()));
     let shifts = regression.shifts(system);
     for (i, one) in all.iter().enumerate() {
@@ -272,7 +331,7 @@ fn from_rows(
         }
         axpy(slopes.row_mut(i), -1.0, &regression.whiten(&against));
     }
-    live.sandwich().covariance(&Combinations { levels, slopes: slopes.transposed() })
+    Combinations { levels, slopes: slopes.transposed() }
 }
 
 /// The rank and the residual sum of squares of the model without one effect, on the same rows.

@@ -89,8 +89,7 @@ impl Fit<'_> {
             let live = self
                 .live("the levels' standard errors, which were not computed before it was saved")?;
             live.control.announce("computing the levels' standard errors");
-            LevelVariances::new(live.sandwich())?
-                .level_errors(self.estimates.parameters.counts.iter().copied())
+            LevelVariances::new(live.sandwich())?.level_errors(&self.estimates.parameters.counts)
         })
     }
 
@@ -137,6 +136,12 @@ impl Fit<'_> {
             }
         };
         parameters.codebook.order(&parameters.schema, factor).into_iter().map(level).collect()
+    }
+
+    /// The number of groups into which an effect's levels fall, such that two levels can be compared
+    /// only within one.
+    pub fn level_groups(&self, effect: &str) -> Result<usize> {
+        Ok(self.estimates.parameters.groups(self.effect(effect)?))
     }
 
     /// Every level of an effect, in order, without standard errors.

@@ -1,6 +1,7 @@
 //! The steps of a fit, its result, and the questions that the result answers.
 
 mod hypotheses;
+mod instruments;
 mod least_squares;
 mod levels;
 mod normal_equations;
@@ -9,12 +10,14 @@ mod predict;
 mod problem;
 mod result;
 mod summary;
+mod warnings;
 
+pub use instruments::Instrumented;
 pub use least_squares::fit_all;
 pub use levels::Level;
 pub use normal_equations::NormalEquations;
 pub(crate) use parameters::Parameters;
-pub use predict::{Predictions, RowValue};
+pub use predict::{Predictions, RowValue, Unidentified};
 pub(crate) use result::Estimates;
 pub use result::{Fit, SumsOfProducts, sums_of_products};
-pub use summary::{Instrumented, SolverReport, Summary};
+pub use summary::{SolverReport, Summary};

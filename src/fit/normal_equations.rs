@@ -28,6 +28,7 @@ impl Fit<'_> {
         live.control.announce("building the normal equations");
         let design = &live.system().design;
         let mut layout = design.layout.clone();
+        layout.working.exponent = 0;
         layout.dense.iter_mut().for_each(|product| product.shift = 0.0);
 
         let (mut names, mut members) = (Vec::new(), vec![Vec::new(); layout.order()]);

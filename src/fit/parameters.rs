@@ -8,9 +8,11 @@ use super::result::Live;
 use crate::design::{Design, Layout};
 use crate::error::Result;
 use crate::index::{Codebook, Schema};
-use crate::matrix::Matrix;
+use crate::matrix::{Matrix, axpy};
 use crate::model::Model;
 use crate::parallel::those;
+use crate::random::jitter;
+use crate::regress::{Regression, System};
 
 /// All that a prediction or a table of levels needs, whichever the standard errors.
 pub(crate) struct Parameters {
@@ -33,6 +35,31 @@ pub(crate) struct Parameters {
     /// Random vectors that the effects' indicators send to zero, beyond the trade of a constant
     /// between effects. What has a product with them is not identified. No rows if there are none.
     pub(crate) probes: Matrix,
+    /// By coordinate, a random combination of what the model leaves of its dropped regressors. A row
+    /// whose product with it exceeds one is unlike any that was fitted. Empty if none was dropped.
+    pub(crate) aliases: Vec<f64>,
+}
+
+/// A new row keeps to a dependence within this share of the dropped regressor's spread, or this
+/// multiple of the least that would have kept the regressor.
+const KEEPS_TO: f64 = 1e-5;
+const FLOOR_MARGIN: f64 = 30.0;
+
+fn aliases(system: &System, regression: &Regression) -> Vec<f64> {
+    if regression.dropped.is_empty() {
+        return Vec::new();
+    }
+    let mut weights = vec![0.0; system.r.cols];
+    for (&j, dependence) in regression.dropped.iter().zip(regression.dependences(system)) {
+        let norm = (KEEPS_TO * system.norms[j].centred).max(FLOOR_MARGIN * system.floors[j]);
+        let tolerance = match system.design.variables[j].is_indicator {
+            true => KEEPS_TO,
+            false => (norm / system.total_weight.sqrt()).max(1e-150),
+        };
+        let random = 1.0 + jitter(j, 0) / 4.0;
+        axpy(&mut weights, random / tolerance, &dependence);
+    }
+    system.lift_vector(&weights)
 }
 
 /// A product with a probe, whose free entries are of order one, is rounding error below this.
@@ -79,6 +106,7 @@ impl Parameters {
             grounded: system.effects.analysis().grounded().to_vec(),
             components: system.effects.analysis().components().to_vec(),
             probes: system.effects.null_vectors(nulls, &live.control)?,
+            aliases: aliases(system, regression),
         };
         parameters.split_components();
         Ok(parameters)
@@ -108,6 +136,16 @@ impl Parameters {
                 part.iter().for_each(|&level| self.components[level] = number);
             }
         }
+    }
+
+    /// The number of groups of an effect's levels whose differences are identified.
+    pub(super) fn groups(&self, effect: usize) -> usize {
+        if self.probes.rows == 0 {
+            return 1;
+        }
+        let mut levels: Vec<usize> = self.layout.keyed[effect].range().collect();
+        levels.sort_unstable_by(|&a, &b| self.probes[(a, 0)].total_cmp(&self.probes[(b, 0)]));
+        levels.chunk_by(|&a, &b| self.identifies([(a, 1.0), (b, -1.0)].into_iter())).count()
     }
 
     /// Those of `levels` whose component, one of `count`, has two that are not `comparable`.

@@ -6,6 +6,7 @@ use crate::control::Control;
 use crate::data::Frame;
 use crate::design::{Layout, RowBlock};
 use crate::error::{Error, Result};
+use crate::index::{MISSING, intern};
 use crate::matrix::Matrix;
 use crate::rows::Table;
 use crate::variance::{LevelVariances, Leverage, check_alpha, critical_value};
@@ -34,6 +35,22 @@ pub struct Predictions {
     pub confidence_margin: Vec<f64>,
     /// Half the width of the interval for one new observation of average weight.
     pub prediction_margin: Vec<f64>,
+    /// Why some rows are NaN.
+    pub unidentified: Unidentified,
+}
+
+/// The complete rows whose prediction the data do not determine, by cause. Each counts once.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Unidentified {
+    /// Rows with a level that the fit did not see.
+    pub unseen: u64,
+    /// The effects and categorical regressors that have such levels.
+    pub unseen_in: Vec<String>,
+    /// Rows whose levels the data never linked.
+    pub unlinked: u64,
+    /// Rows in which a dropped regressor departs from the dependence that it was dropped for.
+    pub aliased: u64,
 }
 
 fn products(
@@ -54,23 +71,53 @@ fn products(
 
 impl Parameters {
     /// The rows of `frame` that are complete and have known levels.
-    fn table<'f>(&self, frame: &Frame<'f>, control: &Control) -> Result<Table<'f>> {
+    fn table<'f>(
+        &self,
+        frame: &Frame<'f>,
+        causes: &mut Unidentified,
+        control: &Control,
+    ) -> Result<Table<'f>> {
         let mut table = Table::index(frame, &self.schema, control)?.0;
+        let (complete, own_levels) = (table.rows, table.codebook.clone());
         table.recode(&self.codebook)?;
+        if table.rows < complete {
+            causes.unseen += (complete - table.rows) as u64;
+            let codes = own_levels.codes_in(&self.schema, &self.codebook)?;
+            for block in
+                self.layout.keyed.iter().filter(|block| codes[block.factor].contains(&MISSING))
+            {
+                intern(&mut causes.unseen_in, self.schema.name(block.factor));
+            }
+        }
         Ok(table)
     }
 
-    fn predict(&self, table: &Table<'_>, control: &Control) -> Result<Vec<f64>> {
+    /// Predicts rows that need not be like those that were fitted.
+    fn predict(
+        &self,
+        table: &Table<'_>,
+        causes: &mut Unidentified,
+        control: &Control,
+    ) -> Result<Vec<f64>> {
         let mut values = products(table, &self.layout, &self.values, control)?;
-        for (row, value) in values.iter_mut().enumerate().filter(|_| self.probes.rows > 0) {
-            let levels = self
-                .layout
-                .effects()
-                .iter()
-                .map(|e| (e.offset + table.codes[e.factor].get(row), 1.0));
-            if !self.identifies(levels) {
-                *value = f64::NAN;
-            }
+        let departures = match self.aliases.is_empty() {
+            true => Vec::new(),
+            false => products(table, &self.layout, &self.aliases, control)?,
+        };
+        let is_linked = |row: usize| {
+            let effects = self.layout.effects().iter();
+            self.identifies(effects.map(|e| (e.offset + table.codes[e.factor].get(row), 1.0)))
+        };
+        for (row, value) in values.iter_mut().enumerate() {
+            let cause = if !is_linked(row) {
+                &mut causes.unlinked
+            } else if departures.get(row).is_some_and(|departure| departure.abs() > 1.0) {
+                &mut causes.aliased
+            } else {
+                continue;
+            };
+            *cause += 1;
+            *value = f64::NAN;
         }
         Ok(values)
     }
@@ -83,11 +130,18 @@ impl Fit<'_> {
 
     /// Predicts new rows, which need the columns of the regressors and the effects.
     ///
-    /// A row is NaN if it has a missing value, an unseen level, or levels that the data never linked.
+    /// A row is NaN if it has a missing value, or if the data do not determine its prediction.
     pub fn predict(&self, frame: &Frame<'_>) -> Result<Vec<f64>> {
+        Ok(self.predict_with_causes(frame)?.0)
+    }
+
+    /// The same, with the causes of the predictions that the data do not determine.
+    pub fn predict_with_causes(&self, frame: &Frame<'_>) -> Result<(Vec<f64>, Unidentified)> {
         let (parameters, control) = (&self.estimates.parameters, &self.control());
-        let table = parameters.table(frame, control)?;
-        Ok(table.to_frame_rows(parameters.predict(&table, control)?))
+        let mut causes = Unidentified::default();
+        let table = parameters.table(frame, &mut causes, control)?;
+        let values = parameters.predict(&table, &mut causes, control)?;
+        Ok((table.to_frame_rows(values), causes))
     }
 
     /// Predictions with intervals that miss with probability `alpha`, for `frame` or else for the
@@ -98,8 +152,7 @@ impl Fit<'_> {
             (self.live("intervals of predictions")?, &self.estimates.parameters);
         live.control.announce("computing the predictions' standard errors");
         let (variances, mut all) = (LevelVariances::new(live.sandwich())?, Predictions::default());
-        let mut extend = |table: &Table<'_>| {
-            let estimates = parameters.predict(table, &live.control)?;
+        let mut extend = |table: &Table<'_>, estimates: Vec<f64>| {
             let mut errors = variances.prediction_errors(table, frame.is_none())?;
             errors
                 .iter_mut()
@@ -110,15 +163,23 @@ impl Fit<'_> {
             all.std_error.extend(table.to_frame_rows(errors));
             Ok(())
         };
+        let mut causes = Unidentified::default();
         match frame {
-            Some(frame) => extend(&parameters.table(frame, &live.control)?)?,
-            None => live.rows.for_each_table(&live.control, &mut extend)?,
+            Some(frame) => {
+                let table = parameters.table(frame, &mut causes, &live.control)?;
+                extend(&table, parameters.predict(&table, &mut causes, &live.control)?)?;
+            }
+            None => live.rows.for_each_table(&live.control, &mut |table| {
+                extend(
+                    table,
+                    products(table, &parameters.layout, &parameters.values, &live.control)?,
+                )
+            })?,
         }
+        all.unidentified = causes;
         let summary = self.summary();
-        let (t, noise) = (
-            critical_value(alpha, summary.inference.df),
-            summary.sigma2 * summary.nobs as f64 / live.system().total_weight,
-        );
+        let t = critical_value(alpha, summary.inference.df);
+        let noise = summary.residual_sd.map_or(f64::NAN, |sd| sd * sd);
         all.confidence_margin = all.std_error.iter().map(|error| t * error).collect();
         all.prediction_margin =
             all.std_error.iter().map(|error| t * (error * error + noise).sqrt()).collect();

@@ -70,7 +70,7 @@ impl<'a> Problem<'a> {
 
     /// The weights that the models name.
     pub(super) fn observed_weights(&self) -> Working {
-        Working::observed(self.rows.schema())
+        Working::observed(self.rows.schema(), &self.census)
     }
 
     /// Solves under `working` weights. An iteration begins at the solution `warm`, if there is one.

@@ -96,13 +96,13 @@ impl<'a> Fit<'a> {
     /// Adds the summary. Its time goes to the last of `timings`.
     pub(super) fn conclude(
         live: Live<'a>,
-        mut covariance: Covariance,
+        covariance: Covariance,
         parameters: Arc<Parameters>,
         timings: Vec<(String, f64)>,
     ) -> Result<Self> {
         let (start, sandwich) = (Instant::now(), live.sandwich());
         let values = live.regression().coefficients(sandwich.system);
-        let mut summary = Summary::new(&live, &values, &mut covariance, timings)?;
+        let mut summary = Summary::new(&live, &values, &covariance, timings)?;
         let estimate = |(j, &value): (usize, &f64)| {
             let df = covariance.dfs.as_ref().map_or(summary.inference.df, |dfs| dfs[j]);
             Estimate { value, std_error: covariance.matrix[(j, j)].sqrt(), df }
@@ -216,8 +216,11 @@ pub fn sums_of_products(fits: &[Fit<'_>]) -> Option<SumsOfProducts> {
     }
     let pairs =
         || lives.iter().flat_map(|a| lives.iter().map(|b| (a.regression(), b.regression())));
+    let working = &system.design.layout.working;
     Some(SumsOfProducts {
-        error: pairs().map(|(a, b)| a.residual_products(b, system)).collect(),
-        total: pairs().map(|(a, b)| system.total_products(a.outcome, b.outcome)).collect(),
+        error: pairs().map(|(a, b)| working.in_own_units(a.residual_products(b, system))).collect(),
+        total: pairs()
+            .map(|(a, b)| working.in_own_units(system.total_products(a.outcome, b.outcome)))
+            .collect(),
     })
 }

@@ -1,15 +1,14 @@
-//! The statistics that come with every fit, and its warnings.
+//! The statistics that come with every fit.
 
 use serde::{Deserialize, Serialize};
 
+use super::instruments::Instrumented;
 use super::result::Live;
-use crate::design::Roles;
+use super::warnings::warnings;
 use crate::error::Result;
-use crate::matrix::Matrix;
 use crate::model::Solver;
-use crate::regress::{Regression, Triangle};
 use crate::rows::Sample;
-use crate::variance::{Covariance, Inference, Sandwich, Test, wald};
+use crate::variance::{Covariance, Inference, Sandwich, Test};
 
 /// Everything about a fit but its parameters.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -35,13 +34,18 @@ pub struct Summary {
     pub rss: f64,
     /// `rss` over `df_resid`.
     pub sigma2: f64,
+    /// The standard deviation of the residual of an observation of average weight, which does not
+    /// depend on the weights' scale. A weighted fit that an earlier release saved may lack it.
+    #[serde(default)]
+    pub residual_sd: Option<f64>,
     /// The share of the outcome's variation that the model explains.
     pub r2: f64,
     /// The same, adjusted for `rank`.
     pub adj_r2: f64,
     /// The share of what the effects leave that the regressors explain.
     pub r2_within: Option<f64>,
-    /// The test that every slope is zero, if there are slopes and their covariance is regular.
+    /// The test that every slope is zero, if there are slopes and their covariance is regular. Under
+    /// CRV2 it is left out for more than 64 coefficients.
     pub f_test: Option<Test>,
     /// The diagnostics of two-stage least squares.
     pub iv: Option<Instrumented>,
@@ -73,83 +77,58 @@ pub struct SolverReport {
     pub reduced_order: usize,
 }
 
-/// The diagnostics of two-stage least squares.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Instrumented {
-    /// For each endogenous regressor, the F test of the excluded instruments under the fit's errors.
-    pub first_stage: Vec<(String, Test)>,
-    /// Sargan's test of the over-identifying restrictions, if there are any. It assumes iid errors.
-    pub sargan: Option<Test>,
-    /// The Wu-Hausman test that least squares would have done. It assumes iid errors.
-    pub wu_hausman: Option<Test>,
-}
-
-/// A regressor within this factor of being dropped is as likely to be rounding error as signal.
-const NEARLY: f64 = 300.0;
-/// The relative error of an unrefined factor that is worth a warning.
-const DOUBTFUL: f64 = 1e-8;
-
 impl Summary {
-    /// Clips `covariance` if it comes from several cluster variables.
     pub(super) fn new(
         live: &Live<'_>,
         values: &[f64],
-        covariance: &mut Covariance,
+        covariance: &Covariance,
         timings: Vec<(String, f64)>,
     ) -> Result<Self> {
         let sandwich = live.sandwich();
-        let Sandwich { system, regression, rows, estimator, control } = sandwich;
-        let (design, effects) = (&system.design, system.design.layout.effects());
-        let clipped = estimator.method.is_multi_way() && covariance.clip()?;
-        let inference =
-            Inference { unit_leverage: covariance.unit_leverage, clipped, ..sandwich.inference() };
-        let slopes: Vec<usize> = (usize::from(design.intercept)..values.len()).collect();
-        let f_test = wald(
-            &values[usize::from(design.intercept)..],
-            block(&covariance.matrix, &slopes),
-            inference.df,
-            control,
-        )?;
+        let Sandwich { system, regression, rows, estimator, .. } = sandwich;
+        let (design, analysis) = (&system.design, system.effects.analysis());
+        let (effects, report) = (design.layout.effects(), system.effects.report());
+        let first_slope = usize::from(design.intercept);
+        let slopes: Vec<usize> = (first_slope..values.len()).collect();
+        let f_test = sandwich.wald_test(covariance, &slopes, &values[first_slope..])?;
 
         let (nobs, df_resid, rss) = (estimator.observations, sandwich.df_resid(), regression.rss);
         let sigma2 = if df_resid > 0 { rss / df_resid as f64 } else { f64::NAN };
         let explained =
             |total: f64, left: f64| if total > 0.0 { 1.0 - left / total } else { f64::NAN };
         let total = system.total_products(regression.outcome, regression.outcome);
-        let within = (0..system.r.rows).map(|i| system.r[(i, regression.outcome)].powi(2)).sum();
+        let within = if system.absorbs(regression.outcome) {
+            0.0
+        } else {
+            system.within_norm(regression.outcome).powi(2)
+        };
         let names = |variables: &[usize]| {
             variables.iter().map(|&j| design.variables[j].name.clone()).collect()
         };
-        let report = system.effects.report();
+        let effect = |&e: &usize| (rows.schema().name(effects[e].factor), effects[e].levels);
         let mut summary = Self {
             outcome: design.variables[regression.outcome].name.clone(),
             terms: names(&regression.kept),
             dropped_terms: names(&regression.dropped),
-            effects: design
-                .listed
-                .iter()
-                .map(|&e| (rows.schema().name(effects[e].factor), effects[e].levels))
-                .collect(),
-            components: system
-                .effects
-                .analysis()
-                .components()
-                .iter()
-                .max()
-                .map_or(1, |&last| last as usize + 1),
+            effects: design.listed.iter().map(effect).collect(),
+            components: analysis.components().iter().max().map_or(1, |&last| last as usize + 1),
             nobs,
-            rank: system.effects.analysis().rank() + regression.kept.len(),
+            rank: analysis.rank() + regression.kept.len(),
             df_resid,
-            rss,
-            sigma2,
+            rss: design.layout.working.in_own_units(rss),
+            sigma2: design.layout.working.in_own_units(sigma2),
+            residual_sd: Some((sigma2 * nobs as f64 / system.total_weight).sqrt()),
             r2: explained(total, rss),
             adj_r2: explained(total, sigma2 * (nobs - u64::from(design.has_constant())) as f64),
             r2_within: (!effects.is_empty()).then(|| explained(within, rss)),
-            f_test,
+            f_test: f_test.filter(|test| !test.statistic.is_nan()),
             iv: Instrumented::new(sandwich)?,
             sample: live.problem.sample.clone(),
-            inference,
+            inference: Inference {
+                unit_leverage: covariance.unit_leverage,
+                clipped: covariance.clipped,
+                ..sandwich.inference()
+            },
             solver: SolverReport {
                 name: report.solver,
                 residual: report.residual,
@@ -160,148 +139,7 @@ impl Summary {
             timings,
             warnings: Vec::new(),
         };
-        summary.warnings = summary.warnings(sandwich, covariance);
+        summary.warnings = warnings(live, &summary, covariance)?;
         Ok(summary)
-    }
-
-    fn warnings(&self, sandwich: Sandwich<'_>, covariance: &Covariance) -> Vec<String> {
-        let Sandwich { system, regression, .. } = sandwich;
-        let infinite = |(name, rows): &(String, u64)| {
-            format!("{name:?} is infinite in {rows} rows, which were dropped")
-        };
-        let mut warnings: Vec<String> = self.sample.infinite.iter().map(infinite).collect();
-        let mut warn =
-            |applies: bool, text: &dyn Fn() -> String| warnings.extend(applies.then(text));
-
-        warn(!self.dropped_terms.is_empty(), &|| {
-            format!("dropped as collinear: {}", listed(&self.dropped_terms))
-        });
-        let weak = |&j: &usize| {
-            1.0 / regression.root[(j, j)].abs() < NEARLY * system.floors[regression.kept[j]]
-        };
-        let weak: Vec<String> =
-            (0..self.terms.len()).filter(weak).map(|j| self.terms[j].clone()).collect();
-        warn(!weak.is_empty(), &|| {
-            format!(
-                "nearly collinear, so rounding in the data may decide the estimates: {}",
-                listed(&weak)
-            )
-        });
-        let doubt = system.doubt.unwrap_or_default();
-        warn(doubt > DOUBTFUL, &|| {
-            format!(
-                "the regressors are ill-conditioned and too many to refine; expect relative errors near {doubt:.0e}"
-            )
-        });
-        warn(self.df_resid == 0, &|| {
-            format!(
-                "{} observations leave no degrees of freedom, so there are no standard errors",
-                self.nobs
-            )
-        });
-        warn(self.inference.clipped, &|| {
-            "the multi-way covariance was not positive definite: negative eigenvalues were set to zero, \
-             and a term left with no variance has no standard error"
-                .to_owned()
-        });
-        warn(self.inference.unit_leverage > 0, &|| {
-            format!(
-                "{} rows have a leverage of one, and {} leaves them out",
-                self.inference.unit_leverage, self.inference.name
-            )
-        });
-        warn(covariance.rests_on_one_cluster, &|| {
-            format!(
-                "a coefficient rests on a single cluster, whose own noise {} cannot see",
-                self.inference.name
-            )
-        });
-        warnings
-    }
-}
-
-fn listed(names: &[String]) -> String {
-    const SHOWN: usize = 8;
-    let more = if names.len() > SHOWN {
-        format!(" and {} more", names.len() - SHOWN)
-    } else {
-        String::new()
-    };
-    names[..names.len().min(SHOWN)].join(", ") + &more
-}
-
-fn block(matrix: &Matrix, chosen: &[usize]) -> Matrix {
-    Matrix::from_fn(chosen.len(), chosen.len(), |i, j| matrix[(chosen[i], chosen[j])])
-}
-
-impl Instrumented {
-    fn new(sandwich: Sandwich<'_>) -> Result<Option<Self>> {
-        let Sandwich { system, regression, estimator, control, .. } = sandwich;
-        let Some(first) = &regression.stages else { return Ok(None) };
-        let Roles { exogenous, endogenous, instruments, outcome } = &first.roles;
-        let all = [&exogenous[..], instruments].concat();
-
-        let mut first_stage = Vec::new();
-        for &outcome in endogenous {
-            let stage = Regression::new(
-                system,
-                &Roles { outcome, exogenous: all.clone(), ..Roles::default() },
-                control,
-            )?;
-            let sandwich = Sandwich { regression: &stage, ..sandwich };
-            let mut covariance = sandwich.coefficients()?;
-            if estimator.method.is_multi_way() {
-                covariance.clip()?;
-            }
-            let excluded: Vec<usize> = (exogenous.len()..all.len()).collect();
-            let df = sandwich.inference().df;
-            let test = wald(
-                &stage.slopes[exogenous.len()..],
-                block(&covariance.matrix, &excluded),
-                df,
-                control,
-            )?;
-            first_stage.push((
-                system.design.variables[outcome].name.clone(),
-                test.unwrap_or(Test::f(f64::NAN, excluded.len(), df)),
-            ));
-        }
-
-        let surplus = instruments.len() - endogenous.len();
-        let sargan = (surplus > 0).then(|| {
-            Test::chi_squared(
-                estimator.observations as f64 * first.explained / regression.rss,
-                surplus,
-            )
-        });
-
-        // The first stages' residuals join the regressors: they are what lies outside the instruments.
-        let rotated = Triangle::of(
-            &system.r,
-            &system.floors,
-            &all,
-            &[&regression.kept[..], &[*outcome]].concat(),
-        );
-        let (k, q) = (regression.kept.len(), endogenous.len());
-        let columns = Matrix::from_fn(k + q + 1, system.r.rows, |j, i| {
-            let control_function = (k..k + q).contains(&j);
-            let (inside, outside) = rotated.right_side(if j < k { j } else { j - q });
-            if i >= inside.len() {
-                outside[i - inside.len()]
-            } else if control_function {
-                0.0
-            } else {
-                inside[i]
-            }
-        });
-        let floors: Vec<f64> =
-            regression.kept.iter().chain(endogenous).map(|&j| system.floors[j]).collect();
-        let augmented = Triangle::new(columns, &floors);
-        let (added, left) = (augmented.kept.len().saturating_sub(k), augmented.residual_squares(0));
-        let gained: f64 = augmented.right_side(0).0.iter().skip(k).map(|value| value * value).sum();
-        let df = sandwich.df_resid() as f64 - added as f64;
-        let wu_hausman = (added > 0 && df > 0.0)
-            .then(|| Test::f(gained / added as f64 / (left / df), added, df));
-        Ok(Some(Self { first_stage, sargan, wu_hausman }))
     }
 }

@@ -127,7 +127,49 @@ impl Levels {
                 keys(Kind::Time(nanoseconds_per_tick), Kind::signed_key(ticks))
             }
         };
-        one.codes_in(self).map(|codes| codes[0]).filter(|&c| c != MISSING).map(|c| c as usize)
+        let exact = one.codes_in(self).map(|codes| codes[0]).filter(|&code| code != MISSING);
+        match (exact, label) {
+            // A column of single precision holds the nearest value that it can.
+            (None, &Label::Float(value))
+                if self.are_single()
+                    && f64::from(value as f32) != value
+                    && (value as f32).is_finite() =>
+            {
+                self.find(&Label::Float(f64::from(value as f32)))
+            }
+            _ => exact.map(|code| code as usize),
+        }
+    }
+
+    fn floats(&self) -> impl DoubleEndedIterator<Item = f64> + Clone {
+        let keys = if let Self::Keys(Kind::Float, keys) = self { &keys[..] } else { &[] };
+        keys.iter().map(|&key| Kind::float_value(key)).filter(|value| value.is_finite())
+    }
+
+    /// Whether the levels are floats that single precision holds.
+    fn are_single(&self) -> bool {
+        matches!(self, Self::Keys(Kind::Float, _))
+            && self.floats().all(|value| f64::from(value as f32) == value)
+    }
+
+    /// The power of two beyond which these floats skip whole numbers, if distinct ids seem to have
+    /// been rounded to one there.
+    pub(crate) fn rounded_beyond(&self) -> Option<u32> {
+        let largest = self.floats().next()?.abs().max(self.floats().next_back()?.abs());
+        let reaches = |value: f64, digits: u32| value.abs() >= (1u64 << digits) as f64;
+        let are_neighbours = |(a, b): (f64, f64)| {
+            reaches(a, f32::MANTISSA_DIGITS) && (a as f32).next_up() == b as f32
+        };
+        if reaches(largest, f64::MANTISSA_DIGITS) {
+            Some(f64::MANTISSA_DIGITS)
+        } else if reaches(largest, f32::MANTISSA_DIGITS) && self.are_single() {
+            self.floats()
+                .zip(self.floats().skip(1))
+                .any(are_neighbours)
+                .then_some(f32::MANTISSA_DIGITS)
+        } else {
+            None
+        }
     }
 
     /// The levels that are not `dropped`.

@@ -215,14 +215,7 @@ impl SparseBuilder {
         self.pattern.starts.push(self.values.len());
     }
 
-    /// Appends the rows of `other`.
-    pub(crate) fn append(&mut self, mut other: Self) {
-        let before = self.values.len();
-        self.pattern.starts.extend(other.pattern.starts[1..].iter().map(|end| before + end));
-        self.pattern.indices.append(&mut other.pattern.indices);
-        self.values.append(&mut other.values);
-    }
-
+    #[cfg(test)]
     pub(crate) fn finish(self) -> Sparse {
         Sparse::floats(self.pattern, self.values)
     }

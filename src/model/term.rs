@@ -44,6 +44,12 @@ pub(crate) struct Part {
     pub(crate) label: String,
     pub(crate) coding: Coding,
     pub(crate) reference: Option<Reference>,
+    /// The level whose columns are the first to go if the regressors are collinear.
+    #[serde(default)]
+    pub(crate) gives_way: Option<Reference>,
+    /// The columns of the data that `column` was computed from, if it was.
+    #[serde(default)]
+    pub(crate) sources: Vec<String>,
 }
 
 impl Part {
@@ -73,7 +79,16 @@ pub struct Term {
 
 impl Term {
     fn of(column: String, coding: Coding) -> Self {
-        Self { parts: vec![Part { label: column.clone(), column, coding, reference: None }] }
+        Self {
+            parts: vec![Part {
+                label: column.clone(),
+                column,
+                coding,
+                reference: None,
+                gives_way: None,
+                sources: Vec::new(),
+            }],
+        }
     }
 
     /// The column's numbers.
@@ -86,7 +101,8 @@ impl Term {
         Self::of(column.into(), Coding::Treatment)
     }
 
-    /// An indicator for every level, named like `sex[F]`.
+    /// An indicator for every level, named like `sex[F]`. If the regressors are collinear, that of
+    /// a [reference](crate::Model::reference) which the model names is the first to go.
     pub fn indicators(column: impl Into<String>) -> Self {
         Self::of(column.into(), Coding::Full)
     }
@@ -100,6 +116,22 @@ impl Term {
 
     pub(crate) fn numbers(&self) -> impl Iterator<Item = &str> {
         self.parts.iter().filter(|p| p.coding == Coding::Numeric).map(|p| p.column.as_str())
+    }
+
+    /// The columns of the data that the term is made from.
+    pub(crate) fn sources(&self) -> impl Iterator<Item = &str> {
+        self.parts
+            .iter()
+            .flat_map(|part| match &part.sources[..] {
+                [] => std::slice::from_ref(&part.column),
+                sources => sources,
+            })
+            .map(String::as_str)
+    }
+
+    /// Its name, without any level.
+    pub(crate) fn name(&self) -> String {
+        self.parts.iter().map(|part| part.label.as_str()).collect::<Vec<_>>().join(":")
     }
 
     /// The columns whose levels the term tells apart, sorted and each once.

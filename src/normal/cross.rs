@@ -12,9 +12,10 @@ use crate::control::Control;
 use crate::error::Result;
 use crate::index::{Codes, with_codes};
 use crate::matrix::Sparse;
+use crate::thresholds::Threshold;
 
 /// A direct table beyond this many cells misses the cache as often as sorting does.
-const DIRECT_CELLS: usize = 6 << 20;
+const DIRECT_CELLS: Threshold = Threshold::new(6 << 20).lowered_to(64);
 
 /// Crosses one factor with others, sorting the rows by it at most once.
 pub(crate) struct Crosser<'a> {
@@ -42,7 +43,9 @@ impl<'a> Crosser<'a> {
     }
 
     pub(crate) fn cross(&mut self, other: &Codes, cols: usize) -> Result<Sparse> {
-        if self.levels.saturating_mul(cols) <= (self.codes.len() / 2).clamp(1 << 12, DIRECT_CELLS) {
+        if self.levels.saturating_mul(cols)
+            <= (self.codes.len() / 2).max(1 << 12).min(DIRECT_CELLS.get())
+        {
             let grid = Grid { left: self.codes, right: other, rows: self.levels, cols };
             return match self.values {
                 None => grid.count(self.control),

@@ -254,3 +254,40 @@ impl Pass for Projected {
         add_sums(&row_loop, layout.effects, &mut sums.sums, &mut sums.products)
     }
 }
+
+/// The pass that gives those, and Z's products with every other coordinate: the dense ones apart.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ProjectedWithDesign {
+    pub(crate) layout: Layout,
+    pub(crate) coefficients: Matrix,
+}
+
+impl Pass for ProjectedWithDesign {
+    const NAME: &'static str = "projected with design";
+    type Sums = (Gram, Matrix);
+
+    fn zero(&self, _: &Codebook, control: &Control) -> Result<Self::Sums> {
+        let (layout, width) = (&self.layout, self.coefficients.cols);
+        let gram = Gram::sized(layout.dense_offset, width, control)?;
+        Ok((gram, Matrix::zeros(padded(layout.dense.len()), width)))
+    }
+
+    fn add(&self, sums: &mut Self::Sums, table: &Table<'_>, control: &Control) -> Result<()> {
+        let ((gram, with_dense), layout) = (sums, &self.layout);
+        let projection = Some(&self.coefficients);
+        let row_loop = RowLoop { table, layout, projection, multiplier: None, control };
+        with_dense.add_scaled(1.0, &row_loop.dense_by_projected()?);
+        add_sums(&row_loop, layout.keyed.len(), &mut gram.sums, &mut gram.products)
+    }
+
+    fn merge(
+        &self,
+        sums: &mut Self::Sums,
+        (gram, with_dense): Self::Sums,
+        _: &Schema,
+    ) -> Result<()> {
+        sums.0.merge(gram);
+        sums.1.add_scaled(1.0, &with_dense);
+        Ok(())
+    }
+}

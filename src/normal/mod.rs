@@ -8,6 +8,6 @@ mod groups;
 mod row_loop;
 
 pub(crate) use cross::Crosser;
-pub(crate) use gram::{CrossProducts, Gram, NonZeros, Projected};
+pub(crate) use gram::{CrossProducts, Gram, NonZeros, Projected, ProjectedWithDesign};
 pub(crate) use groups::Groups;
 pub(crate) use row_loop::{Loaded, Multiplier, RowLoop, Target};

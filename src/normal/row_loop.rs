@@ -17,9 +17,10 @@ use crate::parallel::{
     BLOCK, add, blocks, both, lane_for, prefetch_item, reduce, split, try_each, vectorised,
 };
 use crate::rows::Table;
+use crate::thresholds::Threshold;
 
 /// Each lane has its own copy of a table up to this many cells. Larger ones are shared out by level.
-const COPIED_CELLS: usize = 1 << 18;
+const COPIED_CELLS: Threshold = Threshold::new(1 << 18).lowered_to(32);
 
 /// The rows of a table beyond this many cells are asked for so far ahead as to cover a trip to memory.
 const CACHED_CELLS: usize = 1 << 16;
@@ -131,7 +132,7 @@ impl<'a> RowLoop<'a> {
             return Ok(());
         }
         let (copied, shared): (Vec<_>, Vec<_>) =
-            targets.into_iter().partition(|t| t.sums.len() <= COPIED_CELLS);
+            targets.into_iter().partition(|t| t.sums.len() <= COPIED_CELLS.get());
         if shared.is_empty() {
             return self.run_in_lanes(copied, products);
         }
@@ -190,6 +191,25 @@ impl<'a> RowLoop<'a> {
                 self.scatter(&loaded, rows, factor, scaled_by, range.levels.start, sums);
             })
         })
+    }
+
+    /// The sum of `m d v'`, where `d` is a row's dense values.
+    pub(crate) fn dense_by_projected(&self) -> Result<Matrix> {
+        let (dense, width, rows) = (padded(self.layout.dense.len()), self.width(), self.table.rows);
+        let lane = |rows| {
+            let (mut sum, mut loaded, mut weighted) =
+                (Matrix::zeros(dense, width), self.start(), Vec::new());
+            for block in blocks(rows, BLOCK) {
+                self.control.check()?;
+                self.load(&mut loaded, &Selection::Run(block.clone()));
+                scale_rows(self.vectors(&loaded), width, &loaded.multipliers, &mut weighted);
+                let values = loaded.block.values.view().subrows(0, block.len());
+                let weighted = MatRef::from_row_major_slice(&weighted, block.len(), width);
+                matmul(sum.view_mut(), Accum::Add, values.transpose(), weighted, 1.0, Par::Seq);
+            }
+            Ok(sum)
+        };
+        reduce(0..rows, lane_for(rows, dense), &lane, &|a, b| a.add_scaled(1.0, &b))
     }
 
     /// Fills one table for each multiplier, by level of `factor`, reading each row once.

@@ -5,7 +5,7 @@ use pyo3::prelude::*;
 use pyo3::types::{IntoPyDict, PyDict, PyList};
 
 use crate::variance::{check_alpha, critical_value};
-use crate::{Error, Estimate, Label, Solver, Summary, Test};
+use crate::{Error, Estimate, Label, Solver, Summary, Test, Unidentified};
 
 pub(super) type Dict<'py> = PyResult<Bound<'py, PyDict>>;
 
@@ -75,6 +75,10 @@ pub(super) fn test(py: Python<'_>, test: Test) -> Dict<'_> {
     Ok(dict!(py, test => [statistic, p_value, df_num, df_denom]))
 }
 
+pub(super) fn unidentified<'py>(py: Python<'py>, causes: &Unidentified) -> Dict<'py> {
+    Ok(dict!(py, causes => [unseen, unseen_in, unlinked, aliased]))
+}
+
 /// One column's labels, which all have one type.
 pub(super) fn labels<'py>(py: Python<'py>, column: &str, labels: &[Label]) -> Dict<'py> {
     macro_rules! values {
@@ -116,14 +120,14 @@ pub(super) fn summary<'py>(py: Python<'py>, summary: &Summary) -> Dict<'py> {
         Solver::Iterative => "iterative",
     };
     Ok(dict!(py,
-        summary => [outcome, terms, dropped_terms, effects, components, nobs, rank, df_resid, rss, sigma2, r2,
+        summary => [outcome, terms, dropped_terms, effects, components, nobs, rank, df_resid, rss, sigma2, residual_sd, r2,
             adj_r2, r2_within, timings, warnings];
         f_test: optional(summary.f_test)?,
         iv: iv.transpose()?,
         sample: dict!(py, sample => [rows, used, incomplete, zero_weight, singletons];
             missing: sample.missing.clone().into_py_dict(py)?,
             infinite: sample.infinite.clone().into_py_dict(py)?),
-        inference: dict!(py, inference => [name, k, df, clusters, k_factor, g_factor, lag, unit_leverage, clipped]),
+        inference: dict!(py, inference => [name, k, df, clusters, k_factor, g_factor, lag, unit_leverage, clipped, nested]),
         solver: dict!(py, solver => [residual, iterations, eliminated, reduced_order]; name: name)
     ))
 }

@@ -42,6 +42,14 @@ impl PyFit {
         terms.map(|(term, row)| (term.as_str(), row.value, row.std_error)).collect()
     }
 
+    fn degrees_of_freedom(&self) -> Vec<f64> {
+        self.0.coefficients().iter().map(|estimate| estimate.df).collect()
+    }
+
+    fn level_groups(&self, effect: &str) -> PyResult<usize> {
+        Ok(self.0.level_groups(effect)?)
+    }
+
     fn coefficients<'py>(&self, py: Python<'py>, alpha: f64) -> Dict<'py> {
         let table = convert::table(py, self.0.coefficients().iter().copied(), alpha)?;
         table.set_item("term", &self.0.summary().terms)?;
@@ -75,8 +83,12 @@ impl PyFit {
         }
         let labels =
             columns.iter().zip(&labels).map(|(column, labels)| convert::labels(py, column, labels));
-        let note = |level: &Level<'_>| {
-            level.note.map_or(0u8, |note| if note == Note::OneRow { 1 } else { 2 })
+        let note = |level: &Level<'_>| match level.note {
+            None => 0u8,
+            Some(Note::OneRow) => 1,
+            Some(Note::OneCluster) => 2,
+            Some(Note::LeverageOne) => 3,
+            Some(Note::BelowRounding) => 4,
         };
         let table = dict!(py;
             level: PyList::new(py, levels.iter().map(Level::text))?,
@@ -108,14 +120,12 @@ impl PyFit {
         fit.map(Self)
     }
 
-    fn predict<'py>(
-        &self,
-        py: Python<'py>,
-        frame: Columns,
-        run: Run,
-    ) -> PyResult<Bound<'py, PyArray1<f64>>> {
+    fn predict<'py>(&self, py: Python<'py>, frame: Columns, run: Run) -> Dict<'py> {
         let frame = self::frame(frame);
-        Ok(PyArray1::from_vec(py, self.ask(py, &run, |fit| fit.predict(&frame))?))
+        let (values, causes) = self.ask(py, &run, |fit| fit.predict_with_causes(&frame))?;
+        Ok(
+            dict!(py; estimate: PyArray1::from_vec(py, values), unidentified: convert::unidentified(py, &causes)?),
+        )
     }
 
     fn predict_interval<'py>(
@@ -131,6 +141,7 @@ impl PyFit {
             array(py, all.estimate.iter().zip(margins).map(|(e, m)| e + sign * m))
         };
         Ok(dict!(py;
+            unidentified: convert::unidentified(py, &all.unidentified)?,
             conf_low: bound(&all.confidence_margin, -1.0),
             conf_high: bound(&all.confidence_margin, 1.0),
             pred_low: bound(&all.prediction_margin, -1.0),

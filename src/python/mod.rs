@@ -94,12 +94,17 @@ fn inverse_diagonal<'py>(
     Ok(PyArray1::from_vec(r.py(), on_matrix(&r, &run, linalg::inverse_diagonal_with)?))
 }
 
+#[pyfunction]
+fn lower_thresholds(lowered: bool) {
+    crate::thresholds::set_lowered(lowered);
+}
+
 #[pymodule]
 mod _core {
     #[pymodule_export]
     use super::{
         accumulate, cholesky, columns::PyColumn, fit::PyFit, fit_models, inverse, inverse_diagonal,
-        merge, sources::PyData, sums_of_products,
+        lower_thresholds, merge, sources::PyData, sums_of_products,
     };
 
     #[pymodule_export]

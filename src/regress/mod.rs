@@ -1,6 +1,7 @@
 //! The slopes: the variables with the effects taken out, their triangular factor, and from that
 //! small factor alone every model's coefficients.
 
+mod refinement;
 mod regression;
 mod system;
 mod triangle;

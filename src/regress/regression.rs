@@ -3,7 +3,7 @@
 //! R has the geometry of the projected variables, so any regression among its columns has the
 //! coefficients and the residual sum of squares of the same regression on the rows.
 
-use super::system::System;
+use super::system::{Norms, ROUNDING, System};
 use super::triangle::Triangle;
 use crate::control::Control;
 use crate::design::Roles;
@@ -20,6 +20,8 @@ pub(crate) struct Regression {
     /// Upper triangular, with `root root'` the inverse of X'WX. Regressors times it are "whitened".
     pub(crate) root: Matrix,
     pub(crate) rss: f64,
+    /// Whether the residuals are nothing but rounding error.
+    pub(crate) is_exact: bool,
     pub(crate) stages: Option<FirstStage>,
 }
 
@@ -32,14 +34,26 @@ pub(crate) struct FirstStage {
     pub(crate) explained: f64,
 }
 
+impl FirstStage {
+    /// The regression of one endogenous variable on all that is exogenous.
+    pub(crate) fn regression(
+        &self,
+        system: &System,
+        outcome: usize,
+        control: &Control,
+    ) -> Result<Regression> {
+        let exogenous = [&self.roles.exogenous[..], &self.roles.instruments].concat();
+        Regression::new(system, &Roles { outcome, exogenous, ..Roles::default() }, control)
+    }
+}
+
 impl Regression {
     pub(crate) fn new(system: &System, roles: &Roles, control: &Control) -> Result<Self> {
         let candidates = [&roles.exogenous[..], &roles.endogenous].concat();
-        let triangle = Triangle::of(&system.r, &system.floors, &candidates, &[roles.outcome]);
-        let kept: Vec<usize> = triangle.kept.iter().map(|&j| candidates[j]).collect();
-        let dropped = (0..candidates.len()).filter(|j| triangle.kept.binary_search(j).is_err());
-        let dropped = dropped.map(|j| candidates[j]).collect();
-        let exogenous = triangle.kept.partition_point(|&j| j < roles.exogenous.len());
+        let (triangle, kept) = independent(system, roles);
+        let is_kept = membership(system, &kept);
+        let dropped = candidates.into_iter().filter(|&j| !is_kept[j]).collect();
+        let exogenous = roles.exogenous.iter().filter(|&&j| is_kept[j]).count();
         let (triangle, stages) = if roles.endogenous.is_empty() {
             (triangle, None)
         } else {
@@ -50,12 +64,50 @@ impl Regression {
         };
         let (slopes, root) = (triangle.solve(0), invert_upper(&triangle.factor(), control)?);
         let rss = triangle.residual_squares(0);
-        let mut regression =
-            Self { outcome: roles.outcome, kept, dropped, slopes, root, rss, stages };
+        let mut regression = Self {
+            outcome: roles.outcome,
+            kept,
+            dropped,
+            slopes,
+            root,
+            rss,
+            is_exact: false,
+            stages,
+        };
         if regression.stages.is_some() {
             regression.rss = regression.residual_products(&regression, system);
         }
+        let (arithmetic, stored) = (
+            regression.magnitude(system, |norms| norms.with_effects),
+            regression.magnitude(system, |norms| norms.uncentred),
+        );
+        let rounding = (ROUNDING * arithmetic.max(stored)).max(system.rounding(roles.outcome));
+        regression.is_exact = regression.rss.sqrt() <= rounding;
         Ok(regression)
+    }
+
+    /// The sum of a `norm` of each term of the residual. Its rounding error is in proportion.
+    pub(crate) fn magnitude(&self, system: &System, norm: impl Fn(&Norms) -> f64) -> f64 {
+        let terms = self.residual(system).into_iter().zip(&system.norms);
+        terms.map(|(weight, norms)| weight.abs() * norm(norms)).sum()
+    }
+
+    /// For each dropped regressor, the weights on the variables that give what the kept ones and the
+    /// effects leave of it. That is zero in every row that was fitted.
+    pub(crate) fn dependences(&self, system: &System) -> Vec<Vec<f64>> {
+        let triangle =
+            Triangle::of(&system.r, &vec![0.0; system.r.cols], &self.kept, &self.dropped);
+        let dependence = |(side, &dropped): (usize, &usize)| {
+            let mut weights = vec![0.0; system.r.cols];
+            weights[dropped] = 1.0;
+            triangle
+                .kept
+                .iter()
+                .zip(triangle.solve(side))
+                .for_each(|(&j, slope)| weights[self.kept[j]] -= slope);
+            weights
+        };
+        self.dropped.iter().enumerate().map(dependence).collect()
     }
 
     /// The weights on the variables that give the residual.
@@ -126,6 +178,37 @@ impl Regression {
         }
         rows.transposed()
     }
+}
+
+/// For each of the system's variables, whether it is one of these.
+fn membership(system: &System, variables: &[usize]) -> Vec<bool> {
+    let mut is_member = vec![false; system.r.cols];
+    variables.iter().for_each(|&j| is_member[j] = true);
+    is_member
+}
+
+/// The regressors that are not collinear, in the model's order, and their regression.
+///
+/// Of collinear regressors the later one goes, unless another belongs to a reference level.
+fn independent(system: &System, roles: &Roles) -> (Triangle, Vec<usize>) {
+    let in_order = |candidates: &[usize]| {
+        let triangle = Triangle::of(&system.r, &system.floors, candidates, &[roles.outcome]);
+        let kept: Vec<usize> = triangle.kept.iter().map(|&j| candidates[j]).collect();
+        (triangle, kept)
+    };
+    let mut candidates = [&roles.exogenous[..], &roles.endogenous].concat();
+    let references = |&j: &usize| system.design.variables[j].references;
+    let (triangle, kept) = in_order(&candidates);
+    if kept.len() == candidates.len() || candidates.iter().all(|j| references(j) == 0) {
+        return (triangle, kept);
+    }
+    let mut references_last = candidates.clone();
+    let (exogenous, endogenous) = references_last.split_at_mut(roles.exogenous.len());
+    exogenous.sort_by_key(references);
+    endogenous.sort_by_key(references);
+    let is_kept = membership(system, &in_order(&references_last).1);
+    candidates.retain(|&j| is_kept[j]);
+    in_order(&candidates)
 }
 
 /// Projects the regressors and the outcome on the instruments, and returns the second stage.

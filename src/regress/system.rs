@@ -3,37 +3,41 @@
 //! ```text
 //! Θ = (F'WF)⁻ F'WV        R'R = (V - FΘ)' W (V - FΘ)
 //! ```
-//!
-//! R first comes from the normal equations, which square the condition number. Where that could
-//! cost digits, the rows are read again as Z = (V - FΘ) R⁻¹. Z is nearly orthonormal, so its own
-//! factor is accurate, and the product of the two is as good as that of a QR decomposition.
 
 use std::sync::Arc;
 
+use super::refinement;
 use crate::control::Control;
 use crate::design::{Design, Variable, padded};
 use crate::effects::{Analysis, Effects, EffectsMatrix};
 use crate::error::{Error, Result};
-use crate::linalg::{cholesky_dropping, invert_upper, product, update};
+use crate::linalg::{product, update};
 use crate::matrix::{Matrix, axpy, dot, zeroed};
 use crate::model::Solver;
-use crate::normal::{CrossProducts, Gram, Projected};
-use crate::parallel::{add, update_chunks};
+use crate::normal::{CrossProducts, Gram};
+use crate::parallel::update_chunks;
 use crate::rows::Rows;
 
 /// A variable is collinear when less than this share of its spread is left. Refinement resolves
 /// far less, but a slope estimated from so little has under seven good digits.
 const COLLINEAR: f64 = 1e-9;
 /// What is left of a variable is rounding error below this share of its uncentred size.
-const ROUNDING: f64 = 1e-14;
-/// The share of a sum of squares below which the normal equations cannot tell it from zero.
-const UNRESOLVED: f64 = 1e-11;
-/// The relative error that the first factor may have without being refined.
-const TOLERATED: f64 = 5e-12;
-/// The multiplications that refinement may take. Only hundreds of regressors reach it.
-const REFINEMENT_BUDGET: f64 = 2e11;
-/// Each round gains about as many digits as the first factor had.
-const MOST_ROUNDS: usize = 3;
+pub(super) const ROUNDING: f64 = 1e-14;
+/// The same for one that was rounded to single precision, perhaps in a few steps.
+const SINGLE_ROUNDING: f64 = f32::EPSILON as f64;
+/// Sums of squares below this have lost digits to underflow.
+const TINY: f64 = 1e-280;
+
+/// A variable's weighted norm, in the senses that its rounding errors follow.
+#[derive(Clone, Copy)]
+pub(crate) struct Norms {
+    /// About its shift.
+    pub(crate) centred: f64,
+    /// About zero.
+    pub(crate) uncentred: f64,
+    /// With that of its effects, term by term. It is what the arithmetic handles.
+    pub(crate) with_effects: f64,
+}
 
 pub(crate) struct System {
     pub(crate) design: Design,
@@ -42,11 +46,12 @@ pub(crate) struct System {
     pub(crate) r: Matrix,
     /// For each variable, the residual norm at or below which it is collinear.
     pub(crate) floors: Vec<f64>,
+    pub(crate) norms: Vec<Norms>,
     /// V'WV, among the outcomes only, and the weighted sum of every variable.
     outcomes: Vec<(usize, Vec<f64>)>,
     totals: Vec<f64>,
     pub(crate) total_weight: f64,
-    /// The relative error that R may have, if refinement was called for but too costly.
+    /// The relative error that R may have, if refining all of it was too costly.
     pub(crate) doubt: Option<f64>,
 }
 
@@ -97,97 +102,56 @@ impl System {
             }
         };
         let squares = among.diagonal();
-        let floor = |(j, variable): (usize, &Variable)| {
-            (COLLINEAR * squares[j].sqrt())
-                .max(ROUNDING * variable.shift.abs() * total_weight.sqrt())
+        let effect_squares = theta.squares(|level| effects.matrix().weight(level));
+        let norms_of = |(j, variable): (usize, &Variable)| {
+            let (shift, centred) = (variable.shift, squares[j].sqrt());
+            // The mean about the shift, and what is left about the mean.
+            let mean = totals[j] / total_weight;
+            let deviations = (squares[j] - mean * totals[j]).max(0.0).sqrt();
+            let uncentred = deviations.hypot((mean + shift) * total_weight.sqrt());
+            Norms { centred, uncentred, with_effects: (squares[j] + effect_squares[j]).sqrt() }
         };
-        let floors = design.variables.iter().enumerate().map(floor).collect();
+        let norms: Vec<Norms> = design.variables.iter().enumerate().map(norms_of).collect();
+        let floor = |(variable, norms): (&Variable, &Norms)| {
+            (COLLINEAR * norms.centred).max(rounding(variable, norms))
+        };
+        let floors = design.variables.iter().zip(&norms).map(floor).collect();
         let outcomes =
             design.roles.iter().map(|r| (r.outcome, among.row(r.outcome).to_vec())).collect();
         let mut r = among;
         r.add_scaled(-1.0, &product(theta.view().transpose(), with_levels.view()));
         drop(with_levels);
         let r = r.symmetrised();
-        let mut system =
-            Self { design, effects, theta, r, floors, outcomes, totals, total_weight, doubt: None };
-        system.factor(&squares, rows, control)?;
+        let mut system = Self {
+            design,
+            effects,
+            theta,
+            r,
+            floors,
+            norms,
+            outcomes,
+            totals,
+            total_weight,
+            doubt: None,
+        };
+        refinement::factor(&mut system, &squares, rows, control)?;
         Ok(system)
     }
 
-    /// Replaces the projected cross-products in `self.r` by their factor.
-    fn factor(&mut self, squares: &[f64], rows: &Rows<'_>, control: &Control) -> Result<()> {
-        let m = squares.len();
-        // Rounding errors are in proportion to what was subtracted, which large effects inflate.
-        let mut sizes = self.theta.squares(|level| self.effects.matrix().weight(level));
-        add(&mut sizes, squares);
-        for (j, size) in sizes.iter().enumerate() {
-            if self.r[(j, j)] <= UNRESOLVED * size {
-                (0..m).for_each(|i| (self.r[(i, j)], self.r[(j, i)]) = (0.0, 0.0));
-            }
-        }
-        let mut vanished = cholesky_dropping(&mut self.r, UNRESOLVED, control)?;
-        let mut basis = self.basis(&vanished, squares);
-        let mut inverse = invert_upper(&basis, control)?;
-        let inflation =
-            (0..m).map(|j| sizes[j] * dot(inverse.row(j), inverse.row(j))).fold(1.0, f64::max);
-        let error = inflation * self.effects.report().residual.max(f64::EPSILON);
-        if error <= TOLERATED && !(0..m).any(|j| vanished[j] && squares[j] > 0.0) {
-            return Ok(());
-        }
-        if rows.count() as f64 * (m * m) as f64 > REFINEMENT_BUDGET && m > 256 {
-            self.doubt = Some(error);
-            return Ok(());
-        }
-
-        control.announce("refining");
-        for _ in 0..MOST_ROUNDS {
-            let second = self.reread(&basis, &inverse, rows, control)?;
-            self.r = product(second.view(), basis.view());
-            vanished = (0..m).map(|j| self.r[(j, j)] <= ROUNDING * squares[j].sqrt()).collect();
-            let length = |j: usize| (0..=j).map(|i| second[(i, j)].powi(2)).sum::<f64>().sqrt();
-            if (0..m).all(|j| {
-                length(j) * basis[(j, j)] <= self.floors[j] || second[(j, j)] > 0.1 * length(j)
-            }) {
-                break;
-            }
-            basis = self.basis(&vanished, squares);
-            inverse = invert_upper(&basis, control)?;
-        }
-        Ok(())
+    /// The norm of the rounding error that a variable's stored values may have.
+    pub(crate) fn rounding(&self, variable: usize) -> f64 {
+        rounding(&self.design.variables[variable], &self.norms[variable])
     }
 
-    /// R made invertible: a variable that vanished keeps its own scale, and no other leans on it.
-    fn basis(&self, vanished: &[bool], squares: &[f64]) -> Matrix {
-        let mut basis = self.r.clone();
-        for j in (0..basis.rows).filter(|&j| vanished[j]) {
-            basis.row_mut(j).fill(0.0);
-            basis[(j, j)] = if squares[j] > 0.0 { squares[j].sqrt() } else { 1.0 };
-        }
-        basis
+    /// Whether the effects leave nothing of a variable but rounding error.
+    pub(crate) fn absorbs(&self, variable: usize) -> bool {
+        self.within_norm(variable)
+            <= self.rounding(variable).max(ROUNDING * self.norms[variable].with_effects)
     }
 
-    /// Reads Z = (V - FΘ) `inverse`, takes what is left of the effects out of it and into Θ, and
-    /// returns its factor.
-    fn reread(
-        &mut self,
-        basis: &Matrix,
-        inverse: &Matrix,
-        rows: &Rows<'_>,
-        control: &Control,
-    ) -> Result<Matrix> {
-        let m = basis.rows;
-        let pass =
-            Projected { layout: self.design.layout.clone(), coefficients: self.lift(inverse) };
-        let gram = rows.run(&pass, control)?;
-        drop(pass);
-        let left = gram.sums.resized(gram.sums.rows, m);
-        let correction = self.effects.solve(&left, control)?;
-        self.theta.add_scaled(1.0, &product(correction.view(), basis.view()));
-        let mut products = gram.products.resized(m, m);
-        products.add_scaled(-1.0, &product(correction.view().transpose(), left.view()));
-        let mut factor = products.symmetrised();
-        cholesky_dropping(&mut factor, ROUNDING, control)?;
-        Ok(factor)
+    /// The norm of what the effects leave of a variable.
+    pub(crate) fn within_norm(&self, variable: usize) -> f64 {
+        (0..self.r.rows).map(|i| self.r[(i, variable)].powi(2)).sum::<f64>().sqrt()
     }
 
     /// The coefficients by coordinate that give (V - FΘ) `weights`, with padded columns.
@@ -219,6 +183,10 @@ impl System {
         let means = self.totals[a] * self.totals[b] / self.total_weight;
         if self.design.has_constant() { raw - means } else { raw }
     }
+}
+
+fn rounding(variable: &Variable, norms: &Norms) -> f64 {
+    norms.uncentred * if variable.is_single { SINGLE_ROUNDING } else { ROUNDING }
 }
 
 /// The variables' cross-products, gathered from those of their coordinates.
@@ -263,10 +231,12 @@ impl Moments {
             let problem = "is too large: its weighted sum of squares overflows; rescale it";
             return Err(Error::column(&design.variables[j].name, problem));
         }
-        Ok(Self {
-            with_levels,
-            among,
-            totals: with_rest.row(layout.dense_offset - levels).to_vec(),
-        })
+        let totals = with_rest.row(layout.dense_offset - levels).to_vec();
+        let varies = |j: usize| among[(j, j)] > 0.0 || totals[j] != 0.0;
+        if let Some(j) = (0..m).find(|&j| among[(j, j)] < TINY && varies(j)) {
+            let problem = "is too small: its weighted sum of squares underflows; rescale it";
+            return Err(Error::column(&design.variables[j].name, problem));
+        }
+        Ok(Self { with_levels, among, totals })
     }
 }

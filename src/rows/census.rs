@@ -6,9 +6,10 @@ use serde::{Deserialize, Serialize};
 
 use super::pass::Pass;
 use super::reader::Rows;
+use super::scan::Precision;
 use super::table::Table;
 use crate::control::Control;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::index::{Codebook, MISSING, Schema, Selection};
 use crate::parallel::{BLOCK, map};
 
@@ -29,6 +30,7 @@ pub(crate) struct Census {
     pub(crate) observations: u64,
     /// A value from the middle of each column of numbers.
     pub(crate) centres: Vec<f64>,
+    pub(crate) precisions: Vec<Precision>,
 }
 
 impl Pass for CountLevels {
@@ -42,13 +44,17 @@ impl Pass for CountLevels {
     fn add(&self, sums: &mut Census, table: &Table<'_>, control: &Control) -> Result<()> {
         let frequencies = table.schema.weight.filter(|_| table.schema.frequency);
         let frequencies = frequencies.map(|weight| table.column(weight, control)).transpose()?;
+        let rows = table.rows as u64;
+        let observations =
+            frequencies.as_ref().map_or(rows, |weights| weights.iter().sum::<f64>() as u64);
+        check_countable(observations, &table.schema)?;
         let count = |f: usize| table.codes[f].counts(table.codebook.len(f), frequencies.as_deref());
         let wanted = |f| if self.counted.contains(&f) { count(f) } else { Vec::new() };
         let counts = map(0..table.codes.len(), wanted).collect();
-        let rows = table.rows as u64;
-        let observations = frequencies.map_or(rows, |weights| weights.iter().sum::<f64>() as u64);
+        let precisions = (0..table.schema.numbers.len()).map(|n| table.precision(n)).collect();
         let codebook = table.codebook.clone();
-        let census = Census { codebook, counts, rows, observations, centres: centres(table) };
+        let census =
+            Census { codebook, counts, rows, observations, centres: centres(table), precisions };
         self.merge(sums, census, &table.schema)
     }
 
@@ -72,7 +78,21 @@ impl Pass for CountLevels {
         (sums.codebook, sums.counts) = (union, counts);
         sums.rows += other.rows;
         sums.observations += other.observations;
-        Ok(())
+        for (own, other) in sums.precisions.iter_mut().zip(other.precisions) {
+            *own = other.max(*own);
+        }
+        check_countable(sums.observations, schema)
+    }
+}
+
+/// Refuses frequency weights whose sum a double no longer holds exactly.
+fn check_countable(observations: u64, schema: &Schema) -> Result<()> {
+    match schema.weight.and_then(|weight| schema.numbers[weight].as_deref()) {
+        Some(name) if observations >= 1 << 53 => Err(Error::column(
+            name,
+            "counts more than 9e15 observations in all; use analytic weights",
+        )),
+        _ => Ok(()),
     }
 }
 

@@ -14,5 +14,6 @@ pub(crate) use pass::{Envelope, Pass, Task, decode, encode};
 pub(crate) use reader::Rows;
 pub use sample::Sample;
 pub(crate) use sample::{settle, widen};
+pub(crate) use scan::Precision;
 pub(crate) use singletons::Links;
 pub(crate) use table::Table;

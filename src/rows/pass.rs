@@ -8,7 +8,7 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::changes::fingerprints;
+use super::changes::Fingerprint;
 use super::table::{RowCounts, Table};
 use crate::control::Control;
 use crate::data::Source;
@@ -33,6 +33,8 @@ pub(crate) struct Task {
     pub(crate) schema: Arc<Schema>,
     /// The sample's levels. Until they are known, each batch keeps its own.
     pub(crate) codebook: Option<Arc<Codebook>>,
+    /// How many factors the fit began with. Standard errors may add more later.
+    pub(super) identifying: usize,
     pub(super) memory_limit: Option<u64>,
 }
 
@@ -70,7 +72,7 @@ impl Task {
                 return control.check();
             }
             let (mut table, mut row_counts) = Table::index(frame, &self.schema, control)?;
-            row_counts.fingerprints = fingerprints(&table)?;
+            row_counts.fingerprint = Fingerprint::of(&table, self.identifying);
             total.merge(row_counts);
             if let Some(codebook) = &self.codebook {
                 table.recode(codebook)?;

@@ -19,8 +19,12 @@ pub(crate) struct Rows<'a> {
 
 impl<'a> Rows<'a> {
     pub(crate) fn open(data: &Data<'a>, schema: Schema, control: &Control) -> Result<Self> {
-        let task =
-            Task { schema: Arc::new(schema), codebook: None, memory_limit: control.memory_limit };
+        let task = Task {
+            identifying: schema.factors.len(),
+            schema: Arc::new(schema),
+            codebook: None,
+            memory_limit: control.memory_limit,
+        };
         let mut rows = Self { data: data.clone(), task, row_counts: OnceLock::new(), table: None };
         if let Origin::Memory(frame) = &data.0 {
             let (table, row_counts) = Table::index(frame, &rows.task.schema, control)?;
@@ -88,7 +92,7 @@ impl<'a> Rows<'a> {
     }
 
     fn compare(&self, row_counts: RowCounts) -> Result<()> {
-        if *self.row_counts.get_or_init(|| row_counts.clone()) == row_counts {
+        if row_counts.repeats(self.row_counts.get_or_init(|| row_counts.clone())) {
             Ok(())
         } else {
             Err(Error::Changed)

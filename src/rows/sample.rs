@@ -87,6 +87,7 @@ pub(crate) fn widen<'a>(
     control: &Control,
 ) -> Result<Rows<'a>> {
     let (known, mut wider) = (rows.codebook(), Rows::open(data, schema, control)?);
+    wider.task.identifying = rows.task.identifying;
     let mut census = wider.run(&CountLevels { counted: Vec::new() }, control)?;
     let gaps = Sample::of(&wider, 0).missing;
     if census.rows > 0 {
@@ -104,7 +105,7 @@ pub(crate) fn widen<'a>(
     {
         (Some(new), Some(old), _) => new.repeats(old),
         (None, None, Some((new, old))) => {
-            new.incomplete != old.incomplete || new.fingerprints.starts_with(&old.fingerprints)
+            new.incomplete != old.incomplete || new.fingerprint.repeats(&old.fingerprint)
         }
         _ => false,
     };

@@ -1,4 +1,7 @@
-//! One read of a column of numbers: its gaps, whether it can be a weight, and a checksum.
+//! One read of a column of numbers: its gaps, its precision, whether it can be a weight, and a
+//! checksum.
+
+use serde::{Deserialize, Serialize};
 
 use crate::control::Control;
 use crate::data::{Column, Kind};
@@ -6,8 +9,26 @@ use crate::error::{Error, Result};
 use crate::parallel::{BLOCK, GRAIN, blocks, map, reduce, vectorised};
 use crate::random::mix;
 
+/// How a column's values have been rounded. It is read from the values, not from their type: the
+/// readers of other programs' files widen single precision.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Precision {
+    /// Whole numbers or short fractions, which single precision holds exactly.
+    #[default]
+    Exact,
+    Single,
+    Double,
+}
+
+/// The bits of a double's significand, and how many of the last single precision lacks.
+const SIGNIFICAND: u64 = (1 << 52) - 1;
+const BEYOND_SINGLE: u32 = 29;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct ColumnScan {
+    pub(super) precision: Precision,
+    /// The bits that any finite value has.
+    bits: u64,
     pub(super) missing: u64,
     pub(super) infinite: u64,
     /// Changes when a value does, or when two change places.
@@ -23,7 +44,7 @@ pub(super) fn scan(name: &str, column: &Column<'_>, control: &Control) -> Result
         let (mut scan, mut buffer) = (ColumnScan::default(), [0.0; BLOCK]);
         for block in blocks(rows, BLOCK) {
             let values = column.numbers(block.clone(), &mut buffer);
-            let (gaps, checksum) = vectorised(
+            let BlockScan { gaps, bits, checksum } = vectorised(
                 #[inline(always)]
                 || summarise(values),
             );
@@ -31,29 +52,55 @@ pub(super) fn scan(name: &str, column: &Column<'_>, control: &Control) -> Result
                 scan.missing += values.iter().filter(|value| value.is_nan()).count() as u64;
                 scan.infinite += values.iter().filter(|value| value.is_infinite()).count() as u64;
             }
+            scan.bits |= bits;
             scan.checksum = mix(scan.checksum ^ checksum);
         }
         control.check().map(|()| scan)
     };
-    reduce(0..column.len(), 4 * GRAIN, &lane, &|a, b| {
+    let scan = reduce(0..column.len(), 4 * GRAIN, &lane, &|a, b| {
         a.missing += b.missing;
         a.infinite += b.infinite;
+        a.bits |= b.bits;
         a.checksum = mix(a.checksum) ^ b.checksum;
-    })
+    })?;
+    Ok(ColumnScan { precision: precision(column, scan.bits), ..scan })
 }
 
-/// Whether any value is not finite, and a sum of the bits in which each place has its own weight.
+fn precision(column: &Column<'_>, bits: u64) -> Precision {
+    let has_fraction = || {
+        let mut buffer = [0.0; BLOCK];
+        blocks(0..column.len(), BLOCK).any(|rows| {
+            column.numbers(rows, &mut buffer).iter().any(|value| value.fract().abs() > 0.0)
+        })
+    };
+    // Rounded values use the last few bits that they have.
+    match (bits & SIGNIFICAND).trailing_zeros().checked_sub(BEYOND_SINGLE) {
+        None => Precision::Double,
+        Some(0..3) if column.kind() == Some(Kind::Float) && has_fraction() => Precision::Single,
+        Some(_) => Precision::Exact,
+    }
+}
+
+struct BlockScan {
+    /// Whether any value is not finite.
+    gaps: bool,
+    bits: u64,
+    /// A sum of the bits in which each place has its own weight.
+    checksum: u64,
+}
+
 #[inline(always)]
-fn summarise(values: &[f64]) -> (bool, u64) {
-    let (mut gaps, mut checksum) = (0, 0u64);
+fn summarise(values: &[f64]) -> BlockScan {
+    let (mut gaps, mut all_bits, mut checksum) = (0, 0, 0u64);
     for (value, &weight) in values.iter().zip(&PLACE_WEIGHTS) {
         let bits = value.to_bits();
         gaps |= u64::from(!value.is_finite());
+        all_bits |= if value.is_finite() { bits } else { 0 };
         let high = (bits >> 32) * (weight >> 32);
         checksum =
             checksum.wrapping_add(high).wrapping_add((bits & 0xffff_ffff) * (weight & 0xffff_ffff));
     }
-    (gaps != 0, checksum)
+    BlockScan { gaps: gaps != 0, bits: all_bits, checksum }
 }
 
 static PLACE_WEIGHTS: [u64; BLOCK] = {

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::scan::{self, ColumnScan};
+use super::changes::Fingerprint;
+use super::scan::{self, ColumnScan, Precision};
 use crate::control::Control;
 use crate::data::{Column, Frame};
 use crate::error::{Error, Result};
@@ -16,7 +17,7 @@ use crate::matrix::zeroed;
 use crate::parallel::{BLOCK, GRAIN, add, blocks, both, map, try_each};
 
 /// What indexing saw of the rows.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct RowCounts {
     pub(crate) rows: u64,
     /// By column, in the order of [`Schema::columns`].
@@ -25,7 +26,7 @@ pub(crate) struct RowCounts {
     pub(crate) incomplete: u64,
     pub(crate) zero_weight: u64,
     /// What tells whether the rows have changed. Empty for rows in memory.
-    pub(crate) fingerprints: Vec<u64>,
+    pub(super) fingerprint: Fingerprint,
 }
 
 impl RowCounts {
@@ -39,9 +40,15 @@ impl RowCounts {
         self.zero_weight += other.zero_weight;
         add(&mut self.missing, &other.missing);
         add(&mut self.infinite, &other.infinite);
-        for (own, other) in self.fingerprints.iter_mut().zip(other.fingerprints) {
-            *own = own.wrapping_add(other);
-        }
+        self.fingerprint.merge(other.fingerprint);
+    }
+
+    /// Whether another pass saw the same rows.
+    pub(super) fn repeats(&self, earlier: &Self) -> bool {
+        (self.rows, self.incomplete, self.zero_weight)
+            == (earlier.rows, earlier.incomplete, earlier.zero_weight)
+            && (&self.missing, &self.infinite) == (&earlier.missing, &earlier.infinite)
+            && self.fingerprint.repeats(&earlier.fingerprint)
     }
 }
 
@@ -234,6 +241,10 @@ impl<'a> Table<'a> {
             control.check()
         })?;
         Ok(values)
+    }
+
+    pub(crate) fn precision(&self, number: usize) -> Precision {
+        self.numbers[number].as_ref().map_or(Precision::Exact, |(_, scan)| scan.precision)
     }
 
     /// A copy of one column of numbers.

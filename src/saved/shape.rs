@@ -89,6 +89,7 @@ fn check_parameters(parameters: &Parameters) -> Result<()> {
     let Parameters { layout, references, probes, .. } = parameters;
     let (effects, levels) = (layout.effects(), layout.levels());
     require(parameters.values.len() == layout.order(), "estimates")?;
+    require([0, layout.order()].contains(&parameters.aliases.len()), "dropped regressors")?;
     let mut listed = parameters.listed.clone();
     listed.sort_unstable();
     require(listed.into_iter().eq(0..effects.len()), "effects")?;

@@ -1,7 +1,9 @@
 //! Estimates with their t statistics and intervals, and F and chi-squared tests.
 
 use serde::{Deserialize, Serialize};
-use statrs::function::{beta::checked_beta_reg, gamma::checked_gamma_ur};
+use statrs::function::gamma::checked_gamma_ur;
+
+use super::beta;
 
 use crate::control::Control;
 use crate::error::{Error, Result};
@@ -65,6 +67,14 @@ impl Test {
         Self { statistic, p_value, df_num, df_denom: Some(df) }
     }
 
+    /// From the Wald F statistic of a covariance that has `df` degrees of freedom as a Wishart
+    /// matrix. NaN if they are too few for so many restrictions.
+    pub(crate) fn hotelling(wald: f64, restrictions: usize, df: f64) -> Self {
+        let left = df - restrictions as f64 + 1.0;
+        let statistic = if left > 0.0 { wald * left / df } else { f64::NAN };
+        Self::f(statistic, restrictions, left.max(0.0))
+    }
+
     pub(crate) fn chi_squared(statistic: f64, restrictions: usize) -> Self {
         let df_num = restrictions as f64;
         Self { statistic, p_value: chi_squared_tail(statistic, df_num), df_num, df_denom: None }
@@ -83,8 +93,11 @@ fn f_tail(f: f64, df_num: f64, df_denom: f64) -> f64 {
     if !(f >= 0.0 && df_denom > 0.0) {
         return f64::NAN;
     }
-    checked_beta_reg(df_denom / 2.0, df_num / 2.0, df_denom / (df_denom + df_num * f))
-        .unwrap_or(f64::NAN)
+    let odds = df_num / df_denom * f;
+    if odds.is_infinite() {
+        return 0.0;
+    }
+    beta::regularised(df_denom / 2.0, df_num / 2.0, 1.0 / (1.0 + odds), odds / (1.0 + odds))
 }
 
 /// From here on Hill's normalising transformation is more accurate than the incomplete beta.
@@ -121,13 +134,12 @@ pub(crate) fn critical_value(alpha: f64, df: f64) -> f64 {
 /// The share of an estimate's variance below which the others determine it.
 const DETERMINED: f64 = 1e-13;
 
-/// The F test that all `values` are zero. `None` if their covariance is singular or missing.
+/// The F statistic for all `values` being zero. `None` if their covariance is singular or missing.
 pub(crate) fn wald(
     values: &[f64],
     mut covariance: Matrix,
-    df: f64,
     control: &Control,
-) -> Result<Option<Test>> {
+) -> Result<Option<f64>> {
     if values.is_empty() || covariance.data.iter().any(|entry| !entry.is_finite()) {
         return Ok(None);
     }
@@ -140,5 +152,5 @@ pub(crate) fn wald(
         crate::matrix::axpy(&mut left[i..], -whitened, &covariance.row(i)[i..]);
         sum += whitened * whitened;
     }
-    Ok(Some(Test::f(sum / values.len() as f64, values.len(), df)))
+    Ok(Some(sum / values.len() as f64))
 }

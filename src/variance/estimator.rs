@@ -19,7 +19,7 @@ pub struct Inference {
     pub name: String,
     /// The parameters that the small-sample factor counts.
     pub k: u64,
-    /// The degrees of freedom of t and F tests. Under CRV2 each slope has its own.
+    /// The degrees of freedom of t and F tests. Under CRV2 each slope and each test has its own.
     pub df: f64,
     /// Each cluster variable and its number of clusters; or the time column and its periods.
     pub clusters: Vec<(String, u64)>,
@@ -33,6 +33,9 @@ pub struct Inference {
     pub unit_leverage: u64,
     /// Whether a negative eigenvalue of the slopes' covariance was set to zero.
     pub clipped: bool,
+    /// The effects that are nested in the clusters, and whose levels `k` leaves out.
+    #[serde(default)]
+    pub nested: Vec<String>,
 }
 
 /// How the covariance is computed.
@@ -77,6 +80,7 @@ pub(crate) struct Estimator {
     adjusts_for_k: bool,
     /// What the effects add to K.
     levels: usize,
+    nested: Vec<String>,
     pub(crate) observations: u64,
 }
 
@@ -136,6 +140,18 @@ impl Method {
         }
     }
 
+    /// The greatest rank that the covariance can have, if the number of clusters or periods limits it.
+    pub(crate) fn most_restrictions(&self, rows: &Rows<'_>) -> Option<usize> {
+        let count = |grouping: &Grouping| rows.codebook().len(grouping.factor);
+        match self {
+            // The scores add up to zero.
+            Self::Clustered(groupings) if groupings.len() == 1 => Some(count(&groupings[0]) - 1),
+            Self::Serial { cells, .. } => Some(count(cells) - 1),
+            Self::Adjusted { clusters, .. } => Some(count(clusters)),
+            Self::None | Self::Iid | Self::Heteroskedastic { .. } | Self::Clustered(_) => None,
+        }
+    }
+
     /// Whether the meat is a difference, which can have negative eigenvalues.
     pub(crate) fn is_multi_way(&self) -> bool {
         self.cluster_variables().len() > 1
@@ -183,14 +199,19 @@ impl Estimator {
             Method::None | Method::Iid | Method::Heteroskedastic { .. } => {}
         }
 
+        let nested = match ssc.k_fixef {
+            EffectCount::NonNested => nested_effects(system, &variables, rows, control)?,
+            EffectCount::Full | EffectCount::None => Vec::new(),
+        };
         let levels = match ssc.k_fixef {
-            EffectCount::None => 0,
-            EffectCount::Full => counted_levels(system, &[], ssc.k_exact, control)?,
-            EffectCount::NonNested => {
-                let nested = nested_effects(system, &variables, rows, control)?;
+            EffectCount::NonNested | EffectCount::Full => {
                 counted_levels(system, &nested, ssc.k_exact, control)?
             }
+            EffectCount::None => 0,
         };
+        let (design, effects) = (&system.design, system.design.layout.effects());
+        let nested = design.listed.iter().filter(|e| nested.contains(e));
+        let nested = nested.map(|&e| schema.name(effects[e].factor)).collect();
         let size = |&factor: &usize| (schema.name(factor), codebook.len(factor) as u64);
         Ok(Self {
             kind,
@@ -199,6 +220,7 @@ impl Estimator {
             g_factor: common,
             adjusts_for_k: ssc.k_adj,
             levels,
+            nested,
             observations,
         })
     }
@@ -229,6 +251,7 @@ impl Estimator {
             lag: if let Method::Serial { lag, .. } = self.method { Some(lag) } else { None },
             unit_leverage: 0,
             clipped: false,
+            nested: self.nested.clone(),
         }
     }
 }

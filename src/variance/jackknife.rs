@@ -10,19 +10,20 @@ use std::ops::Range;
 
 use hashbrown::HashMap;
 
+use super::covariance::Covariance;
 use super::estimator::Adjustment;
-use super::meat::{Meat, SparseScores};
-use super::sandwich::{Covariance, Sandwich};
+use super::sandwich::Sandwich;
+use super::satterthwaite::Loadings;
 use super::scores::UNIT_LEVERAGE;
 use crate::design::RowBlock;
 use crate::effects::Submatrices;
 use crate::error::{Error, Result};
 use crate::index::Selection;
 use crate::linalg::{cholesky_dropping, product};
-use crate::matrix::{Matrix, SparseBuilder, axpy, dot};
+use crate::matrix::{Matrix, axpy};
 use crate::model::Grouping;
 use crate::normal::Groups;
-use crate::parallel::{BLOCK, blocks, map, reduce};
+use crate::parallel::{BLOCK, reduce};
 use crate::rows::Table;
 
 /// A coordinate is a combination of a cluster's others when less than this share of it is left.
@@ -30,12 +31,13 @@ const DEPENDENT: f64 = 1e-12;
 /// The share of a combination that, lying in one cluster alone, makes it rest on that cluster.
 const RESTING: f64 = 1e-8;
 
-/// The covariance of combinations of the whitened slopes.
+/// The covariance of combinations of the whitened slopes, which are to be tested `jointly` or not.
 pub(super) fn jackknife(
     sandwich: &Sandwich<'_>,
     Grouping { factor, weight }: Grouping,
     adjustment: Adjustment,
     combinations: &Matrix,
+    jointly: bool,
 ) -> Result<Covariance> {
     let Sandwich { system, regression, rows, control, .. } = *sandwich;
     let table = rows
@@ -47,8 +49,11 @@ pub(super) fn jackknife(
     let satterthwaite = adjustment == Adjustment::BellMcCaffrey;
     if satterthwaite {
         let bytes = 24
-            * (count * (combinations.rows + 2 * system.design.layout.effects) * combinations.cols)
-                as u64;
+            * (count
+                * (combinations.rows
+                    + 2 * system.design.layout.effects
+                    + usize::from(jointly) * combinations.cols)
+                * combinations.cols) as u64;
         control.reserve(bytes, "Satterthwaite's degrees of freedom", "use CRV3 or CRV1")?;
     }
     let submatrices = Submatrices::prepared(&system.effects, control)?;
@@ -69,7 +74,12 @@ pub(super) fn jackknife(
     };
     let lane = |clusters: Range<usize>| {
         let mut block = RowBlock::new(&system.design.layout, table);
-        let (mut sums, mut scratch) = (Sums::new(combinations.cols), Matrix::default());
+        let mut scratch = Matrix::default();
+        let mut sums = Sums {
+            squares: Matrix::zeros(combinations.cols, combinations.cols),
+            loadings: satterthwaite.then(|| Loadings::new(combinations.cols, jointly)),
+            resting: vec![false; combinations.cols],
+        };
         for cluster in clusters {
             control.check()?;
             let rows =
@@ -79,55 +89,28 @@ pub(super) fn jackknife(
         Ok(sums)
     };
     let sums = reduce(0..count, count.div_ceil(256), &lane, &Sums::merge)?;
-    let dfs = sums.loadings.into_iter().map(|loadings| degrees_of_freedom(sandwich, loadings));
     Ok(Covariance {
-        matrix: sums.squares.scaled(weight),
-        dfs: satterthwaite.then(|| dfs.collect()).transpose()?,
-        unit_leverage: 0,
-        rests_on_one_cluster: sums.resting,
+        dfs: sums.loadings.as_ref().map(|loadings| loadings.dfs(sandwich)).transpose()?,
+        loadings: sums.loadings.filter(|_| jointly),
+        on_one_cluster: (0..combinations.cols).filter(|&j| sums.resting[j]).collect(),
+        ..sums.squares.scaled(weight).into()
     })
-}
-
-/// For one combination, with a the weights of a cluster's residuals in its score and t = U'a.
-#[derive(Clone)]
-struct Loadings {
-    /// Each cluster's t at the levels, and at the slopes.
-    levels: SparseBuilder,
-    slopes: Vec<f64>,
-    /// Sums over clusters of `a'a - t'Σt`, and of its square less that of `t'Σt`.
-    trace: f64,
-    squares: f64,
 }
 
 struct Sums {
     squares: Matrix,
-    loadings: Vec<Loadings>,
-    resting: bool,
+    /// Under CRV2.
+    loadings: Option<Loadings>,
+    /// For each combination, whether it rests on one cluster.
+    resting: Vec<bool>,
 }
 
 impl Sums {
-    fn new(count: usize) -> Self {
-        let loadings = Loadings {
-            levels: SparseBuilder::new(0),
-            slopes: Vec::new(),
-            trace: 0.0,
-            squares: 0.0,
-        };
-        Self {
-            squares: Matrix::zeros(count, count),
-            loadings: vec![loadings; count],
-            resting: false,
-        }
-    }
-
     fn merge(&mut self, other: Self) {
         self.squares.add_scaled(1.0, &other.squares);
-        self.resting |= other.resting;
-        for (own, other) in self.loadings.iter_mut().zip(other.loadings) {
-            own.levels.append(other.levels);
-            own.slopes.extend(other.slopes);
-            own.trace += other.trace;
-            own.squares += other.squares;
+        self.resting.iter_mut().zip(other.resting).for_each(|(own, other)| *own |= other);
+        if let (Some(own), Some(other)) = (&mut self.loadings, other.loadings) {
+            own.append(other);
         }
     }
 }
@@ -270,7 +253,7 @@ impl Context<'_> {
             if room < UNIT_LEVERAGE {
                 let size =
                     |j: usize| (0..k).map(|s| self.combinations[(s, j)].powi(2)).sum::<f64>();
-                sums.resting |= (0..a.cols).any(|j| a[(i, j)].powi(2) > RESTING * size(j));
+                (0..a.cols).for_each(|j| sums.resting[j] |= a[(i, j)].powi(2) > RESTING * size(j));
             }
             let power = if self.satterthwaite { room.sqrt() } else { room };
             a.row_mut(i)
@@ -283,57 +266,9 @@ impl Context<'_> {
             .iter()
             .enumerate()
             .for_each(|(j, &score)| axpy(sums.squares.row_mut(j), score, &scores));
-        for (j, loadings) in sums.loadings.iter_mut().enumerate().filter(|_| self.satterthwaite) {
-            let own: f64 = (0..a.rows).map(|i| a[(i, j)].powi(2)).sum();
-            let fitted: f64 = (0..a.rows).map(|i| values[i] * a[(i, j)].powi(2)).sum();
-            loadings.trace += own - fitted;
-            loadings.squares += (own - fitted).powi(2) - fitted.powi(2);
-            loadings.levels.push(
-                cluster.levels.iter().map(|&level| level as usize).zip(t.row(j).iter().copied()),
-            );
-            loadings.slopes.extend(&t.row(j)[p..p + k]);
+        if let Some(loadings) = &mut sums.loadings {
+            loadings.push(&cluster.levels, t.view().subcols(0, p + k), &a, &values);
         }
         Ok(())
     }
-}
-
-/// `tr(Ω)² / tr(Ω²)` for `Ω = diag(a'a) - T Σ T'`. The squared norm of `T Σ T'` is summed over blocks
-/// of clusters, or as `tr((Σ T'T)²)` over blocks of coordinates if those are fewer.
-fn degrees_of_freedom(sandwich: &Sandwich<'_>, loadings: Loadings) -> Result<f64> {
-    const WIDTH: usize = 32;
-    let Sandwich { system, control, .. } = *sandwich;
-    let (p, count) = (system.design.layout.levels(), loadings.levels.pattern.rows());
-    let dense =
-        Matrix { rows: count, cols: loadings.slopes.len() / count, data: loadings.slopes.into() };
-    let order = p + dense.cols;
-    let mut used = vec![false; order];
-    loadings.levels.pattern.indices.iter().for_each(|&level| used[level as usize] = true);
-    let used: Vec<usize> = (0..order).filter(|&i| i >= p || used[i]).collect();
-    let scores =
-        SparseScores { tables: vec![(0, loadings.levels.finish())], dense, dense_range: p..order };
-    let times_inverse = |mut z: Matrix| {
-        let solved = system.effects.solve(&z.resized(p, z.cols), control)?;
-        z.data[..solved.data.len()].copy_from_slice(&solved.data);
-        control.check().map(|()| z)
-    };
-
-    let parts: Result<Vec<f64>> = if count <= 2 * used.len() {
-        let part = |clusters| {
-            let mut sum = 0.0;
-            scores.times(&times_inverse(scores.columns(clusters, order))?, |_, row| {
-                sum += dot(row, row)
-            });
-            Ok(sum)
-        };
-        map(blocks(0..count, WIDTH), part).collect()
-    } else {
-        let meat = Meat::Clusters(vec![(1.0, scores)]).ready_for(2 * used.len(), control)?;
-        let part = |chosen: &[usize]| {
-            let units = Matrix::from_fn(order, chosen.len(), |i, j| f64::from(i == chosen[j]));
-            let left = times_inverse(meat.times(&units))?;
-            Ok(dot(&left.data, &meat.times(&times_inverse(units)?).data))
-        };
-        map(used.chunks(WIDTH), part).collect()
-    };
-    Ok(loadings.trace.powi(2) / (loadings.squares + parts?.iter().sum::<f64>()))
 }

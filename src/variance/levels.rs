@@ -16,18 +16,24 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::covariance::Combinations;
 use super::leverage::Leverage;
 use super::meat::{self, Meat, MeatOf};
+use super::rounding::{self, DOUBTFUL, USELESS};
 use super::sandwich::Sandwich;
+use super::ties::tied_levels;
 use crate::design::RowBlock;
 use crate::effects::inverse_diagonal;
 use crate::error::Result;
+use crate::index::Selection;
 use crate::linalg::product;
-use crate::matrix::{Matrix, dot};
+use crate::matrix::{Matrix, dot, tabulate};
 use crate::parallel::{add, blocks, map};
+use crate::random::jitter;
 use crate::rows::Table;
+use crate::thresholds::Threshold;
 
-/// Why a level's standard error leaves out the level's own noise.
+/// Why a level's standard error is too small, or is missing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -36,6 +42,10 @@ pub enum Note {
     OneRow,
     /// The level lies in one cluster, over which its residuals sum to zero.
     OneCluster,
+    /// Its difference from the reference rests on a row of leverage one, whose residual is zero.
+    LeverageOne,
+    /// Its variance is zero by construction, or is lost in rounding. It has no standard error.
+    BelowRounding,
 }
 
 pub(crate) struct LevelErrors {
@@ -46,7 +56,23 @@ pub(crate) struct LevelErrors {
 }
 
 /// The cells in one block of columns: wide enough for vectors, small enough to keep several.
-const BLOCK_CELLS: usize = 1 << 22;
+const BLOCK_CELLS: Threshold = Threshold::new(1 << 22);
+
+/// The random vectors that gauge the magnitudes.
+const PROBES: usize = 4;
+/// Doubtful variances are summed again so many at a time, for at most this many rows in all.
+const BATCH: usize = 32;
+const MOST_REREAD: u64 = 64_000_000;
+
+/// A variance before the small-sample factor, and what tells whether it has any digits.
+#[derive(Clone, Copy, Default)]
+struct Variance {
+    value: f64,
+    /// The size of the terms that it is the difference of.
+    magnitude: f64,
+    /// A lower bound on the variance under iid errors of variance one.
+    least_size: f64,
+}
 
 pub(crate) struct LevelVariances<'s> {
     sandwich: Sandwich<'s>,
@@ -62,6 +88,9 @@ pub(crate) struct LevelVariances<'s> {
     weights: Matrix,
     paired: Option<Matrix>,
     slopes: Matrix,
+    /// With a meat, the magnitude of each level's variance and of each whitened slope's.
+    level_magnitudes: Vec<f64>,
+    slope_magnitudes: Vec<f64>,
 }
 
 impl<'s> LevelVariances<'s> {
@@ -78,6 +107,8 @@ impl<'s> LevelVariances<'s> {
             weights,
             paired: None,
             slopes: Matrix::default(),
+            level_magnitudes: Vec::new(),
+            slope_magnitudes: Vec::new(),
         };
         let Some(meat_of) = meat_of else { return Ok(variances) };
         if let MeatOf::Clusters(groupings) = meat_of {
@@ -93,6 +124,14 @@ impl<'s> LevelVariances<'s> {
         variances.confined = built.confined;
 
         let influence = system.lift(&regression.instruments(system, &regression.root));
+        let sizes = meat.sizes(layout.order());
+        variances.slope_magnitudes = influence.squares(|coordinate| sizes[coordinate]);
+        let draws = Matrix::from_fn(layout.levels(), PROBES, |l, k| sizes[l].sqrt() * jitter(l, k));
+        let moved = system.effects.solve(&draws, control)?;
+        let mean_square = |l: usize| dot(moved.row(l), moved.row(l)) / PROBES as f64;
+        variances.level_magnitudes = (0..moved.rows).map(mean_square).collect();
+        drop((sizes, draws, moved));
+
         let right = meat.times(&influence);
         variances.slopes = product(influence.view().transpose(), right.view());
         let mut paired = product(variances.weights.view(), variances.slopes.view());
@@ -122,7 +161,7 @@ impl<'s> LevelVariances<'s> {
     }
 
     fn width(&self) -> usize {
-        (BLOCK_CELLS / self.weights.rows / 4 * 4).clamp(8, 64)
+        (BLOCK_CELLS.get() / self.weights.rows / 4 * 4).clamp(8, 64)
     }
 
     /// The given columns of C, and of M A⁻ unless errors are iid.
@@ -146,11 +185,15 @@ impl<'s> LevelVariances<'s> {
     ) -> Result<()> {
         let control = self.sandwich.control;
         let bytes = (8 * (4 * self.weights.rows * self.width() + sum.len())) as u64;
-        control.reserve(
-            bytes,
-            "the levels' robust errors",
-            "use iid errors, or contrast for chosen levels",
-        )?;
+        let (step, advice) = match self.meat {
+            Some(_) => {
+                ("the levels' robust errors", "use iid errors, or contrast for chosen levels")
+            }
+            None => {
+                ("the predictions' errors", "allow more memory, or use contrast for chosen levels")
+            }
+        };
+        control.reserve(bytes, step, advice)?;
         let at_once =
             (1..=rayon::current_num_threads()).rev().find(|&n| control.fits(n as u64 * bytes));
         for wave in tasks.chunks(at_once.unwrap_or(1)) {
@@ -208,114 +251,245 @@ impl<'s> LevelVariances<'s> {
         Ok(diagonal)
     }
 
-    /// The square root of a variance. Several cluster variables can make one negative, and then
-    /// there is no standard error; otherwise only rounding can.
-    fn std_error(&self, variance: f64, scale: f64) -> f64 {
-        let signed = self.sandwich.estimator.method.is_multi_way();
-        (scale * if signed || variance.is_nan() { variance } else { variance.max(0.0) }).sqrt()
+    /// The magnitude of the slopes' share of a variance, from the weights on the whitened slopes.
+    fn slopes_magnitude(&self, weights: impl Iterator<Item = f64>) -> f64 {
+        weights.zip(&self.slope_magnitudes).map(|(weight, size)| weight * weight * size).sum()
+    }
+
+    /// The standard errors. A variance that cancellation has cost too many digits is summed again
+    /// from the scores of its `combinations`, as far as that is affordable.
+    ///
+    /// One that is zero by construction gives zero, and one that is negative or still without digits
+    /// gives NaN.
+    fn std_errors(
+        &self,
+        mut variances: Vec<Variance>,
+        combinations: impl Fn(&[usize]) -> Combinations,
+    ) -> Result<Vec<f64>> {
+        let (scale, zero) = (self.sandwich.scale(), self.sandwich.zero_variance());
+        let mut doubts: Vec<f64> =
+            variances.iter().map(|each| rounding::doubt(each.value, each.magnitude)).collect();
+        let mut doubtful: Vec<usize> =
+            (0..doubts.len()).filter(|&i| doubts[i] > DOUBTFUL && !scale.is_nan()).collect();
+        doubtful.sort_by(|&a, &b| doubts[b].total_cmp(&doubts[a]));
+        let passes = (MOST_REREAD / self.sandwich.rows.count().max(1)).max(1) as usize;
+        for batch in doubtful.chunks(BATCH).take(passes) {
+            let again = self.sandwich.covariance(&combinations(batch))?;
+            for (j, &i) in batch.iter().enumerate() {
+                if again.degenerate.contains(&j) && variances[i].magnitude.is_finite() {
+                    (variances[i].value, doubts[i]) = (0.0, 0.0);
+                    continue;
+                }
+                variances[i].value = again.matrix[(j, j)] / scale;
+                // Squares of scores lose half as many digits. An overflow of the meat costs them none.
+                let magnitude =
+                    Some(variances[i].magnitude).filter(|magnitude| magnitude.is_finite());
+                doubts[i] = magnitude
+                    .map_or(0.0, |size| f64::EPSILON * rounding::doubt(variances[i].value, size));
+            }
+        }
+        let std_error = |(variance, doubt): (Variance, f64)| {
+            if doubt > USELESS {
+                f64::NAN
+            } else if variance.value.abs() <= zero * variance.least_size {
+                0.0 * scale
+            } else {
+                (scale * variance.value).sqrt()
+            }
+        };
+        Ok(variances.into_iter().zip(doubts).map(std_error).collect())
     }
 
     /// `counts` has each level's observations. The model has at least one effect.
-    pub(crate) fn level_errors(&self, counts: impl Iterator<Item = u64>) -> Result<LevelErrors> {
+    pub(crate) fn level_errors(&self, counts: &[u64]) -> Result<LevelErrors> {
         let Sandwich { system, regression, .. } = self.sandwich;
-        let (design, scale) = (&system.design, self.sandwich.scale());
+        let (design, levels) = (&system.design, self.levels());
         let (diagonal, paired) = (self.diagonal()?, self.paired.as_ref().unwrap_or(&self.weights));
+        let magnitudes = if self.meat.is_some() { &self.level_magnitudes } else { &diagonal };
         let base = design.references[0] as usize;
         let with_base = self.columns(&[base])?.0.data;
-        let slopes = |level: usize, from: (&[f64], &[f64])| {
-            let (weights, paired) = (self.weights.row(level), paired.row(level));
-            (0..weights.len())
-                .map(|j| (weights[j] - from.0[j]) * (paired[j] - from.1[j]))
-                .sum::<f64>()
+        let reference_of = |level: usize| {
+            let e = design.layout.effects().partition_point(|effect| effect.range().end <= level);
+            design.layout.keyed[e].offset + design.references[e] as usize
         };
+        let is_fixed = |level: usize| level == base || system.effects.analysis().grounded()[level];
 
-        let mut std_errors = Vec::with_capacity(diagonal.len());
-        for (e, effect) in design.layout.effects().iter().enumerate() {
-            let reference = effect.offset + design.references[e] as usize;
-            let from = (self.weights.row(reference), paired.row(reference));
-            std_errors.extend(effect.range().map(|level| {
-                if level == reference || system.effects.analysis().grounded()[level] {
-                    return 0.0 * scale;
-                }
-                // The other effects' references are fixed at zero, so only the first has a variance.
-                let shared = if e == 0 { diagonal[base] - 2.0 * with_base[level] } else { 0.0 };
-                self.std_error(diagonal[level] + shared + slopes(level, from), scale)
-            }));
-        }
-
+        // The intercept is the first effect's reference, less the shifts of the regressors.
         let mut shift = regression.whiten(&regression.shifts(system));
         shift.resize(self.weights.cols, 0.0);
         let times_covariance =
             |j| if self.meat.is_some() { dot(self.slopes.row(j), &shift) } else { shift[j] };
         let shift_paired: Vec<f64> = (0..shift.len()).map(times_covariance).collect();
-        let intercept =
-            self.std_error(diagonal[base] + slopes(base, (&shift, &shift_paired)), scale);
-        let note = |(level, count)| match self.confined.get(level) {
-            _ if self.meat.is_some() && count == 1 => Some(Note::OneRow),
-            Some(true) => Some(Note::OneCluster),
+        // Each parameter is a level less an origin. The intercept comes after the levels.
+        let level_of = |parameter: usize| if parameter < levels { parameter } else { base };
+        let origin = |parameter: usize| match parameter < levels {
+            true => {
+                (self.weights.row(reference_of(parameter)), paired.row(reference_of(parameter)))
+            }
+            false => (&shift[..], &shift_paired[..]),
+        };
+        let on_slopes = |parameter: usize| {
+            let own = self.weights.row(level_of(parameter)).iter();
+            own.zip(origin(parameter).0).map(|(own, origin)| own - origin)
+        };
+        let variance = |parameter: usize| {
+            let level = level_of(parameter);
+            if parameter < levels && is_fixed(level) {
+                return Variance::default();
+            }
+            let paired =
+                paired.row(level).iter().zip(origin(parameter).1).map(|(own, origin)| own - origin);
+            let of_slopes: f64 = on_slopes(parameter).zip(paired).map(|(a, b)| a * b).sum();
+            // The other effects' references are fixed at zero, so only the first has a variance.
+            let (shared, of_base) = match parameter < levels && reference_of(level) == base {
+                true => (diagonal[base] - 2.0 * with_base[level], magnitudes[base]),
+                false => (0.0, 0.0),
+            };
+            Variance {
+                value: diagonal[level] + shared + of_slopes,
+                magnitude: magnitudes[level]
+                    + of_base
+                    + self.slopes_magnitude(on_slopes(parameter)),
+                least_size: system.effects.matrix().weight(level).recip(),
+            }
+        };
+        let combinations = |parameters: &[usize]| {
+            let mut on_levels = Matrix::zeros(levels, parameters.len());
+            let mut slopes = Matrix::zeros(regression.kept.len(), parameters.len());
+            for (j, &parameter) in parameters.iter().enumerate() {
+                on_levels[(level_of(parameter), j)] = 1.0;
+                if parameter < levels {
+                    on_levels[(reference_of(parameter), j)] = -1.0;
+                }
+                (0..slopes.rows)
+                    .zip(on_slopes(parameter))
+                    .for_each(|(s, weight)| slopes[(s, j)] = weight);
+            }
+            Combinations { levels: Some(on_levels), slopes }
+        };
+        let variances: Vec<Variance> = tabulate(levels + 1, variance);
+        let is_negative: Vec<bool> = variances.iter().map(|each| each.value < 0.0).collect();
+        let mut std_errors = self.std_errors(variances, combinations)?;
+        // A zero would claim perfect precision.
+        std_errors.iter_mut().filter(|error| **error == 0.0).for_each(|error| *error = f64::NAN);
+        let intercept = std_errors.pop().expect("it follows the levels");
+        let scale = self.sandwich.scale();
+        (0..levels)
+            .filter(|&level| is_fixed(level))
+            .for_each(|level| std_errors[level] = 0.0 * scale);
+
+        let is_robust = self.meat.is_some() && !scale.is_nan();
+        let tied = if is_robust { tied_levels(&self.sandwich)? } else { vec![false; levels] };
+        let is_multi_way = self.sandwich.estimator.method.is_multi_way();
+        let note = |level: usize| match std_errors[level].is_nan() && !scale.is_nan() {
+            _ if self.meat.is_some() && counts[level] == 1 => Some(Note::OneRow),
+            _ if self.meat.is_some() && self.confined[level] => Some(Note::OneCluster),
+            _ if tied[level] && !is_fixed(level) => Some(Note::LeverageOne),
+            true if !(is_multi_way && is_negative[level]) => Some(Note::BelowRounding),
             _ => None,
         };
-        Ok(LevelErrors { std_errors, notes: counts.enumerate().map(note).collect(), intercept })
+        let notes = (0..levels).map(note).collect();
+        Ok(LevelErrors { std_errors, notes, intercept })
     }
 
     /// The standard error of each row's prediction. `fitted` says that the rows are the sample's.
     pub(crate) fn prediction_errors(&self, table: &Table<'_>, fitted: bool) -> Result<Vec<f64>> {
         let Sandwich { system, regression, control, .. } = self.sandwich;
-        let layout = system.design.layout.only(&table.schema);
+        let (layout, effects) =
+            (system.design.layout.only(&table.schema), system.design.layout.effects());
+        let code = |e: usize, row: usize| table.codes[effects[e].factor].get(row);
         let start = || (RowBlock::new(&layout, table), Matrix::default(), Matrix::default());
-        let variances = if fitted && self.meat.is_none() {
+        let (values, mut magnitudes) = if fitted && self.meat.is_none() {
             let leverage = Leverage::new(system, regression, control)?;
-            table.collect(control, start, |(block, scratch, _), rows, out| {
+            let values = table.collect(control, start, |(block, scratch, _), rows, out| {
                 block.load(rows);
                 leverage.variances(block, scratch, out);
-            })?
+            })?;
+            let own =
+                |row: usize| (0..effects.len()).map(|e| leverage.diagonal(e, code(e, row))).sum();
+            (values, tabulate(table.rows, own))
         } else {
-            let mut variances =
-                table.collect(control, start, |(block, left, right), rows, out| {
-                    block.load(rows);
-                    block.project(&self.weights, left);
-                    block.project(self.paired.as_ref().unwrap_or(&self.weights), right);
-                    out.iter_mut()
-                        .enumerate()
-                        .for_each(|(i, out)| *out = dot(left.row(i), right.row(i)));
-                })?;
-            self.add_cells(table, &mut variances)?;
-            variances
+            let mut values = table.collect(control, start, |(block, left, right), rows, out| {
+                block.load(rows);
+                block.project(&self.weights, left);
+                block.project(self.paired.as_ref().unwrap_or(&self.weights), right);
+                out.iter_mut()
+                    .enumerate()
+                    .for_each(|(i, out)| *out = dot(left.row(i), right.row(i)));
+            })?;
+            let (of_levels, diagonal) = self.of_cells(table)?;
+            add(&mut values, &of_levels);
+            let by_level = if self.meat.is_some() { &self.level_magnitudes } else { &diagonal };
+            let own = |row: usize| {
+                (0..effects.len()).map(|e| by_level[effects[e].offset + code(e, row)]).sum()
+            };
+            (values, tabulate(table.rows, own))
         };
-        let scale = self.sandwich.scale();
-        Ok(variances.into_iter().map(|variance| self.std_error(variance, scale)).collect())
+        if self.meat.is_some() {
+            let of_slopes = table.collect(control, start, |(block, left, _), rows, out| {
+                block.load(rows);
+                block.project(&self.weights, left);
+                out.iter_mut()
+                    .enumerate()
+                    .for_each(|(i, out)| *out = self.slopes_magnitude(left.row(i).iter().copied()));
+            })?;
+            add(&mut magnitudes, &of_slopes);
+        }
+        let combinations = |rows: &[usize]| {
+            let (mut block, mut whitened, _) = start();
+            let mut on_levels = Matrix::zeros(self.levels(), rows.len());
+            let mut slopes = Matrix::zeros(regression.kept.len(), rows.len());
+            for (j, &row) in rows.iter().enumerate() {
+                (0..effects.len())
+                    .for_each(|e| on_levels[(effects[e].offset + code(e, row), j)] = 1.0);
+                block.load(&Selection::Run(row..row + 1));
+                block.project(&self.weights, &mut whitened);
+                (0..slopes.rows).for_each(|s| slopes[(s, j)] = whitened[(0, s)]);
+            }
+            Combinations { levels: Some(on_levels), slopes }
+        };
+        let least_size =
+            if system.design.has_constant() { system.total_weight.recip() } else { 0.0 };
+        let variance = |(&value, magnitude)| Variance { value, magnitude, least_size };
+        self.std_errors(values.iter().zip(magnitudes).map(variance).collect(), combinations)
     }
 
-    /// Adds f'Cf for each row's levels f, from the columns of C at the levels that occur.
-    fn add_cells(&self, table: &Table<'_>, variances: &mut [f64]) -> Result<()> {
+    /// f'Cf for each row's levels f, and the diagonal of C at the levels that occur.
+    fn of_cells(&self, table: &Table<'_>) -> Result<(Vec<f64>, Vec<f64>)> {
         let Sandwich { system, control, .. } = self.sandwich;
         let effects = system.design.layout.effects();
         let level =
             |e: usize, row: usize| effects[e].offset + table.codes[effects[e].factor].get(row);
+        // The rows' sums, and then the diagonal.
+        let mut sums = vec![0.0; table.rows + self.levels()];
         for (e, effect) in effects.iter().enumerate() {
             let counts = table.codes[effect.factor].counts(effect.levels, None);
             let used: Vec<usize> =
                 effect.range().filter(|l| counts[l - effect.offset] > 0).collect();
             if e == 0 && used.len() > self.remaining() {
                 let diagonal = self.diagonal()?;
-                variances
-                    .iter_mut()
-                    .enumerate()
-                    .for_each(|(row, sum)| *sum += diagonal[level(0, row)]);
+                (0..table.rows).for_each(|row| sums[row] += diagonal[level(0, row)]);
+                add(&mut sums[table.rows..], &diagonal[..effect.levels]);
                 continue;
             }
             system.effects.prepare(used.len(), control)?;
-            self.accumulate(variances, &used.chunks(self.width()).collect::<Vec<_>>(), |chosen| {
+            self.accumulate(&mut sums, &used.chunks(self.width()).collect::<Vec<_>>(), |chosen| {
                 let c = self.columns(chosen)?.0;
-                let share = |row| match chosen.binary_search(&level(e, row)) {
-                    Ok(j) => {
-                        c[(chosen[j], j)] + 2.0 * (0..e).map(|a| c[(level(a, row), j)]).sum::<f64>()
+                let mut part = vec![0.0; table.rows + self.levels()];
+                for (row, share) in part[..table.rows].iter_mut().enumerate() {
+                    if let Ok(j) = chosen.binary_search(&level(e, row)) {
+                        *share = c[(chosen[j], j)]
+                            + 2.0 * (0..e).map(|a| c[(level(a, row), j)]).sum::<f64>();
                     }
-                    Err(_) => 0.0,
-                };
-                Ok((0..table.rows).map(share).collect())
+                }
+                chosen
+                    .iter()
+                    .enumerate()
+                    .for_each(|(j, &own)| part[table.rows + own] = c[(own, j)]);
+                Ok(part)
             })?;
         }
-        Ok(())
+        let diagonal = sums.split_off(table.rows);
+        Ok((sums, diagonal))
     }
 }

@@ -14,9 +14,10 @@ use crate::effects::SelectedInverse;
 use crate::error::Result;
 use crate::matrix::{Matrix, Sparse, dot};
 use crate::regress::{Regression, System};
+use crate::thresholds::Threshold;
 
 /// A table up to this many cells is expanded, which spares each row a search.
-const EXPANDED_CELLS: usize = 1 << 21;
+const EXPANDED_CELLS: Threshold = Threshold::new(1 << 21);
 
 #[derive(Serialize, Deserialize)]
 enum Lookup {
@@ -26,7 +27,7 @@ enum Lookup {
 
 impl Lookup {
     fn new(table: Sparse) -> Self {
-        if table.rows() * table.cols > EXPANDED_CELLS.max(2 * table.indices.len()) {
+        if table.rows() * table.cols > EXPANDED_CELLS.get().max(2 * table.indices.len()) {
             return Self::Sparse(table);
         }
         let mut dense = Matrix::zeros(table.rows(), table.cols);
@@ -64,6 +65,11 @@ impl Leverage {
             pairs: inverse.tables.into_iter().map(Lookup::new).collect(),
             whitening,
         })
+    }
+
+    /// The diagonal of the inverse of F'WF at one level of one effect.
+    pub(super) fn diagonal(&self, effect: usize, code: usize) -> f64 {
+        self.diagonal[effect][code]
     }
 
     /// Writes each row's variance of the fitted value, in units of the error variance.

@@ -5,10 +5,15 @@
 
 use std::sync::Arc;
 
+use super::covariance::{Combinations, Covariance};
+use super::distribution::{Test, wald};
 use super::estimator::{Estimator, Inference, Method};
 use super::jackknife::jackknife;
 use super::leverage::Leverage;
 use super::meat::{self, MeatOf};
+use super::periods;
+use super::reliance::{Evidence, ReliancePass, Search};
+use super::rounding::{self, DOUBTFUL};
 use super::scores::{Cell, ClusterScores, GroupScores, Residual, RowScores, SquaredResidual};
 use crate::control::Control;
 use crate::design::padded;
@@ -18,27 +23,10 @@ use crate::matrix::{Matrix, axpy};
 use crate::model::Grouping;
 use crate::regress::{Regression, System};
 use crate::rows::Rows;
+use crate::thresholds::Threshold;
 
 /// Beyond this many combinations, sparse scores cost less than projecting every row.
-const MANY_COMBINATIONS: usize = 128;
-
-/// One combination in each column.
-pub(crate) struct Combinations {
-    /// The weights on the levels with the slopes held at zero, if any is not zero.
-    pub(crate) levels: Option<Matrix>,
-    /// The weights on the whitened slopes.
-    pub(crate) slopes: Matrix,
-}
-
-#[derive(Default)]
-pub(crate) struct Covariance {
-    pub(crate) matrix: Matrix,
-    /// Each combination's own degrees of freedom, under CRV2.
-    pub(crate) dfs: Option<Vec<f64>>,
-    pub(crate) unit_leverage: u64,
-    /// Whether leaving some cluster out leaves a combination unidentified.
-    pub(crate) rests_on_one_cluster: bool,
-}
+const MANY_COMBINATIONS: Threshold = Threshold::new(128);
 
 #[derive(Clone, Copy)]
 pub(crate) struct Sandwich<'s> {
@@ -49,12 +37,37 @@ pub(crate) struct Sandwich<'s> {
     pub(crate) control: &'s Control,
 }
 
+/// Under CRV2, so many slopes get a joint test unasked. Its cost grows with their square.
+const FEW_SLOPES: usize = 64;
+
+/// What a covariance is for.
+#[derive(Clone, Copy, PartialEq)]
+enum Purpose {
+    /// The combinations are the model's coefficients.
+    Coefficients,
+    /// They will be tested together.
+    JointTest,
+    Variances,
+}
+
 /// How each row moves some combinations, for a residual of one.
 struct Influence {
     /// The weights on the variables, net of the effects.
     variables: Matrix,
     /// `A⁻ l`.
     levels: Option<Matrix>,
+    /// Each combination's variance if the errors were iid with a variance of one.
+    sizes: Vec<f64>,
+}
+
+impl Influence {
+    fn select(&self, chosen: &[usize]) -> Self {
+        Self {
+            variables: self.variables.select(chosen),
+            levels: self.levels.as_ref().map(|levels| levels.select(chosen)),
+            sizes: chosen.iter().map(|&j| self.sizes[j]).collect(),
+        }
+    }
 }
 
 impl<'s> Sandwich<'s> {
@@ -69,7 +82,8 @@ impl<'s> Sandwich<'s> {
 
     /// What multiplies the inverse, or the sandwich. NaN if there is to be no standard error.
     pub(super) fn scale(&self) -> f64 {
-        let k_factor = if self.df_resid() == 0 { f64::NAN } else { self.inference().k_factor };
+        let has_noise = self.df_resid() > 0 && !self.regression.is_exact;
+        let k_factor = if !has_noise { f64::NAN } else { self.inference().k_factor };
         match self.estimator.method {
             Method::None => f64::NAN,
             Method::Iid => {
@@ -113,61 +127,163 @@ impl<'s> Sandwich<'s> {
         Ok(SquaredResidual { residual, leverage: leverage.map(|h| (Arc::new(h), power)) })
     }
 
+    /// The sandwich's variance that cannot be told from zero, for a combination of size one.
+    pub(super) fn zero_variance(&self) -> f64 {
+        match self.estimator.method {
+            Method::None | Method::Iid => 0.0,
+            Method::Heteroskedastic { .. }
+            | Method::Clustered(_)
+            | Method::Adjusted { .. }
+            | Method::Serial { .. } => {
+                rounding::zero_variance(self.system, self.regression, self.estimator.observations)
+            }
+        }
+    }
+
+    fn own_coefficients(&self) -> Combinations {
+        Combinations { levels: None, slopes: self.regression.whitened_coefficients(self.system) }
+    }
+
     /// The covariance of the model's coefficients.
     pub(crate) fn coefficients(&self) -> Result<Covariance> {
-        self.covariance(&Combinations {
-            levels: None,
-            slopes: self.regression.whitened_coefficients(self.system),
+        let own = self.own_coefficients();
+        self.repaired(self.checked(&own, Purpose::Coefficients)?, &own)
+    }
+
+    /// The covariance of any combinations. It is not repaired, so a variance may be negative.
+    pub(crate) fn covariance(&self, of: &Combinations) -> Result<Covariance> {
+        self.checked(of, Purpose::Variances)
+    }
+
+    /// The same, with all that [`wald_test`](Self::wald_test) needs.
+    pub(crate) fn joint_covariance(&self, of: &Combinations) -> Result<Covariance> {
+        self.checked(of, Purpose::JointTest)
+    }
+
+    /// The test that the `chosen` combinations, with these `values`, are all zero.
+    ///
+    /// `None` if their covariance is singular or missing, or was not made for a joint test.
+    pub(crate) fn wald_test(
+        &self,
+        covariance: &Covariance,
+        chosen: &[usize],
+        values: &[f64],
+    ) -> Result<Option<Test>> {
+        let (count, matrix) = (chosen.len(), &covariance.matrix);
+        if self.estimator.method.most_restrictions(self.rows).is_some_and(|most| count > most) {
+            return Ok(None);
+        }
+        let block = Matrix::from_fn(count, count, |a, b| matrix[(chosen[a], chosen[b])]);
+        let Some(statistic) = wald(values, block, self.control)? else { return Ok(None) };
+        Ok(match (&covariance.dfs, &covariance.loadings) {
+            (None, _) => Some(Test::f(statistic, count, self.inference().df)),
+            (Some(dfs), _) if count == 1 => Some(Test::f(statistic, 1, dfs[chosen[0]])),
+            (Some(_), Some(loadings)) => {
+                Some(Test::hotelling(statistic, count, loadings.joint_df(self, chosen)?))
+            }
+            (Some(_), None) => None,
         })
     }
 
-    pub(crate) fn covariance(&self, of: &Combinations) -> Result<Covariance> {
-        let (count, scale, control) = (of.slopes.cols, self.scale(), self.control);
-        if of.levels.is_some() {
-            self.require_levels()?;
+    /// A multi-way covariance of `own` coefficients without its negative eigenvalues.
+    fn repaired(&self, mut covariance: Covariance, own: &Combinations) -> Result<Covariance> {
+        if self.estimator.method.is_multi_way() && covariance.is_indefinite()? {
+            let count = own.slopes.rows;
+            let slopes = Matrix::from_fn(count, count, |i, j| f64::from(i == j));
+            let whitened = Combinations { levels: None, slopes };
+            let matrix =
+                self.unscaled(&whitened, &self.influence(&whitened)?, Purpose::Variances)?.matrix;
+            covariance.clip(
+                &matrix.resized(count, count).symmetrised().scaled(self.scale()),
+                &own.slopes,
+            )?;
         }
-        let missing = || Covariance::from(Matrix::from_fn(count, count, |_, _| f64::NAN));
-        if count == 0 || scale.is_nan() {
-            return Ok(missing());
-        }
-        let mut covariance = match &self.estimator.method {
-            Method::None => missing(),
-            Method::Iid => self.inverse(of)?.into(),
-            &Method::Heteroskedastic { leverage_power } => {
-                self.sandwich(MeatOf::Rows { leverage_power }, &self.influence(of)?)?
-            }
-            Method::Clustered(groupings) => {
-                self.sandwich(MeatOf::Clusters(groupings), &self.influence(of)?)?
-            }
-            &Method::Adjusted { clusters, adjustment } => {
-                jackknife(self, clusters, adjustment, &of.slopes)?
-            }
-            &Method::Serial { cells, lag } => {
-                let (influence, residual) = self.lift_with_residual(&self.influence(of)?);
-                let scores = self.scores(&[cells], influence, vec![residual])?;
-                scores[0][0].bartlett(&self.cells(cells.factor), lag, control)?.into()
-            }
-        };
-        covariance.matrix = covariance.matrix.resized(count, count).symmetrised().scaled(scale);
         Ok(covariance)
     }
 
-    /// The combinations' part of the inverse of X'WX.
-    fn inverse(&self, of: &Combinations) -> Result<Matrix> {
-        let mut matrix = product(of.slopes.view().transpose(), of.slopes.view());
-        if let Some(levels) = &of.levels {
-            let solved = self.system.effects.solve(levels, self.control)?;
-            matrix.add_scaled(1.0, &product(levels.view().transpose(), solved.view()));
+    /// The covariance, with NaN for a variance that is zero or missing.
+    fn checked(&self, of: &Combinations, purpose: Purpose) -> Result<Covariance> {
+        let count = of.slopes.cols;
+        if of.levels.is_some() {
+            self.require_levels()?;
         }
-        Ok(matrix)
+        if count == 0 || self.scale().is_nan() {
+            return Ok(Matrix::from_fn(count, count, |_, _| f64::NAN).into());
+        }
+        let influence = self.influence(of)?;
+        Ok(self.finish(self.unscaled(of, &influence, purpose)?, &influence))
+    }
+
+    fn finish(&self, mut covariance: Covariance, influence: &Influence) -> Covariance {
+        let (count, scale) = (influence.sizes.len(), self.scale());
+        covariance.matrix = covariance.matrix.resized(count, count).symmetrised().scaled(scale);
+        let zero = scale * self.zero_variance();
+        let floors: Vec<f64> = influence.sizes.iter().map(|size| zero * size).collect();
+        covariance.blank_degenerate(&floors);
+        covariance
+    }
+
+    /// Before the small-sample factor, and perhaps with padding.
+    fn unscaled(
+        &self,
+        of: &Combinations,
+        influence: &Influence,
+        purpose: Purpose,
+    ) -> Result<Covariance> {
+        let count = of.slopes.cols;
+        Ok(match &self.estimator.method {
+            Method::None => Matrix::from_fn(count, count, |_, _| f64::NAN).into(),
+            Method::Iid => {
+                let mut matrix = product(of.slopes.view().transpose(), of.slopes.view());
+                if let (Some(levels), Some(solved)) = (&of.levels, &influence.levels) {
+                    matrix.add_scaled(1.0, &product(levels.view().transpose(), solved.view()));
+                }
+                matrix.into()
+            }
+            &Method::Heteroskedastic { leverage_power } => {
+                self.sandwich(MeatOf::Rows { leverage_power }, influence, None)?
+            }
+            Method::Clustered(groupings) => {
+                let search = (purpose == Purpose::Coefficients).then(|| self.search());
+                self.sandwich(MeatOf::Clusters(groupings), influence, search)?
+            }
+            &Method::Adjusted { clusters, adjustment } => {
+                let joint = match purpose {
+                    Purpose::Coefficients => count <= FEW_SLOPES,
+                    Purpose::JointTest => true,
+                    Purpose::Variances => false,
+                };
+                jackknife(self, clusters, adjustment, &of.slopes, joint && count > 1)?
+            }
+            &Method::Serial { cells, lag } => {
+                let in_time = self.cells(cells.factor)?;
+                let (lifted, residual) = self.lift_with_residual(influence);
+                let (scores, _) = self.scores(&[cells], lifted, vec![residual], None)?;
+                scores[0][0].bartlett(&in_time, lag, self.control)?.into()
+            }
+        })
+    }
+
+    /// For coefficients that rest on one cluster.
+    fn search(&self) -> Search {
+        Search::sample(self.estimator.method.cluster_variables(), self.rows.count())
     }
 
     fn influence(&self, of: &Combinations) -> Result<Influence> {
+        let mut sizes = of.slopes.squares(|_| 1.0);
+        let mut levels = None;
+        if let Some(weights) = &of.levels {
+            let solved = levels.insert(self.system.effects.solve(weights, self.control)?);
+            for l in 0..weights.rows {
+                let terms = weights.row(l).iter().zip(solved.row(l));
+                sizes.iter_mut().zip(terms).for_each(|(size, (weight, x))| *size += weight * x);
+            }
+        }
         let slopes = product(self.regression.root.view(), of.slopes.view());
-        let solve = |levels| self.system.effects.solve(levels, self.control);
         Ok(Influence {
             variables: self.regression.instruments(self.system, &slopes),
-            levels: of.levels.as_ref().map(solve).transpose()?,
+            levels,
+            sizes,
         })
     }
 
@@ -183,7 +299,7 @@ impl<'s> Sandwich<'s> {
     /// The same, with the residual in its padding if it has any.
     fn lift_with_residual(
         &self,
-        Influence { variables, levels }: &Influence,
+        Influence { variables, levels, .. }: &Influence,
     ) -> (Matrix, Residual) {
         let count = variables.cols;
         if count == padded(count) {
@@ -198,47 +314,105 @@ impl<'s> Sandwich<'s> {
     }
 
     /// The sum of the products of the scores, by rows or by clusters.
-    fn sandwich(&self, of: MeatOf<'_>, influence: &Influence) -> Result<Covariance> {
+    fn sandwich(
+        &self,
+        of: MeatOf<'_>,
+        influence: &Influence,
+        search: Option<Search>,
+    ) -> Result<Covariance> {
         let (layout, width) = (&self.system.design.layout, padded(influence.variables.cols));
-        if width > MANY_COMBINATIONS.max(2 * layout.dense.len()) {
-            let lifted = self.lift(&influence.variables, influence.levels.as_ref());
-            let built = meat::build(self, of, width)?;
-            let matrix = product(lifted.view().transpose(), built.meat.times(&lifted).view());
-            return Ok(Covariance { unit_leverage: built.unit_leverage, ..matrix.into() });
+        if width <= MANY_COMBINATIONS.get().max(2 * layout.dense.len()) {
+            return self.sum_scores(of, influence, search);
         }
-        let (influence, residual) = self.lift_with_residual(influence);
+        let mut covariance = self.through_meat(of, influence)?;
+        if let Some(search) = search {
+            // Projecting the rows on so many is what the meat avoids, so only their support is sought.
+            let none = Matrix::zeros(layout.order(), 0);
+            let pass = ReliancePass { layout: layout.clone(), influence: none, search };
+            let found = self.rows.run(&pass, self.control)?;
+            covariance.on_one_cluster = self.resting(&pass.search, &found, influence)?;
+        }
+        Ok(covariance)
+    }
+
+    fn resting(
+        &self,
+        search: &Search,
+        found: &[Evidence],
+        influence: &Influence,
+    ) -> Result<Vec<usize>> {
+        search.conclude(self, found, &influence.variables, &influence.sizes)
+    }
+
+    /// From each row's projection on the influence.
+    fn sum_scores(
+        &self,
+        of: MeatOf<'_>,
+        influence: &Influence,
+        search: Option<Search>,
+    ) -> Result<Covariance> {
+        let (lifted, residual) = self.lift_with_residual(influence);
         match of {
             MeatOf::Rows { leverage_power } => {
-                let squared = self.squared(residual, leverage_power)?;
-                let pass = RowScores { layout: layout.clone(), influence, squared };
-                let (matrix, unit_leverage) = self.rows.run(&pass, self.control)?;
+                let (layout, squared) =
+                    (self.system.design.layout.clone(), self.squared(residual, leverage_power)?);
+                let (matrix, unit_leverage) = self
+                    .rows
+                    .run(&RowScores { layout, influence: lifted, squared }, self.control)?;
                 Ok(Covariance { unit_leverage, ..matrix.into() })
             }
             MeatOf::Clusters(groupings) => {
-                let scores = self.scores(groupings, influence, vec![residual])?;
-                Ok(self.sum_of_products(&scores[0])?.into())
+                let (scores, found) =
+                    self.scores(groupings, lifted, vec![residual], search.clone())?;
+                let resting =
+                    search.map(|search| self.resting(&search, &found, influence)).transpose()?;
+                Ok(Covariance {
+                    on_one_cluster: resting.unwrap_or_default(),
+                    ..self.sum_of_products(&scores[0])?.into()
+                })
             }
         }
     }
 
-    /// For each of the residuals, the scores of each grouping.
+    /// As `a'Ma`, but from the scores among any combinations for which that cancels.
+    fn through_meat(&self, of: MeatOf<'_>, influence: &Influence) -> Result<Covariance> {
+        let lifted = self.lift(&influence.variables, influence.levels.as_ref());
+        let meat::Built { meat, unit_leverage, .. } = meat::build(self, of, lifted.cols)?;
+        let mut matrix = product(lifted.view().transpose(), meat.times(&lifted).view());
+        let sizes = meat.sizes(lifted.rows);
+        let magnitudes = lifted.squares(|coordinate| sizes[coordinate]);
+        let is_doubtful = |&j: &usize| rounding::doubt(matrix[(j, j)], magnitudes[j]) > DOUBTFUL;
+        let doubtful: Vec<usize> = (0..influence.sizes.len()).filter(is_doubtful).collect();
+        drop((lifted, meat));
+        if !doubtful.is_empty() {
+            let again = self.sum_scores(of, &influence.select(&doubtful), None)?.matrix;
+            for (a, &i) in doubtful.iter().enumerate() {
+                doubtful.iter().enumerate().for_each(|(b, &j)| matrix[(i, j)] = again[(a, b)]);
+            }
+        }
+        Ok(Covariance { unit_leverage, ..matrix.into() })
+    }
+
+    /// For each of the residuals, the scores of each grouping; and what the `search` found.
     fn scores(
         &self,
         groupings: &[Grouping],
         influence: Matrix,
         residuals: Vec<Residual>,
-    ) -> Result<Vec<Vec<GroupScores>>> {
+        search: Option<Search>,
+    ) -> Result<(Vec<Vec<GroupScores>>, Vec<Evidence>)> {
         let mut scores: Vec<Vec<GroupScores>> = residuals.iter().map(|_| Vec::new()).collect();
         let factors = groupings.iter().map(|grouping| grouping.factor).collect();
         let layout = self.system.design.layout.clone();
-        let pass = ClusterScores { layout, influence, residuals, factors };
-        let mut tables = self.rows.run(&pass, self.control)?.into_iter();
+        let pass = ClusterScores { layout, influence, residuals, factors, search };
+        let sums = self.rows.run(&pass, self.control)?;
+        let mut tables = sums.tables.into_iter();
         for &grouping in groupings {
             for (own, sums) in scores.iter_mut().zip(&mut tables) {
                 own.push(GroupScores { grouping, sums });
             }
         }
-        Ok(scores)
+        Ok((scores, sums.evidence))
     }
 
     fn sum_of_products(&self, terms: &[GroupScores]) -> Result<Matrix> {
@@ -254,78 +428,48 @@ impl<'s> Sandwich<'s> {
     pub(crate) fn coefficients_of(all: &[Self]) -> Result<Vec<Covariance>> {
         let first @ Self { system, regression, estimator, control, rows } = all[0];
         let k = regression.kept.len();
-        let alike =
-            |one: &Self| one.regression.kept == regression.kept && one.regression.stages.is_none();
+        let alike = |one: &Self| {
+            one.regression.kept == regression.kept
+                && one.regression.stages.is_none()
+                && !one.scale().is_nan()
+        };
         let have_room = |groupings: &[Grouping]| {
             let clusters = groupings.iter().map(|grouping| rows.codebook().len(grouping.factor));
             control.fits(16 * (all.len() * clusters.sum::<usize>() * padded(k)) as u64)
         };
         if let Method::Clustered(groupings) = &estimator.method
             && all.len() > 1
-            && (1..=MANY_COMBINATIONS).contains(&k)
+            && (1..=MANY_COMBINATIONS.get()).contains(&k)
             && all.iter().all(alike)
             && have_room(groupings)
         {
-            let slopes = regression.whitened_coefficients(system);
-            let influence = first.influence(&Combinations { levels: None, slopes })?;
+            let (own, search) = (first.own_coefficients(), first.search());
+            let influence = first.influence(&own)?;
             let residuals = all.iter().map(|one| Residual::Coefficients(one.residual())).collect();
-            let scores = first.scores(groupings, system.lift(&influence.variables), residuals)?;
-            let finish = |terms: &Vec<GroupScores>| {
-                let sum = first.sum_of_products(terms)?;
-                Ok(sum.resized(k, k).symmetrised().scaled(first.scale()).into())
+            let lifted = system.lift(&influence.variables);
+            let (scores, found) =
+                first.scores(groupings, lifted, residuals, Some(search.clone()))?;
+            let resting = first.resting(&search, &found, &influence)?;
+            let conclude = |(one, terms): (&Self, &Vec<GroupScores>)| {
+                let sum = Covariance {
+                    on_one_cluster: resting.clone(),
+                    ..one.sum_of_products(terms)?.into()
+                };
+                one.repaired(one.finish(sum, &influence), &own)
             };
-            return scores.iter().map(finish).collect();
+            return all.iter().zip(&scores).map(conclude).collect();
         }
         all.iter().map(Self::coefficients).collect()
     }
 
     /// The cell of each level of a time column, or of a pair of panel and time.
-    fn cells(&self, factor: usize) -> Vec<Cell> {
+    fn cells(&self, factor: usize) -> Result<Vec<Cell>> {
         let (schema, codebook) = (self.rows.schema(), self.rows.codebook());
-        let places = codebook.places(schema, schema.last_part(factor));
+        let places = periods::places(schema, &codebook, schema.last_part(factor))?;
         let cell = |level| match codebook.split(schema, factor, level)[..] {
             [series, time] => Cell { series, period: places[time] as usize },
             _ => Cell { series: 0, period: places[level] as usize },
         };
-        (0..codebook.len(factor)).map(cell).collect()
-    }
-}
-
-impl From<Matrix> for Covariance {
-    fn from(matrix: Matrix) -> Self {
-        Self { matrix, ..Self::default() }
-    }
-}
-
-/// An eigenvalue of a matrix with unit diagonal is negative, and not rounding error, below this.
-const NEGATIVE: f64 = -1e-10;
-
-impl Covariance {
-    /// Sets negative eigenvalues to zero, and says whether there were any. A variance of which
-    /// nothing is then left becomes NaN, because zero would claim perfect precision.
-    pub(crate) fn clip(&mut self) -> Result<bool> {
-        let (order, matrix) = (self.matrix.rows, &mut self.matrix);
-        if order == 0 || matrix.data.iter().any(|entry| !entry.is_finite()) {
-            return Ok(false);
-        }
-        let sizes: Vec<f64> = matrix
-            .diagonal()
-            .iter()
-            .map(|v| if *v == 0.0 { 1.0 } else { v.abs().sqrt() })
-            .collect();
-        let scaled = Matrix::from_fn(order, order, |i, j| matrix[(i, j)] / (sizes[i] * sizes[j]));
-        let negative = scaled.eigen()?.0[0] < NEGATIVE;
-        if negative {
-            let (values, vectors) = matrix.eigen()?;
-            let root =
-                Matrix::from_fn(order, order, |i, j| vectors[(i, j)] * values[j].max(0.0).sqrt());
-            *matrix = product(root.view(), root.view().transpose());
-        }
-        let lost: Vec<usize> =
-            (0..order).filter(|&j| matrix[(j, j)] <= -NEGATIVE * sizes[j].powi(2)).collect();
-        for &j in &lost {
-            (0..order).for_each(|i| (matrix[(i, j)], matrix[(j, i)]) = (f64::NAN, f64::NAN));
-        }
-        Ok(negative || !lost.is_empty())
+        Ok((0..codebook.len(factor)).map(cell).collect())
     }
 }

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use serde::{Deserialize, Serialize};
 
 use super::leverage::Leverage;
+use super::reliance::{Evidence, Search};
 use crate::control::Control;
 use crate::design::Layout;
 use crate::error::Result;
@@ -128,6 +129,14 @@ pub(crate) struct ClusterScores {
     pub(super) influence: Matrix,
     pub(super) residuals: Vec<Residual>,
     pub(super) factors: Vec<usize>,
+    /// Rides along, to spare a stream a pass.
+    pub(super) search: Option<Search>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ClusterSums {
+    pub(super) tables: Vec<Matrix>,
+    pub(super) evidence: Vec<Evidence>,
 }
 
 pub(super) const FEWER_CLUSTERS: &str =
@@ -135,7 +144,7 @@ pub(super) const FEWER_CLUSTERS: &str =
 
 impl Pass for ClusterScores {
     const NAME: &'static str = "cluster scores";
-    type Sums = Vec<Matrix>;
+    type Sums = ClusterSums;
 
     fn zero(&self, codebook: &Codebook, control: &Control) -> Result<Self::Sums> {
         let clusters =
@@ -143,10 +152,19 @@ impl Pass for ClusterScores {
         let width = self.influence.cols;
         let bytes = 8 * (clusters.clone().sum::<usize>() * width) as u64;
         control.reserve(bytes, "summing the scores of each cluster", FEWER_CLUSTERS)?;
-        Ok(clusters.map(|clusters| Matrix::zeros(clusters, width)).collect())
+        let evidence =
+            self.search.iter().flat_map(|search| search.zero(&self.layout, width, codebook));
+        Ok(ClusterSums {
+            tables: clusters.map(|clusters| Matrix::zeros(clusters, width)).collect(),
+            evidence: evidence.collect(),
+        })
     }
 
     fn add(&self, sums: &mut Self::Sums, table: &Table<'_>, control: &Control) -> Result<()> {
+        let ClusterSums { tables: sums, evidence } = sums;
+        if let Some(search) = &self.search {
+            search.add(evidence, table, &self.layout, &self.influence, control)?;
+        }
         let row_loop = RowLoop {
             table,
             layout: &self.layout,
@@ -167,7 +185,11 @@ impl Pass for ClusterScores {
     }
 
     fn merge(&self, sums: &mut Self::Sums, other: Self::Sums, _: &Schema) -> Result<()> {
-        sums.iter_mut().zip(other).for_each(|(own, other)| own.add_scaled(1.0, &other));
+        sums.tables
+            .iter_mut()
+            .zip(other.tables)
+            .for_each(|(own, other)| own.add_scaled(1.0, &other));
+        Search::merge(&mut sums.evidence, other.evidence);
         Ok(())
     }
 }

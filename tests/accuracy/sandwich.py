@@ -94,9 +94,12 @@ def clustered(fit, clusters, k_adj=True, G_adj=True, G_df="min", **counting):
         covariance *= (fit.n - 1) / (fit.n - k)
     if len(clusters) > 1 and fit.terms:
         block = np.ix_(fit.index(fit.terms), fit.index(fit.terms))
-        values, vectors = np.linalg.eigh(covariance[block])
+        # In the metric of X'X, which no change of units affects.
+        root = np.linalg.qr(fit.influence[:, fit.index(fit.terms)], mode="r").T
+        whitened = np.linalg.solve(root, np.linalg.solve(root, covariance[block]).T)
+        values, vectors = np.linalg.eigh(whitened)
         if values.min() < 0:
-            covariance[block] = vectors * np.maximum(values, 0) @ vectors.T
+            covariance[block] = root @ vectors * np.maximum(values, 0) @ (root @ vectors).T
     return Errors(covariance, fewest - 1, k)
 
 
@@ -108,14 +111,33 @@ def for_slopes_alone(fit, covariance, df):
     return Errors(full, dfs)
 
 
-def bell_mccaffrey(fit, members):
+def adjusted_influence(fit, members):
+    """Item g is (I - H_gg)^(+1/2) times the influence in cluster g's rows, and zero elsewhere."""
     influence = fit.influence[:, fit.index(fit.terms)]
-    # adjusted[g] is (I - H_gg)^(+1/2) times the influence in cluster g's rows, and zero elsewhere.
     adjusted = np.zeros((len(members), *influence.shape))
     for g, rows in enumerate(members):
         values, vectors = np.linalg.eigh(np.eye(rows.sum()) - fit.q[rows] @ fit.q[rows].T)
         roots = 1 / np.sqrt(np.where(values > 1e-10, values, np.inf))
         adjusted[g, rows] = vectors * roots @ vectors.T @ influence[rows]
+    return adjusted
+
+
+def hotelling(fit, cluster, restrictions):
+    """The approximate Hotelling test that `restrictions @ slopes` is zero: F, and its two dfs."""
+    members = indicators(keys(fit.frame, cluster)).astype(bool).T
+    adjusted, q = adjusted_influence(fit, members) @ restrictions.T, len(restrictions)
+    scores = np.einsum("gij,i->gj", adjusted, fit.u)
+    distance = restrictions @ fit.beta[fit.index(fit.terms)]
+    p = adjusted - fit.q @ (fit.q.T @ adjusted)
+    p = p @ linalg.inv(linalg.sqrtm(np.einsum("gis,git->st", p, p)))
+    b = np.einsum("gis,hit->ghst", p, p)
+    df = q * (q + 1) / (np.einsum("ghst,ghts->", b, b) + np.einsum("ghss,ghtt->", b, b))
+    wald = distance @ np.linalg.solve(scores.T @ scores, distance)
+    return (df - q + 1) / (df * q) * wald, q, df - q + 1
+
+
+def bell_mccaffrey(fit, members):
+    adjusted = adjusted_influence(fit, members)
     scores = np.einsum("gij,i->gj", adjusted, fit.u)
     satterthwaite = []
     for term in adjusted.T:

@@ -39,9 +39,18 @@ MODEL = "y ~ x1 + x2 + g | a + b + c"
 
 
 @pytest.mark.parametrize("seed", range(8 * len(ERRORS)))
-def test_a_random_model_equals_the_dense_fit(seed):
+def test_a_random_model_equals_the_dense_fit(seed, thresholds):
+    check_random_model(seed, 150, 330)
+
+
+@pytest.mark.parametrize("seed", range(1000, 1000 + len(ERRORS)))
+def test_a_random_model_on_several_blocks_of_rows_equals_the_dense_fit(seed, thresholds):
+    check_random_model(seed, 513, 800)
+
+
+def check_random_model(seed, fewest_rows, most_rows):
     rng = np.random.default_rng([seed, 1])
-    frame = random_frame(seed, rows=int(rng.integers(150, 330)))
+    frame = random_frame(seed, rows=int(rng.integers(fewest_rows, most_rows)))
     gaps = {name: rng.choice(len(frame), 3, replace=False) for name in ("y", "x1", "b", "k1")}
     frame = frame.with_columns(
         frame[name].scatter(sorted(rows), None) for name, rows in gaps.items()
@@ -111,7 +120,7 @@ def test_lists_of_columns_equal_the_formula(weighting):
 
 
 @pytest.mark.parametrize("errors", ERRORS, ids=str)
-@pytest.mark.parametrize("factor", [1e-7, 1e7])
+@pytest.mark.parametrize("factor", [1e-7, 1e7, 1e-170, 1e160, 1e-305, 1e300])
 def test_the_scale_of_analytic_weights_changes_nothing(errors, factor):
     frame = random_frame(6)
     scaled = frame.with_columns(pl.col("w") * factor)

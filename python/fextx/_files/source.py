@@ -45,7 +45,7 @@ class FileSource:
         for column in self.schema:
             variables = self._variables(column)
             if variables and all(variable.is_binary for variable in variables):
-                names = {variable.labels[0] for variable in variables if 0 in variable.labels}
+                names = {variable.labels.get(0, "0") for variable in variables}
                 if len(names) == 1:
                     labels[column] = names.pop()
         return labels

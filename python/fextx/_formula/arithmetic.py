@@ -7,6 +7,7 @@ recurses. Its text is spelled as Python would print it, which is how pyfixest na
 from collections.abc import Callable
 from dataclasses import dataclass
 from difflib import get_close_matches
+from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -73,7 +74,7 @@ class Expression:
     text: str
     program: tuple[_Instruction, ...]
 
-    @property
+    @cached_property
     def columns(self) -> tuple[str, ...]:
         """Every column that is read."""
         return tuple(dict.fromkeys(self.numeric_columns + self.text_columns))

@@ -76,7 +76,9 @@ class Coder:
             label = factor.text if factor.kind == "C" else name
             if reduced:
                 return [_part(name, label, "treatment", reference)]
-            return [_part(name, label, "full" if self._spans_intercept(factor) else "numeric")]
+            if self._spans_intercept(factor):
+                return [_part(name, label, "full", reference)]
+            return [_part(name, label, "numeric")]
         if reference is None and reduced:
             reference = self._references.get(name, "first")
         parts = [_part(name, name, "indicator", reference)]

@@ -91,7 +91,7 @@ def statistic(fit: Fit, key: str) -> int | float | str | None:
         "r2": fit.r2,
         "adj_r2": fit.adj_r2,
         "r2_within": fit.r2_within,
-        "rmse": math.sqrt(fit.sigma2),
+        "rmse": math.sqrt(fit.sigma2) if (sd := fit._residual_sd()) is None else sd,
         "fvalue": fit.f_test.statistic if fit.f_test else None,
         "f_pvalue": fit.f_test.p_value if fit.f_test else None,
         "fstat_1st": float(np.min(first_stage)) if first_stage else None,

@@ -44,7 +44,7 @@ class _Ranked(NamedTuple):
     low: NDArray[np.float64]
     high: NDArray[np.float64]
     is_reference: NDArray[np.bool_]
-    # The interval leaves out the level's own noise: it has one row, or lies in one cluster.
+    # The interval leaves out the level's own noise: it has a `note`.
     doubtful: NDArray[np.bool_]
 
 
@@ -186,7 +186,7 @@ def _draw_bars(ax: Axes, ranked: _Ranked, named: bool, alpha: float) -> list[tup
         if drawn.any():
             lines = bars(at[drawn], ranked.low[drawn], ranked.high[drawn], color=color, **style)
             if color == _DOUBT_COLOR:
-                entries.append((lines, "Unreliable: one row or one cluster"))
+                entries.append((lines, "Unreliable: misses its own noise"))
             elif not named:
                 entries.append((lines, axes.interval_name(alpha)))
         dots(chosen & ~ranked.is_reference, color=color, markersize=5 if named else 2)
@@ -224,7 +224,7 @@ def _draw_bands(ax: Axes, ranked: _Ranked, alpha: float) -> list[tuple[Artist, s
     if ranked.doubtful.any():
         levels = counted(int(ranked.doubtful.sum()), "level")
         verdict = "Left out of the bands" if reliable else "Unreliable"
-        entries.append(_remark(ax, f"{verdict}: {levels} with one row or cluster"))
+        entries.append(_remark(ax, f"{verdict}: {levels} with a note"))
     return entries
 
 

@@ -97,6 +97,9 @@ def _coefficient_rows(fit: Fit) -> list[Sequence[str]]:
     for term, (estimate, error, t, p, low, high) in zip(tidy["term"], values, strict=True):
         b, se, start, stop = (number(x, decimals, error) for x in (estimate, error, low, high))
         rows.append((plain(term), b, se, number(t, 2, 1.0), _p_value(p), start, stop))
+    if fit.inference.term_df is not None:
+        dfs = ["df", *(number(df, 1, 1.0) for df in fit.inference.term_df.values())]
+        return [(*row[:4], df, *row[4:]) for row, df in zip(rows, dfs, strict=True)]
     return [row[:2] for row in rows] if fit.inference.name == "none" else rows
 
 
@@ -120,6 +123,10 @@ def _model_facts(fit: Fit) -> Iterator[_Fact]:
     if fit.iv:
         yield "Instrumented", _listed([name for name, _ in fit.iv.first_stage]) + " (2SLS)"
     yield "Standard errors", _errors(fit)
+    if fit.inference.name != "none":
+        nested = fit.inference.nested
+        without = f", without {_listed(nested)} (nested in the clusters)" if nested else ""
+        yield "Parameters", f"K = {fit.inference.k:,}{without}"
 
 
 def _errors(fit: Fit) -> str:
@@ -149,8 +156,10 @@ def _fit_facts(fit: Fit) -> Iterator[_Fact]:
     shares = {"": fit.r2, "adjusted ": fit.adj_r2, "within ": fit.r2_within}
     listed = [name + number(r2, 4, 1.0) for name, r2 in shares.items() if r2 is not None]
     yield "R-squared", ", ".join(listed)
-    sigma = math.sqrt(fit.sigma2)
+    average = fit._residual_sd()
+    sigma = math.sqrt(fit.sigma2) if average is None else average
     spread = number(sigma, decimals_for([sigma], significant=4, least=0), 0.0)
+    spread += " at a weight of one" if average is None else ""
     yield "Residual s.d.", f"{spread} on {counted(fit.df_resid, 'degree')} of freedom"
     if fit.f_test and not math.isnan(fit.f_test.statistic):
         yield "All slopes zero", _test(fit.f_test)
@@ -167,6 +176,8 @@ def _fit_facts(fit: Fit) -> Iterator[_Fact]:
         yield "Dropped terms", f"{_listed(fit.dropped_terms)} (collinear)"
     for note in _notes(fit):
         yield "Note", note
+    for warning in _warnings(fit):
+        yield "Warning", warning
 
 
 def _dropped_rows(fit: Fit) -> Iterator[str]:
@@ -187,7 +198,14 @@ def _notes(fit: Fit) -> Iterator[str]:
             f"The effects form {fit.components:,} disconnected components. "
             "Levels can be compared only within one."
         )
-    if fit.inference.unit_leverage:
-        yield f"Leverage is one in {counted(fit.inference.unit_leverage, 'row')}."
-    if fit.inference.clipped:
-        yield "The covariance had negative eigenvalues, which were set to zero."
+    groups = {effect: fit._state.core.level_groups(effect) for effect in fit.n_levels}
+    # The components account for as many groups in any effect.
+    split = [f"{name} ({count:,})" for name, count in groups.items() if count > fit.components]
+    if split:
+        yield f"Levels can be compared only within groups, in {_listed(split)}."
+
+
+def _warnings(fit: Fit) -> Iterator[str]:
+    for warning in fit.warnings:
+        if not warning.startswith("dropped as collinear"):  # those terms have a line of their own
+            yield plain(warning)

@@ -12,13 +12,14 @@ use crate::effects::solve::Effects;
 use crate::error::Result;
 use crate::linalg::{mirror, product};
 use crate::matrix::Matrix;
+use crate::thresholds::Threshold;
 
 /// All of `A⁻` is kept up to this order, or up to the second if the rows of `B` are long.
-const SMALL: usize = 1_500;
-const LARGE: usize = 20_000;
+const SMALL: Threshold = Threshold::new(1_500);
+const LARGE: Threshold = Threshold::new(20_000);
 const LONG_ROW: usize = 64;
 /// All of `S⁻` is kept beside a sparse factor up to this order.
-const MODERATE: usize = 5_000;
+const MODERATE: Threshold = Threshold::new(5_000);
 
 const STEP: &str = "a cluster's part of the inverse";
 const ADVICE: &str = "use smaller clusters, or CRV1";
@@ -48,13 +49,13 @@ impl<'a> Submatrices<'a> {
         let (order, levels) = (this.eliminated.remaining(), effects.matrix().levels());
         let fits = |order: usize| control.fits(32 * (order * order) as u64);
         if matches!(*this.inverse, SchurInverse::Selected { .. })
-            && order <= MODERATE
+            && order <= MODERATE.get()
             && fits(order)
         {
             this.inverse = Arc::new(SchurInverse::Dense(this.factor.invert(order, control)?));
         }
         let long_rows = this.eliminated.entry_count() > LONG_ROW * this.eliminated.len();
-        if levels <= if long_rows { LARGE } else { SMALL } && fits(levels) {
+        if levels <= if long_rows { LARGE.get() } else { SMALL.get() } && fits(levels) {
             this.whole = Some(this.among(&(0..levels as u32).collect::<Vec<_>>(), control)?);
         }
         Ok(this)

@@ -3,8 +3,11 @@
 use std::ops::Range;
 
 use crate::matrix::Pattern;
+use crate::thresholds::Threshold;
 
 const MOST_LANES: usize = 32;
+/// The fewest entries in a lane.
+const LEAST_ENTRIES: Threshold = Threshold::new(1 << 15).lowered_to(16);
 
 /// One of the runs that a pass is cut into, whatever the number of threads.
 #[derive(Clone, Copy)]
@@ -16,7 +19,7 @@ pub(super) struct Lane {
 impl Lane {
     /// How many there are for so many entries, if each should have `least`.
     pub(super) fn count(entries: usize, least: usize) -> usize {
-        match entries >> 15 {
+        match entries / LEAST_ENTRIES.get() {
             0 | 1 => 1,
             most => 1 << (entries / least).min(most).clamp(2, MOST_LANES).ilog2(),
         }

@@ -114,7 +114,7 @@ macro_rules! by_variants {
 
 by_fields!(fit::Summary => Summary,
     copied [outcome, terms, dropped_terms, effects, components, nobs, rank, df_resid, rss, sigma2,
-        r2, adj_r2, r2_within, timings, warnings],
+        residual_sd, r2, adj_r2, r2_within, timings, warnings],
     converted [f_test, iv, sample, inference, solver]);
 by_fields!(variance::Test => Test, copied [statistic, p_value, df_num, df_denom]);
 by_fields!(fit::Instrumented => Instrumented,
@@ -122,12 +122,12 @@ by_fields!(fit::Instrumented => Instrumented,
 by_fields!(rows::Sample => Sample,
     copied [rows, used, missing, infinite, incomplete, zero_weight, singletons]);
 by_fields!(variance::Inference => Inference,
-    copied [name, k, df, clusters, k_factor, g_factor, lag, unit_leverage, clipped]);
+    copied [name, k, df, clusters, k_factor, g_factor, lag, unit_leverage, clipped, nested]);
 by_fields!(fit::SolverReport => SolverReport,
     copied [residual, iterations, eliminated, reduced_order], converted [name]);
 by_fields!(variance::Estimate => Estimate, copied [value, std_error, df]);
 by_fields!(fit::Parameters => Parameters,
-    copied [values, intercept, listed, references, counts, grounded, components],
+    copied [values, intercept, listed, references, counts, grounded, components, aliases],
     converted [schema, codebook, layout, probes]);
 by_fields!(index::Codebook => Codebook, copied [], converted [levels, declared]);
 by_fields!(index::Declared => Declared, copied [positions], converted [levels]);
@@ -135,13 +135,10 @@ by_fields!(design::Layout => Layout,
     copied [effects, dense_offset], converted [keyed, dense], unsaved [working]);
 by_fields!(design::Keyed => Keyed, copied [factor, scale, offset, levels]);
 by_fields!(design::Product => Product, copied [numbers, shift]);
-by_fields!(variance::LevelErrors => LevelErrors,
-    copied [std_errors, intercept], converted [notes]);
 
 by_variants!(model::Solver => Solver, Auto, Cholesky, Qr, Sparse, Iterative);
 by_variants!(index::Factor => Factor, Column(name), Pair(left, right), Unused);
 by_variants!(data::Kind => Kind, Bool, Signed, Unsigned, Float, Time(tick));
-by_variants!(variance::Note => Note, OneRow, OneCluster);
 
 impl Saved for matrix::Matrix {
     type Form = Matrix;
@@ -183,6 +180,47 @@ impl Saved for index::Levels {
             Levels::Keys(kind, keys) => Self::Keys(Saved::load(kind), keys),
             Levels::Text(texts) => Self::Text(texts),
         }
+    }
+}
+
+impl Saved for variance::LevelErrors {
+    type Form = LevelErrors;
+
+    fn save(&self) -> LevelErrors {
+        let mut form = LevelErrors {
+            std_errors: self.std_errors.clone(),
+            notes: self.notes.iter().map(|_| None).collect(),
+            intercept: self.intercept,
+            leverage_one: Vec::new(),
+            below_rounding: Vec::new(),
+        };
+        for (level, note) in self.notes.iter().enumerate() {
+            match note {
+                None => {}
+                Some(variance::Note::OneRow) => form.notes[level] = Some(Note::OneRow),
+                Some(variance::Note::OneCluster) => form.notes[level] = Some(Note::OneCluster),
+                Some(variance::Note::LeverageOne) => form.leverage_one.push(level),
+                Some(variance::Note::BelowRounding) => form.below_rounding.push(level),
+            }
+        }
+        form
+    }
+
+    fn load(form: LevelErrors) -> Self {
+        let note = |(level, note): (usize, &Option<Note>)| match note {
+            Some(Note::OneRow) => Some(variance::Note::OneRow),
+            Some(Note::OneCluster) => Some(variance::Note::OneCluster),
+            None if form.leverage_one.binary_search(&level).is_ok() => {
+                Some(variance::Note::LeverageOne)
+            }
+            None => form
+                .below_rounding
+                .binary_search(&level)
+                .ok()
+                .map(|_| variance::Note::BelowRounding),
+        };
+        let notes = form.notes.iter().enumerate().map(note).collect();
+        Self { std_errors: form.std_errors, notes, intercept: form.intercept }
     }
 }
 

@@ -28,6 +28,8 @@ struct Summary {
     df_resid: u64,
     rss: f64,
     sigma2: f64,
+    #[serde(default)]
+    residual_sd: Option<f64>,
     r2: f64,
     adj_r2: f64,
     r2_within: Option<f64>,
@@ -77,6 +79,8 @@ struct Inference {
     lag: Option<usize>,
     unit_leverage: u64,
     clipped: bool,
+    #[serde(default)]
+    nested: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -125,6 +129,8 @@ struct Parameters {
     grounded: Vec<bool>,
     components: Vec<u32>,
     probes: Matrix,
+    #[serde(default)]
+    aliases: Vec<f64>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -197,6 +203,11 @@ struct LevelErrors {
     std_errors: Vec<f64>,
     notes: Vec<Option<Note>>,
     intercept: f64,
+    /// The levels with the notes that `Note` lacks.
+    #[serde(default)]
+    leverage_one: Vec<usize>,
+    #[serde(default)]
+    below_rounding: Vec<usize>,
 }
 
 #[derive(Serialize, Deserialize)]

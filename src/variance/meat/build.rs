@@ -11,12 +11,13 @@ use crate::matrix::{Matrix, Sparse, axpy};
 use crate::model::Grouping;
 use crate::parallel::{GRAIN, blocks, map};
 use crate::rows::Table;
+use crate::thresholds::Threshold;
 use crate::variance::estimator::cluster_variables;
 use crate::variance::sandwich::Sandwich;
 use crate::variance::scores::Residual;
 
 /// The largest order at which M is formed: each thread holds a few copies, of 70 MB at most.
-const FORMED_ORDER: usize = 3000;
+const FORMED_ORDER: Threshold = Threshold::new(3000).lowered_to(24);
 
 /// Whose scores are multiplied.
 #[derive(Clone, Copy)]
@@ -90,7 +91,7 @@ fn forms_from(
     columns: usize,
     control: &Control,
 ) -> bool {
-    if layout.order() > FORMED_ORDER {
+    if layout.order() > FORMED_ORDER.get() {
         return false;
     }
     let mut largest = 0;
@@ -163,7 +164,7 @@ impl Cost {
     /// Whether forming M is cheaper than this many products with its factors.
     fn favours_forming(&self, order: usize, columns: usize, control: &Control) -> bool {
         // A product works on whole vectors, and a formed M on whole tiles, so their steps cost less.
-        order <= FORMED_ORDER
+        order <= FORMED_ORDER.get()
             && self.pairs + (order * order * columns) as f64 / 32.0
                 <= self.entries * columns as f64 / 2.0
             && control.fits(48 * (order * order) as u64)

@@ -11,7 +11,7 @@ use std::sync::atomic::AtomicU64;
 
 use serde::{Deserialize, Serialize};
 
-pub(super) use self::build::{MeatOf, build};
+pub(super) use self::build::{Built, MeatOf, build};
 use self::outer::{BATCH, Batch, Formed, Shape};
 use super::scores::{Counting, FEWER_CLUSTERS, Residual, SquaredResidual};
 use crate::control::Control;
@@ -145,6 +145,33 @@ impl Meat {
             },
         );
         out
+    }
+
+    /// For each of `order` coordinates, the size of the terms on the diagonal.
+    pub(super) fn sizes(&self, order: usize) -> Vec<f64> {
+        let mut sizes = vec![0.0; order];
+        match self {
+            Self::Rows(gram, layout) => gram.for_each(layout, |i, j, value| {
+                if i == j {
+                    sizes[i] += value.abs()
+                }
+            }),
+            Self::Formed(meat) => {
+                sizes.iter_mut().enumerate().for_each(|(i, size)| *size = meat[(i, i)].abs())
+            }
+            Self::Clusters(terms) => {
+                let mut entries = Vec::new();
+                for (weight, scores) in terms {
+                    for cluster in 0..scores.clusters() {
+                        scores.read(cluster, &mut entries);
+                        entries
+                            .iter()
+                            .for_each(|&(i, value)| sizes[i] += weight.abs() * value * value);
+                    }
+                }
+            }
+        }
+        sizes
     }
 
     /// The diagonal at the first `levels` coordinates, which are those of the first block.

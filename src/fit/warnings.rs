@@ -1,0 +1,176 @@
+//! What a reader of a fit's results should be told.
+
+use super::result::Live;
+use super::summary::Summary;
+use crate::error::Result;
+use crate::index::Factor;
+use crate::model::{Term, VcovKind};
+use crate::variance::Covariance;
+
+/// A regressor within this factor of being dropped is as likely to be rounding error as signal.
+const NEARLY: f64 = 300.0;
+/// The same for one of single precision, whose floor is its real rounding and has no margin.
+const NEARLY_SINGLE: f64 = 10.0;
+/// The relative error of an unrefined factor that is worth a warning.
+const DOUBTFUL: f64 = 1e-8;
+/// With fewer clusters than this, no estimator of a clustered variance can be relied on.
+const FEW_CLUSTERS: u64 = 5;
+
+pub(super) fn warnings(
+    live: &Live<'_>,
+    summary: &Summary,
+    covariance: &Covariance,
+) -> Result<Vec<String>> {
+    let mut warnings = of_data(live, summary);
+    warnings.extend(of_regressors(live, summary));
+    warnings.extend(of_instruments(live)?);
+    warnings.extend(of_errors(live, summary, covariance));
+    Ok(warnings)
+}
+
+fn listed<'a>(names: impl IntoIterator<Item = &'a String>) -> String {
+    const SHOWN: usize = 8;
+    let names: Vec<&str> = names.into_iter().map(String::as_str).collect();
+    match names.split_at_checked(SHOWN) {
+        Some((shown, rest @ [_, ..])) => format!("{} and {} more", shown.join(", "), rest.len()),
+        _ => names.join(", "),
+    }
+}
+
+fn of_data(live: &Live<'_>, summary: &Summary) -> Vec<String> {
+    let infinite = |(name, rows): &(String, u64)| {
+        format!("{name:?} is infinite in {rows} rows, which were dropped")
+    };
+    let mut warnings: Vec<String> = summary.sample.infinite.iter().map(infinite).collect();
+    for (factor, levels) in live.rows.schema().factors.iter().zip(&live.rows.codebook().levels) {
+        if let (Factor::Column(name), Some(power)) = (factor, levels.rounded_beyond()) {
+            warnings.push(format!(
+                "{name:?} holds floats beyond 2^{power}, where distinct ids round to one value, so \
+                 levels may have merged; read it as integers or text"
+            ));
+        }
+    }
+    warnings
+}
+
+fn of_regressors(live: &Live<'_>, summary: &Summary) -> Vec<String> {
+    let (system, regression, mut warnings) = (live.system(), live.regression(), Vec::new());
+    if !summary.dropped_terms.is_empty() {
+        warnings.push(format!("dropped as collinear: {}", listed(&summary.dropped_terms)));
+    }
+    let is_weak = |&j: &usize| {
+        let variable = regression.kept[j];
+        let margin =
+            if system.design.variables[variable].is_single { NEARLY_SINGLE } else { NEARLY };
+        1.0 / regression.root[(j, j)].abs() < margin * system.floors[variable]
+    };
+    let weak: Vec<_> =
+        (0..summary.terms.len()).filter(is_weak).map(|j| &summary.terms[j]).collect();
+    if !weak.is_empty() {
+        warnings.push(format!(
+            "nearly collinear, so rounding in the data may decide the estimates: {}",
+            listed(weak)
+        ));
+    }
+    if let Some(doubt) = system.doubt.filter(|&doubt| doubt > DOUBTFUL) {
+        warnings.push(format!(
+            "the regressors are ill-conditioned and too many to refine; expect relative errors \
+             near {doubt:.0e}"
+        ));
+    }
+    warnings
+}
+
+fn of_instruments(live: &Live<'_>) -> Result<Vec<String>> {
+    let (system, model) = (live.system(), &live.problem.models[live.member]);
+    let Some(first) = &live.regression().stages else { return Ok(Vec::new()) };
+    let mut warnings = Vec::new();
+    for &variable in &first.roles.endogenous {
+        if first.regression(system, variable, &live.control)?.is_exact {
+            warnings.push(format!(
+                "the instruments determine {:?} exactly, so it is its own instrument and is in \
+                 effect treated as exogenous",
+                system.design.variables[variable].name
+            ));
+        }
+    }
+    let holds = |term: &Term, inner: &Term| {
+        inner.sources().all(|source| term.sources().any(|own| own == source))
+    };
+    for term in model.regressors.iter().chain(&model.instruments) {
+        if let Some(endogenous) = model.endogenous.iter().find(|inner| holds(term, inner)) {
+            warnings.push(format!(
+                "{:?} is treated as exogenous, but is made from the columns of the endogenous {:?}; \
+                 if it is endogenous too, list it so and give it an instrument",
+                term.name(),
+                endogenous.name()
+            ));
+        }
+    }
+    Ok(warnings)
+}
+
+fn of_errors(live: &Live<'_>, summary: &Summary, covariance: &Covariance) -> Vec<String> {
+    let Summary { outcome, terms, inference, .. } = summary;
+    let (system, regression, estimator) = (live.system(), live.regression(), &inference.name);
+    if summary.df_resid == 0 {
+        return vec![format!(
+            "{} observations leave no degrees of freedom, so there are no standard errors",
+            summary.nobs
+        )];
+    }
+    if regression.is_exact {
+        let cause = match system.absorbs(regression.outcome) {
+            true if system.norms[regression.outcome].centred == 0.0 => {
+                format!("{outcome:?} is constant")
+            }
+            true => format!("the effects absorb {outcome:?}"),
+            false => format!("the model fits {outcome:?} exactly"),
+        };
+        let of_terms =
+            if terms.is_empty() { String::new() } else { format!(" for {}", listed(terms)) };
+        return vec![format!(
+            "{cause}: the residuals are rounding error, so there are no standard errors{of_terms}"
+        )];
+    }
+
+    let mut warnings = Vec::new();
+    if !covariance.degenerate.is_empty() {
+        warnings.push(format!(
+            "the {estimator} variance is zero by construction, or lost in rounding, so there is no \
+             standard error for {}",
+            listed(covariance.degenerate.iter().map(|&j| &terms[j]))
+        ));
+    }
+    if inference.clipped {
+        warnings.push(
+            "the multi-way covariance was not positive definite: negative eigenvalues were set to \
+             zero, and a term left with no variance has no standard error"
+                .to_owned(),
+        );
+    }
+    if inference.unit_leverage > 0 {
+        warnings.push(format!(
+            "{} rows have a leverage of one, and {estimator} leaves them out",
+            inference.unit_leverage
+        ));
+    }
+    let resting = covariance.on_one_cluster.iter().filter(|j| !covariance.degenerate.contains(j));
+    let resting: Vec<_> = resting.map(|&j| &terms[j]).collect();
+    if !resting.is_empty() {
+        warnings.push(format!(
+            "a coefficient rests on a single cluster, whose own noise {estimator} cannot see: {}",
+            listed(resting)
+        ));
+    }
+    // Newey-West sums within units, so its periods are not its independent draws.
+    if live.estimator.kind != VcovKind::NeweyWest {
+        let what = if inference.lag.is_some() { "periods" } else { "clusters" };
+        for (name, count) in inference.clusters.iter().filter(|(_, count)| *count < FEW_CLUSTERS) {
+            warnings.push(format!(
+                "{name:?} has only {count} {what}, too few for {estimator} errors to be reliable"
+            ));
+        }
+    }
+    warnings
+}

@@ -1,0 +1,140 @@
+//! Finds the levels whose difference from their reference rests on a row of leverage one.
+//!
+//! Such a row, like the one move that links two groups of firms, has no residual, so a sandwich
+//! leaves its noise out. No leverage is computed. The rows without a residual get random outcomes,
+//! and all others zero. Those that the model then fits exactly have leverage one, or are identical
+//! copies of such a row, and the levels that their outcomes move are the ones sought.
+
+use serde::{Deserialize, Serialize};
+
+use super::sandwich::Sandwich;
+use crate::control::Control;
+use crate::design::{Layout, RowBlock};
+use crate::error::Result;
+use crate::index::{Codebook, Schema, Selection};
+use crate::matrix::{Matrix, axpy, dot};
+use crate::parallel::{BLOCK, add, blocks, lane_for, reduce};
+use crate::random::mix;
+use crate::rows::{Pass, Table};
+
+/// A residual may be zero below these shares of the others' size, and of its own terms'.
+const OF_RESIDUALS: f64 = 1e-8;
+const OF_TERMS: f64 = 1e-13;
+/// What counts as nothing beside the random outcomes, which lie between one and two.
+const NEGLIGIBLE: f64 = 1e-6;
+
+/// For each level, whether it is tied to its reference by a row of leverage one.
+pub(super) fn tied_levels(sandwich: &Sandwich<'_>) -> Result<Vec<bool>> {
+    let Sandwich { system, regression, rows, control, .. } = *sandwich;
+    let (design, layout) = (&system.design, &system.design.layout);
+    let size = OF_RESIDUALS * regression.rss.sqrt()
+        + OF_TERMS * regression.magnitude(system, |norms| norms.with_effects);
+    let tolerance = size / system.total_weight.sqrt();
+    let mut pass = ExactRows {
+        layout: layout.clone(),
+        residual: sandwich.residual(),
+        tolerance,
+        fitted: None,
+    };
+    let mut tied = vec![false; layout.levels()];
+    for _ in ["without a residual", "and fitted exactly"] {
+        let Some(sums) = rows.run(&pass, control)? else { return Ok(tied) };
+        pass.fitted = Some(regress(sandwich, &sums)?);
+    }
+    let moved = pass.fitted.expect("both rounds found rows");
+    for (effect, &reference) in layout.effects().iter().zip(&design.references) {
+        let base = moved[effect.offset + reference as usize];
+        effect.range().for_each(|level| tied[level] = (moved[level] - base).abs() > NEGLIGIBLE);
+    }
+    Ok(tied)
+}
+
+/// The coefficients by coordinate of an outcome, from its weighted `sums` with each coordinate.
+fn regress(sandwich: &Sandwich<'_>, sums: &[f64]) -> Result<Vec<f64>> {
+    let Sandwich { system, regression, control, .. } = *sandwich;
+    let levels = system.theta.rows;
+    let mut with_variables = vec![0.0; system.theta.cols];
+    (0..levels).for_each(|l| axpy(&mut with_variables, -sums[l], system.theta.row(l)));
+    for (sum, variable) in with_variables.iter_mut().zip(&system.design.variables) {
+        *sum += variable.coordinates.iter().map(|&c| sums[c]).sum::<f64>();
+    }
+    let whitened = regression.instruments(system, &regression.root);
+    let mut slopes = vec![0.0; whitened.cols];
+    (0..whitened.rows).for_each(|v| axpy(&mut slopes, with_variables[v], whitened.row(v)));
+    let weights: Vec<f64> = (0..whitened.rows).map(|v| dot(whitened.row(v), &slopes)).collect();
+    let mut coefficients = system.lift_vector(&weights);
+    let alone = system.effects.solve(&Matrix::from_fn(levels, 1, |l, _| sums[l]), control)?;
+    add(&mut coefficients, &alone.data);
+    Ok(coefficients)
+}
+
+/// The pass that gives X'W times the random outcomes of the rows without a residual, if there are
+/// any. With coefficients, only the rows whose outcomes those have `fitted` count.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ExactRows {
+    layout: Layout,
+    residual: Vec<f64>,
+    tolerance: f64,
+    fitted: Option<Vec<f64>>,
+}
+
+/// A row's random outcome. It follows from the row's content, so every pass gives it the same: the
+/// last bits of its numbers are left out, since those can differ between passes.
+fn random_outcome(block: &RowBlock<'_>, i: usize) -> f64 {
+    let codes = block.keyed.iter().map(|keyed| u64::from(keyed.codes[i]));
+    let values = block.values.row(i).iter().map(|&value| u64::from((value as f32).to_bits()));
+    let hash = codes.chain(values).fold(0, |hash, word| mix(hash ^ word));
+    f64::from_bits(1f64.to_bits() | hash >> 12)
+}
+
+fn accumulate(sums: &mut Option<Vec<f64>>, other: Option<Vec<f64>>) {
+    match (sums, other) {
+        (Some(sums), Some(other)) => add(sums, &other),
+        (sums @ None, other) => *sums = other,
+        (Some(_), None) => {}
+    }
+}
+
+impl Pass for ExactRows {
+    const NAME: &'static str = "exact rows";
+    type Sums = Option<Vec<f64>>;
+
+    fn zero(&self, _: &Codebook, _: &Control) -> Result<Self::Sums> {
+        Ok(None)
+    }
+
+    fn add(&self, sums: &mut Self::Sums, table: &Table<'_>, control: &Control) -> Result<()> {
+        let layout = &self.layout;
+        let lane = |rows| {
+            let (mut block, mut sums) = (RowBlock::new(layout, table), None);
+            let (mut residuals, mut fitted) = ([0.0; BLOCK], [0.0; BLOCK]);
+            for rows in blocks(rows, BLOCK) {
+                control.check()?;
+                block.load(&Selection::Run(rows));
+                block.dot(&self.residual, &mut residuals);
+                self.fitted.iter().for_each(|coefficients| block.dot(coefficients, &mut fitted));
+                for i in (0..block.len).filter(|&i| residuals[i].abs() <= self.tolerance) {
+                    let outcome = random_outcome(&block, i);
+                    if self.fitted.is_some() && (fitted[i] - outcome).abs() > NEGLIGIBLE {
+                        continue;
+                    }
+                    let sums: &mut Vec<f64> = sums.get_or_insert_with(|| vec![0.0; layout.order()]);
+                    let weighted = block.weights[i] * outcome;
+                    for (keyed, rows) in layout.keyed.iter().zip(&block.keyed) {
+                        sums[keyed.offset + rows.codes[i] as usize] += weighted * rows.scales[i];
+                    }
+                    axpy(&mut sums[layout.dense_offset..], weighted, block.values.row(i));
+                }
+            }
+            Ok(sums)
+        };
+        let lane_size = lane_for(table.rows, layout.order());
+        accumulate(sums, reduce(0..table.rows, lane_size, &lane, &accumulate)?);
+        Ok(())
+    }
+
+    fn merge(&self, sums: &mut Self::Sums, other: Self::Sums, _: &Schema) -> Result<()> {
+        accumulate(sums, other);
+        Ok(())
+    }
+}
