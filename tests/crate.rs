@@ -256,7 +256,8 @@ fn last_bits_may_differ_between_passes_and_nothing_else() {
         Model::new("y").regressor("x").effect("group").fit(Data::stream(source)).map(drop)
     };
     fit(|y, _, _| y.iter_mut().for_each(|value| *value = value.next_up())).unwrap();
-    let changes: [fn(&mut [f64], &mut [f64], &mut [u32]); 4] = [
+    type Change = fn(&mut [f64], &mut [f64], &mut [u32]);
+    let changes: [Change; 4] = [
         |y, _, _| y[7] += 1e-6,
         |_, x, _| x.swap(0, 40),
         |_, _, group| group.swap(0, 1),

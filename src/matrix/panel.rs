@@ -1,4 +1,4 @@
-//! Supernodal of up to 16 columns, with each level's values side by side in whole vectors.
+//! Panels of up to 16 columns, with each level's values side by side in whole vectors.
 
 use std::ops::Range;
 

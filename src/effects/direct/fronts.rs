@@ -40,7 +40,7 @@ pub(super) fn add_rows(
     }
 }
 
-/// Supernodal that are being changed.
+/// Panels that are being changed.
 pub(super) struct Fronts<'a> {
     pub(super) tree: &'a Tree,
     /// The tree's values from `first` on, and then those of a branch's boundary.
