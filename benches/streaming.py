@@ -23,11 +23,11 @@ from typing import Any
 import polars as pl
 
 from fextx import _core
-from fextx._estimate import estimate, read_formula
-from fextx._options import check_options
-from fextx._recipe import Needs, Recipe
-from fextx._rows import Rows, open_rows
-from fextx._tables import Kind
+from fextx._fitting.estimate import estimate, read_formula
+from fextx._model.options import check_options
+from fextx._sources.recipe import Needs, Recipe
+from fextx._sources.rows import Rows, open_rows
+from fextx._sources.tables import Kind
 from trial import feols_of, resident
 from workloads import WORKLOADS, path_of
 

@@ -4,7 +4,7 @@ import polars as pl
 from polars.testing import assert_frame_equal
 
 from fextx import ReadOptions
-from fextx._files import open_source
+from fextx._sources.files import open_source
 
 
 def read_both_ways(path, *, numeric=(), labels=(), bare=(), **options):

@@ -6,6 +6,7 @@ Start with `feols`, which takes a formula, or `ols`, which takes lists of column
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from fextx import _old_pickles
 from fextx._errors import (
     DataError,
     FextxError,
@@ -20,14 +21,15 @@ if TYPE_CHECKING:
     from fextx import linalg, simulate
     from fextx import results as results
     from fextx._core import __version__ as __version__
-    from fextx._feols import feols
-    from fextx._files import ReadOptions
-    from fextx._fit import Fit, load
-    from fextx._fits import Fits
-    from fextx._ols import ols
-    from fextx._options import MOST_FREQUENT, ssc
-    from fextx._report import coefplot, iplot, levelplot
+    from fextx._fitting.feols import feols
+    from fextx._fitting.ols import ols
+    from fextx._model.options import MOST_FREQUENT, ssc
+    from fextx._model.read_options import ReadOptions
+    from fextx._report.coefficient_plots import coefplot, iplot
     from fextx._report.etable import etable
+    from fextx._report.level_plot import levelplot
+    from fextx._results.fit import Fit, load
+    from fextx._results.fits import Fits
 
 __all__ = [
     "MOST_FREQUENT",
@@ -52,21 +54,23 @@ __all__ = [
     "ssc",
 ]
 
+_old_pickles.register()
+
 _SUBMODULES = ("distributed", "linalg", "results", "simulate")
 _HOMES = {
-    "MOST_FREQUENT": "_options",
-    "Fit": "_fit",
-    "Fits": "_fits",
-    "ReadOptions": "_files",
+    "MOST_FREQUENT": "_model.options",
+    "Fit": "_results.fit",
+    "Fits": "_results.fits",
+    "ReadOptions": "_model.read_options",
     "__version__": "_core",
-    "coefplot": "_report",
-    "etable": "_report",
-    "feols": "_feols",
-    "iplot": "_report",
-    "levelplot": "_report",
-    "load": "_fit",
-    "ols": "_ols",
-    "ssc": "_options",
+    "coefplot": "_report.coefficient_plots",
+    "etable": "_report.etable",
+    "feols": "_fitting.feols",
+    "iplot": "_report.coefficient_plots",
+    "levelplot": "_report.level_plot",
+    "load": "_results.fit",
+    "ols": "_fitting.ols",
+    "ssc": "_model.options",
 }
 
 if not TYPE_CHECKING:  # hidden so that type checkers still report a misspelt name

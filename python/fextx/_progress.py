@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from time import monotonic
 
-from fextx._options import Resources
+from fextx._model.options import Resources
 from fextx._text import plain
 
 _QUIET_SECONDS = 2.0

@@ -18,16 +18,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 import polars as pl
 
 from fextx import _core, _memory
-from fextx._comparisons import Comparison, absent_from, candidates
 from fextx._errors import DataError, FormulaError, ResourceError
-from fextx._estimate import estimate, read_formula, together
-from fextx._files import FileSource
-from fextx._fit import Fit
-from fextx._fits import Fits
-from fextx._options import Keywords, Resources, Vcov, check_options
-from fextx._recipe import Needs, Recipe
-from fextx._rows import DataLike, Rows, is_path, open_files, watch
-from fextx._tables import Kind, Table, as_table
+from fextx._fitting.estimate import estimate, read_formula, together
+from fextx._model.options import Keywords, Resources, Vcov, check_options
+from fextx._results.fit import Fit
+from fextx._results.fits import Fits
+from fextx._sources.comparisons import Comparison, absent_from, candidates
+from fextx._sources.files import FileSource
+from fextx._sources.recipe import Needs, Recipe
+from fextx._sources.rows import DataLike, Rows, is_path, open_files, watch
+from fextx._sources.tables import Kind, Table, as_table
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

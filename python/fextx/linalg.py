@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fextx import _core
 from fextx._errors import DataError
-from fextx._options import check_threads
+from fextx._model.options import check_threads
 
 __all__ = ["cholesky", "inverse", "inverse_diagonal"]
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fextx._errors import ResourceError
 from fextx._memory import available
-from fextx._options import Ssc
+from fextx._model.options import Ssc
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -89,6 +89,9 @@ class Inference:
     clipped: bool
     nested: list[str] = field(default_factory=list)
     term_df: dict[str, float] | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"nested": [], **state})  # which a pickle of release 0.1 lacks
 
 
 @dataclass(frozen=True)

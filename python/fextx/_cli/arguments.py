@@ -9,7 +9,7 @@ from typing import Any, NoReturn
 
 import fextx
 from fextx._errors import FormulaError
-from fextx._files import ReadOptions
+from fextx._model.read_options import ReadOptions
 
 _CLUSTERED = ("CRV1", "CRV2", "CRV3")
 _OVER_TIME = ("NW", "DK")

@@ -19,10 +19,10 @@ from fextx import simulate
 from fextx._cli.arguments import fit_options
 from fextx._cli.tables import as_csv, as_json, write_table
 from fextx._errors import DataError, FormulaError
-from fextx._files import atomic
-from fextx._files.paths import find_files
-from fextx._formula import parse
-from fextx._report.summary import _dropped_rows
+from fextx._model.formula import parse
+from fextx._results.printing.summary import dropped_rows
+from fextx._sources.files import atomic
+from fextx._sources.files.paths import find_files
 from fextx._text import plain
 
 _PAY_MODEL = "y ~ age + age2 + educ + sex*race | bureau + occ + year"
@@ -93,7 +93,7 @@ def _report_dropped_rows(fits: Sequence[fextx.Fit]) -> None:
         sample = fit.sample
         if dropped := sample.rows - sample.used:
             model = f"{fit.spec.formula}: " if len(fits) > 1 else ""
-            reasons = "; ".join(_dropped_rows(fit))
+            reasons = "; ".join(dropped_rows(fit))
             note = f"{model}dropped {dropped:,} of {sample.rows:,} rows ({reasons})"
             print(f"fextx: note: {plain(note)}", file=sys.stderr)
 

@@ -5,22 +5,20 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import polars as pl
 
-from fextx._report.coefficients import (
+from fextx._report.periods import as_numbers, in_order
+from fextx._report.vocabulary import Vocabulary
+from fextx._results.coefficients import (
     Term,
     TermKey,
     VariableKey,
     coefficients_of,
     level_key,
 )
-from fextx._report.periods import as_numbers, in_order
-from fextx._report.vocabulary import Vocabulary
-
-if TYPE_CHECKING:
-    from fextx import Fit
+from fextx._results.fit import Fit
 
 
 class Alignment:

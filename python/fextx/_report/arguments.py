@@ -4,17 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 from fextx._errors import FormulaError
 from fextx._report.alignment import Alignment
-from fextx._report.coefficients import PartKey, Term, TermKey
-from fextx._report.hooks import MakeTablesHooks
+from fextx._results.coefficients import PartKey, Term, TermKey
+from fextx._results.fit import Fit
 
-if TYPE_CHECKING:
-    from fextx import Fit
-
-Models: TypeAlias = "Fit | Iterable[Fit | Iterable[Fit]]"
+Models: TypeAlias = Fit | Iterable[Fit | Iterable[Fit]]
 Patterns: TypeAlias = str | Sequence[str] | None
 
 
@@ -27,7 +24,7 @@ def list_fits(models: Models) -> list[Fit]:
 
     fits = [fit for item in _items(models) for fit in _items(item)]
     for fit in fits:
-        if not isinstance(fit, MakeTablesHooks):
+        if not isinstance(fit, Fit):
             raise FormulaError(f"expected the results of feols or ols, not {type(fit).__name__}")
     if not fits:
         raise FormulaError("the list of models is empty")

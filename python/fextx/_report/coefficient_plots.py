@@ -13,14 +13,14 @@ from fextx._errors import FormulaError
 from fextx._report import axes
 from fextx._report.alignment import Alignment
 from fextx._report.arguments import Models, Patterns, list_fits, select_terms
-from fextx._report.coefficients import Term, TermKey, VariableKey
 from fextx._report.periods import as_numbers
 from fextx._report.vocabulary import Labels
+from fextx._results.coefficients import Term, TermKey, VariableKey
+from fextx._results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from fextx import Fit
 
 _MARKERS = "osD^vP"
 

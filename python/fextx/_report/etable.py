@@ -7,20 +7,18 @@ import numbers
 import os
 from collections.abc import Mapping, Sequence, Sized
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, overload
+from typing import Any, Literal, overload
 
 from fextx._errors import FormulaError
 from fextx._messages import nearest
 from fextx._report import table_cells, table_formats
 from fextx._report.alignment import Alignment
 from fextx._report.arguments import Models, Patterns, list_fits, list_names, select_terms
-from fextx._report.coefficients import Term, TermKey, effects_of, outcome_of
 from fextx._report.table_cells import Column
 from fextx._report.vocabulary import Labels, Vocabulary
+from fextx._results.coefficients import Term, TermKey, effects_of, outcome_of
+from fextx._results.fit import Fit
 from fextx._text import plain
-
-if TYPE_CHECKING:
-    from fextx import Fit
 
 _ALIASES = {"txt": "text", "markdown": "md", "latex": "tex", "htm": "html"}
 _TEXT_TYPES = ("text", "md", "html", "tex")
@@ -161,7 +159,7 @@ def etable(
         return table.make(type="gt", gt_style=options.get("gt_style"))
     result = _render(table, kind, escape, options)
     if file_name is not None:
-        from fextx._files import atomic
+        from fextx._sources.files import atomic
 
         with atomic(file_name) as path:
             Path(path).write_text(result + "\n", encoding="utf-8", errors="backslashreplace")

@@ -17,16 +17,16 @@ from fextx._errors import FormulaError
 from fextx._messages import nearest
 from fextx._report import axes
 from fextx._report.arguments import list_fits
-from fextx._report.coefficients import effects_of, without_point
-from fextx._report.layout import counted
 from fextx._report.vocabulary import Vocabulary, check_labels
+from fextx._results.coefficients import effects_of, without_point
+from fextx._results.fit import Fit
+from fextx._results.printing.layout import counted
 
 if TYPE_CHECKING:
     import polars as pl
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
-    from fextx import Fit
 
 _MOST_NAMED = 60
 _MOST_BARS = 400

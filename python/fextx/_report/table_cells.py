@@ -8,14 +8,12 @@ import numbers
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from fextx._report.coefficients import Term, TermKey
-from fextx._report.hooks import COLUMNS, coefficient_table, joinable, statistic
-from fextx._report.layout import decimals_for, number, scale_of
-
-if TYPE_CHECKING:
-    from fextx import Fit
+from fextx._results.coefficients import Term, TermKey
+from fextx._results.fit import Fit
+from fextx._results.printing.hooks import COLUMNS, coefficient_table, joinable, statistic
+from fextx._results.printing.layout import decimals_for, number, scale_of
 
 _DECIMALS = 3
 # Ends a format that `digits` adds. maketables would read the ";" of "b;se" as a part of it.

@@ -8,8 +8,8 @@ from typing import Any
 
 from fextx._errors import FormulaError
 from fextx._report import escape
-from fextx._report.layout import align, wrap
-from fextx._report.summary import as_notebook_html
+from fextx._results.printing.layout import align, wrap
+from fextx._results.printing.summary import as_notebook_html
 from fextx._text import display_width, plain
 
 _LEAST_NOTE_WIDTH = 60

@@ -7,9 +7,9 @@ from contextlib import suppress
 from typing import Any
 
 from fextx._errors import FormulaError
-from fextx._formula.factors import read_factor
-from fextx._formula.tokens import Cursor
-from fextx._report.coefficients import (
+from fextx._model.formula.factors import read_factor
+from fextx._model.formula.tokens import Cursor
+from fextx._results.coefficients import (
     Part,
     PartKey,
     Term,

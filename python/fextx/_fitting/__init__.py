@@ -1,0 +1,1 @@
+"""The functions that fit: from a model and a source to results."""

@@ -1,0 +1,82 @@
+"""Fitting from a formula."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from fextx._fitting.estimate import estimate, read_formula, together
+from fextx._model.options import Keywords, Solver, Ssc, Vcov, VcovKwargs, check_options
+from fextx._model.read_options import ReadOptions
+from fextx._results.fit import Fit
+from fextx._results.fits import Fits
+from fextx._sources.recipe import Needs
+from fextx._sources.rows import DataLike, open_rows
+
+
+def feols(
+    fml: str,
+    data: DataLike,
+    vcov: Vcov = "iid",
+    *,
+    vcov_kwargs: VcovKwargs = None,
+    weights: str | None = None,
+    weights_type: Literal["aweights", "fweights"] = "aweights",
+    ssc: Ssc | Mapping[str, Any] | None = None,
+    fixef_rm: Literal["singleton", "none"] = "singleton",
+    ref: Mapping[str, object] | None = None,
+    solver: Solver = "auto",
+    threads: int | None = None,
+    stream: bool | None = None,
+    memory_limit: int | str | None = None,
+    progress: bool | None = None,
+    read_options: ReadOptions | None = None,
+) -> Fit | Fits:
+    """Fits a linear model with fixed effects by least squares.
+
+    Args:
+        fml: `outcomes ~ regressors | effects | endogenous ~ instruments`, as in fixest.
+        data: A polars DataFrame or LazyFrame, a pandas DataFrame, an Arrow table, a mapping of
+            arrays, or a path, glob or list of paths. It is never altered.
+        vcov: "iid", "hetero", "HC0" to "HC3", "NW", "DK", "none", or clusters as
+            `{"CRV1": "a+b"}`, `{"CRV2": "a"}` or `{"CRV3": "a"}`.
+        vcov_kwargs: `time_id`, `panel_id` and `lag`, for "NW" and "DK".
+        weights: The column of weights.
+        weights_type: Analytic weights, or frequency weights that count repeated rows.
+        ssc: The small-sample corrections, from `fextx.ssc`.
+        fixef_rm: Whether to drop, repeatedly, the rows that are alone in a level.
+        ref: The reference level of a column, or `fextx.MOST_FREQUENT`. Otherwise it is the first.
+        solver: How to solve the normal equations. "auto" picks the cheapest way.
+        threads: The number of threads; by default every core that the process may use.
+        stream: Whether to read the rows in batches on every pass. By default the size decides.
+        memory_limit: What the fit may take, in bytes or as a size such as "2GB".
+        progress: Whether to show the stage on standard error. By default a terminal or a notebook
+            shows it after two seconds.
+        read_options: How to read a text file whose form cannot be recognised.
+
+    Returns:
+        A `Fit`, or `Fits` if the formula has several outcomes or steps.
+
+    Raises:
+        FormulaError: The formula or an option cannot be understood.
+        DataError: The data cannot be read or cannot support the model.
+        ResourceError: The fit would need more memory than there is.
+    """
+    keywords = Keywords(
+        vcov_kwargs=vcov_kwargs,
+        weights=weights,
+        weights_type=weights_type,
+        ssc=ssc,
+        fixef_rm=fixef_rm,
+        ref=ref,
+        solver=solver,
+        threads=threads,
+        stream=stream,
+        memory_limit=memory_limit,
+        progress=progress,
+        read_options=read_options,
+    )
+    formulas, options = read_formula(fml), check_options(vcov, keywords)
+    rows = open_rows(data, Needs.of(formulas, options.settings, {}), options.resources)
+    fits = estimate(formulas, rows, options)
+    return fits[0] if len(fits) == 1 else together(fits)

@@ -1,0 +1,238 @@
+"""One formula's models: one for each outcome and each step."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from itertools import chain, product
+from math import prod
+from typing import Any
+
+from fextx._errors import FormulaError
+from fextx._model.formula.arithmetic import Expression
+from fextx._model.formula.coding import Coder
+from fextx._model.formula.factors import Factor, Variable
+from fextx._model.formula.grammar import Tree, read_tree
+from fextx._model.formula.terms import MAX_TERMS, Expander, Term, count_steps, list_steps
+from fextx._model.formula.tokens import Cursor, check_length, quote
+from fextx._text import plain
+
+
+@dataclass(frozen=True)
+class ModelFormula:
+    """One model, before the types of its columns are known."""
+
+    text: str = field(compare=False)
+    outcome: Variable
+    intercept: bool
+    regressors: tuple[Term, ...]
+    endogenous: tuple[Term, ...]
+    instruments: tuple[Term, ...]
+    effects: tuple[Term, ...]
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        """The columns of the data that the model reads."""
+        return _unique(name for variable in self._variables for name in variable.columns)
+
+    @cached_property
+    def predictors(self) -> tuple[str, ...]:
+        """The columns that a prediction needs."""
+        factors = _factors(self.regressors + self.endogenous + self.effects)
+        return _unique(name for f in factors for v in f.variables for name in v.columns)
+
+    @cached_property
+    def numeric_columns(self) -> tuple[str, ...]:
+        """The columns that must hold numbers."""
+        outcome = () if self.outcome.expression else (self.outcome.name,)
+        return _unique(chain(outcome, *(e.numeric_columns for e in self.derived.values())))
+
+    @cached_property
+    def bare_columns(self) -> tuple[str, ...]:
+        """The regressors' columns that are categorical or continuous as their type says."""
+        bare = [f.variable for f in self._slope_factors if f.kind == "plain"]
+        bare += [
+            f.partner for f in self._slope_factors if f.partner and f.partner_reference is None
+        ]
+        return _unique(variable.name for variable in bare if not variable.expression)
+
+    @cached_property
+    def label_columns(self) -> tuple[str, ...]:
+        """The columns whose values name levels, whatever their type."""
+        slopes = self._slope_factors
+        labels = [f.variable for f in slopes if f.kind != "plain"]
+        labels += [f.partner for f in slopes if f.partner and f.partner_reference is not None]
+        labels += [f.variable for f in _factors(self.effects)]
+        compared = (expression.text_columns for expression in self.derived.values())
+        return _unique(chain((v.name for v in labels if not v.expression), *compared))
+
+    @cached_property
+    def derived(self) -> dict[str, Expression]:
+        """The columns to compute, by the names under which the model asks for them."""
+        return {v.name: v.expression for v in self._variables if v.expression}
+
+    @cached_property
+    def _slope_factors(self) -> list[Factor]:
+        return _factors(self.regressors + self.endogenous + self.instruments)
+
+    @cached_property
+    def _variables(self) -> list[Variable]:
+        factors = self._slope_factors + _factors(self.effects)
+        return [self.outcome, *(variable for factor in factors for variable in factor.variables)]
+
+    def refuse_shadowing(self, columns: Iterable[str]) -> None:
+        """Raise if one of these columns of the data, read too, has a computed column's name."""
+        for name in columns:
+            if name in self.derived:
+                raise _clash(name, "a column of the data and one that the formula computes")
+
+    def specify(
+        self, is_categorical: Callable[[str], bool], references: Mapping[str, Any] | None = None
+    ) -> dict[str, Any]:
+        """The formula's share of the core's model.
+
+        `is_categorical` is asked about `bare_columns` only. `references` are the model's, in the
+        core's form: they say which level `i(f)` leaves out when it must leave out one.
+        """
+        coder = Coder(is_categorical, references or {})
+        spanned: set[Any] = {frozenset()} if self.intercept or self.effects else set()
+        regressors = coder.code(self.regressors, spanned)
+        endogenous = coder.code(self.endogenous, set(spanned))
+        instruments = coder.code(self.instruments, spanned)
+        _check_term_names(regressors + endogenous, self.intercept or bool(self.effects))
+        return {
+            "outcome": self.outcome.name,
+            "intercept": self.intercept,
+            "regressors": regressors,
+            "endogenous": endogenous,
+            "instruments": instruments,
+            "effects": [[factor.variable.name for factor in term] for term in self.effects],
+        }
+
+
+def parse(text: str) -> list[ModelFormula]:
+    """The models of a formula. Effects vary slowest, then outcomes, then the other steps."""
+    check_length(text, "formula")
+    return list(_parse(text))
+
+
+@lru_cache(maxsize=128)
+def _parse(text: str) -> tuple[ModelFormula, ...]:
+    cursor = Cursor(text)
+    try:
+        tree = read_tree(cursor)
+        models = list(_expand(tree, cursor))
+    except RecursionError:
+        raise FormulaError("the formula is nested too deep for the stack that is left") from None
+    # The models of one call share one set of columns, computed or read.
+    columns = {name for model in models for name in model.columns}
+    for model in models:
+        model.refuse_shadowing(columns.intersection(model.derived))
+    if len(models) == 1:
+        return (replace(models[0], text=text.strip()),)
+    return tuple(models)
+
+
+def _expand(tree: Tree, cursor: Cursor) -> Iterator[ModelFormula]:
+    expander = Expander(cursor)
+    outcomes = [term[0].variable for term in expander.expand(tree.outcomes).without_intercept()]
+    too_many = f"the formula's models have over {MAX_TERMS:,} terms in all"
+    steps = tree.effect_steps + tree.other_steps
+    if len(outcomes) * prod(map(count_steps, steps)) > MAX_TERMS:
+        raise cursor.error(too_many, steps[-1].token)
+    total = 0
+    for effect_choice in product(*map(list_steps, tree.effect_steps)):
+        designs = []
+        for choice in product(*map(list_steps, tree.other_steps)):
+            expander.chosen = dict(zip(steps, effect_choice + choice, strict=True))
+            design = _expand_design(tree, expander, cursor, outcomes[0])
+            parts = design.regressors, design.endogenous, design.instruments, design.effects
+            total += len(outcomes) * max(sum(map(len, parts)), 1)
+            if total > MAX_TERMS:
+                raise cursor.error(too_many, steps[-1].token if steps else None)
+            designs.append((design, _spell_design(design)))
+        for outcome, (design, right_side) in product(outcomes, designs):
+            yield replace(design, outcome=outcome, text=f"{outcome.text} ~ {right_side}")
+
+
+def _expand_design(
+    tree: Tree, expander: Expander, cursor: Cursor, outcome: Variable
+) -> ModelFormula:
+    right = expander.expand(tree.regressors)
+    endogenous: list[Term] = []
+    instruments: list[Term] = []
+    if part := tree.instrumented:
+        left, excluded = expander.expand(part.endogenous), expander.expand(part.instruments)
+        endogenous, instruments = left.without_intercept(), excluded.without_intercept()
+        if left.removes_intercept or excluded.removes_intercept:
+            raise cursor.error("remove the intercept among the regressors, not here", part.token)
+        if not endogenous or not instruments:
+            message = "an endogenous regressor must come before this '~', and an instrument after"
+            raise cursor.error(message, part.token)
+        for first, second, roles in (
+            (left, right, "endogenous and exogenous"),
+            (excluded, right, "an instrument and a regressor, which instruments itself"),
+            (left, excluded, "endogenous and an instrument"),
+        ):
+            for key, term in first.terms.items():
+                if term and key in second.terms:
+                    raise cursor.error(f"{_spell(term, ':')} is both {roles}", part.token)
+    effects = expander.expand(tree.effects).without_intercept() if tree.effects else []
+    if repeated := _first_repeat("^".join(f.variable.name for f in term) for term in effects):
+        raise _clash(repeated, "two different effects")
+    return ModelFormula(
+        text="",
+        outcome=outcome,
+        intercept=not right.removes_intercept,
+        regressors=tuple(sorted(right.without_intercept(), key=len)),
+        endogenous=tuple(sorted(endogenous, key=len)),
+        instruments=tuple(sorted(instruments, key=len)),
+        effects=tuple(effects),
+    )
+
+
+def _spell(term: Term, operator: str) -> str:
+    return operator.join(factor.text for factor in term)
+
+
+def _spell_design(model: ModelFormula) -> str:
+    def spell_sum(terms: Iterable[Term], operator: str = ":") -> str:
+        return " + ".join(_spell(term, operator) for term in terms)
+
+    text = spell_sum(model.regressors)
+    if not model.intercept:
+        text = f"0 + {text}" if text else "0"
+    parts = [text or "1", spell_sum(model.effects, "^")]
+    if model.endogenous:
+        parts.append(f"{spell_sum(model.endogenous)} ~ {spell_sum(model.instruments)}")
+    return " | ".join(filter(None, parts))
+
+
+def _check_term_names(terms: list[dict[str, Any]], has_intercept: bool) -> None:
+    """Results are looked up by name, so a column must not be named as another term is."""
+    names = ["Intercept"] if has_intercept else []
+    for term in terms:
+        if all(part["coding"] == "numeric" for part in term["parts"]):
+            names.append(":".join(part["label"] for part in term["parts"]))
+    if repeated := _first_repeat(names):
+        raise _clash(repeated, "two different terms")
+
+
+def _clash(name: str, what: str) -> FormulaError:
+    return FormulaError(plain(f"{quote(name)} names {what}: rename the column"))
+
+
+def _first_repeat(names: Iterable[str]) -> str | None:
+    seen = set()
+    for name in names:
+        if name in seen:
+            return name
+        seen.add(name)
+    return None
+
+
+def _factors(terms: Iterable[Term]) -> list[Factor]:
+    return list({factor.text: factor for term in terms for factor in term}.values())
+
+
+def _unique(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(names))

@@ -1,0 +1,335 @@
+"""The options of a fit, checked before any data is read and put in the extension's terms."""
+
+from __future__ import annotations
+
+import datetime
+import decimal
+import enum
+import math
+import numbers
+import re
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from typing import Any, Final, Literal, TypeAlias, TypedDict
+
+import numpy as np
+
+from fextx._errors import FormulaError
+from fextx._messages import check_unicode, nearest
+from fextx._model.read_options import ReadOptions
+
+Vcov: TypeAlias = str | Mapping[str, str] | None
+VcovKwargs: TypeAlias = Mapping[str, str | int | None] | None
+Solver: TypeAlias = Literal["auto", "cholesky", "qr", "sparse", "iterative"]
+
+_PLAIN_VCOVS = {
+    "iid": "iid",
+    "hetero": "hc1",
+    "HC0": "hc0",
+    "HC1": "hc1",
+    "HC2": "hc2",
+    "HC3": "hc3",
+    "none": "none",
+}
+# No two neighbouring parts of these match the same character, which would take quadratic time.
+_CLUSTER_NAME = re.compile(r"\s*(?:`((?:[^`]|``)+)`\s*|([^+^`\s][^+^`]*))([+^]|\Z)")
+_SIZE = re.compile(r"(\d+(?:\.\d*)?|\.\d+)\s*(?:([kKmMgGtT])([iI]?))?[bB]?")
+# More threads than any machine has cores; starting them could exhaust the process.
+_MOST_THREADS = 1024
+
+
+class _Rule(enum.Enum):
+    MOST_FREQUENT = "most_frequent"
+
+    def __repr__(self) -> str:
+        return "fextx.MOST_FREQUENT"
+
+
+MOST_FREQUENT: Final = _Rule.MOST_FREQUENT
+
+
+@dataclass(frozen=True)
+class Ssc:
+    """Small-sample corrections, as `fextx.ssc` makes them."""
+
+    k_adj: bool = True
+    k_fixef: Literal["nonnested", "full", "none"] = "nonnested"
+    k_exact: bool = True
+    G_adj: bool = True
+    G_df: Literal["min", "conventional"] = "min"
+
+    def __post_init__(self) -> None:
+        for name in ("k_adj", "k_exact", "G_adj"):
+            if not isinstance(getattr(self, name), bool):
+                raise FormulaError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        check_choice("k_fixef", self.k_fixef, ("nonnested", "full", "none"))
+        check_choice("G_df", self.G_df, ("min", "conventional"))
+
+
+def ssc(
+    k_adj: bool = True,
+    k_fixef: Literal["nonnested", "full", "none"] = "nonnested",
+    *,
+    k_exact: bool = True,
+    G_adj: bool = True,
+    G_df: Literal["min", "conventional"] = "min",
+) -> Ssc:
+    """Chooses the small-sample corrections of the standard errors.
+
+    Args:
+        k_adj: Scale for the K parameters that were estimated.
+        k_fixef: Which levels count towards K: those of effects not nested in a cluster
+            variable, all of them, or none.
+        k_exact: Count levels by their exact rank. `False` assumes that each effect after the
+            first has one redundant level, as fixest does.
+        G_adj: Scale clustered errors by G / (G - 1).
+        G_df: With several cluster variables, use the smallest G throughout, or each term's own.
+    """
+    return Ssc(k_adj, k_fixef, k_exact, G_adj, G_df)
+
+
+class Keywords(TypedDict, total=False):
+    """The keyword options that every way of fitting takes. `feols` describes them."""
+
+    vcov_kwargs: VcovKwargs
+    weights: str | None
+    weights_type: Literal["aweights", "fweights"]
+    ssc: Ssc | Mapping[str, Any] | None
+    fixef_rm: Literal["singleton", "none"]
+    ref: Mapping[str, object] | None
+    solver: Solver
+    threads: int | None
+    stream: bool | None
+    memory_limit: int | str | None
+    progress: bool | None
+    read_options: ReadOptions | None
+
+
+@dataclass(frozen=True)
+class Resources:
+    """How the work is done. None of it changes the answer."""
+
+    threads: int | None = None
+    stream: bool | None = None
+    memory_limit: int | None = None
+    progress: bool | None = None
+    read_options: ReadOptions | None = None
+
+
+@dataclass(frozen=True)
+class Options:
+    """`settings` are the keys of the extension's model that no formula gives."""
+
+    settings: dict[str, Any]
+    resources: Resources
+
+
+def check_options(vcov: Vcov, given: Keywords) -> Options:
+    for name in given.keys() - Keywords.__optional_keys__:
+        known = sorted(Keywords.__optional_keys__)
+        raise TypeError(f"There is no option {name!r}. {nearest(name, known)}")
+    weights = given.get("weights")
+    if weights is not None and not isinstance(weights, str):
+        raise FormulaError(f"weights must name a column, not be a {type(weights).__name__}.")
+    kinds = {"aweights": "analytic", "fweights": "frequency"}
+    kind = kinds[check_choice("weights_type", given.get("weights_type", "aweights"), kinds)]
+    removal = check_choice("fixef_rm", given.get("fixef_rm", "singleton"), ("singleton", "none"))
+    solvers = ("auto", "cholesky", "qr", "sparse", "iterative")
+    settings = {
+        "weights": None if weights is None else {kind: check_unicode(weights, "weights")},
+        "vcov": check_vcov(vcov, given.get("vcov_kwargs")),
+        "ssc": check_ssc(given.get("ssc")),
+        "drop_singletons": removal == "singleton",
+        "references": _references(given.get("ref")),
+        "solver": check_choice("solver", given.get("solver", "auto"), solvers),
+    }
+    resources = Resources(
+        check_threads(given.get("threads")),
+        _switch("stream", given.get("stream")),
+        _bytes(given.get("memory_limit")),
+        _switch("progress", given.get("progress")),
+        given.get("read_options"),
+    )
+    return Options(settings, resources)
+
+
+def check_choice(option: str, value: object, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise FormulaError(f"{option} must be one of {listed}, not {value!r}.")
+    return value
+
+
+def check_threads(threads: object) -> int | None:
+    return None if threads is None else _whole("threads", threads, 1, _MOST_THREADS)
+
+
+def check_alpha(alpha: float) -> float:
+    if not isinstance(alpha, numbers.Real) or not 0 < alpha < 1:
+        raise FormulaError(f"alpha must lie strictly between 0 and 1, not {alpha!r}.")
+    return float(alpha)
+
+
+def check_ssc(given: object) -> dict[str, Any]:
+    if given is None:
+        given = Ssc()
+    elif isinstance(given, Mapping):  # what pyfixest.ssc returns
+        for key in given:
+            check_choice("A key of ssc", key, [field.name for field in fields(Ssc)])
+        given = Ssc(**given)
+    if not isinstance(given, Ssc):
+        raise FormulaError(f"ssc must come from fextx.ssc(), not be {given!r}.")
+    return {name.lower(): value for name, value in vars(given).items()}
+
+
+def ssc_of(settings: Mapping[str, Any]) -> Ssc:
+    """The inverse of `check_ssc`."""
+    return Ssc(*(settings[name.lower()] for name in Ssc.__dataclass_fields__))
+
+
+def check_vcov(vcov: object, kwargs: VcovKwargs) -> str | dict[str, Any]:
+    if isinstance(vcov, str) and vcov in ("NW", "DK"):
+        return _serial(vcov, {} if kwargs is None else kwargs)
+    if kwargs:
+        raise FormulaError("vcov_kwargs goes only with vcov='NW' or vcov='DK'.")
+    if vcov is None:
+        return "iid"
+    if isinstance(vcov, str) and vcov in _PLAIN_VCOVS:
+        return _PLAIN_VCOVS[vcov]
+    if not isinstance(vcov, Mapping) or len(vcov) != 1:
+        listed = ", ".join(map(repr, [*_PLAIN_VCOVS, "NW", "DK"]))
+        raise FormulaError(
+            f"vcov must be one of {listed}, or name its clusters as in {{'CRV1': 'firm'}}, "
+            f"not {vcov!r}."
+        )
+    [(name, text)] = vcov.items()
+    check_choice("The key of vcov", name, ("CRV1", "CRV2", "CRV3"))
+    clusters = _clusters(text)
+    if name == "CRV1":
+        return {"crv1": clusters}
+    if len(clusters) > 1:
+        raise FormulaError(f"{name} takes one cluster variable; for {text!r} use CRV1.")
+    return {name.lower(): clusters[0]}
+
+
+def vcov_columns(vcov: str | Mapping[str, Any]) -> list[str]:
+    """The columns that a checked `vcov` reads."""
+    if isinstance(vcov, str):
+        return []
+    [(name, value)] = vcov.items()
+    if name == "crv1":
+        return [column for cluster in value for column in cluster]
+    if isinstance(value, list):
+        return value
+    return [value[key] for key in ("time", "panel") if value.get(key) is not None]
+
+
+def _clusters(text: object) -> list[list[str]]:
+    """Reads "a + b^c" as [["a"], ["b", "c"]]."""
+    check_unicode(str(text), "The name of a cluster")
+    clusters: list[list[str]] = [[]]
+    position = 0
+    while isinstance(text, str) and (match := _CLUSTER_NAME.match(text, position)):
+        quoted, bare, joint = match.groups()
+        clusters[-1].append(quoted.replace("``", "`") if quoted else bare.rstrip())
+        if not joint:
+            return clusters
+        if joint == "+":
+            clusters.append([])
+        position = match.end()
+    raise FormulaError(
+        f"Cannot read the clusters {text!r}. Write 'a', 'a+b' or 'a^b', with backticks round "
+        "a name that contains + or ^."
+    )
+
+
+def _serial(vcov: str, kwargs: object) -> dict[str, Any]:
+    if not isinstance(kwargs, Mapping):
+        raise FormulaError(f"vcov_kwargs must be a dict, not {kwargs!r}.")
+    for key in kwargs:
+        check_choice("A key of vcov_kwargs", key, ("time_id", "panel_id", "lag"))
+    time, panel, lag = kwargs.get("time_id"), kwargs.get("panel_id"), kwargs.get("lag")
+    if not isinstance(time, str):
+        raise FormulaError(f"vcov={vcov!r} needs vcov_kwargs={{'time_id': the periods' column}}.")
+    if panel is not None and not isinstance(panel, str):
+        raise FormulaError(f"panel_id must name a column, not be {panel!r}.")
+    check_unicode(time, "time_id")
+    check_unicode(panel or "", "panel_id")
+    lag = None if lag is None else _whole("lag", lag, 0, 2**31 - 1)
+    if vcov == "DK":  # sums over the units, so it has no use for their column
+        return {"driscoll_kraay": {"time": time, "lag": lag}}
+    return {"newey_west": {"time": time, "panel": panel, "lag": lag}}
+
+
+def _references(ref: object) -> dict[str, Any]:
+    if ref is None:
+        return {}
+    if not isinstance(ref, Mapping) or not all(isinstance(name, str) for name in ref):
+        raise FormulaError(f"ref must map column names to levels, not be {ref!r}.")
+    for name in ref:
+        check_unicode(name, "A name in ref")
+    return {
+        name: "most_frequent" if level is MOST_FREQUENT else {"level": _level(name, level)}
+        for name, level in ref.items()
+    }
+
+
+def _level(name: str, level: object) -> bool | int | float | str:
+    if isinstance(level, tuple) and level:  # of a combined effect
+        return "^".join(str(_level(name, part)) for part in level)
+    if isinstance(level, np.datetime64):
+        level = level.astype("datetime64[us]")
+    if isinstance(level, np.generic):
+        level = level.item()
+    if isinstance(level, decimal.Decimal) and level.is_finite():
+        return int(level) if level == int(level) else float(level)
+    if isinstance(level, datetime.datetime):
+        if level.tzinfo is not None:
+            level = level.astimezone(datetime.timezone.utc).replace(tzinfo=None)
+        # As the extension spells a level: no time at midnight, and a fraction in threes of digits.
+        spelled = str(level).removesuffix(" 00:00:00")
+        return spelled.removesuffix("000") if level.microsecond else spelled
+    if isinstance(level, datetime.date):
+        return str(level)
+    if isinstance(level, str):
+        return check_unicode(level, f"The reference of {name!r}")
+    if isinstance(level, int) or (isinstance(level, float) and math.isfinite(level)):
+        return level
+    raise FormulaError(
+        f"The reference of {name!r} must be one of its levels or fextx.MOST_FREQUENT, "
+        f"not {level!r}."
+    )
+
+
+def _whole(option: str, value: object, least: int, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise FormulaError(f"{option} must be a whole number, not {value!r}.")
+    if not least <= int(value) <= most:
+        raise FormulaError(f"{option} must be from {least} to {most}, not {value}.")
+    return int(value)
+
+
+def _switch(option: str, value: object) -> bool | None:
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise FormulaError(f"{option} must be True, False or None, not {value!r}.")
+    return None if value is None else bool(value)
+
+
+def _bytes(limit: object) -> int | None:
+    if limit is None:
+        return None
+    size = 0.0
+    if isinstance(limit, str) and (match := _SIZE.fullmatch(limit.strip())):
+        number, prefix, binary = match.groups()
+        power = "kmgt".index(prefix.lower()) + 1 if prefix else 0
+        size = float(number) * (1024 if binary else 1000) ** power
+    elif isinstance(limit, numbers.Real) and not isinstance(limit, bool):
+        with suppress(OverflowError):
+            size = float(limit)
+    if not 1 <= size < 2**63:
+        raise FormulaError(
+            f"memory_limit must be a positive number of bytes or a size such as '2GB', "
+            f"not {limit!r}."
+        )
+    return int(size)

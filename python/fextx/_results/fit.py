@@ -1,0 +1,365 @@
+"""The result of fitting one model."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from fextx._errors import DataError, FormulaError
+from fextx._messages import check_unicode, nearest, warn
+from fextx._model.formula import parse_restriction
+from fextx._model.options import (
+    MOST_FREQUENT,
+    Ssc,
+    Vcov,
+    VcovKwargs,
+    check_alpha,
+    check_ssc,
+    check_vcov,
+    ssc_of,
+)
+from fextx._results import levels as _levels
+from fextx._results import predictions
+from fextx._results.printing.hooks import MakeTablesHooks
+from fextx._results.printing.summary import summary_html, summary_text
+from fextx._results.state import State
+from fextx._sources.rows import DataLike
+from fextx.results import (
+    Contrast,
+    HypothesisTest,
+    Inference,
+    IvDiagnostics,
+    NormalEquations,
+    Sample,
+    SolverReport,
+    SparseMatrix,
+    Spec,
+)
+
+if TYPE_CHECKING:
+    from fextx._core import _Iv, _Test
+
+_ALPHA = 0.05
+_COLUMNS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(MakeTablesHooks):
+    """A fitted linear model, as `feols` and `ols` return it.
+
+    Attributes:
+        nobs: The rows used, or the sum of their frequency weights.
+        rank: The free parameters, levels included.
+        df_resid: `nobs - rank`.
+        rss: The sum of squared residuals.
+        sigma2: `rss / df_resid`.
+        r2_within: R² once the effects are taken out; None without effects.
+        f_test: The joint test of the slopes.
+        iv: The diagnostics of two-stage least squares; None for other models.
+        n_levels: The number of levels of each effect.
+        components: The number of groups of levels that no row links to one another.
+        dropped_terms: The regressors that were collinear with earlier ones or with the effects.
+        timings: Seconds by stage.
+        warnings: The text of the warnings that fitting gave.
+    """
+
+    spec: Spec
+    nobs: int
+    rank: int
+    df_resid: int
+    rss: float
+    sigma2: float
+    r2: float
+    adj_r2: float
+    r2_within: float | None
+    f_test: HypothesisTest | None
+    iv: IvDiagnostics | None
+    n_levels: dict[str, int]
+    components: int
+    dropped_terms: list[str]
+    sample: Sample
+    inference: Inference
+    solver: SolverReport
+    timings: dict[str, float]
+    warnings: list[str]
+    _state: State
+
+    def coef(self) -> dict[str, float]:
+        """The estimates of the regressors that were kept, by term."""
+        return {term: estimate for term, estimate, _ in self._state.core.estimates()}
+
+    def se(self) -> dict[str, float]:
+        """The standard errors, by term."""
+        return {term: error for term, _, error in self._state.core.estimates()}
+
+    def tstat(self) -> dict[str, float]:
+        """The t statistics, by term."""
+        return self._by_term("statistic")
+
+    def pvalue(self) -> dict[str, float]:
+        """The two-sided p-values, by term."""
+        return self._by_term("p_value")
+
+    @property
+    def covariance(self) -> NDArray[np.float64]:
+        """The covariance matrix of `coef()`, in its order."""
+        return self._state.core.covariance()
+
+    def tidy(self, alpha: float = _ALPHA, levels: bool = False) -> pl.DataFrame:
+        """The coefficient table, with intervals at confidence `1 - alpha`.
+
+        With `levels` it lists the intercept, the slopes and every level but the references.
+        """
+        alpha, state = check_alpha(alpha), self._state
+        table: Any
+        if levels:
+            with state.running() as run:
+                table = state.core.parameters(alpha, run)
+            robust = self.inference.name not in ("iid", "none")
+            if robust and not state.warned_of_levels and state.rows is not None:
+                _levels.fetch(state, range(len(self.n_levels)), True, alpha)
+        else:
+            table = state.core.coefficients(alpha)
+        terms = pl.Series("term", table["term"], pl.String)
+        return pl.DataFrame([terms, *(pl.Series(name, table[name]) for name in _COLUMNS)])
+
+    def confint(self, alpha: float = _ALPHA) -> pl.DataFrame:
+        """`term`, `conf_low` and `conf_high`, at confidence `1 - alpha`."""
+        return self.tidy(alpha)[["term", "conf_low", "conf_high"]]
+
+    def fixef(
+        self, effect: str | None = None, *, se: bool = False, alpha: float = _ALPHA
+    ) -> pl.DataFrame:
+        """A row for every level, with its difference from the reference level.
+
+        For one `effect`, the text column `level` gives way to the effect's own columns, which
+        join to the data. `se` adds standard errors and intervals, computed when first asked for.
+        """
+        alpha, effects = check_alpha(alpha), self.spec.effects
+        if effect is None:
+            return _levels.all_levels(self._state, effects, bool(se), alpha)
+        effect = self._effect(effect)
+        return _levels.one_effect(self._state, effect, effects.index(effect), bool(se), alpha)
+
+    def with_vcov(
+        self,
+        vcov: Vcov,
+        vcov_kwargs: VcovKwargs = None,
+        *,
+        ssc: Ssc | Mapping[str, Any] | None = None,
+    ) -> Fit:
+        """The same estimates with other standard errors. `ssc` stays as it was unless given."""
+        corrections = check_ssc(self.spec.ssc if ssc is None else ssc)
+        fit = fit_of(self._state.with_vcov(check_vcov(vcov, vcov_kwargs), corrections))
+        for message in fit.warnings:
+            if message not in self.warnings:
+                warn(message)
+        return fit
+
+    def predict(self, newdata: DataLike = None) -> NDArray[np.float64]:
+        """A prediction for each row, in order; NaN where it was dropped or is not identified."""
+        if newdata is None:
+            return predictions.own_values(self._state, "fitted")
+        return predictions.predict(self._state, newdata)
+
+    def resid(self) -> NDArray[np.float64]:
+        """The residual of each input row, in order; NaN where it was dropped."""
+        return predictions.own_values(self._state, "residuals")
+
+    def leverage(self) -> NDArray[np.float64]:
+        """The leverage of each input row in the full model; NaN where it was dropped."""
+        return predictions.own_values(self._state, "leverage")
+
+    def predict_interval(self, newdata: DataLike = None, alpha: float = _ALPHA) -> pl.DataFrame:
+        """Predictions, with intervals for the mean (`conf_`) and for a new outcome (`pred_`)."""
+        return predictions.intervals(self._state, newdata, check_alpha(alpha))
+
+    def write_predictions(
+        self,
+        path: str | os.PathLike[str],
+        newdata: DataLike = None,
+        *,
+        keep: str | Sequence[str] = (),
+    ) -> None:
+        """Writes a Parquet file with a row for each input row, one batch at a time.
+
+        It has the data's columns named in `keep`, then `prediction`, and `residual` unless
+        `newdata` is given.
+        """
+        kept = [keep] if isinstance(keep, str) else list(dict.fromkeys(keep))
+        predictions.write(self._state, path, newdata, kept)
+
+    def wald_test(self, *restrictions: str | Sequence[str]) -> HypothesisTest:
+        """Tests linear restrictions jointly, such as `"x1 = 2*x2"` and `"occ[T.A] = 0"`."""
+        texts: list[Any] = [
+            text
+            for each in restrictions
+            for text in (each if isinstance(each, list | tuple) else [each])
+        ]
+        if not texts or not all(isinstance(text, str) for text in texts):
+            raise FormulaError("wald_test takes one or more restrictions such as 'x1 = x2'.")
+        terms = self._state.core.summary()["terms"]
+        rows = [parse_restriction(text, terms) for text in texts]
+        with self._state.running() as run:
+            test = HypothesisTest(**self._state.core.wald_test(rows, run))
+        if math.isnan(test.statistic):
+            warn("Too few clusters inform these restrictions for CRV2 to test so many. Test fewer.")
+        elif self.inference.name == "CRV2" and self._state.rows is None and test.df_num > 1:
+            warn(
+                "This test is approximate: its degrees of freedom need the rows, which a saved "
+                "fit lacks, so the fewest of any of its terms stand in for them."
+            )
+        return test
+
+    def contrast(self, weights: Mapping[str, float], alpha: float = _ALPHA) -> Contrast:
+        """A weighted sum of slopes and levels, named as in `tidy(levels=True)`."""
+        if not isinstance(weights, Mapping) or not weights:
+            raise FormulaError("contrast takes a dict from terms to their weights.")
+        for term, weight in weights.items():
+            if not (isinstance(weight, numbers.Real) and math.isfinite(weight)):
+                raise FormulaError(f"The weight of {term!r} must be a number, not {weight!r}.")
+        checked = {
+            check_unicode(str(term), "A term"): float(weight) for term, weight in weights.items()
+        }
+        with self._state.running() as run:
+            table: Mapping[str, Any] = self._state.core.contrast(checked, check_alpha(alpha), run)
+        contrast = Contrast(*(float(table[name][0]) for name in _COLUMNS))
+        if math.isnan(contrast.std_error):
+            warn(
+                f"The contrast of {', '.join(list(checked)[:6])} has no standard error: its "
+                f"{self.inference.name} variance is zero, negative or lost in rounding."
+            )
+        return contrast
+
+    def effect_test(self, effect: str) -> HypothesisTest:
+        """The F test that all the levels of one effect are equal."""
+        with self._state.running() as run:
+            return HypothesisTest(**self._state.core.effect_test(self._effect(effect), run))
+
+    def normal_equations(self) -> NormalEquations:
+        """X'WX and X'Wy in the coding of `tidy(levels=True)`."""
+        with self._state.running() as run:
+            sums = self._state.core.normal_equations(run)
+        return NormalEquations(
+            sums["names"],
+            SparseMatrix(sums["indptr"], sums["indices"], sums["data"]),
+            sums["xty"],
+            sums["rank"],
+            sums["matrix_density"],
+            sums["operation_density"],
+        )
+
+    def summary(self) -> None:
+        """Prints the regression table."""
+        print(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the fit, without the data's rows, for `fextx.load`.
+
+        Call `fixef(se=True)` first if the file should hold the levels' errors.
+        """
+        from fextx._results import saving
+
+        saving.write(self._state, path)
+
+    def __str__(self) -> str:
+        return summary_text(self)
+
+    def __repr__(self) -> str:
+        return f"<Fit {self.spec.formula!r}, {self.nobs:,} observations>"
+
+    def _repr_html_(self) -> str:
+        return summary_html(self)
+
+    def _residual_sd(self) -> float | None:
+        """For an observation of average weight. Some saved fits with weights lack it."""
+        known = self._state.core.summary()["residual_sd"]
+        is_analytic = self.spec.weights is not None and self.spec.weights_type == "aweights"
+        return math.sqrt(self.sigma2) if known is None and not is_analytic else known
+
+    def _by_term(self, column: str) -> dict[str, float]:
+        table: Mapping[str, Any] = self._state.core.coefficients(_ALPHA)
+        return dict(zip(table["term"], table[column].tolist(), strict=True))
+
+    def _effect(self, name: str) -> str:
+        for spelling in (name, str(name).replace(":", "^")):
+            if spelling in self.spec.effects:
+                return spelling
+        raise FormulaError(f"The model has no effect {name!r}. {nearest(name, self.spec.effects)}")
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Reads a fit that `Fit.save` wrote. It has the estimates, and none of the data's rows."""
+    from fextx._results import saving
+
+    state = saving.read(path)
+    try:
+        return fit_of(state)
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise DataError(f"{os.fspath(path)} is damaged: its model cannot be read.") from error
+
+
+def fit_of(state: State) -> Fit:
+    summary, model = state.core.summary(), state.model
+    n_levels = dict(summary["effects"])
+    weights = model["weights"] or {}
+    spec = Spec(
+        formula=state.formula.text,
+        outcome=summary["outcome"],
+        effects=tuple(n_levels),
+        weights=next(iter(weights.values()), None),
+        weights_type="fweights" if "frequency" in weights else "aweights",
+        fixef_rm="singleton" if model["drop_singletons"] else "none",
+        ref={
+            name: MOST_FREQUENT if choice == "most_frequent" else choice["level"]
+            for name, choice in model["references"].items()
+        },
+        ssc=ssc_of(model["ssc"]),
+    )
+    term_df = None
+    if summary["inference"]["name"] == "CRV2":
+        term_df = dict(zip(summary["terms"], state.core.degrees_of_freedom(), strict=True))
+    timings: dict[str, float] = {}
+    for stage, seconds in summary["timings"]:
+        timings[stage] = timings.get(stage, 0.0) + seconds
+    return Fit(
+        spec=spec,
+        nobs=summary["nobs"],
+        rank=summary["rank"],
+        df_resid=summary["df_resid"],
+        rss=summary["rss"],
+        sigma2=summary["sigma2"],
+        r2=summary["r2"],
+        adj_r2=summary["adj_r2"],
+        r2_within=summary["r2_within"],
+        f_test=_test(summary["f_test"]),
+        iv=_diagnostics(summary["iv"]),
+        n_levels=n_levels,
+        components=summary["components"],
+        dropped_terms=summary["dropped_terms"],
+        sample=Sample(**summary["sample"]),
+        inference=Inference(**summary["inference"], term_df=term_df),
+        solver=SolverReport(**summary["solver"]),
+        timings=timings,
+        warnings=[*state.warnings, *summary["warnings"]],
+        _state=state,
+    )
+
+
+def _test(test: _Test | None) -> HypothesisTest | None:
+    return None if test is None else HypothesisTest(**test)
+
+
+def _diagnostics(iv: _Iv | None) -> IvDiagnostics | None:
+    if iv is None:
+        return None
+    first_stage = [(name, HypothesisTest(**test)) for name, test in iv["first_stage"]]
+    return IvDiagnostics(first_stage, _test(iv["sargan"]), _test(iv["wu_hausman"]))

@@ -1,0 +1,122 @@
+"""The table of an effect's levels."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+
+from fextx._messages import warn
+from fextx._results.state import State
+from fextx._sources.tables import polars_zone
+
+if TYPE_CHECKING:
+    from fextx._core import _Labels, _Levels
+
+_NOTES = (None, "one row", "one cluster", "leverage one", "below rounding")
+_NANOSECONDS = {"ms": 10**6, "us": 10**3, "ns": 1}
+_DAY = 86_400 * 10**9
+_ESTIMATES = {
+    "n": pl.Int64,
+    "estimate": pl.Float64,
+    "is_reference": pl.Boolean,
+    "component": pl.Int64,
+}
+_ERRORS = {
+    "std_error": pl.Float64,
+    "conf_low": pl.Float64,
+    "conf_high": pl.Float64,
+    "note": pl.String,
+}
+
+
+def all_levels(state: State, effects: tuple[str, ...], se: bool, alpha: float) -> pl.DataFrame:
+    if not effects:
+        labels = {"effect": pl.String, "level": pl.String}
+        return pl.DataFrame(schema={**labels, **_ESTIMATES, **(_ERRORS if se else {})})
+    parts = fetch(state, range(len(effects)), se, alpha)
+    return pl.concat(
+        _table(effect, [pl.Series("level", levels["level"], pl.String)], levels, se)
+        for effect, levels in zip(effects, parts, strict=True)
+    )
+
+
+def one_effect(state: State, effect: str, index: int, se: bool, alpha: float) -> pl.DataFrame:
+    [levels] = fetch(state, range(index, index + 1), se, alpha)
+    own = [_typed(each, state.label_types.get(each["column"])) for each in levels["labels"]]
+    return _table(effect, own, levels, se)
+
+
+def fetch(state: State, effects: range, se: bool, alpha: float) -> list[_Levels]:
+    """Asks the extension, and warns the first time that it meets errors that mean little."""
+    with state.running() as run:
+        parts = [state.core.levels(index, se, alpha, run) for index in effects]
+    if se and not state.warned_of_levels:
+        counts = np.zeros(len(_NOTES), np.int64)
+        for levels in parts:
+            counts += np.bincount(levels["note"], minlength=len(_NOTES))
+        missing = sum(int(np.isnan(each["std_error"][each["note"] > 0]).sum()) for each in parts)
+        if counts[1:].any():
+            state.warned_of_levels = True
+            warn(_describe_notes(counts[1] + counts[2], counts[3], missing))
+    return parts
+
+
+def _describe_notes(alone: int, tied: int, missing: int) -> str:
+    causes = [f"{alone:,} of the levels have one row or lie in one cluster."] if alone else []
+    if tied:
+        causes.append(f"{tied:,} levels are tied to their reference by a row of leverage one.")
+    if causes:
+        causes.append("Their standard errors leave out their own noise and may be far too small.")
+    if missing:
+        causes.append(
+            f"{missing:,} levels have no standard error: the variance is zero by construction, "
+            "or lost in rounding."
+        )
+    return " ".join([*causes, "See the column 'note' of fixef(se=True)."])
+
+
+def _table(effect: str, labels: list[pl.Series], levels: _Levels, se: bool) -> pl.DataFrame:
+    ours = [
+        pl.repeat(effect, len(levels["n"]), dtype=pl.String, eager=True).alias("effect"),
+        pl.Series("n", levels["n"].astype(np.int64)),
+        pl.Series("estimate", levels["estimate"]),
+        pl.Series("is_reference", levels["is_reference"]),
+        pl.Series("component", levels["component"].astype(np.int64)),
+    ]
+    if se:
+        ours += [
+            pl.Series("std_error", levels["std_error"]),
+            pl.Series("conf_low", levels["conf_low"]),
+            pl.Series("conf_high", levels["conf_high"]),
+            pl.Series("note", _NOTES, pl.String).gather(levels["note"]),
+        ]
+    # The user's columns keep their names, so that they join. Ours give way.
+    taken = {series.name for series in labels}
+    for place, series in enumerate(ours):
+        while ours[place].name in taken:
+            ours[place] = series.alias(f"{ours[place].name}_fixef")
+    return pl.DataFrame([ours[0], *labels, *ours[1:]])
+
+
+def _typed(labels: _Labels, dtype: pl.DataType | None) -> pl.Series:
+    """The levels in the type that their column had."""
+    name, values, tick = labels["column"], labels["values"], labels["nanoseconds_per_tick"]
+    if isinstance(values, list):
+        text = pl.Series(name, values, pl.String)
+        return text.cast(dtype) if isinstance(dtype, pl.Enum | pl.Categorical) else text
+    if tick is not None:
+        if not isinstance(dtype, pl.Date | pl.Datetime):
+            dtype = pl.Date() if tick == _DAY else pl.Datetime("ns" if tick < 1000 else "us")
+        if isinstance(dtype, pl.Datetime):
+            dtype = pl.Datetime(dtype.time_unit, polars_zone(dtype.time_zone))
+        wanted = _NANOSECONDS[dtype.time_unit] if isinstance(dtype, pl.Datetime) else _DAY
+        ticks = values * (tick // wanted) if tick >= wanted else values // (wanted // tick)
+        return pl.Series(name, ticks).cast(dtype)
+    series = pl.Series(name, values)
+    if dtype is None or not (dtype.is_numeric() or dtype == pl.Boolean):
+        return series
+    # The parts of a distributed frame may hold wider values than its declared type.
+    typed = series.cast(dtype, strict=False)
+    return typed if typed.cast(series.dtype, strict=False).equals(series) else series

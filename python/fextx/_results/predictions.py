@@ -1,0 +1,202 @@
+"""Values with one entry for each row, gathered in memory or written out batch by batch."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
+from itertools import chain
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from fextx._core import Column
+from fextx._errors import DataError, FormulaError
+from fextx._messages import warn
+from fextx._results.state import Run, State
+from fextx._sources.queries import lazy_batches
+from fextx._sources.recipe import Recipe, floats
+from fextx._sources.rows import Rows
+from fextx._sources.tables import Table
+
+if TYPE_CHECKING:
+    from fextx._core import _Unidentified
+
+Floats = NDArray[np.float64]
+_Batches = Iterator[tuple[Table, pl.DataFrame]]
+# Far above rounding, and far below what other data would give.
+_SAME_SUM = 1e-9
+_INTERVALS = ("estimate", "std_error", "conf_low", "conf_high", "pred_low", "pred_high")
+
+
+def own_values(state: State, what: Literal["fitted", "residuals", "leverage"]) -> Floats:
+    with state.running() as run, _own_rows(state).in_order():
+        return state.core.row_values(what, None, run)
+
+
+def predict(state: State, newdata: object) -> Floats:
+    rows, recipe = state.new_rows(newdata)
+    with state.running() as run, rows.in_order():
+        frames = (_sized(recipe.frame(part), part) for part in rows.tables())
+        parts = [state.core.predict(frame, run) for frame in frames]
+    _explain(state, [part["unidentified"] for part in parts])
+    return _joined([part["estimate"] for part in parts])
+
+
+def intervals(state: State, newdata: object, alpha: float) -> pl.DataFrame:
+    with state.running() as run:
+        if newdata is None:
+            with _own_rows(state).in_order():
+                parts: list[Any] = [state.core.predict_interval(None, alpha, run)]
+        else:
+            rows, recipe = state.new_rows(newdata)
+            frames = (_sized(recipe.frame(part), part) for part in rows.tables())
+            with rows.in_order():
+                parts = [state.core.predict_interval(frame, alpha, run) for frame in frames]
+    _explain(state, [part["unidentified"] for part in parts])
+    table = {name: _joined([part[name] for part in parts]) for name in _INTERVALS}
+    estimate, error = table["estimate"], table["std_error"]
+    if missing := np.count_nonzero(np.isnan(error) & ~np.isnan(estimate)):
+        warn(
+            f"{missing:,} predictions have no standard error: the variance is negative, or lost in "
+            "rounding."
+        )
+    if certain := np.count_nonzero((error == 0) & (estimate != 0)):
+        warn(
+            f"{certain:,} predictions have a standard error of zero, because no residual shows "
+            "their noise, as with a row of leverage one. Use iid errors for them."
+        )
+    return pl.DataFrame(table)
+
+
+def _explain(state: State, parts: Sequence[_Unidentified]) -> None:
+    """Warns once of the complete rows whose prediction is NaN."""
+    causes = []
+    if unseen := sum(part["unseen"] for part in parts):
+        names = dict.fromkeys(name for part in parts for name in part["unseen_in"])
+        causes.append(f"{unseen:,} with a level of {' or '.join(names)} that the fit did not see")
+    if unlinked := sum(part["unlinked"] for part in parts):
+        causes.append(
+            f"{unlinked:,} with levels that the data never linked, as in different components"
+        )
+    if aliased := sum(part["aliased"] for part in parts):
+        dropped = state.core.summary()["dropped_terms"]
+        listed = ", ".join(dropped[:8]) + (" and others" if len(dropped) > 8 else "")
+        causes.append(f"{aliased:,} that depend on what was dropped as collinear ({listed})")
+    if causes:
+        warn(f"Some predictions are not identified, and are NaN: {'; '.join(causes)}.")
+
+
+def write(state: State, path: str | os.PathLike[str], newdata: object, keep: Sequence[str]) -> None:
+    from fextx._sources.files import atomic
+
+    for name in {"prediction", "residual"}.intersection(keep):
+        raise FormulaError(f"Cannot keep the column {name!r}: the output has one of that name.")
+    if newdata is None:
+        rows, recipe = _own_rows(state), state.own_rows()[1]
+        if not set(keep) <= set(rows.needs.columns):
+            rows = rows.adding(keep)
+    else:
+        rows, recipe = state.new_rows(newdata, keep)
+    # With columns kept, each row says which it is.
+    in_order = nullcontext() if keep else rows.in_order()
+    with state.running() as run, atomic(path) as temporary, in_order:
+        causes: list[_Unidentified] = []
+        parts = (
+            _own(state, rows, recipe, run)
+            if newdata is None
+            else _new(state, rows, recipe, run, causes)
+        )
+        batches = (
+            part.to_polars(keep).hstack(values) if keep else values for part, values in parts
+        )
+        _sink(batches, temporary)
+    _explain(state, causes)
+
+
+def _sink(batches: Iterator[pl.DataFrame], path: os.PathLike[str]) -> None:
+    # polars rewraps whatever is raised inside its sink.
+    failures: list[BaseException] = []
+
+    def remembering() -> Iterator[pl.DataFrame]:
+        try:
+            yield from batches
+        except BaseException as error:
+            failures.append(error)
+            raise
+
+    first = next(batches, pl.DataFrame(schema={"prediction": pl.Float64}))
+    for name, dtype in first.schema.items():
+        if dtype == pl.Object:
+            raise DataError(
+                f"Cannot keep the column {name!r}: Parquet cannot hold Python objects. "
+                "Convert it to numbers, text or dates."
+            )
+    try:
+        query = lazy_batches(lambda: chain([first], remembering()), first.schema)
+        query.sink_parquet(os.fspath(path))
+    except (Exception, pl.exceptions.PanicException) as error:
+        if failures:
+            raise failures[0] from None
+        if system := re.search(r"\(os error (\d+)\)", str(error)):
+            number = int(system[1])
+            raise OSError(number, os.strerror(number), os.fspath(path)) from error
+        if isinstance(error, pl.exceptions.PolarsError | pl.exceptions.PanicException):
+            raise DataError(f"polars could not write the predictions: {error}") from error
+        raise
+
+
+def _new(
+    state: State, rows: Rows, recipe: Recipe, run: Run, causes: list[_Unidentified]
+) -> _Batches:
+    for part in rows.tables():
+        predicted = state.core.predict(_sized(recipe.frame(part), part), run)
+        causes.append(predicted["unidentified"])
+        yield part, pl.DataFrame({"prediction": predicted["estimate"]})
+
+
+def _own(state: State, rows: Rows, recipe: Recipe, run: Run) -> _Batches:
+    """The extension sees single batches here, so it cannot tell whether the data has changed.
+
+    The number of rows and the residuals' sum of squares tell instead.
+    """
+    seen, rss, size = 0, 0.0, 0.0
+    for part in rows.tables():
+        frame = recipe.frame(part)
+        prediction = state.core.row_values("fitted", frame, run)
+        residual = state.core.row_values("residuals", frame, run)
+        weight: Floats | float = 1.0
+        for name in (state.model["weights"] or {}).values():
+            weight = floats(part, name)
+        seen += part.rows
+        rss += np.nansum(weight * residual**2)
+        size += np.nansum(weight * prediction**2)
+        yield part, pl.DataFrame({"prediction": prediction, "residual": residual})
+    fitted = state.core.summary()
+    # A residual is rounded in proportion to its prediction.
+    rounding = _SAME_SUM * (rss + math.sqrt(rss * size) + _SAME_SUM * size)
+    if seen != fitted["sample"]["rows"] or abs(rss - fitted["rss"]) > rounding:
+        raise DataError("The data has changed since the fit. Fit the model again.")
+
+
+def _own_rows(state: State) -> Rows:
+    rows, _ = state.own_rows()
+    if rows.remote:
+        raise DataError(
+            "The rows of a distributed fit stay on the workers. Call predict(partition) there, "
+            "for example with map_partitions."
+        )
+    return rows
+
+
+def _sized(frame: dict[str, Column], table: Table) -> dict[str, Column]:
+    """A model with only an intercept reads no column, but must be told how many rows there are."""
+    return frame or {"": Column.from_numpy(np.zeros(table.rows, dtype=np.uint8))}
+
+
+def _joined(parts: list[Floats]) -> Floats:
+    return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0), *parts])

@@ -1,0 +1,1 @@
+"""How one fit shows itself: as a summary, and to maketables."""

@@ -1,0 +1,148 @@
+"""The members by which `maketables.ETable` reads a model."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+
+from fextx._results.coefficients import Part, Term, coefficients_of
+from fextx._text import plain
+
+if TYPE_CHECKING:
+    from fextx._results.fit import Fit
+
+COLUMNS = {
+    "b": "estimate",
+    "se": "std_error",
+    "t": "statistic",
+    "p": "p_value",
+    "ci95l": "conf_low",
+    "ci95u": "conf_high",
+}
+
+# Wide forms of the signs at which maketables takes a name apart.
+_STAND_INS = {ord(sign): ord(sign) + 0xFEE0 for sign in ":[]()"}
+_INNERMOST_BRACKETS = re.compile(r"\([^()\[\]]*\)|\[[^()\[\]]*\]")
+
+
+def _is_balanced(text: str) -> bool:
+    count = 1
+    while count:
+        text, count = _INNERMOST_BRACKETS.subn("", text)
+    return not set(text) & set("()[]")
+
+
+def _column_key(column: str) -> str:
+    whole = _is_balanced(column) and not set(column) & set(":[")
+    return plain(column if whole else column.translate(_STAND_INS))
+
+
+def _part_key(part: Part) -> str:
+    """The part's name, or another where maketables would split that or misread its level."""
+    column = _column_key(part.column)
+    if part.level is None:
+        return column
+    level = part.level if _is_balanced(part.level) else part.level.translate(_STAND_INS)
+    misread = (
+        column != plain(part.column)
+        or level != part.level
+        or (part.is_indicator and ":" in level)
+        or level.startswith("T.")
+    )
+    return f"{column}[T.{plain(level)}]" if misread else plain(part.name)
+
+
+def _term_key(term: Term) -> str:
+    return ":".join(map(_part_key, term.parts))
+
+
+def _effect_key(effect: str) -> str:
+    """An effect's name without the "+" at which maketables would split it."""
+    return plain(effect).replace("+", "\N{FULLWIDTH PLUS SIGN}").strip()
+
+
+def joinable(coefficients: Any) -> Any:
+    """maketables formats a column and appends stars, which fails on an empty one of floats."""
+    return coefficients if len(coefficients) else coefficients.astype(object)
+
+
+def coefficient_table(fit: Fit, names: list[str]) -> Any:
+    """The columns of `tidy()` under the names that maketables has for them."""
+    import pandas as pd
+
+    tidy = fit.tidy()
+    columns = {key: tidy[name].to_numpy(writable=True) for key, name in COLUMNS.items()}
+    return pd.DataFrame(columns, index=pd.Index(names, name="Coefficient", dtype=object))
+
+
+def statistic(fit: Fit, key: str) -> int | float | str | None:
+    """The statistic that maketables knows by `key`, or None if this fit has none."""
+    clusters = fit.inference.clusters if fit.inference.name.startswith("CRV") else ()
+    counts = [count for _, count in clusters]
+    names = " + ".join(plain(name) for name, _ in clusters)
+    kind = "" if fit.inference.name == "CRV1" else f"{fit.inference.name} "
+    first_stage = [test.statistic for _, test in fit.iv.first_stage] if fit.iv else []
+    values: dict[str, int | float | str | None] = {
+        "N": fit.nobs,
+        "df_resid": fit.df_resid,
+        "r2": fit.r2,
+        "adj_r2": fit.adj_r2,
+        "r2_within": fit.r2_within,
+        "rmse": math.sqrt(fit.sigma2) if (sd := fit._residual_sd()) is None else sd,
+        "fvalue": fit.f_test.statistic if fit.f_test else None,
+        "f_pvalue": fit.f_test.p_value if fit.f_test else None,
+        "fstat_1st": float(np.min(first_stage)) if first_stage else None,
+        "n_clusters": min(counts, default=None),
+        "se_type": f"{kind}by {names}" if clusters else fit.inference.name,
+    }
+    return values.get(key)
+
+
+class MakeTablesHooks:
+    """Lets a `Fit` go straight into `maketables.ETable`."""
+
+    __slots__ = ()
+
+    @property
+    def __maketables_coef_table__(self) -> Any:
+        fit = cast("Fit", self)
+        try:
+            return joinable(coefficient_table(fit, list(map(_term_key, coefficients_of(fit)))))
+        except ImportError as error:
+            # Tools that walk an object's attributes expect this error, and no other.
+            raise AttributeError("tables need pandas: pip install 'fextx[tables]'") from error
+
+    def __maketables_stat__(self, key: str) -> int | float | str | None:
+        return statistic(cast("Fit", self), key)
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        """Puts back the true names of columns that had to be given as stand-ins."""
+        fit = cast("Fit", self)
+        keys = {_effect_key(effect): effect for effect in fit.spec.effects}
+        for term in coefficients_of(fit):
+            keys.update((_column_key(part.column), part.column) for part in term.parts)
+        return {key: plain(name) for key, name in keys.items() if key != plain(name)}
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return plain(cast("Fit", self).spec.outcome)
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(map(_effect_key, cast("Fit", self).spec.effects)) or None
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        inference = cast("Fit", self).inference
+        clusters = inference.clusters if inference.name.startswith("CRV") else ()
+        return {"vcov_type": inference.name, "clustervar": [plain(name) for name, _ in clusters]}
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        fit = cast("Fit", self)
+        optional = {"r2_within": fit.r2_within, "fstat_1st": fit.iv}
+        return ["se_type", "N", "r2", *(key for key in optional if optional[key] is not None)]

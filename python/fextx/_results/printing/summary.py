@@ -1,0 +1,211 @@
+"""One fit's regression table, for a terminal and for a notebook."""
+
+from __future__ import annotations
+
+import html
+import math
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from fextx._results.printing.layout import align, counted, decimals_for, number, scale_of, wrap
+from fextx._text import display_width, plain
+
+if TYPE_CHECKING:
+    from fextx._results.fit import Fit
+
+_Fact: TypeAlias = tuple[str, str]
+
+_HEADINGS = ("Term", "Estimate", "Std. error", "t", "P>|t|", "2.5%", "97.5%")
+_MOST_NAMES = 10
+_MOST_HTML_ROWS = 500
+_LEAST_WIDTH = 78
+_ERRORS = {
+    "none": "not computed",
+    "iid": "iid",
+    "NW": "Newey-West",
+    "DK": "Driscoll-Kraay",
+}
+
+
+def summary_text(fit: Fit) -> str:
+    """The table in ASCII, apart from the user's own names."""
+    above, below = list(_model_facts(fit)), list(_fit_facts(fit))
+    rows = _coefficient_rows(fit)
+    table = ["  ".join(row) for row in align(rows, ">")] if len(rows) > 1 else []
+    width = max(display_width(table[0]) if table else 0, _LEAST_WIDTH)
+    indent = max(len(label) for label, _ in above + below) + 2
+    lines = [*wrap(_formula(fit), width), ""]
+    lines += [line for label, text in above for line in wrap(text, width, label, indent)]
+    if table:
+        rule = "-" * display_width(table[0])
+        lines += ["", table[0], rule, *table[1:], rule]
+    lines += [line for label, text in below for line in wrap(text, width, label, indent)]
+    return "\n".join(lines)
+
+
+def summary_html(fit: Fit) -> str:
+    """The table with inline styles only, in the colours of the page around it."""
+
+    def cell(tag: str, text: str, side: str, style: str = "") -> str:
+        style = f"text-align:{side};padding:2px 10px;vertical-align:top;{style}"
+        return f'<{tag} style="{style}">{html.escape(plain(text))}</{tag}>'
+
+    def table(rows: Sequence[str], style: str = "") -> str:
+        body = "".join(f'<tr style="background:none">{row}</tr>' for row in rows)
+        style = f"border-collapse:collapse;table-layout:auto;margin:8px 0;{style}"
+        return f'<table style="{style}">{body}</table>'
+
+    def facts(pairs: list[_Fact]) -> str:
+        muted = "font-weight:normal;opacity:0.7;white-space:nowrap;width:9em"
+        return table([cell("th", a, "left", muted) + cell("td", b, "left") for a, b in pairs])
+
+    def row(tag: str, cells: Sequence[str], style: str = "") -> str:
+        numbers = (cell(tag, text, "right", f"white-space:nowrap;{style}") for text in cells[1:])
+        return cell(tag, cells[0], "left", style) + "".join(numbers)
+
+    headings, *rows = _coefficient_rows(fit)
+    below = list(_fit_facts(fit))
+    if len(rows) > _MOST_HTML_ROWS:
+        rest = counted(len(rows) - _MOST_HTML_ROWS, "more term")
+        below.insert(0, ("Not shown", f"{rest}, which tidy() and summary() give"))
+    lines = [row("th", headings, "border-bottom:1px solid")]
+    lines += [row("td", cells) for cells in rows[:_MOST_HTML_ROWS]]
+    rules = "border-top:2px solid;border-bottom:2px solid;font-variant-numeric:tabular-nums"
+    return as_notebook_html(
+        f'<div style="font-weight:bold;padding:2px 10px">{html.escape(plain(_formula(fit)))}</div>'
+        + facts(list(_model_facts(fit)))
+        + (table(lines, rules) if rows else "")
+        + facts(below)
+    )
+
+
+def as_notebook_html(body: str) -> str:
+    """Keep a notebook from typesetting what lies between two dollar signs."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
+
+
+def _formula(fit: Fit) -> str:
+    return " ".join(line.strip() for line in fit.spec.formula.splitlines())
+
+
+def _coefficient_rows(fit: Fit) -> list[Sequence[str]]:
+    tidy = fit.tidy()
+    names = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
+    values = list(zip(*(tidy[name].to_numpy().tolist() for name in names), strict=True))
+    decimals = decimals_for((scale_of(*row[:2]) for row in values), significant=2, least=4)
+    rows: list[Sequence[str]] = [_HEADINGS]
+    for term, (estimate, error, t, p, low, high) in zip(tidy["term"], values, strict=True):
+        b, se, start, stop = (number(x, decimals, error) for x in (estimate, error, low, high))
+        rows.append((plain(term), b, se, number(t, 2, 1.0), _p_value(p), start, stop))
+    if fit.inference.term_df is not None:
+        dfs = ["df", *(number(df, 1, 1.0) for df in fit.inference.term_df.values())]
+        return [(*row[:4], df, *row[4:]) for row, df in zip(rows, dfs, strict=True)]
+    return [row[:2] for row in rows] if fit.inference.name == "none" else rows
+
+
+def _p_value(p: float) -> str:
+    return "<0.001" if p < 0.001 else number(p, 3, 1.0)
+
+
+def _listed(names: Sequence[str]) -> str:
+    rest = len(names) - _MOST_NAMES
+    return ", ".join(names[:_MOST_NAMES]) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def _model_facts(fit: Fit) -> Iterator[_Fact]:
+    yield "Observations", f"{fit.nobs:,}"
+    if fit.n_levels:
+        effects = [f"{name} ({counted(count, 'level')})" for name, count in fit.n_levels.items()]
+        yield "Fixed effects", ", ".join(effects)
+    if fit.spec.weights is not None:
+        frequency = fit.spec.weights_type == "fweights"
+        yield "Weights", f"{fit.spec.weights} ({'frequency' if frequency else 'analytic'})"
+    if fit.iv:
+        yield "Instrumented", _listed([name for name, _ in fit.iv.first_stage]) + " (2SLS)"
+    yield "Standard errors", _errors(fit)
+    if fit.inference.name != "none":
+        nested = fit.inference.nested
+        without = f", without {_listed(nested)} (nested in the clusters)" if nested else ""
+        yield "Parameters", f"K = {fit.inference.k:,}{without}"
+
+
+def _errors(fit: Fit) -> str:
+    inference = fit.inference
+    name: str = inference.name
+    if name.startswith("CRV"):
+        by = [f"{column} ({counted(count, 'cluster')})" for column, count in inference.clusters]
+        return f"{name}, clustered by {' and '.join(by)}"
+    if inference.lag is not None:
+        over = [f"{column} ({counted(count, 'period')})" for column, count in inference.clusters]
+        return f"{_ERRORS.get(name, name)}, {counted(inference.lag, 'lag')} of {', '.join(over)}"
+    return _ERRORS.get(name, f"{name}, robust to heteroskedasticity")
+
+
+def _test(test: Any) -> str:
+    def degrees(df: float) -> str:
+        return f"{df:.0f}" if float(df).is_integer() else f"{df:.1f}"
+
+    name = f"chi2({degrees(test.df_num)})"
+    if test.df_denom is not None:
+        name = f"F({degrees(test.df_num)}, {degrees(test.df_denom)})"
+    p = "p < 0.001" if test.p_value < 0.001 else f"p = {_p_value(test.p_value)}"
+    return f"{name} = {number(test.statistic, 2, 1.0)}, {p}"
+
+
+def _fit_facts(fit: Fit) -> Iterator[_Fact]:
+    shares = {"": fit.r2, "adjusted ": fit.adj_r2, "within ": fit.r2_within}
+    listed = [name + number(r2, 4, 1.0) for name, r2 in shares.items() if r2 is not None]
+    yield "R-squared", ", ".join(listed)
+    average = fit._residual_sd()
+    sigma = math.sqrt(fit.sigma2) if average is None else average
+    spread = number(sigma, decimals_for([sigma], significant=4, least=0), 0.0)
+    spread += " at a weight of one" if average is None else ""
+    yield "Residual s.d.", f"{spread} on {counted(fit.df_resid, 'degree')} of freedom"
+    if fit.f_test and not math.isnan(fit.f_test.statistic):
+        yield "All slopes zero", _test(fit.f_test)
+    if fit.iv:
+        for name, test in fit.iv.first_stage[:_MOST_NAMES]:
+            yield "First stage", f"{name}: {_test(test)}"
+        if fit.iv.wu_hausman:
+            yield "Wu-Hausman", _test(fit.iv.wu_hausman)
+        if fit.iv.sargan:
+            yield "Sargan", _test(fit.iv.sargan)
+    for line, reason in enumerate(dropped_rows(fit)):
+        yield "" if line else "Dropped rows", reason
+    if fit.dropped_terms:
+        yield "Dropped terms", f"{_listed(fit.dropped_terms)} (collinear)"
+    for note in _notes(fit):
+        yield "Note", note
+    for warning in _warnings(fit):
+        yield "Warning", warning
+
+
+def dropped_rows(fit: Fit) -> Iterator[str]:
+    sample = fit.sample
+    if sample.incomplete:
+        causes = [f"{name} missing in {n:,}" for name, n in sample.missing.items() if n]
+        causes += [f"{name} infinite in {n:,}" for name, n in sample.infinite.items() if n]
+        yield f"{sample.incomplete:,} incomplete: {_listed(causes)}"
+    if sample.zero_weight:
+        yield f"{sample.zero_weight:,} with zero weight"
+    if sample.singletons:
+        yield counted(sample.singletons, "singleton")
+
+
+def _notes(fit: Fit) -> Iterator[str]:
+    if fit.components > 1:
+        yield (
+            f"The effects form {fit.components:,} disconnected components. "
+            "Levels can be compared only within one."
+        )
+    groups = {effect: fit._state.core.level_groups(effect) for effect in fit.n_levels}
+    # The components account for as many groups in any effect.
+    split = [f"{name} ({count:,})" for name, count in groups.items() if count > fit.components]
+    if split:
+        yield f"Levels can be compared only within groups, in {_listed(split)}."
+
+
+def _warnings(fit: Fit) -> Iterator[str]:
+    for warning in fit.warnings:
+        if not warning.startswith("dropped as collinear"):  # those terms have a line of their own
+            yield plain(warning)

@@ -1,0 +1,17 @@
+"""Frames of any library as named columns that the extension can borrow."""
+
+from fextx._sources.tables.streams import drain
+from fextx._sources.tables.table import Table, as_table, check_names, is_arrow_stream
+from fextx._sources.tables.to_polars import polars_zone
+from fextx._sources.tables.values import Kind, Values
+
+__all__ = [
+    "Kind",
+    "Table",
+    "Values",
+    "as_table",
+    "check_names",
+    "drain",
+    "is_arrow_stream",
+    "polars_zone",
+]

@@ -1,0 +1,49 @@
+"""The scripts in examples/ run, and find what is known to be there."""
+
+import runpy
+from pathlib import Path
+
+import matplotlib
+import pytest
+import statsmodels.formula.api as smf
+
+matplotlib.use("Agg")
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run_script(name):
+        names = runpy.run_path(str(EXAMPLES / f"{name}.py"))
+        names["plt"].close("all")
+        assert Path(f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        return names
+
+    return run_script
+
+
+def test_pay_gap_recovers_the_simulated_gap(run):
+    fit = run("pay_gap")["fits"][-1]
+    assert abs(fit.coef()["sex[T.F]"] - -0.03) < 3 * fit.se()["sex[T.F]"] < 0.01
+    assert "Age squared" in Path("pay_gap.tex").read_text()
+
+
+def test_airlines_are_ranked_against_united(run):
+    carriers = run("rank_airlines")["carriers"]
+    assert carriers.filter("is_reference")["carrier"].to_list() == ["UA"]
+    others = carriers.filter(~carriers["is_reference"])
+    assert others.height == 15
+    assert (others["conf_low"] < others["conf_high"]).all()
+
+
+def test_event_study_equals_a_regression_on_indicators(run):
+    names = run("event_study")
+    states = names["states"]
+    years = [year for year in range(2000, 2011) if year != 2005]
+    dummies = {f"d{year}": 1.0 * (states["treated"] & (states["year"] == year)) for year in years}
+    formula = f"l_homicide ~ {' + '.join(dummies)} + C(sid) + C(year)"
+    dense = smf.ols(formula, states.assign(**dummies)).fit().params
+    expected = {f"year::{year}:treated": dense[f"d{year}"] for year in years}
+    assert names["fit"].coef() == pytest.approx(expected, rel=1e-8)
