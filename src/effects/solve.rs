@@ -140,11 +140,17 @@ impl Effects {
     /// `A⁻ rhs`.
     pub(crate) fn solve(&self, rhs: &Matrix, control: &Control) -> Result<Matrix> {
         let eliminated = self.matrix.eliminated();
-        let x = self.solve_schur(eliminated.reduce(rhs, control)?, control)?;
+        let x = self.solve_schur(eliminated.reduce(rhs, control)?, None, control)?;
         eliminated.back_substitute(Some(rhs), &x, control)
     }
 
-    fn solve_schur(&self, mut b: Matrix, control: &Control) -> Result<Matrix> {
+    /// `S⁻ b`. An iteration may stop at a `loose` relative residual.
+    pub(super) fn solve_schur(
+        &self,
+        mut b: Matrix,
+        loose: Option<f64>,
+        control: &Control,
+    ) -> Result<Matrix> {
         let grounded = self.analysis.grounded_in_schur();
         self.with_state(|state| {
             if let (None, Some(preconditioned)) = (&state.factor, &self.preconditioned) {
@@ -161,7 +167,7 @@ impl Effects {
                     steps: 0,
                 };
                 let mut x = Matrix::zeros(b.rows, b.cols);
-                if iteration.solve(&mut b.clone(), &mut x, 0)? == Outcome::Converged {
+                if iteration.solve_within(&mut b.clone(), &mut x, 0, loose)? == Outcome::Converged {
                     return Ok(x);
                 }
                 let method = watch.successor()?;
@@ -201,7 +207,7 @@ impl Effects {
             x.row_mut(span.start + reference as usize).fill(0.0);
         }
         let image = self.with_state(|state| state.schur.times(&x, control))?;
-        x.add_scaled(-1.0, &self.solve_schur(image, control)?);
+        x.add_scaled(-1.0, &self.solve_schur(image, None, control)?);
         Ok(x)
     }
 

@@ -62,9 +62,21 @@ impl<P: Preconditioner> Iteration<'_, P> {
         x: &mut Matrix,
         probes: usize,
     ) -> Result<Outcome> {
+        self.solve_within(b, x, probes, None)
+    }
+
+    /// The same, or only to a `loose` relative residual. That is far above what rounding leaves, so
+    /// no true residual is formed, and `b` stays as it is.
+    pub(in crate::effects) fn solve_within(
+        &mut self,
+        b: &mut Matrix,
+        x: &mut Matrix,
+        probes: usize,
+        loose: Option<f64>,
+    ) -> Result<Outcome> {
         for panel in panels(b.cols) {
             let probes = probes.saturating_sub(panel.start).min(panel.len());
-            let outcome = with_width!(panel, self.solve_panel::<W>(b, x, &panel, probes))?;
+            let outcome = with_width!(panel, self.solve_panel::<W>(b, x, &panel, probes, loose))?;
             if outcome != Outcome::Converged {
                 return Ok(outcome);
             }
@@ -94,6 +106,7 @@ impl<P: Preconditioner> Iteration<'_, P> {
         solution: &mut Matrix,
         panel: &Range<usize>,
         probes: usize,
+        loose: Option<f64>,
     ) -> Result<Outcome> {
         let (scaling, preconditioner) = (self.scaling, self.preconditioner);
         let (b, mut x) = (load::<W>(sides, panel), load::<W>(solution, panel));
@@ -101,6 +114,7 @@ impl<P: Preconditioner> Iteration<'_, P> {
         let given = scaling.lengths(b.iter().copied());
         let targets = |steps: usize| -> [f64; W] {
             let tolerance = (TOLERANCE / (1.0 + (steps as f64 / 20.0).powi(2))).max(1e-15);
+            let tolerance = loose.unwrap_or(tolerance);
             std::array::from_fn(
                 |k| if k < probes { noise * start[k] } else { tolerance * given[k] },
             )
@@ -138,6 +152,10 @@ impl<P: Preconditioner> Iteration<'_, P> {
                 }
                 recurrence.step(self.supervisor.schur(), 0, gaps.map(|gap| gap > 0.0), &mut x);
                 self.steps = self.steps.max(usize::from(probes > 0) + history.len());
+            }
+            if loose.is_some() {
+                store(&x, solution, panel);
+                return Ok(Outcome::Converged);
             }
             let r = if probes < panel.len() { self.residual(&b, &x) } else { recurrence.r };
             let (lengths, sizes) = (scaling.lengths(r.iter().copied()), self.sizes(&x));
