@@ -20,14 +20,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import polars as pl
-
 from fextx import _core
-from fextx._fitting.estimate import estimate, read_formula
+from fextx._fitting.estimate import estimate
+from fextx._model.formula.models import read_formula
 from fextx._model.options import check_options
 from fextx._sources.recipe import Needs, Recipe
 from fextx._sources.rows import Rows, open_rows
-from fextx._sources.tables import Kind
+from fextx._sources.tables import ColumnType
 from trial import feols_of, resident
 from workloads import WORKLOADS, path_of
 
@@ -80,8 +79,8 @@ class Counted(Rows):
     def __init__(self, rows: Rows) -> None:
         self.needs, self._rows = rows.needs, rows
 
-    def describe(self, name: str) -> tuple[Kind, pl.DataType]:
-        return self._rows.describe(name)
+    def column_type(self, name: str) -> ColumnType:
+        return self._rows.column_type(name)
 
     def adding(self, names: Sequence[str]) -> Rows:
         return Counted(self._rows.adding(names))

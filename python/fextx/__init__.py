@@ -23,7 +23,8 @@ if TYPE_CHECKING:
     from fextx._core import __version__ as __version__
     from fextx._fitting.feols import feols
     from fextx._fitting.ols import ols
-    from fextx._model.options import MOST_FREQUENT, ssc
+    from fextx._model.description import MOST_FREQUENT
+    from fextx._model.options import ssc
     from fextx._model.read_options import ReadOptions
     from fextx._report.coefficient_plots import coefplot, iplot
     from fextx._report.etable import etable
@@ -58,7 +59,7 @@ _old_pickles.register()
 
 _SUBMODULES = ("distributed", "linalg", "results", "simulate")
 _HOMES = {
-    "MOST_FREQUENT": "_model.options",
+    "MOST_FREQUENT": "_model.description",
     "Fit": "_results.fit",
     "Fits": "_results.fits",
     "ReadOptions": "_model.read_options",

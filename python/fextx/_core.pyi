@@ -34,19 +34,15 @@ class Column:
     def with_labels(self, labels: Column, ordered: bool) -> Column:
         """These integers as positions in `labels`. A negative one is missing."""
 
+# `fextx._model.description` says what the keys of a model mean.
 class _Part(TypedDict):
     column: str
-    label: str  # how term names spell it, such as "C(year)"
-    # numeric: x; treatment: f[T.a], without the reference; full: f[a];
-    # indicator: f::a, without `reference` if one is given
+    label: str
     coding: Literal["numeric", "treatment", "full", "indicator"]
-    # Overrides the model's reference for the column. In a full coding its columns are the first to
-    # go if the regressors are collinear, and failing any reference those of `gives_way` are.
     reference: _Reference | None
     gives_way: NotRequired[_Reference]
-    sources: NotRequired[list[str]]  # the data's columns that `column` was computed from
+    sources: NotRequired[list[str]]
 
-# A level is a bool, an int, a float or its text. Dates, and levels of "a^b", go by their text.
 _Reference: TypeAlias = Literal["first", "most_frequent"] | dict[Literal["level"], Any]
 
 class _Term(TypedDict):
@@ -79,11 +75,12 @@ class _Model(TypedDict):
     solver: Literal["auto", "cholesky", "qr", "sparse", "iterative"]
     memory_limit: int | None  # bytes that the sums and the solver may take
 
-class _Test(TypedDict):
-    statistic: float
-    p_value: float
-    df_num: float
-    df_denom: float | None  # None for a chi-squared test
+# The fields, by name, of the class in `fextx.results` that each of these is called after.
+_Test: TypeAlias = dict[str, Any]
+_Sample: TypeAlias = dict[str, Any]
+_Inference: TypeAlias = dict[str, Any]
+_SolverReport: TypeAlias = dict[str, Any]
+_Iv: TypeAlias = dict[str, Any]
 
 class _Estimates(TypedDict):
     estimate: _Floats
@@ -111,54 +108,15 @@ class _Levels(_Estimates):
     component: NDArray[np.uint32]
     note: NDArray[np.uint8]  # none, one row, one cluster, leverage one or below rounding
 
-class _Sample(TypedDict):
-    rows: int
-    used: int
-    missing: dict[str, int]  # by column; a row may count under several
-    infinite: dict[str, int]
-    incomplete: int  # rows dropped for a missing or infinite value
-    zero_weight: int
-    singletons: int
-
-class _Inference(TypedDict):
-    name: str  # "iid", "HC1", "CRV1", "NW", "none" and so on
-    k: int
-    df: float
-    clusters: list[tuple[str, int]]  # for NW and DK, the time column and its periods
-    k_factor: float
-    g_factor: float
-    lag: int | None
-    unit_leverage: int
-    clipped: bool
-    nested: list[str]
-
-class _SolverReport(TypedDict):
-    name: Literal["cholesky", "qr", "sparse", "iterative"]
-    residual: float
-    iterations: int
-    eliminated: str | None
-    reduced_order: int
-
-class _Iv(TypedDict):
-    first_stage: list[tuple[str, _Test]]
-    sargan: _Test | None
-    wu_hausman: _Test | None
-
 class _Summary(TypedDict):
+    """The keys that Python reads by name. Any other field of `fextx.Fit` is here too."""
+
     outcome: str
     terms: list[str]
     dropped_terms: list[str]
     effects: list[tuple[str, int]]  # name and number of levels
-    components: int
-    nobs: int
-    rank: int
-    df_resid: int
     rss: float
-    sigma2: float
     residual_sd: float | None
-    r2: float
-    adj_r2: float
-    r2_within: float | None
     f_test: _Test | None
     iv: _Iv | None
     sample: _Sample

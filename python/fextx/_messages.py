@@ -5,10 +5,17 @@ import heapq
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar, cast
 
 from fextx._errors import FextxWarning, FormulaError
+from fextx._text import plain
 
+_Choice = TypeVar("_Choice", bound=str)
+
+_RECORDED: ContextVar[list[str] | None] = ContextVar("fextx warnings", default=None)
 _PACKAGE = os.path.dirname(__file__) + os.sep
 # difflib's exact measure takes quadratic time or worse, so it sees few names, and short ones.
 _MOST_COMPARED = 50
@@ -25,6 +32,13 @@ def check_unicode(text: str, what: str) -> str:
             f"{text[error.start]!r}. It may have been read in the wrong encoding."
         ) from None
     return text
+
+
+def check_choice(option: str, value: object, choices: Collection[_Choice]) -> _Choice:
+    if not isinstance(value, str) or value not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise FormulaError(f"{option} must be one of {listed}, not {value!r}.")
+    return cast(_Choice, value)
 
 
 def closest(name: str, known: Iterable[str]) -> list[str]:
@@ -57,7 +71,20 @@ def nearest(name: object, known: Iterable[str]) -> str:
     return f"Choose from {', '.join(map(repr, names[:12]))}{rest}."
 
 
+@contextmanager
+def recording_warnings() -> Iterator[list[str]]:
+    """Lists the warnings that this thread gives meanwhile. They are still given."""
+    messages: list[str] = []
+    token = _RECORDED.set(messages)
+    try:
+        yield messages
+    finally:
+        _RECORDED.reset(token)
+
+
 def warn(message: str) -> None:
+    if (recorded := _RECORDED.get()) is not None:
+        recorded.append(plain(message))
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -17,6 +17,7 @@ _MOVED = {
     "_options": "_model.options",
     "_state": "_results.state",
 }
+_RENAMED = {("_options", "_Rule"): ("_model.description", "Rule")}
 
 
 class _Forwarder(ModuleType):
@@ -25,7 +26,8 @@ class _Forwarder(ModuleType):
     def __getattr__(self, name: str) -> object:
         if name.startswith("__"):  # as tools that walk `sys.modules` ask for
             raise AttributeError(name)
-        home = _MOVED[self.__name__.removeprefix("fextx.")]
+        old = self.__name__.removeprefix("fextx.")
+        home, name = _RENAMED.get((old, name), (_MOVED[old], name))
         return getattr(import_module(f"fextx.{home}"), name)
 
 

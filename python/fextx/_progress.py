@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from time import monotonic
+from typing import NamedTuple
 
 from fextx._model.options import Resources
 from fextx._text import plain
@@ -16,8 +17,16 @@ _TRACK = 16
 _MARKER = "==="
 
 
+class Run(NamedTuple):
+    """What the extension is told of how to do one piece of work."""
+
+    threads: int | None
+    # Is told the current stage ten times a second.
+    show: Callable[[str], None] | None = None
+
+
 class Progress:
-    """A context that gives the extension's `run` argument, and tidies the line away afterwards."""
+    """A context that gives a `Run`, and tidies the line away afterwards."""
 
     def __init__(self, resources: Resources) -> None:
         self._threads = resources.threads
@@ -27,8 +36,8 @@ class Progress:
         self._stage = ""
         self._width = 0
 
-    def __enter__(self) -> tuple[int | None, Callable[[str], None] | None]:
-        return self._threads, self.show if self._forced or self._redraws else None
+    def __enter__(self) -> Run:
+        return Run(self._threads, self.show if self._forced or self._redraws else None)
 
     def __exit__(self, *_: object) -> None:
         if self._width:

@@ -19,15 +19,17 @@ import polars as pl
 
 from fextx import _core, _memory
 from fextx._errors import DataError, FormulaError, ResourceError
-from fextx._fitting.estimate import estimate, read_formula, together
+from fextx._fitting.estimate import estimate, together
+from fextx._model.formula.models import read_formula
 from fextx._model.options import Keywords, Resources, Vcov, check_options
+from fextx._progress import Run
 from fextx._results.fit import Fit
 from fextx._results.fits import Fits
 from fextx._sources.comparisons import Comparison, absent_from, candidates
 from fextx._sources.files import FileSource
 from fextx._sources.recipe import Needs, Recipe
 from fextx._sources.rows import DataLike, Rows, is_path, open_files, watch
-from fextx._sources.tables import Kind, Table, as_table
+from fextx._sources.tables import ColumnType, Table, as_table
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -39,7 +41,7 @@ _FAN_IN = 8
 # How many partitions are searched for a label to suggest.
 _PARTS_SEARCHED = 64
 # Dask already runs a task on each of a worker's threads.
-_ONE_THREAD = (1, None)
+_ONE_THREAD = Run(threads=1)
 
 
 def feols(
@@ -196,13 +198,14 @@ class _RemoteRows(Rows):
                 f"data must be a Dask DataFrame or a path, not a {type(data).__name__}. "
                 "For data on this machine use fextx.feols."
             )
-        if unknown := [name for name, (kind, _) in self._types.items() if kind == "empty"]:
+        if unknown := [name for name, each in self._types.items() if each.kind == "empty"]:
             # Only its values tell what a column of Python objects holds.
             asked = self._delayed([self._delayed(_types)(part, unknown) for part in self._parts])
             for types in cluster.compute(asked):
-                self._types.update(each for each in types.items() if each[1][0] != "empty")
+                known = {name: each for name, each in types.items() if each.kind != "empty"}
+                self._types.update(known)
 
-    def describe(self, name: str) -> tuple[Kind, pl.DataType]:
+    def column_type(self, name: str) -> ColumnType:
         return self._types[name]
 
     def adding(self, names: Sequence[str]) -> Rows:
@@ -246,11 +249,11 @@ def _tables(part: Any, names: Sequence[str], rows: int) -> Iterator[Table]:
     return as_table(part, names).slices(rows)
 
 
-def _types(part: Any, names: Sequence[str]) -> dict[str, tuple[Kind, pl.DataType]]:
+def _types(part: Any, names: Sequence[str]) -> dict[str, ColumnType]:
     table = as_table(
         pl.DataFrame(schema=part.schema) if isinstance(part, FileSource) else part, names
     )
-    return {name: (table.values(name).kind, table.values(name).dtype) for name in names}
+    return {name: table.values(name).type for name in names}
 
 
 def _labels(part: Any, name: str, rows: int) -> set[str]:

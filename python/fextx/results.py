@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fextx._errors import ResourceError
 from fextx._memory import available
-from fextx._model.options import Ssc
+from fextx._model.description import Ssc
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

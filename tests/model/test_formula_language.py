@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 from fextx._errors import FormulaError
+from fextx._model.coding import specify
+from fextx._model.description import Settings
+from fextx._model.encoding import encode_model
 from fextx._model.formula import parse, parse_restriction, quote
 
 
@@ -14,8 +17,14 @@ def texts(formula):
     return [model.text for model in parse(formula)]
 
 
+def specified(formula, is_categorical, references=()):
+    """The formula's first model, as the extension is given it."""
+    levels = {name: reference["level"] for name, reference in dict(references).items()}
+    return encode_model(specify(parse(formula)[0], is_categorical, Settings(references=levels)))
+
+
 def codings(formula, key="regressors", **options):
-    spec = parse(formula)[0].specify(lambda name: name in ("a", "b"), **options)
+    spec = specified(formula, lambda name: name in ("a", "b"), **options)
     return [[(p["label"], p["coding"], p["reference"]) for p in t["parts"]] for t in spec[key]]
 
 
@@ -200,7 +209,7 @@ def test_an_error_shows_no_control_character():
 )
 def test_a_column_named_like_a_term_is_refused(formula):
     with pytest.raises(FormulaError, match="rename the column"):
-        parse(formula)[0].specify(lambda _: False)
+        specified(formula, lambda _: False)
 
 
 def names(count, operator="+", prefix="x"):
@@ -230,7 +239,7 @@ def names(count, operator="+", prefix="x"):
 )
 def test_limits(right, message):
     with pytest.raises(FormulaError, match=message):
-        parse("y ~ " + right)[0].specify(lambda name: name.startswith("c"))
+        specified("y ~ " + right, lambda name: name.startswith("c"))
 
 
 def test_many_outcomes_cannot_each_repeat_a_long_term():
@@ -239,7 +248,7 @@ def test_many_outcomes_cannot_each_repeat_a_long_term():
 
 
 def test_large_formulas_within_the_limits_work():
-    assert len(parse("y ~ " + names(15_000))[0].specify(lambda _: False)["regressors"]) == 15_000
+    assert len(specified("y ~ " + names(15_000), lambda _: False)["regressors"]) == 15_000
     assert parse("y ~ " + "(z+z*z:" * 100 + "x" + ")" * 100)[0].columns == ("y", "z", "x")
     assert evaluate("I(" + "x+x*(" * 99 + "x" + ")" * 100, x=[1]) == [100]
     assert evaluate("I(" + "+".join(["x"] * 10_000) + ")", x=[1]) == [10_000]

@@ -9,6 +9,9 @@ import pandas as pd
 import pytest
 
 import fextx
+from fextx._model.coding import specify
+from fextx._model.description import Settings
+from fextx._model.encoding import encode_model
 from fextx._model.formula import parse
 
 FACTORS = ["x", "z", "a", "b", "c", "C(t)", "np.log(w)", "I(x**2)", "`net pay`"]
@@ -50,7 +53,7 @@ def explicit_columns(model, frame):
     """The model matrix that the specification describes, built the obvious way."""
     values = {name: frame[name].to_numpy() for name in model.columns}
     values |= {name: e.evaluate(values.get) for name, e in model.derived.items()}
-    spec = model.specify(lambda name: name in "abc")
+    spec = encode_model(specify(model, lambda name: name in "abc", Settings()))
     columns = {"Intercept": np.ones(len(frame))} if spec["intercept"] else {}
     for term in spec["regressors"]:
         choices = []

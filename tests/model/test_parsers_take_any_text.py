@@ -11,6 +11,8 @@ import pytest
 import fextx
 from fextx._messages import nearest
 from fextx._model import options as _options
+from fextx._model.coding import specify
+from fextx._model.description import Settings
 from fextx._model.formula import parse, parse_restriction, tokens
 
 FORMULAS = [
@@ -58,7 +60,7 @@ def results(read, texts):
 def test_mutated_formulas():
     def read(text):
         models = parse(text)
-        models[-1].specify(lambda name: name in ("a", "b"))
+        specify(models[-1], lambda name: name in ("a", "b"), Settings())
         return models[-1]
 
     models = list(results(read, mutants(FORMULAS, 4000)))

@@ -75,6 +75,23 @@ def test_iplot_puts_periods_to_scale_with_the_reference(data, ax, term):
     assert points(ax, hollow=True).tolist() == [[-1, 0]]
 
 
+@pytest.mark.filterwarnings("ignore:dropped as collinear")
+@pytest.mark.parametrize("term", ["i(t)", "i(t, treated)", "treated:i(t)"])
+def test_iplot_marks_a_reference_that_is_named_in_the_options(data, ax, term):
+    effects = "unit" if term == "i(t)" else "unit + t"
+    fextx.iplot(fextx.feols(f"y ~ x + {term} | {effects}", data, ref={"t": -1}), ax=ax)
+    assert points(ax)[:, 0].tolist() == [-10, -2, 0, 1, 2]
+    assert points(ax, hollow=True).tolist() == [[-1, 0]]
+
+
+@pytest.mark.parametrize(("drop", "drawn"), [(None, 6), ("t::-1:x", 5)])
+def test_iplot_never_draws_an_estimated_level_as_the_reference(data, ax, drop, drawn):
+    fit = fextx.feols("y ~ i(t, x) | t", data, ref={"t": -1})
+    fextx.iplot(fit, drop=drop, exact_match=True, ax=ax)
+    assert len(points(ax)) == drawn
+    assert "white" not in [line.get_markerfacecolor() for line in ax.lines]
+
+
 def test_iplot_keeps_terms_of_one_column_apart(data, ax):
     fextx.iplot(fextx.feols("y ~ i(name, ref='c') + i(name, x, ref='c')", data), ax=ax)
     assert texts(ax.get_xticklabels()) == list("abcdef")

@@ -109,7 +109,7 @@ def _check_request(arguments: argparse.Namespace) -> None:
         if arguments.no_level_errors:
             raise FormulaError("--no-level-errors goes with --levels")
         return
-    if not any(model.specify(lambda _: False)["effects"] for model in models):
+    if not any(model.effects for model in models):
         raise FormulaError("--levels needs effects in the formula, as in 'y ~ x | firm'")
     if Path(arguments.levels).suffix.lower() in _LEVEL_SUFFIXES_REFUSED:
         raise FormulaError(f"--levels writes .csv, .tsv, .json or .parquet, not {arguments.levels}")

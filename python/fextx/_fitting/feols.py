@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any, Literal
 
-from fextx._fitting.estimate import estimate, read_formula, together
-from fextx._model.options import Keywords, Solver, Ssc, Vcov, VcovKwargs, check_options
+from fextx._fitting.estimate import estimate, together
+from fextx._model.description import Solver, Ssc
+from fextx._model.formula.models import read_formula
+from fextx._model.options import Keywords, Vcov, VcovKwargs, check_options
 from fextx._model.read_options import ReadOptions
 from fextx._results.fit import Fit
 from fextx._results.fits import Fits

@@ -1,17 +1,16 @@
-"""Fitting from lists of columns, by writing the formula that they stand for."""
+"""Fitting from lists of columns."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, overload
 
 import polars as pl
 
 from fextx._errors import FormulaError
-from fextx._fitting.estimate import estimate, read_formula, together
-from fextx._model.formula import quote
-from fextx._model.options import Keywords, Vcov, check_options, vcov_columns
+from fextx._fitting.estimate import estimate, together
+from fextx._model.lists import ColumnLists, formulas_of
+from fextx._model.options import Keywords, Vcov, check_options
 from fextx._results.fit import Fit
 from fextx._results.fits import Fits
 from fextx._sources.recipe import Needs
@@ -20,15 +19,15 @@ from fextx._sources.rows import DataLike, open_rows
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-Variable = str | pl.Expr
+NameOrExpression = str | pl.Expr
 
 
 @overload
 def ols(
     data: DataLike,
     *,
-    y: Variable,
-    x: Variable | Sequence[Variable] = (),
+    y: NameOrExpression,
+    x: NameOrExpression | Sequence[NameOrExpression] = (),
     fe: str | Sequence[str] = (),
     interactions: Sequence[Sequence[str]] = (),
     vcov: Vcov = "iid",
@@ -38,8 +37,8 @@ def ols(
 def ols(
     data: DataLike,
     *,
-    y: Sequence[Variable],
-    x: Variable | Sequence[Variable] = (),
+    y: Sequence[NameOrExpression],
+    x: NameOrExpression | Sequence[NameOrExpression] = (),
     fe: str | Sequence[str] = (),
     interactions: Sequence[Sequence[str]] = (),
     vcov: Vcov = "iid",
@@ -48,8 +47,8 @@ def ols(
 def ols(
     data: DataLike,
     *,
-    y: Variable | Sequence[Variable],
-    x: Variable | Sequence[Variable] = (),
+    y: NameOrExpression | Sequence[NameOrExpression],
+    x: NameOrExpression | Sequence[NameOrExpression] = (),
     fe: str | Sequence[str] = (),
     interactions: Sequence[Sequence[str]] = (),
     vcov: Vcov = "iid",
@@ -74,19 +73,16 @@ def ols(
     if any(len(product) < 2 for product in products):
         raise FormulaError("An interaction names two columns or more, as in [('sex', 'race')].")
     taken = {name for name in [*given_y, *given_x, *effects] if isinstance(name, str)}
-    taken.update(vcov_columns(checked.settings["vcov"]))
-    taken.update((checked.settings["weights"] or {}).values())
+    taken.update(checked.settings.vcov.columns, checked.settings.weight_columns)
     expressions: dict[str, pl.Expr] = {}
-    regressors = [_named(each, taken, expressions) for each in given_x]
-    outcomes = [_named(each, taken, expressions) for each in given_y]
-
-    def formula(is_text: Callable[[str], bool]) -> str:
-        return _formula(outcomes, regressors, effects, products, is_text)
-
-    needs = Needs.of(read_formula(formula(lambda _: False)), checked.settings, expressions)
+    regressors = tuple(_named(each, taken, expressions) for each in given_x)
+    outcomes = tuple(_named(each, taken, expressions) for each in given_y)
+    lists = ColumnLists(outcomes, regressors, tuple(effects), tuple(map(tuple, products)))
+    needs = Needs.of(formulas_of(lists, frozenset()), checked.settings, expressions)
     rows = open_rows(data, needs, checked.resources)
-    formulas = read_formula(formula(rows.is_categorical))
-    fits = estimate(formulas, rows, checked, partial(_without_absorbed_margins, regressors))
+    # The same columns are read whatever their types, but the names of the terms follow them.
+    text = frozenset(filter(rows.is_categorical, lists.crossed_effects))
+    fits = estimate(formulas_of(lists, text), rows, checked)
     return fits[0] if isinstance(y, str | pl.Expr) else together(fits)
 
 
@@ -109,7 +105,7 @@ def _listed(option: str, given: object, types: tuple[type, ...]) -> list[Any]:
     ]
 
 
-def _named(variable: Variable, taken: set[str], expressions: dict[str, pl.Expr]) -> str:
+def _named(variable: NameOrExpression, taken: set[str], expressions: dict[str, pl.Expr]) -> str:
     """The variable's name in the model. An expression is entered in `expressions`."""
     if isinstance(variable, str):
         return variable
@@ -121,53 +117,3 @@ def _named(variable: Variable, taken: set[str], expressions: dict[str, pl.Expr])
     expressions[name] = variable
     taken.add(name)
     return name
-
-
-def _formula(
-    outcomes: list[str],
-    regressors: list[str],
-    effects: list[str],
-    products: list[list[str]],
-    is_text: Callable[[str], bool],
-) -> str:
-    def factor(name: str) -> str:
-        return f"C({quote(name)})" if name in effects and not is_text(name) else quote(name)
-
-    terms, absorbed = list(map(quote, regressors)), list(map(quote, effects))
-    for product in products:
-        if set(product) <= set(effects):
-            absorbed.append("^".join(map(quote, product)))
-        elif len(set(product)) == 1:  # a formula would read x:x as x
-            terms.append(f"I({quote(product[0])}**{len(product)})")
-        else:
-            terms.append(":".join(map(factor, product)))
-    text = f"{' + '.join(map(quote, outcomes))} ~ {' + '.join(terms) or '1'}"
-    return f"{text} | {' + '.join(absorbed)}" if absorbed else text
-
-
-def _without_absorbed_margins(listed: list[str], model: dict[str, Any]) -> dict[str, Any]:
-    """Leaves the indicators of `occ` out of `sex:occ` when `occ` is an effect.
-
-    A formula adds them, as a term or by coding `sex` in full, because no regressor spans them.
-    The effect does, so they would only be dropped as collinear. `listed` are the user's own terms.
-    """
-    absorbed = [set(effect) for effect in model["effects"]]
-
-    def recoded(part: dict[str, Any], parts: list[dict[str, Any]]) -> dict[str, Any]:
-        others = [other for other in parts if other is not part]
-        margin = {other["column"] for other in others}
-        categorical = all(other["coding"] != "numeric" for other in others)
-        if part["coding"] == "full" and categorical and margin in absorbed:
-            return {**part, "coding": "treatment"}
-        return part
-
-    def implied(parts: list[dict[str, Any]]) -> bool:
-        columns = {part["column"] for part in parts}
-        return columns in absorbed and columns.isdisjoint(listed)
-
-    regressors = [
-        {"parts": [recoded(part, term["parts"]) for part in term["parts"]]}
-        for term in model["regressors"]
-        if not implied(term["parts"])
-    ]
-    return {**model, "regressors": regressors}

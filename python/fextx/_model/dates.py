@@ -44,6 +44,28 @@ def parse_moment(text: str) -> Moment | None:
     return Moment(clock, int((match["fraction"] or "").ljust(9, "0")), match["offset"])
 
 
+class TimeScale(NamedTuple):
+    """How numbers stand for times: as so many ticks after an origin."""
+
+    origin: int  # in microseconds after the start of 1970
+    tick: int  # in microseconds
+
+
+DAYS_SINCE_1970 = TimeScale(0, _NANOSECONDS["D"] // _NANOSECONDS["us"])
+
+
+class Recount(NamedTuple):
+    """Turns the numbers of one scale into those of another."""
+
+    given: TimeScale
+    wanted: TimeScale
+
+    def apply(self, numbers: NDArray[np.float64]) -> NDArray[np.float64]:
+        # By way of whole microseconds, so that a time on a threshold stays on it.
+        microseconds = np.round(np.asarray(numbers, np.float64) * self.given.tick)
+        return (microseconds + float(self.given.origin - self.wanted.origin)) / self.wanted.tick
+
+
 class Times(NamedTuple):
     """A column of dates or times."""
 

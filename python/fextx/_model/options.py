@@ -1,70 +1,62 @@
-"""The options of a fit, checked before any data is read and put in the extension's terms."""
+"""The options of a fit, checked before any data is read."""
 
 from __future__ import annotations
 
 import datetime
 import decimal
-import enum
 import math
 import numbers
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields
-from typing import Any, Final, Literal, TypeAlias, TypedDict
+from typing import Any, Final, Literal, TypeAlias, TypedDict, get_args
 
 import numpy as np
 
 from fextx._errors import FormulaError
-from fextx._messages import check_unicode, nearest
+from fextx._messages import check_choice, check_unicode, nearest
+from fextx._model.description import (
+    MOST_FREQUENT,
+    Clustered,
+    Grouping,
+    Independent,
+    Reference,
+    Serial,
+    Settings,
+    Solver,
+    Ssc,
+    VarianceEstimator,
+    Weights,
+)
+from fextx._model.formula.factors import Level
 from fextx._model.read_options import ReadOptions
 
 Vcov: TypeAlias = str | Mapping[str, str] | None
 VcovKwargs: TypeAlias = Mapping[str, str | int | None] | None
-Solver: TypeAlias = Literal["auto", "cholesky", "qr", "sparse", "iterative"]
 
-_PLAIN_VCOVS = {
-    "iid": "iid",
-    "hetero": "hc1",
-    "HC0": "hc0",
-    "HC1": "hc1",
-    "HC2": "hc2",
-    "HC3": "hc3",
-    "none": "none",
+
+_INDEPENDENT = {
+    "iid": Independent("iid"),
+    "hetero": Independent("hc1"),
+    "HC0": Independent("hc0"),
+    "HC1": Independent("hc1"),
+    "HC2": Independent("hc2"),
+    "HC3": Independent("hc3"),
+    "none": Independent("none"),
 }
+_CLUSTERED: Final[dict[str, Literal["crv1", "crv2", "crv3"]]] = {
+    "CRV1": "crv1",
+    "CRV2": "crv2",
+    "CRV3": "crv3",
+}
+_SOLVERS: tuple[Solver, ...] = get_args(Solver)
+_DEFAULT_SSC = Ssc()
 # No two neighbouring parts of these match the same character, which would take quadratic time.
 _CLUSTER_NAME = re.compile(r"\s*(?:`((?:[^`]|``)+)`\s*|([^+^`\s][^+^`]*))([+^]|\Z)")
 _SIZE = re.compile(r"(\d+(?:\.\d*)?|\.\d+)\s*(?:([kKmMgGtT])([iI]?))?[bB]?")
 # More threads than any machine has cores; starting them could exhaust the process.
 _MOST_THREADS = 1024
-
-
-class _Rule(enum.Enum):
-    MOST_FREQUENT = "most_frequent"
-
-    def __repr__(self) -> str:
-        return "fextx.MOST_FREQUENT"
-
-
-MOST_FREQUENT: Final = _Rule.MOST_FREQUENT
-
-
-@dataclass(frozen=True)
-class Ssc:
-    """Small-sample corrections, as `fextx.ssc` makes them."""
-
-    k_adj: bool = True
-    k_fixef: Literal["nonnested", "full", "none"] = "nonnested"
-    k_exact: bool = True
-    G_adj: bool = True
-    G_df: Literal["min", "conventional"] = "min"
-
-    def __post_init__(self) -> None:
-        for name in ("k_adj", "k_exact", "G_adj"):
-            if not isinstance(getattr(self, name), bool):
-                raise FormulaError(f"{name} must be True or False, not {getattr(self, name)!r}.")
-        check_choice("k_fixef", self.k_fixef, ("nonnested", "full", "none"))
-        check_choice("G_df", self.G_df, ("min", "conventional"))
 
 
 def ssc(
@@ -119,9 +111,7 @@ class Resources:
 
 @dataclass(frozen=True)
 class Options:
-    """`settings` are the keys of the extension's model that no formula gives."""
-
-    settings: dict[str, Any]
+    settings: Settings
     resources: Resources
 
 
@@ -129,36 +119,24 @@ def check_options(vcov: Vcov, given: Keywords) -> Options:
     for name in given.keys() - Keywords.__optional_keys__:
         known = sorted(Keywords.__optional_keys__)
         raise TypeError(f"There is no option {name!r}. {nearest(name, known)}")
-    weights = given.get("weights")
-    if weights is not None and not isinstance(weights, str):
-        raise FormulaError(f"weights must name a column, not be a {type(weights).__name__}.")
-    kinds = {"aweights": "analytic", "fweights": "frequency"}
-    kind = kinds[check_choice("weights_type", given.get("weights_type", "aweights"), kinds)]
+    weights = _weights(given.get("weights"), given.get("weights_type", "aweights"))
     removal = check_choice("fixef_rm", given.get("fixef_rm", "singleton"), ("singleton", "none"))
-    solvers = ("auto", "cholesky", "qr", "sparse", "iterative")
-    settings = {
-        "weights": None if weights is None else {kind: check_unicode(weights, "weights")},
-        "vcov": check_vcov(vcov, given.get("vcov_kwargs")),
-        "ssc": check_ssc(given.get("ssc")),
-        "drop_singletons": removal == "singleton",
-        "references": _references(given.get("ref")),
-        "solver": check_choice("solver", given.get("solver", "auto"), solvers),
-    }
+    settings = Settings(
+        weights=weights,
+        vcov=check_vcov(vcov, given.get("vcov_kwargs")),
+        ssc=check_ssc(given.get("ssc")),
+        drop_singletons=removal == "singleton",
+        references=_references(given.get("ref")),
+        solver=check_choice("solver", given.get("solver", "auto"), _SOLVERS),
+    )
     resources = Resources(
-        check_threads(given.get("threads")),
-        _switch("stream", given.get("stream")),
-        _bytes(given.get("memory_limit")),
-        _switch("progress", given.get("progress")),
-        given.get("read_options"),
+        threads=check_threads(given.get("threads")),
+        stream=_switch("stream", given.get("stream")),
+        memory_limit=_bytes(given.get("memory_limit")),
+        progress=_switch("progress", given.get("progress")),
+        read_options=given.get("read_options"),
     )
     return Options(settings, resources)
-
-
-def check_choice(option: str, value: object, choices: Collection[str]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        listed = ", ".join(map(repr, choices))
-        raise FormulaError(f"{option} must be one of {listed}, not {value!r}.")
-    return value
 
 
 def check_threads(threads: object) -> int | None:
@@ -171,62 +149,53 @@ def check_alpha(alpha: float) -> float:
     return float(alpha)
 
 
-def check_ssc(given: object) -> dict[str, Any]:
+def check_ssc(given: object) -> Ssc:
     if given is None:
-        given = Ssc()
-    elif isinstance(given, Mapping):  # what pyfixest.ssc returns
+        return _DEFAULT_SSC
+    if isinstance(given, Mapping):  # what pyfixest.ssc returns
         for key in given:
             check_choice("A key of ssc", key, [field.name for field in fields(Ssc)])
         given = Ssc(**given)
     if not isinstance(given, Ssc):
         raise FormulaError(f"ssc must come from fextx.ssc(), not be {given!r}.")
-    return {name.lower(): value for name, value in vars(given).items()}
+    return given
 
 
-def ssc_of(settings: Mapping[str, Any]) -> Ssc:
-    """The inverse of `check_ssc`."""
-    return Ssc(*(settings[name.lower()] for name in Ssc.__dataclass_fields__))
-
-
-def check_vcov(vcov: object, kwargs: VcovKwargs) -> str | dict[str, Any]:
+def check_vcov(vcov: object, kwargs: VcovKwargs) -> VarianceEstimator:
     if isinstance(vcov, str) and vcov in ("NW", "DK"):
         return _serial(vcov, {} if kwargs is None else kwargs)
     if kwargs:
         raise FormulaError("vcov_kwargs goes only with vcov='NW' or vcov='DK'.")
     if vcov is None:
-        return "iid"
-    if isinstance(vcov, str) and vcov in _PLAIN_VCOVS:
-        return _PLAIN_VCOVS[vcov]
+        return _INDEPENDENT["iid"]
+    if isinstance(vcov, str) and vcov in _INDEPENDENT:
+        return _INDEPENDENT[vcov]
     if not isinstance(vcov, Mapping) or len(vcov) != 1:
-        listed = ", ".join(map(repr, [*_PLAIN_VCOVS, "NW", "DK"]))
+        listed = ", ".join(map(repr, [*_INDEPENDENT, "NW", "DK"]))
         raise FormulaError(
             f"vcov must be one of {listed}, or name its clusters as in {{'CRV1': 'firm'}}, "
             f"not {vcov!r}."
         )
     [(name, text)] = vcov.items()
-    check_choice("The key of vcov", name, ("CRV1", "CRV2", "CRV3"))
+    check_choice("The key of vcov", name, _CLUSTERED)
     clusters = _clusters(text)
-    if name == "CRV1":
-        return {"crv1": clusters}
-    if len(clusters) > 1:
+    if name != "CRV1" and len(clusters) > 1:
         raise FormulaError(f"{name} takes one cluster variable; for {text!r} use CRV1.")
-    return {name.lower(): clusters[0]}
+    return Clustered(_CLUSTERED[name], clusters)
 
 
-def vcov_columns(vcov: str | Mapping[str, Any]) -> list[str]:
-    """The columns that a checked `vcov` reads."""
-    if isinstance(vcov, str):
-        return []
-    [(name, value)] = vcov.items()
-    if name == "crv1":
-        return [column for cluster in value for column in cluster]
-    if isinstance(value, list):
-        return value
-    return [value[key] for key in ("time", "panel") if value.get(key) is not None]
+def _weights(column: object, weights_type: object) -> Weights | None:
+    if column is not None and not isinstance(column, str):
+        raise FormulaError(f"weights must name a column, not be a {type(column).__name__}.")
+    check_choice("weights_type", weights_type, ("aweights", "fweights"))
+    if column is None:
+        return None
+    check_unicode(column, "weights")
+    return Weights(column, "frequency" if weights_type == "fweights" else "analytic")
 
 
-def _clusters(text: object) -> list[list[str]]:
-    """Reads "a + b^c" as [["a"], ["b", "c"]]."""
+def _clusters(text: object) -> tuple[Grouping, ...]:
+    """Reads "a + b^c" as (("a",), ("b", "c"))."""
     check_unicode(str(text), "The name of a cluster")
     clusters: list[list[str]] = [[]]
     position = 0
@@ -234,7 +203,7 @@ def _clusters(text: object) -> list[list[str]]:
         quoted, bare, joint = match.groups()
         clusters[-1].append(quoted.replace("``", "`") if quoted else bare.rstrip())
         if not joint:
-            return clusters
+            return tuple(map(tuple, clusters))
         if joint == "+":
             clusters.append([])
         position = match.end()
@@ -244,7 +213,7 @@ def _clusters(text: object) -> list[list[str]]:
     )
 
 
-def _serial(vcov: str, kwargs: object) -> dict[str, Any]:
+def _serial(vcov: str, kwargs: object) -> Serial:
     if not isinstance(kwargs, Mapping):
         raise FormulaError(f"vcov_kwargs must be a dict, not {kwargs!r}.")
     for key in kwargs:
@@ -258,11 +227,11 @@ def _serial(vcov: str, kwargs: object) -> dict[str, Any]:
     check_unicode(panel or "", "panel_id")
     lag = None if lag is None else _whole("lag", lag, 0, 2**31 - 1)
     if vcov == "DK":  # sums over the units, so it has no use for their column
-        return {"driscoll_kraay": {"time": time, "lag": lag}}
-    return {"newey_west": {"time": time, "panel": panel, "lag": lag}}
+        return Serial("driscoll_kraay", time, None, lag)
+    return Serial("newey_west", time, panel, lag)
 
 
-def _references(ref: object) -> dict[str, Any]:
+def _references(ref: object) -> dict[str, Reference]:
     if ref is None:
         return {}
     if not isinstance(ref, Mapping) or not all(isinstance(name, str) for name in ref):
@@ -270,12 +239,12 @@ def _references(ref: object) -> dict[str, Any]:
     for name in ref:
         check_unicode(name, "A name in ref")
     return {
-        name: "most_frequent" if level is MOST_FREQUENT else {"level": _level(name, level)}
+        name: MOST_FREQUENT if level is MOST_FREQUENT else _level(name, level)
         for name, level in ref.items()
     }
 
 
-def _level(name: str, level: object) -> bool | int | float | str:
+def _level(name: str, level: object) -> Level:
     if isinstance(level, tuple) and level:  # of a combined effect
         return "^".join(str(_level(name, part)) for part in level)
     if isinstance(level, np.datetime64):

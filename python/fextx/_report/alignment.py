@@ -12,8 +12,8 @@ import polars as pl
 from fextx._report.periods import as_numbers, in_order
 from fextx._report.vocabulary import Vocabulary
 from fextx._results.coefficients import (
-    Term,
-    TermKey,
+    Entry,
+    EntryKey,
     VariableKey,
     coefficients_of,
     level_key,
@@ -31,19 +31,19 @@ class Alignment:
 
     def __init__(self, fits: Sequence[Fit]) -> None:
         self._fits = fits
-        self.by_fit = [coefficients_of(fit) for fit in fits]
-        self.spellings: dict[TermKey, list[Term]] = {}
+        self.by_fit = [coefficients_of(fit._state) for fit in fits]
+        self.spellings: dict[EntryKey, list[Entry]] = {}
         for terms in self.by_fit:
             for term in terms:
                 self.spellings.setdefault(term.key, []).append(term)
         self._places: dict[VariableKey, dict[str, int]] = {}
 
-    def vocabulary(self, more: Sequence[Term] = ()) -> Vocabulary:
+    def vocabulary(self, more: Sequence[Entry] = ()) -> Vocabulary:
         return Vocabulary([*(term for terms in self.by_fit for term in terms), *more])
 
-    def terms(self) -> list[Term]:
+    def terms(self) -> list[Entry]:
         """Each coefficient once, as it was first spelled."""
-        families: dict[frozenset[tuple[VariableKey, bool]], list[Term]] = defaultdict(list)
+        families: dict[frozenset[tuple[VariableKey, bool]], list[Entry]] = defaultdict(list)
         for key, (first, *_) in self.spellings.items():
             families[frozenset((part.variable, part.level is None) for part in key)].append(first)
         return [term for family in families.values() for term in self._sorted(family)]
@@ -62,7 +62,7 @@ class Alignment:
             self._places[variable] = {level: at for at, level in enumerate(ordered)}
         return self._places[variable]
 
-    def _sorted(self, family: list[Term]) -> list[Term]:
+    def _sorted(self, family: list[Entry]) -> list[Entry]:
         """`family` are the coefficients of one term, which differ only in their levels."""
         if len(family) == 1:
             return family
@@ -83,11 +83,11 @@ class Alignment:
 
 
 def _runs_of_levels(
-    terms: Sequence[Term], variable: VariableKey
+    terms: Sequence[Entry], variable: VariableKey
 ) -> tuple[str, list[list[str]], set[str]]:
     """The variable's column, its levels among coefficients that agree otherwise, its references."""
     column = ""
-    runs: dict[TermKey, list[str]] = defaultdict(list)
+    runs: dict[EntryKey, list[str]] = defaultdict(list)
     references = set()
     for term in terms:
         for part in term.parts:
@@ -104,13 +104,13 @@ def _declared_orders(fit: Fit, column: str, runs: list[list[str]]) -> list[list[
 
     The coefficients are in that order, but they do not show where the reference belongs.
     """
-    if categories := [level_key(fit, column, level) for level in _categories(fit, column)]:
+    if categories := [level_key(fit._state, column, level) for level in _categories(fit, column)]:
         return [categories, *runs]
     if all(map(_is_sorted, runs)):
         return []
     if column in fit.spec.effects:
         levels = fit.fixef(column).to_series(1)
-        return [*runs, [level_key(fit, column, level) for level in levels]]
+        return [*runs, [level_key(fit._state, column, level) for level in levels]]
     return runs
 
 

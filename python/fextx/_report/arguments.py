@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 from fextx._errors import FormulaError
 from fextx._report.alignment import Alignment
-from fextx._results.coefficients import PartKey, Term, TermKey
+from fextx._results.coefficients import Entry, EntryKey, PartKey
 from fextx._results.fit import Fit
 
 Models: TypeAlias = Fit | Iterable[Fit | Iterable[Fit]]
@@ -42,7 +42,7 @@ def list_names(option: str, given: object) -> list[str]:
     return listed
 
 
-def select_terms(alignment: Alignment, keep: Patterns, drop: Patterns, exact: bool) -> list[Term]:
+def select_terms(alignment: Alignment, keep: Patterns, drop: Patterns, exact: bool) -> list[Entry]:
     """The coefficients that `keep` matches, in its order, less those that `drop` matches.
 
     A pattern names a coefficient in any spelling. Unless `exact`, it may also name a whole term,
@@ -52,7 +52,7 @@ def select_terms(alignment: Alignment, keep: Patterns, drop: Patterns, exact: bo
     terms = {term.key: term for term in alignment.terms()}
     vocabulary = alignment.vocabulary()
 
-    def match(pattern: str) -> list[TermKey]:
+    def match(pattern: str) -> list[EntryKey]:
         typed = frozenset(vocabulary.read(pattern) if isinstance(pattern, str) else ())
         named = [key for key in terms if key == typed or (not exact and _is_of_term(key, typed))]
         if exact:
@@ -82,7 +82,7 @@ def select_terms(alignment: Alignment, keep: Patterns, drop: Patterns, exact: bo
     return [terms[key] for key in kept if key not in dropped]
 
 
-def _is_of_term(coefficient: TermKey, typed: TermKey) -> bool:
+def _is_of_term(coefficient: EntryKey, typed: EntryKey) -> bool:
     """Whether `typed` is this coefficient with some of its levels left unsaid."""
     return len(coefficient) == len(typed) and all(
         part in typed or PartKey(part.variable) in typed for part in coefficient

@@ -15,7 +15,7 @@ from fextx._report.alignment import Alignment
 from fextx._report.arguments import Models, Patterns, list_fits, select_terms
 from fextx._report.periods import as_numbers
 from fextx._report.vocabulary import Labels
-from fextx._results.coefficients import Term, TermKey, VariableKey
+from fextx._results.coefficients import Entry, EntryKey, VariableKey
 from fextx._results.fit import Fit
 
 if TYPE_CHECKING:
@@ -121,8 +121,7 @@ def iplot(
     for fit, terms, name in zip(
         fits, alignment.by_fit, _name_models(fits, model_names), strict=True
     ):
-        points = [(term, point) for term, point in _points(fit, terms, alpha) if term.key in shown]
-        found = _indicator_series(points, variable)
+        found = _indicator_series(_points(fit, terms, alpha), variable, shown)
         if not found:
             raise FormulaError(f"{fit.spec.formula!r} has no coefficient of i({column}) to plot")
         for one in found:
@@ -143,13 +142,13 @@ def iplot(
     return ax
 
 
-def _points(fit: Fit, terms: Sequence[Term], alpha: float) -> list[tuple[Term, _Point]]:
+def _points(fit: Fit, terms: Sequence[Entry], alpha: float) -> list[tuple[Entry, _Point]]:
     tidy = fit.tidy(alpha)
     columns = (tidy[name].to_numpy().tolist() for name in ("estimate", "conf_low", "conf_high"))
     return list(zip(terms, map(_Point, *columns), strict=True))
 
 
-def _name_term(spellings: Sequence[Term], labelled: Labels) -> str:
+def _name_term(spellings: Sequence[Entry], labelled: Labels) -> str:
     """Its own name, unless it has a label or the models code it in different ways."""
     codings = {frozenset(part.name for part in term.parts) for term in spellings}
     first = spellings[0]
@@ -187,17 +186,20 @@ def _choose_column(alignment: Alignment, typed: str | None) -> tuple[str, Variab
 
 
 def _indicator_series(
-    points: Sequence[tuple[Term, _Point]], variable: VariableKey
+    points: Sequence[tuple[Entry, _Point]], variable: VariableKey, shown: set[EntryKey]
 ) -> list[_Series]:
     """Split the coefficients of i(variable) into series that differ only in its level."""
-    series: dict[TermKey, _Series] = {}
+    series: dict[EntryKey, _Series] = {}
     for term, point in points:
         for own in term.parts:
             if own.is_indicator and own.key.variable == variable:
                 name = ":".join(own.column if part is own else part.name for part in term.parts)
                 one = series.setdefault(term.key - {own.key}, _Series(name, {}, own.reference))
-                one.points[own.key.level] = point
-    return list(series.values())
+                if own.key.level == one.reference:  # it goes only if the term is collinear
+                    one.reference = None
+                if term.key in shown:
+                    one.points[own.key.level] = point
+    return [one for one in series.values() if one.points]
 
 
 def _draw_to_scale(
@@ -236,7 +238,7 @@ def _draw(
         (dots,) = ax.plot(*((estimate, at) if flip else (at, estimate)), marker, markersize=5)
         color = dots.get_color()
         (ax.hlines if flip else ax.vlines)(at, low, high, color=color, linewidth=1.5)
-        if one.reference is not None and one.reference not in one.points:
+        if one.reference is not None:
             place = places[one.reference] + shift
             ax.plot(place, 0, marker, markersize=5, color=color, markerfacecolor="white")
         has_intervals |= bool(np.isfinite(low).any())

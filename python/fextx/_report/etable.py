@@ -14,9 +14,9 @@ from fextx._messages import nearest
 from fextx._report import table_cells, table_formats
 from fextx._report.alignment import Alignment
 from fextx._report.arguments import Models, Patterns, list_fits, list_names, select_terms
-from fextx._report.table_cells import Column
+from fextx._report.table_cells import ModelColumn
 from fextx._report.vocabulary import Labels, Vocabulary
-from fextx._results.coefficients import Term, TermKey, effects_of, outcome_of
+from fextx._results.coefficients import Entry, EntryKey, effects_of, outcome_of
 from fextx._results.fit import Fit
 from fextx._text import plain
 
@@ -28,7 +28,7 @@ _STATISTICS = (
 )
 
 
-class _Table(str):
+class _ShownText(str):
     """Text that a prompt shows without quotes, and that a notebook shows as a table."""
 
     _html: Any = None
@@ -105,7 +105,7 @@ def etable(
         raise ImportError("etable needs maketables: pip install 'fextx[tables]'") from error
     _refuse_unknown(options, maketables)
     _check_options(len(fits), model_heads, custom_model_stats, digits, signif_code)
-    alignment, outcomes = Alignment(fits), [outcome_of(fit) for fit in fits]
+    alignment, outcomes = Alignment(fits), [outcome_of(fit._state) for fit in fits]
     vocabulary = alignment.vocabulary(outcomes)
     terms = select_terms(alignment, keep, drop, exact_match)
     if "Intercept" not in list_names("keep", keep):
@@ -122,10 +122,10 @@ def etable(
     names.update((effect_ids[key], name) for key, name in effects.items())
     names.update((f"outcome{at}", labelled.of(outcome)) for at, outcome in enumerate(outcomes))
     tables = table_cells.coefficient_tables(fits, alignment.by_fit, ids, digits)
-    columns = [
-        Column(fit, table, f"outcome{at}", [effect_ids[e.key] for e in effects_of(fit)], digits)
-        for at, (fit, table) in enumerate(zip(fits, tables, strict=True))
-    ]
+    columns = []
+    for at, (fit, table) in enumerate(zip(fits, tables, strict=True)):
+        own_effects = [effect_ids[effect.key] for effect in effects_of(fit._state)]
+        columns.append(ModelColumn(fit, table, f"outcome{at}", own_effects, digits))
     has_errors = any(fit.inference.name != "none" for fit in fits)
     cell = table_cells.cell_format(
         coef_fmt, digits, bool(len(signif_code)), has_errors, options.get("custom_stats") or ()
@@ -217,7 +217,7 @@ def _choose_statistics(fits: Sequence[Fit], asked: Sequence[str] | None) -> list
     return keys
 
 
-def _put_first(terms: list[Term], typed: Sequence[str], vocabulary: Vocabulary) -> list[Term]:
+def _put_first(terms: list[Entry], typed: Sequence[str], vocabulary: Vocabulary) -> list[Entry]:
     first = dict.fromkeys(frozenset(vocabulary.read(str(name))) for name in typed)
     places = {key: at for at, key in enumerate(first)}
     return sorted(terms, key=lambda term: places.get(term.key, len(places)))
@@ -228,11 +228,11 @@ def _name_effects(
     labels: Mapping[str, str] | None,
     felabels: Mapping[str, str] | None,
     order: Patterns,
-) -> dict[TermKey, str]:
+) -> dict[EntryKey, str]:
     """The label of each row of effects, in the order of the rows."""
-    spellings = [effect for fit in fits for effect in effects_of(fit)]
+    spellings = [effect for fit in fits for effect in effects_of(fit._state)]
     vocabulary = Vocabulary(spellings, joints="^:")
-    first: dict[TermKey, Term] = {}
+    first: dict[EntryKey, Entry] = {}
     for effect in spellings:
         first.setdefault(effect.key, effect)
     labelled = Labels(vocabulary, labels, felabels)
@@ -247,14 +247,14 @@ def _key_to_cells(signif_code: Sequence[float]) -> str:
     return "Standard errors in parentheses." + (f" {', '.join(stars)}." if stars else "")
 
 
-def _render(table: Any, kind: str, escape: bool, options: Mapping[str, Any]) -> _Table:
+def _render(table: Any, kind: str, escape: bool, options: Mapping[str, Any]) -> _ShownText:
     def as_html() -> str:
         return table_formats.as_html(table, options.get("gt_style"))
 
     if kind == "tex":
-        return _Table(table_formats.as_latex(table, escape, options.get("tex_style")))
+        return _ShownText(table_formats.as_latex(table, escape, options.get("tex_style")))
     if kind == "md":
-        return _Table(table_formats.as_markdown(table))
-    result = _Table(table_formats.as_text(table) if kind == "text" else as_html())
+        return _ShownText(table_formats.as_markdown(table))
+    result = _ShownText(table_formats.as_text(table) if kind == "text" else as_html())
     result._html = as_html
     return result

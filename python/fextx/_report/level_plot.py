@@ -116,7 +116,7 @@ def levelplot(
 
 def _choose_effect(fit: Fit, typed: str | None) -> tuple[str, list[str]]:
     """The effect's name in the fit, and its columns in the order in which they were typed."""
-    effects = effects_of(fit)
+    effects = effects_of(fit._state)
     if not effects:
         raise FormulaError("the model has no fixed effects; coefplot shows its coefficients")
     if typed is None and len(effects) > 1:

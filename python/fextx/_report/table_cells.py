@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from fextx._results.coefficients import Term, TermKey
+from fextx._results.coefficients import Entry, EntryKey
 from fextx._results.fit import Fit
 from fextx._results.printing.hooks import COLUMNS, coefficient_table, joinable, statistic
 from fextx._results.printing.layout import decimals_for, number, scale_of
@@ -20,7 +20,7 @@ _DECIMALS = 3
 _END_MARK = " \0"
 
 
-class Column:
+class ModelColumn:
     """A fit as maketables reads it: ids for its names, and its numbers already written."""
 
     def __init__(
@@ -47,8 +47,8 @@ def _fixed(value: float, digits: int) -> str:
 
 def coefficient_tables(
     fits: Sequence[Fit],
-    terms: Sequence[Sequence[Term]],
-    ids: Mapping[TermKey, str],
+    terms: Sequence[Sequence[Entry]],
+    ids: Mapping[EntryKey, str],
     digits: int | None,
 ) -> list[Any]:
     """Each fit's rows among `ids`. A row's decimals are enough for two digits of all its errors."""

@@ -10,10 +10,10 @@ from fextx._errors import FormulaError
 from fextx._model.formula.factors import read_factor
 from fextx._model.formula.tokens import Cursor
 from fextx._results.coefficients import (
-    Part,
+    Entry,
+    EntryKey,
+    EntryPart,
     PartKey,
-    Term,
-    TermKey,
     VariableKey,
     variable_key,
     without_point,
@@ -27,7 +27,7 @@ LEVEL_TEMPLATE = "{variable}={value}"
 class Vocabulary:
     """The columns and levels of some terms. `joints` are the signs that may join their parts."""
 
-    def __init__(self, terms: Iterable[Term], joints: str = ":") -> None:
+    def __init__(self, terms: Iterable[Entry], joints: str = ":") -> None:
         self._joints = joints
         self._exact: dict[str, tuple[PartKey, ...]] = {}
         self._columns: dict[str, VariableKey] = {}
@@ -94,25 +94,25 @@ class Labels:
 
     def __init__(self, vocabulary: Vocabulary, *given: Mapping[str, str] | None) -> None:
         """A later mapping wins over an earlier one, and a fit's own spelling over another."""
-        self._labels: dict[TermKey, str] = {}
+        self._labels: dict[EntryKey, str] = {}
         for labels in map(check_labels, given):
             for typed in sorted(labels, key=lambda typed: vocabulary.is_exact(str(typed))):
                 if parts := vocabulary.read(str(typed)):
                     lines = str(labels[typed]).split("\n")
                     self._labels[frozenset(parts)] = "\n".join(map(plain, lines))
 
-    def touch(self, term: Term) -> bool:
+    def touch(self, term: Entry) -> bool:
         """Whether any label applies to the term or to a part of it."""
         keys = [key for part in term.parts for key in (part.key, PartKey(part.key.variable))]
         return term.key in self._labels or any(frozenset([key]) in self._labels for key in keys)
 
-    def of(self, term: Term, template: str = LEVEL_TEMPLATE) -> str:
+    def of(self, term: Entry, template: str = LEVEL_TEMPLATE) -> str:
         """`template` is the `cat_template` of maketables."""
         if term.key in self._labels:
             return self._labels[term.key]
         return TIMES.join(self._of_part(part, template) for part in term.parts)
 
-    def _of_part(self, part: Part, template: str) -> str:
+    def _of_part(self, part: EntryPart, template: str) -> str:
         own = self._labels.get(frozenset([part.key]))
         if own is not None:
             return own

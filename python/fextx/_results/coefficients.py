@@ -7,15 +7,14 @@ model's own terms, which say what columns it holds and in what order.
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from collections.abc import Hashable
+from typing import NamedTuple, TypeAlias
 
 import polars as pl
 
+from fextx._model.description import Part, Rule, Term
 from fextx._model.formula import Expression
-
-if TYPE_CHECKING:
-    from fextx._results.fit import Fit
+from fextx._results.state import State
 
 # A column's name, or the steps that compute it, which `log(x)` and `np.log( x )` share.
 VariableKey: TypeAlias = Hashable
@@ -31,29 +30,29 @@ class PartKey(NamedTuple):
     level: str | None = None
 
 
-TermKey: TypeAlias = frozenset[PartKey]
+EntryKey: TypeAlias = frozenset[PartKey]
 
 
-class Part(NamedTuple):
+class EntryPart(NamedTuple):
     """One factor of a coefficient, or one column of an effect."""
 
     key: PartKey
     name: str
     column: str
     level: str | None = None
-    # Whether it comes from i(...), and the level that is left out, if the user named it.
+    # Whether it comes from i(...), and the level that the user named as the reference.
     is_indicator: bool = False
     reference: str | None = None
 
 
-class Term(NamedTuple):
+class Entry(NamedTuple):
     """A coefficient, an effect or an outcome."""
 
     name: str
-    parts: tuple[Part, ...]
+    parts: tuple[EntryPart, ...]
 
     @property
-    def key(self) -> TermKey:
+    def key(self) -> EntryKey:
         return frozenset(part.key for part in self.parts)
 
 
@@ -66,8 +65,8 @@ def without_point(level: str) -> str:
     return level.removesuffix(".0") if _WHOLE_FLOAT.fullmatch(level) else level
 
 
-def level_key(fit: Fit, column: str, level: object) -> str:
-    dtype = fit._state.label_types.get(column)
+def level_key(state: State, column: str, level: object) -> str:
+    dtype = state.label_types.get(column)
     if isinstance(dtype, pl.String | pl.Categorical | pl.Enum):
         return str(level)
     if isinstance(level, int):
@@ -75,82 +74,82 @@ def level_key(fit: Fit, column: str, level: object) -> str:
     return without_point(str(level))
 
 
-def outcome_of(fit: Fit) -> Term:
-    return Term(fit.spec.outcome, (_whole_column(fit, fit.spec.outcome),))
+def outcome_of(state: State) -> Entry:
+    return Entry(state.model.outcome, (_whole_column(state, state.model.outcome),))
 
 
-def effects_of(fit: Fit) -> list[Term]:
+def effects_of(state: State) -> list[Entry]:
     return [
-        Term("^".join(columns), tuple(_whole_column(fit, column) for column in columns))
-        for columns in fit._state.model["effects"]
+        Entry("^".join(columns), tuple(_whole_column(state, column) for column in columns))
+        for columns in state.model.effects
     ]
 
 
-def coefficients_of(fit: Fit) -> list[Term]:
+def coefficients_of(state: State) -> list[Entry]:
     """In the order of `fit.tidy()`, each with a key of its own."""
-    model = fit._state.model
-    terms = [term["parts"] for term in model["regressors"] + model["endogenous"]]
-    numeric = {_skeleton(parts): parts for parts in terms if not _has_levels(parts)}
+    terms = state.model.slopes
+    numeric = {_skeleton(term): term for term in terms if not _has_levels(term)}
     # "t::1:x" would also pass for the level "1:x" of i(t), so longer terms are tried first.
-    longest_first = sorted(filter(_has_levels, terms), key=lambda parts: -len(_skeleton(parts)))
-    patterns = [(_pattern(parts), parts) for parts in longest_first]
+    longest_first = sorted(filter(_has_levels, terms), key=lambda term: -len(_skeleton(term)))
+    patterns = [(_pattern(term), term) for term in longest_first]
 
-    def split(name: str) -> tuple[Part, ...]:
+    def split(name: str) -> tuple[EntryPart, ...]:
         if name in numeric:
-            return tuple(_whole_column(fit, part["column"]) for part in numeric[name])
-        for pattern, parts in patterns:
+            return tuple(_whole_column(state, part.column) for part in numeric[name])
+        for pattern, term in patterns:
             if match := pattern.fullmatch(name):
-                levels = zip(parts, match.groups(), strict=True)
-                return tuple(_part(fit, part, level) for part, level in levels)
-        return (_whole_column(fit, name),)
+                levels = zip(term, match.groups(), strict=True)
+                return tuple(_at_level(state, part, level) for part, level in levels)
+        return (_whole_column(state, name),)
 
-    coefficients: dict[TermKey, Term] = {}
-    for name in fit._state.core.summary()["terms"]:
-        term = Term(name, split(name))
-        if term.key in coefficients:  # levels that imitate other names
-            term = Term(name, (Part(PartKey((name, len(coefficients))), name, name),))
-        coefficients[term.key] = term
+    coefficients: dict[EntryKey, Entry] = {}
+    for name in state.core.summary()["terms"]:
+        entry = Entry(name, split(name))
+        if entry.key in coefficients:  # levels that imitate other names
+            entry = Entry(name, (EntryPart(PartKey((name, len(coefficients))), name, name),))
+        coefficients[entry.key] = entry
     return list(coefficients.values())
 
 
-def _has_levels(parts: Sequence[Mapping[str, Any]]) -> bool:
-    return any(part["coding"] in _AROUND_LEVEL for part in parts)
+def _has_levels(term: Term) -> bool:
+    return any(part.has_levels for part in term)
 
 
-def _around(part: Mapping[str, Any]) -> tuple[str, str]:
-    before, after = _AROUND_LEVEL.get(part["coding"], ("", ""))
-    return part["label"] + before, after
+def _around(part: Part) -> tuple[str, str]:
+    before, after = _AROUND_LEVEL.get(part.coding, ("", ""))
+    return part.label + before, after
 
 
-def _skeleton(parts: Sequence[Mapping[str, Any]]) -> str:
+def _skeleton(term: Term) -> str:
     """The name of a term's coefficients, without the levels."""
-    return ":".join("".join(_around(part)) for part in parts)
+    return ":".join("".join(_around(part)) for part in term)
 
 
-def _pattern(parts: Sequence[Mapping[str, Any]]) -> re.Pattern[str]:
+def _pattern(term: Term) -> re.Pattern[str]:
     pieces = (
-        ("(.*)" if _has_levels([part]) else "()").join(map(re.escape, _around(part)))
-        for part in parts
+        ("(.*)" if part.has_levels else "()").join(map(re.escape, _around(part))) for part in term
     )
     return re.compile(":".join(pieces), re.DOTALL)
 
 
-def _whole_column(fit: Fit, column: str) -> Part:
-    variable = variable_key(column, fit._state.formula.derived.get(column))
-    return Part(PartKey(variable), column, column)
+def _whole_column(state: State, column: str) -> EntryPart:
+    variable = variable_key(column, state.model.derived.get(column))
+    return EntryPart(PartKey(variable), column, column)
 
 
-def _part(fit: Fit, part: Mapping[str, Any], level: str) -> Part:
-    column = part["column"]
-    whole = _whole_column(fit, column)
-    if not _has_levels([part]):
+def _at_level(state: State, part: Part, level: str) -> EntryPart:
+    column = part.column
+    whole = _whole_column(state, column)
+    if not part.has_levels:
         return whole
-    chosen = part["reference"]
-    return Part(
-        key=PartKey(whole.key.variable, level_key(fit, column, level)),
+    chosen = part.reference
+    if chosen is None:
+        chosen = state.model.settings.references.get(column, Rule.FIRST)
+    return EntryPart(
+        key=PartKey(whole.key.variable, level_key(state, column, level)),
         name=level.join(_around(part)),
         column=column,
         level=level,
-        is_indicator=part["coding"] == "indicator",
-        reference=level_key(fit, column, chosen["level"]) if isinstance(chosen, dict) else None,
+        is_indicator=part.coding == "indicator",
+        reference=None if isinstance(chosen, Rule) else level_key(state, column, chosen),
     )

@@ -5,26 +5,24 @@ from __future__ import annotations
 import math
 import numbers
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from fextx._errors import DataError, FormulaError
+from fextx._errors import FormulaError
 from fextx._messages import check_unicode, nearest, warn
+from fextx._model.description import Model, Ssc
 from fextx._model.formula import parse_restriction
 from fextx._model.options import (
-    MOST_FREQUENT,
-    Ssc,
     Vcov,
     VcovKwargs,
     check_alpha,
     check_ssc,
     check_vcov,
-    ssc_of,
 )
 from fextx._results import levels as _levels
 from fextx._results import predictions
@@ -43,9 +41,6 @@ from fextx.results import (
     SparseMatrix,
     Spec,
 )
-
-if TYPE_CHECKING:
-    from fextx._core import _Iv, _Test
 
 _ALPHA = 0.05
 _COLUMNS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
@@ -159,9 +154,7 @@ class Fit(MakeTablesHooks):
         """The same estimates with other standard errors. `ssc` stays as it was unless given."""
         corrections = check_ssc(self.spec.ssc if ssc is None else ssc)
         fit = fit_of(self._state.with_vcov(check_vcov(vcov, vcov_kwargs), corrections))
-        for message in fit.warnings:
-            if message not in self.warnings:
-                warn(message)
+        fit._warn(given=self.warnings)
         return fit
 
     def predict(self, newdata: DataLike = None) -> NDArray[np.float64]:
@@ -279,6 +272,13 @@ class Fit(MakeTablesHooks):
     def _repr_html_(self) -> str:
         return summary_html(self)
 
+    def _warn(self, given: Container[str]) -> None:
+        """Gives the warnings, but for those given already, as the readers' are."""
+        readers = () if self._state.rows is None else self._state.rows.warnings
+        for message in dict.fromkeys(self.warnings):
+            if message not in given and message not in readers:
+                warn(message)
+
     def _residual_sd(self) -> float | None:
         """For an observation of average weight. Some saved fits with weights lack it."""
         known = self._state.core.summary()["residual_sd"]
@@ -300,66 +300,55 @@ def load(path: str | os.PathLike[str]) -> Fit:
     """Reads a fit that `Fit.save` wrote. It has the estimates, and none of the data's rows."""
     from fextx._results import saving
 
-    state = saving.read(path)
-    try:
-        return fit_of(state)
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise DataError(f"{os.fspath(path)} is damaged: its model cannot be read.") from error
+    return fit_of(saving.read(path))
 
 
 def fit_of(state: State) -> Fit:
-    summary, model = state.core.summary(), state.model
-    n_levels = dict(summary["effects"])
-    weights = model["weights"] or {}
-    spec = Spec(
-        formula=state.formula.text,
-        outcome=summary["outcome"],
-        effects=tuple(n_levels),
-        weights=next(iter(weights.values()), None),
-        weights_type="fweights" if "frequency" in weights else "aweights",
-        fixef_rm="singleton" if model["drop_singletons"] else "none",
-        ref={
-            name: MOST_FREQUENT if choice == "most_frequent" else choice["level"]
-            for name, choice in model["references"].items()
-        },
-        ssc=ssc_of(model["ssc"]),
-    )
+    """A field of `Fit` is the summary's value of the same name, unless it is converted here."""
+    summary = state.core.summary()
     term_df = None
     if summary["inference"]["name"] == "CRV2":
         term_df = dict(zip(summary["terms"], state.core.degrees_of_freedom(), strict=True))
     timings: dict[str, float] = {}
     for stage, seconds in summary["timings"]:
         timings[stage] = timings.get(stage, 0.0) + seconds
-    return Fit(
-        spec=spec,
-        nobs=summary["nobs"],
-        rank=summary["rank"],
-        df_resid=summary["df_resid"],
-        rss=summary["rss"],
-        sigma2=summary["sigma2"],
-        r2=summary["r2"],
-        adj_r2=summary["adj_r2"],
-        r2_within=summary["r2_within"],
-        f_test=_test(summary["f_test"]),
-        iv=_diagnostics(summary["iv"]),
-        n_levels=n_levels,
-        components=summary["components"],
-        dropped_terms=summary["dropped_terms"],
-        sample=Sample(**summary["sample"]),
-        inference=Inference(**summary["inference"], term_df=term_df),
-        solver=SolverReport(**summary["solver"]),
-        timings=timings,
-        warnings=[*state.warnings, *summary["warnings"]],
-        _state=state,
+    values: dict[str, Any] = {
+        **summary,
+        "spec": _spec(state.model),
+        "f_test": _test(summary["f_test"]),
+        "iv": _diagnostics(summary["iv"]),
+        "n_levels": dict(summary["effects"]),
+        "sample": Sample(**summary["sample"]),
+        "inference": Inference(**summary["inference"], term_df=term_df),
+        "solver": SolverReport(**summary["solver"]),
+        "timings": timings,
+        "warnings": [*state.warnings, *summary["warnings"]],
+        "_state": state,
+    }
+    return Fit(*(values[name] for name in Fit.__dataclass_fields__))
+
+
+def _spec(model: Model) -> Spec:
+    settings, weights = model.settings, model.settings.weights
+    return Spec(
+        formula=model.formula,
+        outcome=model.outcome,
+        effects=model.effect_names,
+        weights=None if weights is None else weights.column,
+        weights_type="fweights" if weights and weights.kind == "frequency" else "aweights",
+        fixef_rm="singleton" if settings.drop_singletons else "none",
+        ref=dict(settings.references),
+        ssc=settings.ssc,
     )
 
 
-def _test(test: _Test | None) -> HypothesisTest | None:
+def _test(test: Mapping[str, Any] | None) -> HypothesisTest | None:
     return None if test is None else HypothesisTest(**test)
 
 
-def _diagnostics(iv: _Iv | None) -> IvDiagnostics | None:
+def _diagnostics(iv: Mapping[str, Any] | None) -> IvDiagnostics | None:
     if iv is None:
         return None
     first_stage = [(name, HypothesisTest(**test)) for name, test in iv["first_stage"]]
-    return IvDiagnostics(first_stage, _test(iv["sargan"]), _test(iv["wu_hausman"]))
+    tests = {name: _test(test) for name, test in iv.items() if name != "first_stage"}
+    return IvDiagnostics(first_stage, **tests)

@@ -10,7 +10,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from fextx._model.options import Ssc, Vcov, VcovKwargs
+from fextx._model.description import Ssc
+from fextx._model.options import Vcov, VcovKwargs
 from fextx._results.fit import Fit
 
 

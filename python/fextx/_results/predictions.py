@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 from fextx._core import Column
 from fextx._errors import DataError, FormulaError
 from fextx._messages import warn
-from fextx._results.state import Run, State
+from fextx._progress import Run
+from fextx._results.state import State
 from fextx._sources.queries import lazy_batches
 from fextx._sources.recipe import Recipe, floats
 from fextx._sources.rows import Rows
@@ -26,19 +27,19 @@ from fextx._sources.tables import Table
 if TYPE_CHECKING:
     from fextx._core import _Unidentified
 
-Floats = NDArray[np.float64]
-_Batches = Iterator[tuple[Table, pl.DataFrame]]
+_Floats = NDArray[np.float64]
+_Predicted = Iterator[tuple[Table, pl.DataFrame]]
 # Far above rounding, and far below what other data would give.
 _SAME_SUM = 1e-9
 _INTERVALS = ("estimate", "std_error", "conf_low", "conf_high", "pred_low", "pred_high")
 
 
-def own_values(state: State, what: Literal["fitted", "residuals", "leverage"]) -> Floats:
+def own_values(state: State, what: Literal["fitted", "residuals", "leverage"]) -> _Floats:
     with state.running() as run, _own_rows(state).in_order():
         return state.core.row_values(what, None, run)
 
 
-def predict(state: State, newdata: object) -> Floats:
+def predict(state: State, newdata: object) -> _Floats:
     rows, recipe = state.new_rows(newdata)
     with state.running() as run, rows.in_order():
         frames = (_sized(recipe.frame(part), part) for part in rows.tables())
@@ -152,14 +153,14 @@ def _sink(batches: Iterator[pl.DataFrame], path: os.PathLike[str]) -> None:
 
 def _new(
     state: State, rows: Rows, recipe: Recipe, run: Run, causes: list[_Unidentified]
-) -> _Batches:
+) -> _Predicted:
     for part in rows.tables():
         predicted = state.core.predict(_sized(recipe.frame(part), part), run)
         causes.append(predicted["unidentified"])
         yield part, pl.DataFrame({"prediction": predicted["estimate"]})
 
 
-def _own(state: State, rows: Rows, recipe: Recipe, run: Run) -> _Batches:
+def _own(state: State, rows: Rows, recipe: Recipe, run: Run) -> _Predicted:
     """The extension sees single batches here, so it cannot tell whether the data has changed.
 
     The number of rows and the residuals' sum of squares tell instead.
@@ -169,8 +170,8 @@ def _own(state: State, rows: Rows, recipe: Recipe, run: Run) -> _Batches:
         frame = recipe.frame(part)
         prediction = state.core.row_values("fitted", frame, run)
         residual = state.core.row_values("residuals", frame, run)
-        weight: Floats | float = 1.0
-        for name in (state.model["weights"] or {}).values():
+        weight: _Floats | float = 1.0
+        for name in state.model.settings.weight_columns:
             weight = floats(part, name)
         seen += part.rows
         rss += np.nansum(weight * residual**2)
@@ -198,5 +199,5 @@ def _sized(frame: dict[str, Column], table: Table) -> dict[str, Column]:
     return frame or {"": Column.from_numpy(np.zeros(table.rows, dtype=np.uint8))}
 
 
-def _joined(parts: list[Floats]) -> Floats:
+def _joined(parts: list[_Floats]) -> _Floats:
     return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0), *parts])

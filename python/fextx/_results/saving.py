@@ -15,6 +15,8 @@ import polars as pl
 
 from fextx import _core, _memory
 from fextx._errors import DataError, ResourceError
+from fextx._model.dates import TimeScale
+from fextx._model.encoding import encode_model, of_type, text_of, texts_of
 from fextx._results.state import State, restore
 from fextx._sources.files import atomic
 from fextx._text import plain
@@ -34,8 +36,8 @@ def write(state: State, path: str | os.PathLike[str]) -> None:
         "format": FORMAT,
         "version": VERSION,
         "written_by": _core.__version__,
-        "formula": state.formula.text,
-        "model": state.model,
+        "formula": state.model.formula,
+        "model": encode_model(state.model),
         "label_types": {name: _describe(dtype) for name, dtype in state.label_types.items()},
         "shadowed": [
             name
@@ -43,6 +45,7 @@ def write(state: State, path: str | os.PathLike[str]) -> None:
             if expression is None or name in expression.meta.root_names()
         ],
         "warnings": state.warnings,
+        "time_scales": {name: scale._asdict() for name, scale in state.time_scales.items()},
     }
     members = {
         _MANIFEST: json.dumps(manifest, indent=1).encode(),
@@ -71,15 +74,37 @@ def read(path: str | os.PathLike[str]) -> State:
             problem = "is truncated or damaged" if begins_as_ours else "is not a saved fextx fit"
             raise DataError(f"{name} {problem}.") from error
     try:
-        types = {column: _dtype(text) for column, text in manifest["label_types"].items()}
-        shadowed = dict.fromkeys(manifest["shadowed"])
-        warnings = manifest.get("warnings", [])
-        if not (isinstance(warnings, list) and all(isinstance(each, str) for each in warnings)):
-            raise TypeError("its warnings are not a list of texts")
-        shown = [plain(each) for each in warnings]
-        return restore(estimates, manifest["formula"], manifest["model"], types, shadowed, shown)
+        warnings = of_type(list, manifest.get("warnings", []))
+        state = restore(
+            core=estimates,
+            formula=text_of(manifest["formula"]),
+            model=manifest["model"],
+            label_types={column: _dtype(each) for column, each in manifest["label_types"].items()},
+            expressions=dict.fromkeys(texts_of(manifest["shadowed"])),
+            warnings=[plain(of_type(str, each)) for each in warnings],
+            time_scales=_time_scales(manifest.get("time_scales", {})),
+        )
     except (KeyError, TypeError, ValueError, AttributeError, pl.exceptions.PolarsError) as error:
         raise DataError(f"{name} is damaged: {error}") from error
+    if not _is_consistent(state):
+        raise DataError(f"{name} is damaged: its model is not that of its estimates.")
+    return state
+
+
+def _is_consistent(state: State) -> bool:
+    summary = state.core.summary()
+    effects = tuple(name for name, _ in summary["effects"])
+    return summary["outcome"] == state.model.outcome and effects == state.model.effect_names
+
+
+def _time_scales(described: dict[str, Any]) -> dict[str, TimeScale]:
+    scales = {}
+    for column, each in described.items():
+        origin, tick = of_type(int, each["origin"]), of_type(int, each["tick"])
+        if not (abs(origin) < 2**63 and 0 < tick < 2**63):
+            raise ValueError(f"the time scale of {column!r} is out of range")
+        scales[column] = TimeScale(origin, tick)
+    return scales
 
 
 def _manifest(archive: zipfile.ZipFile, name: str) -> dict[str, Any]:

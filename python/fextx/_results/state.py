@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -13,45 +14,53 @@ import polars as pl
 from fextx import _core
 from fextx._errors import DataError
 from fextx._messages import warn
-from fextx._model.formula import ModelFormula, parse
-from fextx._model.options import Resources, vcov_columns
-from fextx._progress import Progress
+from fextx._model.dates import Recount, TimeScale
+from fextx._model.description import Model, Ssc, VarianceEstimator
+from fextx._model.encoding import decode_model, encode_model, encode_ssc, encode_vcov
+from fextx._model.formula.models import refuse_shadowing
+from fextx._model.options import Resources
+from fextx._progress import Progress, Run
 from fextx._sources.expressions import is_row_wise
 from fextx._sources.queries import polars_errors
 from fextx._sources.recipe import Needs, Recipe
 from fextx._sources.rows import Rows, is_path, open_rows
-
-Run = tuple[int | None, Callable[[str], None] | None]
 
 
 class State:
     """Not a dataclass, so that `dataclasses.asdict(fit)` and Dask's hashing stop here.
 
     Attributes:
-        model: The extension's `_Model`.
         label_types: The type of each column that holds levels.
         expressions: The columns that `ols` computed. None stands for an expression that saving
             lost, and whose name is also that of one of its inputs.
+        warnings: What Python has to say of the fit, beside the extension's own warnings.
+        time_scales: How each column of times that served as a number counted them.
         rows: None once the fit has been saved or pickled, as is `recipe`.
         recipe: That of all the models fitted together, which may share their passes.
-        warnings: What Python has to say of the fit, beside the extension's own warnings.
     """
 
     def __init__(
         self,
         core: _core.Fit,
-        formula: ModelFormula,
-        model: dict[str, Any],
+        model: Model,
+        *,
         label_types: Mapping[str, pl.DataType],
         expressions: Mapping[str, pl.Expr | None],
+        warnings: Sequence[str],
+        time_scales: Mapping[str, TimeScale],
         resources: Resources | None = None,
         rows: Rows | None = None,
         recipe: Recipe | None = None,
     ) -> None:
-        self.core, self.formula, self.model = core, formula, model
-        self.label_types, self.expressions = label_types, expressions
-        self.resources, self.rows, self.recipe = resources or Resources(), rows, recipe
-        self.warnings: tuple[str, ...] = ()
+        self.core = core
+        self.model = model
+        self.label_types = label_types
+        self.expressions = expressions
+        self.warnings = tuple(warnings)
+        self.time_scales = time_scales
+        self.resources = resources or Resources()
+        self.rows = rows
+        self.recipe = recipe
         self.warned_of_levels = False
 
     @contextmanager
@@ -72,7 +81,21 @@ class State:
 
     def new_rows(self, data: object, keep: Sequence[str] = ()) -> tuple[Rows, Recipe]:
         """The predictors' columns of other data, and `keep`."""
-        recipe = Recipe.of([self.model], self.formula.derived, predicting=True)
+        recipe = Recipe.to_predict(self.model)
+        needs = self._needs(recipe)
+        read_options = self.resources.read_options if is_path(data) else None
+        resources = replace(self.resources, stream=None, read_options=read_options)
+        rows = open_rows(data, needs.adding(keep), resources)
+        _warn_of_pooling(needs.expressions, rows)
+        recounts = {}
+        for name in recipe.numeric_sources:
+            wanted = self.time_scales.get(name)
+            if wanted and (given := rows.time_scale(name)) and given != wanted:
+                recounts[name] = Recount(given, wanted)
+        return rows, replace(recipe, recounts=recounts)
+
+    def _needs(self, recipe: Recipe) -> Needs:
+        """What to read of new rows, so that each column has the role that it had in the fit."""
         expressions = {}
         for name in recipe.sources:
             if name not in self.expressions:
@@ -85,59 +108,79 @@ class State:
                 )
             expressions[name] = expression
         sources = frozenset(recipe.sources)
-        numeric = sources.intersection([*recipe.numbers, *self.formula.numeric_columns])
+        operands = (name for each in self.model.derived.values() for name in each.numeric_columns)
+        numeric = sources.intersection([self.model.outcome, *recipe.numbers, *operands])
         kinds = pl.String | pl.Categorical | pl.Enum
         text = frozenset(name for name in sources if isinstance(self.label_types.get(name), kinds))
-        needs = Needs(recipe.sources, numeric, sources - numeric, expressions, text)
-        read_options = self.resources.read_options if is_path(data) else None
-        resources = replace(self.resources, stream=None, read_options=read_options)
-        rows = open_rows(data, needs.adding(keep), resources)
-        with polars_errors():
-            pooled = [
-                name for name, how in expressions.items() if not is_row_wise(how, rows.input_types)
-            ]
-        if pooled:
-            warn(
-                f"A row's value of {' and '.join(map(repr, pooled))} may depend on the other rows, "
-                "as a mean, a shift or a rank does. It is computed anew from the new rows alone, "
-                "so it need not mean what it did in the fit. Compute the column before fitting."
-            )
-        return rows, recipe
+        return Needs(recipe.sources, numeric, sources - numeric, expressions, text)
 
-    def with_vcov(self, vcov: str | dict[str, Any], ssc: dict[str, Any]) -> State:
-        rows, recipe, more = self.rows, self.recipe, None
-        self.formula.refuse_shadowing(vcov_columns(vcov))
-        known = Recipe.of([self.model], {}).labels
-        if new := [name for name in vcov_columns(vcov) if name not in known]:
+    def with_vcov(self, vcov: VarianceEstimator, ssc: Ssc) -> State:
+        state, more = copy(self), None
+        refuse_shadowing(self.model.derived, vcov.columns)
+        known = Recipe.to_fit([self.model]).labels
+        if new := [name for name in vcov.columns if name not in known]:
             rows, recipe = self.own_rows()
             if not set(new) <= set(rows.needs.columns):
                 rows = rows.adding(new)
-            recipe = recipe.adding(new)
-            more = rows.data(recipe)
-        model = {**self.model, "vcov": vcov, "ssc": ssc}
+            state.rows, state.recipe = rows, recipe.adding(new)
+            state.warnings = tuple(dict.fromkeys([*self.warnings, *rows.warnings]))
+            more = rows.data(state.recipe)
         with self.running() as run:
-            core = self.core.with_vcov(json.dumps(vcov), json.dumps(ssc), more, run)
-        kept = self.label_types, self.expressions, self.resources
-        state = State(core, self.formula, model, *kept, rows, recipe)
-        state.warnings = self.warnings
+            encoded = json.dumps(encode_vcov(vcov)), json.dumps(encode_ssc(ssc))
+            state.core = self.core.with_vcov(*encoded, more, run)
+        state.model = self.model.with_settings(replace(self.model.settings, vcov=vcov, ssc=ssc))
+        state.warned_of_levels = False
+        return state
+
+    def __copy__(self) -> State:
+        """The default would go by way of `__reduce__`, and lose the rows."""
+        state = object.__new__(State)
+        vars(state).update(vars(self))
         return state
 
     def __deepcopy__(self, _: object) -> State:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        parts = self.core.to_bytes(), self.formula.text, self.model
-        return restore, (*parts, self.label_types, self.expressions, self.warnings)
+        return restore, (
+            self.core.to_bytes(),
+            self.model.formula,
+            encode_model(self.model),
+            self.label_types,
+            self.expressions,
+            self.warnings,
+            {name: tuple(scale) for name, scale in self.time_scales.items()},
+        )
 
 
 def restore(
     core: bytes,
     formula: str,
-    model: dict[str, Any],
+    model: object,
     label_types: Mapping[str, pl.DataType],
     expressions: Mapping[str, pl.Expr | None],
     warnings: Sequence[str] = (),
+    time_scales: Mapping[str, tuple[int, int]] | None = None,
 ) -> State:
-    state = State(_core.Fit.from_bytes(core), parse(formula)[0], model, label_types, expressions)
-    state.warnings = tuple(warnings)
-    return state
+    """Pickles call this, so it can gain only arguments that have defaults."""
+    return State(
+        _core.Fit.from_bytes(core),
+        decode_model(formula, model),
+        label_types=label_types,
+        expressions=expressions,
+        warnings=warnings,
+        time_scales={name: TimeScale(*scale) for name, scale in (time_scales or {}).items()},
+    )
+
+
+def _warn_of_pooling(expressions: Mapping[str, pl.Expr], rows: Rows) -> None:
+    with polars_errors():
+        pooled = [
+            name for name, how in expressions.items() if not is_row_wise(how, rows.input_types)
+        ]
+    if pooled:
+        warn(
+            f"A row's value of {' and '.join(map(repr, pooled))} may depend on the other rows, "
+            "as a mean, a shift or a rank does. It is computed anew from the new rows alone, "
+            "so it need not mean what it did in the fit. Compute the column before fitting."
+        )

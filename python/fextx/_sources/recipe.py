@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import polars as pl
@@ -13,8 +12,10 @@ from numpy.typing import NDArray
 
 from fextx._core import Column
 from fextx._errors import DataError
+from fextx._model.dates import Recount
+from fextx._model.description import Model, Settings
 from fextx._model.formula import Expression, ModelFormula
-from fextx._model.options import vcov_columns
+from fextx._model.formula.models import refuse_shadowing
 from fextx._sources.comparisons import Comparison, comparisons_of
 from fextx._sources.tables import Table, Values
 
@@ -36,13 +37,13 @@ class Needs:
     @staticmethod
     def of(
         formulas: Sequence[ModelFormula],
-        settings: Mapping[str, Any],
+        settings: Settings,
         expressions: Mapping[str, pl.Expr],
     ) -> Needs:
-        weights = list((settings["weights"] or {}).values())
-        grouping = vcov_columns(settings["vcov"])
+        weights = settings.weight_columns
+        grouping = settings.vcov.columns
         for formula in formulas:
-            formula.refuse_shadowing([*weights, *grouping])
+            refuse_shadowing(formula.derived, [*weights, *grouping])
         numeric = {*weights, *(name for each in formulas for name in each.numeric_columns)}
         labels = {*grouping, *(name for each in formulas for name in each.label_columns)}
         labels -= numeric.union(*(each.bare_columns for each in formulas))
@@ -83,31 +84,31 @@ class Recipe:
     numbers: tuple[str, ...]
     labels: tuple[str, ...]
     derived: Mapping[str, Expression]
+    # The columns of times that must be counted as the fit's own rows counted them.
+    recounts: Mapping[str, Recount] = field(default_factory=dict)
 
     @staticmethod
-    def of(
-        models: Sequence[Mapping[str, Any]],
-        derived: Mapping[str, Expression],
-        *,
-        predicting: bool = False,
-    ) -> Recipe:
+    def to_fit(models: Sequence[Model]) -> Recipe:
         numbers: list[str] = []
         labels: list[str] = []
+        derived: dict[str, Expression] = {}
         for model in models:
-            terms = model["regressors"] + model["endogenous"]
-            if not predicting:
-                terms += model["instruments"]
-                numbers += [model["outcome"], *(model["weights"] or {}).values()]
-            for term in terms:
-                for part in term["parts"]:
-                    (numbers if part["coding"] == "numeric" else labels).append(part["column"])
-            labels += [column for effect in model["effects"] for column in effect]
-            if not predicting:
-                labels += vcov_columns(model["vcov"])
+            numbers += [model.outcome, *model.settings.weight_columns]
+            for part in model.parts:
+                (labels if part.has_levels else numbers).append(part.column)
+            labels += [*model.effect_columns, *model.settings.vcov.columns]
+            derived.update(model.derived)
         return Recipe(_once(numbers), _once(labels), derived)
 
+    @staticmethod
+    def to_predict(model: Model) -> Recipe:
+        parts = [part for term in model.slopes for part in term]
+        numbers = [part.column for part in parts if not part.has_levels]
+        labels = [part.column for part in parts if part.has_levels]
+        return Recipe(_once(numbers), _once(labels + model.effect_columns), model.derived)
+
     def adding(self, labels: Sequence[str]) -> Recipe:
-        return Recipe(self.numbers, _once([*self.labels, *labels]), self.derived)
+        return replace(self, labels=_once([*self.labels, *labels]))
 
     @property
     def sources(self) -> tuple[str, ...]:
@@ -118,14 +119,26 @@ class Recipe:
             for source in (self.derived[name].columns if name in self.derived else [name])
         )
 
+    @property
+    def numeric_sources(self) -> tuple[str, ...]:
+        """Those of `sources` that it reads as numbers."""
+        sources = [name for name in self.numbers if name not in self.derived]
+        for name in (*self.numbers, *self.labels):
+            if name in self.derived:
+                sources += self.derived[name].numeric_columns
+        return _once(sources)
+
     def frame(self, table: Table) -> dict[str, Column]:
         frame = {}
         for name in _once([*self.numbers, *self.labels]):
             if name in self.derived:
                 computed = self.derived[name].evaluate(
-                    partial(_operand, table), table.equals, table.compare
+                    partial(self._operand, table), table.equals, table.compare
                 )
                 frame[name] = Column.from_numpy(np.ascontiguousarray(computed))
+                continue
+            if name in self.recounts and name in self.numbers:
+                frame[name] = Column.from_numpy(self._operand(table, name))
                 continue
             values = _numbers(table, name) if name in self.numbers else table.values(name)
             if values.rounded and name in self.labels:
@@ -136,17 +149,17 @@ class Recipe:
             frame[name] = values.column
         return frame
 
+    def _operand(self, table: Table, name: str) -> NDArray[np.float64]:
+        """In arithmetic a date counts days."""
+        times = table.values(name).times
+        numbers = floats(table, name) if times is None else times.days()
+        return self.recounts[name].apply(numbers) if name in self.recounts else numbers
+
 
 def floats(table: Table, name: str) -> NDArray[np.float64]:
     read = _numbers(table, name).floats
     assert read is not None
     return read()
-
-
-def _operand(table: Table, name: str) -> NDArray[np.float64]:
-    """In arithmetic a date counts days."""
-    times = table.values(name).times
-    return floats(table, name) if times is None else times.days()
 
 
 def _numbers(table: Table, name: str) -> Values:

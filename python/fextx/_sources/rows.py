@@ -14,6 +14,7 @@ import polars as pl
 
 from fextx import _core, _memory
 from fextx._errors import DataError, ResourceError
+from fextx._model.dates import DAYS_SINCE_1970, TimeScale
 from fextx._model.options import Resources
 from fextx._progress import showing
 from fextx._sources.comparisons import Comparison, absent_from, candidates
@@ -21,7 +22,7 @@ from fextx._sources.expressions import with_expressions
 from fextx._sources.queries import Query, lazy_batches, polars_errors
 from fextx._sources.recipe import Needs, Recipe
 from fextx._sources.row_order import OrderCheck, realign
-from fextx._sources.tables import Kind, Table, as_table, drain, is_arrow_stream
+from fextx._sources.tables import ColumnType, Table, as_table, drain, is_arrow_stream
 
 if TYPE_CHECKING:
     from fextx._sources.files import FileSource
@@ -44,7 +45,7 @@ class Rows(ABC):
     absent: frozenset[Comparison] | None = None
 
     @abstractmethod
-    def describe(self, name: str) -> tuple[Kind, pl.DataType]: ...
+    def column_type(self, name: str) -> ColumnType: ...
 
     def tables(self) -> Iterator[Table]:
         """One pass. Remote rows have none to give."""
@@ -55,7 +56,18 @@ class Rows(ABC):
         """The same rows with more columns."""
 
     def is_categorical(self, name: str) -> bool:
-        return self.describe(name)[0] == "category"
+        return self.column_type(name).kind == "category"
+
+    def time_scale(self, name: str) -> TimeScale | None:
+        """How the column counts time when it serves as a number. None if it holds no times."""
+        if isinstance(self.column_type(name).dtype, pl.Date | pl.Datetime):
+            return DAYS_SINCE_1970
+        return None if self.files is None else self.files.time_scale(name)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Those that were given when the source was opened."""
+        return () if self.files is None else self.files.warnings
 
     @abstractmethod
     def data(self, recipe: Recipe) -> _core.Data: ...
@@ -100,9 +112,9 @@ class _LocalRows(Rows):
         self._origin, self._resources = origin, replace(resources, stream=self.streamed)
         self._head, self._batches, self._unchanged = head, batches, unchanged
 
-    def describe(self, name: str) -> tuple[Kind, pl.DataType]:
+    def column_type(self, name: str) -> ColumnType:
         values = self._head.values(name)
-        return values.kind, values.dtype
+        return values.type
 
     def tables(self) -> Iterator[Table]:
         if self._batches is None:

@@ -1,8 +1,8 @@
 """The formula language. A formula is parsed, and never evaluated as Python.
 
 `tokens` splits the text, `grammar` builds a tree of `factors` and `arithmetic`, `terms` expands the
-tree, `models` makes one `ModelFormula` for each outcome and step, and `coding` chooses the
-categorical columns once their types are known.
+tree, and `models` makes one `ModelFormula` for each outcome and step. `restriction` reads the
+hypotheses of a Wald test.
 """
 
 from fextx._model.formula.arithmetic import Expression

@@ -272,6 +272,12 @@ class _Compiler:
         raise self.cursor.error(f"{token.text[:40]}() is not supported: {advice}", token)
 
 
+def power_of(column: str, degree: int) -> Expression:
+    """`I(column ** degree)`."""
+    program = ("column", column), ("number", float(degree)), ("binary", "**")
+    return Expression(f"I({quote(column)} ** {degree})", program)
+
+
 def read_expression(cursor: Cursor, *, call_only: bool = False) -> Expression:
     """Read arithmetic, or with `call_only` just the function call that comes next."""
     start = cursor.peek()

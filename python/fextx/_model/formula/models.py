@@ -1,18 +1,16 @@
 """One formula's models: one for each outcome and each step."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from itertools import chain, product
 from math import prod
-from typing import Any
 
 from fextx._errors import FormulaError
 from fextx._model.formula.arithmetic import Expression
-from fextx._model.formula.coding import Coder
 from fextx._model.formula.factors import Factor, Variable
 from fextx._model.formula.grammar import Tree, read_tree
-from fextx._model.formula.terms import MAX_TERMS, Expander, Term, count_steps, list_steps
+from fextx._model.formula.terms import MAX_TERMS, Expander, Product, count_steps, list_steps
 from fextx._model.formula.tokens import Cursor, check_length, quote
 from fextx._text import plain
 
@@ -24,10 +22,16 @@ class ModelFormula:
     text: str = field(compare=False)
     outcome: Variable
     intercept: bool
-    regressors: tuple[Term, ...]
-    endogenous: tuple[Term, ...]
-    instruments: tuple[Term, ...]
-    effects: tuple[Term, ...]
+    regressors: tuple[Product, ...]
+    endogenous: tuple[Product, ...]
+    instruments: tuple[Product, ...]
+    effects: tuple[Product, ...]
+    # Whether an effect stands in for the indicators that an interaction with it would bring along.
+    effects_span_margins: bool = False
+
+    @cached_property
+    def effect_columns(self) -> tuple[tuple[str, ...], ...]:
+        return tuple(tuple(factor.variable.name for factor in term) for term in self.effects)
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
@@ -79,34 +83,27 @@ class ModelFormula:
         factors = self._slope_factors + _factors(self.effects)
         return [self.outcome, *(variable for factor in factors for variable in factor.variables)]
 
-    def refuse_shadowing(self, columns: Iterable[str]) -> None:
-        """Raise if one of these columns of the data, read too, has a computed column's name."""
-        for name in columns:
-            if name in self.derived:
-                raise _clash(name, "a column of the data and one that the formula computes")
 
-    def specify(
-        self, is_categorical: Callable[[str], bool], references: Mapping[str, Any] | None = None
-    ) -> dict[str, Any]:
-        """The formula's share of the core's model.
+def refuse_shadowing(derived: Container[str], columns: Iterable[str]) -> None:
+    """Raise if one of these columns of the data, read too, has a computed column's name."""
+    for name in columns:
+        if name in derived:
+            raise _clash(name, "a column of the data and one that the formula computes")
 
-        `is_categorical` is asked about `bare_columns` only. `references` are the model's, in the
-        core's form: they say which level `i(f)` leaves out when it must leave out one.
-        """
-        coder = Coder(is_categorical, references or {})
-        spanned: set[Any] = {frozenset()} if self.intercept or self.effects else set()
-        regressors = coder.code(self.regressors, spanned)
-        endogenous = coder.code(self.endogenous, set(spanned))
-        instruments = coder.code(self.instruments, spanned)
-        _check_term_names(regressors + endogenous, self.intercept or bool(self.effects))
-        return {
-            "outcome": self.outcome.name,
-            "intercept": self.intercept,
-            "regressors": regressors,
-            "endogenous": endogenous,
-            "instruments": instruments,
-            "effects": [[factor.variable.name for factor in term] for term in self.effects],
-        }
+
+def refuse_repeats(names: Iterable[str], what: str) -> None:
+    """Results are looked up by name, so no two may have the same."""
+    seen = set()
+    for name in names:
+        if name in seen:
+            raise _clash(name, what)
+        seen.add(name)
+
+
+def read_formula(text: object) -> list[ModelFormula]:
+    if not isinstance(text, str):
+        raise FormulaError(f"The formula must be a string, not a {type(text).__name__}.")
+    return parse(text)
 
 
 def parse(text: str) -> list[ModelFormula]:
@@ -123,10 +120,16 @@ def _parse(text: str) -> tuple[ModelFormula, ...]:
         models = list(_expand(tree, cursor))
     except RecursionError:
         raise FormulaError("the formula is nested too deep for the stack that is left") from None
+    return checked_models(models, text)
+
+
+def checked_models(models: Sequence[ModelFormula], text: str) -> tuple[ModelFormula, ...]:
+    """Refuses names that clash. A model that stands alone keeps `text`, as it was typed."""
     # The models of one call share one set of columns, computed or read.
     columns = {name for model in models for name in model.columns}
     for model in models:
-        model.refuse_shadowing(columns.intersection(model.derived))
+        refuse_repeats(map("^".join, model.effect_columns), "two different effects")
+        refuse_shadowing(model.derived, columns.intersection(model.derived))
     if len(models) == 1:
         return (replace(models[0], text=text.strip()),)
     return tuple(models)
@@ -149,7 +152,7 @@ def _expand(tree: Tree, cursor: Cursor) -> Iterator[ModelFormula]:
             total += len(outcomes) * max(sum(map(len, parts)), 1)
             if total > MAX_TERMS:
                 raise cursor.error(too_many, steps[-1].token if steps else None)
-            designs.append((design, _spell_design(design)))
+            designs.append((design, spell_design(design)))
         for outcome, (design, right_side) in product(outcomes, designs):
             yield replace(design, outcome=outcome, text=f"{outcome.text} ~ {right_side}")
 
@@ -158,8 +161,8 @@ def _expand_design(
     tree: Tree, expander: Expander, cursor: Cursor, outcome: Variable
 ) -> ModelFormula:
     right = expander.expand(tree.regressors)
-    endogenous: list[Term] = []
-    instruments: list[Term] = []
+    endogenous: list[Product] = []
+    instruments: list[Product] = []
     if part := tree.instrumented:
         left, excluded = expander.expand(part.endogenous), expander.expand(part.instruments)
         endogenous, instruments = left.without_intercept(), excluded.without_intercept()
@@ -175,10 +178,8 @@ def _expand_design(
         ):
             for key, term in first.terms.items():
                 if term and key in second.terms:
-                    raise cursor.error(f"{_spell(term, ':')} is both {roles}", part.token)
+                    raise cursor.error(f"{spell_product(term, ':')} is both {roles}", part.token)
     effects = expander.expand(tree.effects).without_intercept() if tree.effects else []
-    if repeated := _first_repeat("^".join(f.variable.name for f in term) for term in effects):
-        raise _clash(repeated, "two different effects")
     return ModelFormula(
         text="",
         outcome=outcome,
@@ -190,13 +191,13 @@ def _expand_design(
     )
 
 
-def _spell(term: Term, operator: str) -> str:
+def spell_product(term: Product, operator: str) -> str:
     return operator.join(factor.text for factor in term)
 
 
-def _spell_design(model: ModelFormula) -> str:
-    def spell_sum(terms: Iterable[Term], operator: str = ":") -> str:
-        return " + ".join(_spell(term, operator) for term in terms)
+def spell_design(model: ModelFormula) -> str:
+    def spell_sum(terms: Iterable[Product], operator: str = ":") -> str:
+        return " + ".join(spell_product(term, operator) for term in terms)
 
     text = spell_sum(model.regressors)
     if not model.intercept:
@@ -207,30 +208,11 @@ def _spell_design(model: ModelFormula) -> str:
     return " | ".join(filter(None, parts))
 
 
-def _check_term_names(terms: list[dict[str, Any]], has_intercept: bool) -> None:
-    """Results are looked up by name, so a column must not be named as another term is."""
-    names = ["Intercept"] if has_intercept else []
-    for term in terms:
-        if all(part["coding"] == "numeric" for part in term["parts"]):
-            names.append(":".join(part["label"] for part in term["parts"]))
-    if repeated := _first_repeat(names):
-        raise _clash(repeated, "two different terms")
-
-
 def _clash(name: str, what: str) -> FormulaError:
     return FormulaError(plain(f"{quote(name)} names {what}: rename the column"))
 
 
-def _first_repeat(names: Iterable[str]) -> str | None:
-    seen = set()
-    for name in names:
-        if name in seen:
-            return name
-        seen.add(name)
-    return None
-
-
-def _factors(terms: Iterable[Term]) -> list[Factor]:
+def _factors(terms: Iterable[Product]) -> list[Factor]:
     return list({factor.text: factor for term in terms for factor in term}.values())
 
 

@@ -33,7 +33,7 @@ _WORD = re.compile(r"[^\s+\-*/=()]+")
 _SPACE = re.compile(r"\s*")
 
 
-class _Reader:
+class _RestrictionParser:
     def __init__(self, text: str, names: Iterable[str]) -> None:
         self.text = text
         self.names = tuple(filter(None, names))
@@ -139,7 +139,7 @@ def _add(total: _Linear, other: _Linear, scale: float) -> None:
 def parse_restriction(text: str, names: Iterable[str]) -> tuple[dict[str, float], float]:
     """The weights of the named parameters, and the value of their sum. No "=" means "= 0"."""
     check_length(text, "restriction")
-    reader = _Reader(text, names)
+    reader = _RestrictionParser(text, names)
     difference = reader.sum(0)
     if reader.accept("==", "="):
         _add(difference, reader.sum(0), -1.0)

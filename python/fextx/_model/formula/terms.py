@@ -20,8 +20,8 @@ _MAX_WORK = 40 * MAX_TERMS
 # Each term's name repeats those of its factors, and each outcome's model those of the terms.
 _MAX_NAME_CHARACTERS = 200 * MAX_TERMS
 
-Term: TypeAlias = tuple[Factor, ...]
-_Terms: TypeAlias = dict[frozenset[str], Term]
+Product: TypeAlias = tuple[Factor, ...]
+_Terms: TypeAlias = dict[frozenset[str], Product]
 _INTERCEPT: frozenset[str] = frozenset()
 
 
@@ -29,7 +29,7 @@ class Expansion(NamedTuple):
     terms: _Terms
     removes_intercept: bool = False
 
-    def without_intercept(self) -> list[Term]:
+    def without_intercept(self) -> list[Product]:
         return [term for term in self.terms.values() if term]
 
 

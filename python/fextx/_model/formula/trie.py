@@ -22,23 +22,23 @@ class Found(NamedTuple):
 
 
 @dataclass(slots=True, eq=False, repr=False)
-class _Node:
-    children: dict[str, "_Node"] = field(default_factory=dict)
+class _TrieNode:
+    children: dict[str, "_TrieNode"] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
 
     def insert(self, spelling: str, name: str) -> None:
         node = self
         for character in spelling:
             if character not in node.children:
-                node.children[character] = _Node()
+                node.children[character] = _TrieNode()
             node = node.children[character]
         node.names.append(name)
 
 
 @lru_cache(maxsize=1)  # the restrictions of one test share their terms
-def _tries(names: tuple[str, ...]) -> tuple[_Node, _Node]:
+def _tries(names: tuple[str, ...]) -> tuple[_TrieNode, _TrieNode]:
     """The names as they are, and those with a function's call without their white space."""
-    exact, squeezed = _Node(), _Node()
+    exact, squeezed = _TrieNode(), _TrieNode()
     for name in dict.fromkeys(names):
         exact.insert(name, name)
         if "(" in name:
@@ -61,7 +61,7 @@ class NameFinder:
         loose = self._walk(self._squeezed, start, skip_spaces=True)
         return max([*exact, *loose], key=lambda found: found.end, default=None)
 
-    def _walk(self, node: _Node, start: int, *, skip_spaces: bool) -> Iterator[Found]:
+    def _walk(self, node: _TrieNode, start: int, *, skip_spaces: bool) -> Iterator[Found]:
         for position in range(start, len(self._text)):
             self._steps += 1
             if self._steps > _MAX_STEPS:

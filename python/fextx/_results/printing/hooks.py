@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
-from fextx._results.coefficients import Part, Term, coefficients_of
+from fextx._results.coefficients import Entry, EntryPart, coefficients_of
 from fextx._text import plain
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def _column_key(column: str) -> str:
     return plain(column if whole else column.translate(_STAND_INS))
 
 
-def _part_key(part: Part) -> str:
+def _part_key(part: EntryPart) -> str:
     """The part's name, or another where maketables would split that or misread its level."""
     column = _column_key(part.column)
     if part.level is None:
@@ -55,7 +55,7 @@ def _part_key(part: Part) -> str:
     return f"{column}[T.{plain(level)}]" if misread else plain(part.name)
 
 
-def _term_key(term: Term) -> str:
+def _term_key(term: Entry) -> str:
     return ":".join(map(_part_key, term.parts))
 
 
@@ -109,8 +109,9 @@ class MakeTablesHooks:
     @property
     def __maketables_coef_table__(self) -> Any:
         fit = cast("Fit", self)
+        names = list(map(_term_key, coefficients_of(fit._state)))
         try:
-            return joinable(coefficient_table(fit, list(map(_term_key, coefficients_of(fit)))))
+            return joinable(coefficient_table(fit, names))
         except ImportError as error:
             # Tools that walk an object's attributes expect this error, and no other.
             raise AttributeError("tables need pandas: pip install 'fextx[tables]'") from error
@@ -123,7 +124,7 @@ class MakeTablesHooks:
         """Puts back the true names of columns that had to be given as stand-ins."""
         fit = cast("Fit", self)
         keys = {_effect_key(effect): effect for effect in fit.spec.effects}
-        for term in coefficients_of(fit):
+        for term in coefficients_of(fit._state):
             keys.update((_column_key(part.column), part.column) for part in term.parts)
         return {key: plain(name) for key, name in keys.items() if key != plain(name)}
 

@@ -15,7 +15,7 @@ from typing import BinaryIO, Literal, NamedTuple, TypeAlias
 
 import polars as pl
 
-Form: TypeAlias = Literal["Parquet", "Arrow", "an Arrow stream"]
+ColumnarForm: TypeAlias = Literal["Parquet", "Arrow", "an Arrow stream"]
 
 _DECIMAL, _TIMESTAMP = 7, 10
 _TEXTS = {5, 20, 24}
@@ -32,7 +32,7 @@ class Field(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Table:
+class _FlatBufferTable:
     """A flatbuffer's table, whose fields are numbered."""
 
     buffer: bytes
@@ -42,12 +42,12 @@ class _Table:
         at = self._find(field)
         return self._read(code, at) if at else 0
 
-    def table(self, field: int) -> _Table | None:
+    def table(self, field: int) -> _FlatBufferTable | None:
         at = self._find(field)
-        return _Table(self.buffer, self._follow(at)) if at else None
+        return _FlatBufferTable(self.buffer, self._follow(at)) if at else None
 
-    def tables(self, field: int) -> list[_Table]:
-        return [_Table(self.buffer, self._follow(at)) for at in self._items(field, 4)]
+    def tables(self, field: int) -> list[_FlatBufferTable]:
+        return [_FlatBufferTable(self.buffer, self._follow(at)) for at in self._items(field, 4)]
 
     def text(self, field: int) -> str:
         items = self._items(field, 1)
@@ -73,7 +73,7 @@ class _Table:
         return int(struct.unpack_from("<" + code, self.buffer, at)[0])
 
 
-def arrow_fields(stream: BinaryIO, form: Form) -> list[Field]:
+def arrow_fields(stream: BinaryIO, form: ColumnarForm) -> list[Field]:
     """The columns, or none if the file has no Arrow schema."""
     if form == "Arrow":
         schema = _root(_footer(stream, b"ARROW1")).table(1)
@@ -119,22 +119,22 @@ def _footer(stream: BinaryIO, magic: bytes) -> bytes:
     return stream.read(length)
 
 
-def _root(buffer: bytes) -> _Table:
-    return _Table(buffer, struct.unpack_from("<I", buffer)[0])
+def _root(buffer: bytes) -> _FlatBufferTable:
+    return _FlatBufferTable(buffer, struct.unpack_from("<I", buffer)[0])
 
 
-def _metadata(field: _Table) -> dict[str, str]:
+def _metadata(field: _FlatBufferTable) -> dict[str, str]:
     return {pair.text(0): pair.text(1) for pair in field.tables(6)}
 
 
-def _is_ordered(field: _Table) -> bool:
+def _is_ordered(field: _FlatBufferTable) -> bool:
     dictionary = field.table(4)
     if dictionary is None or not dictionary.number(2, "B") or field.number(2, "B") not in _TEXTS:
         return False
     return not any(key.startswith("_PL_") for key in _metadata(field))  # polars keeps its own
 
 
-def _is_foreign(field: _Table, depth: int = 0) -> bool:
+def _is_foreign(field: _FlatBufferTable, depth: int = 0) -> bool:
     kind, details = field.number(2, "B"), field.table(3)
     if kind in _UNKNOWN_TO_POLARS or depth > _DEEPEST:
         return True

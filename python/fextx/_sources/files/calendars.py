@@ -8,6 +8,8 @@ from datetime import date, datetime, time, timedelta
 
 import polars as pl
 
+from fextx._model.dates import TimeScale
+
 _MILLISECOND, _SECOND, _DAY = 1_000, 1_000_000, 86_400_000_000
 _UNIX = datetime(1970, 1, 1)
 
@@ -19,6 +21,13 @@ class Calendar:
     origin: datetime
     tick: int  # in microseconds
     dtype: pl.DataType
+
+    @property
+    def scale(self) -> TimeScale | None:
+        """None for times of day, which have no origin."""
+        if self.dtype == pl.Time:
+            return None
+        return TimeScale(_microseconds(self.origin - _UNIX), self.tick)
 
     def type_of(self, numbers: pl.Series) -> pl.DataType | None:
         """A type that keeps these numbers apart, or `None` if they cannot be times."""

@@ -19,9 +19,15 @@ import polars as pl
 
 from fextx._errors import DataError
 from fextx._messages import warn
-from fextx._sources.files.arrow_schema import Form, arrow_fields, parquet_footer
+from fextx._sources.files.arrow_schema import ColumnarForm, arrow_fields, parquet_footer
 from fextx._sources.files.file import File
-from fextx._sources.files.part import MissingReaderError, Part, Request, locate_columns, tidy_name
+from fextx._sources.files.part import (
+    FilePart,
+    MissingReaderError,
+    Request,
+    locate_columns,
+    tidy_name,
+)
 from fextx._sources.files.partitions import partition_keys
 from fextx._sources.files.through_pyarrow import has_pyarrow, open_with_pyarrow
 
@@ -37,7 +43,7 @@ _NOT_FOR_URL = re.compile("[%#\0-\x1f\x7f\ud800-\udfff]")
 @dataclass(frozen=True)
 class ColumnarPart:
     file: File
-    form: Form
+    form: ColumnarForm
     names: dict[str, str]  # from the requested name to the file's
     schema: pl.Schema
     start: int
@@ -71,7 +77,7 @@ class ColumnarPart:
         ]
 
 
-def open_columnar(file: File, form: Form, request: Request) -> Part:
+def open_columnar(file: File, form: ColumnarForm, request: Request) -> FilePart:
     """The part lacks the columns that only its folders' names give."""
     with file.reading(form), file.path.open("rb") as stream:
         fields = arrow_fields(stream, form)
@@ -110,7 +116,7 @@ def open_columnar(file: File, form: Form, request: Request) -> Part:
     return ColumnarPart(file, form, names, schema, 0, rows)
 
 
-def _shape(file: File, form: Form) -> tuple[pl.Schema, int]:
+def _shape(file: File, form: ColumnarForm) -> tuple[pl.Schema, int]:
     with file.reading(form), ExitStack() as stack:
         if form == "Parquet":
             scan = pl.scan_parquet(parquet_footer(stack.enter_context(file.path.open("rb"))))
@@ -134,7 +140,7 @@ def _locate(file: File, names: Sequence[str], request: Request) -> dict[str, int
 
 
 @contextmanager
-def _scanning(file: File, form: Form, wanted: pl.Schema) -> Iterator[pl.LazyFrame]:
+def _scanning(file: File, form: ColumnarForm, wanted: pl.Schema) -> Iterator[pl.LazyFrame]:
     """A scan of at least the `wanted` columns that does not map the file into memory.
 
     A mapped file that is cut short, as rewriting it does, kills the process with SIGBUS. polars

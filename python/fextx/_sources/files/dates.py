@@ -42,7 +42,7 @@ _PROBE = 64
 
 
 @dataclass
-class Spelling:
+class DateSpelling:
     """The first cell of one shape, and the formats that every such cell has."""
 
     line: int
@@ -55,7 +55,7 @@ class DateTally:
     """The ways in which one column of one file spells dates."""
 
     given: str | None = None
-    spellings: dict[str, Spelling] = field(default_factory=dict)  # by shape
+    spellings: dict[str, DateSpelling] = field(default_factory=dict)  # by shape
     dates: int = 0  # cells with a spelling
     others: int = 0
     has_late_day: bool = False  # an ISO date past the 12th of its month
@@ -82,7 +82,7 @@ class DateTally:
             return rows
         taken = rows.filter(found)
         text = taken["text"]
-        first = Spelling(taken["line"][0], text[0], self._candidates(shape))
+        first = DateSpelling(taken["line"][0], text[0], self._candidates(shape))
         spelling = self.spellings.setdefault(shape, first)
         spelling.formats = {f for f in spelling.formats if not parse_dates(text, [f]).has_nulls()}
         if spelling.formats == {ISO}:

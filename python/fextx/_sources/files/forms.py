@@ -9,7 +9,7 @@ from fextx._sources.files.columnar import open_columnar
 from fextx._sources.files.delimited import survey_delimited
 from fextx._sources.files.file import File
 from fextx._sources.files.inference import settle
-from fextx._sources.files.part import Part, Request
+from fextx._sources.files.part import FilePart, Request
 from fextx._sources.files.partitions import with_keys
 from fextx._sources.files.statistical import open_statistical
 from fextx._sources.files.survey import Survey
@@ -36,7 +36,7 @@ _NOT_READ = {
 }
 
 
-def open_parts(files: Sequence[File], request: Request) -> list[Part]:
+def open_parts(files: Sequence[File], request: Request) -> list[FilePart]:
     opened = [_open(file, request) for file in files]
     surveys = [item for item in opened if isinstance(item, Survey)]
     settled = iter(settle(surveys, request) if surveys else ())
@@ -47,7 +47,7 @@ def open_parts(files: Sequence[File], request: Request) -> list[Part]:
     return with_keys(parts, request)
 
 
-def _open(file: File, request: Request) -> Part | Survey:
+def _open(file: File, request: Request) -> FilePart | Survey:
     match form := _form(file):
         case "parquet":
             return open_columnar(file, "Parquet", request)

@@ -36,7 +36,7 @@ class Request:
     options: ReadOptions
 
 
-class Part(Protocol):
+class FilePart(Protocol):
     """The requested columns of one file. It holds no open file, and so can be pickled."""
 
     @property
@@ -48,7 +48,7 @@ class Part(Protocol):
     def frames(self, rows: int | None) -> Iterator[pl.DataFrame]:
         """All rows in order, about `rows` at a time, or in whatever way is quickest."""
 
-    def split(self) -> Sequence[Part]:
+    def split(self) -> Sequence[FilePart]:
         """Consecutive ranges of rows that can be read apart."""
 
 

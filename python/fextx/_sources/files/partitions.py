@@ -12,7 +12,7 @@ import polars as pl
 from fextx._errors import DataError
 from fextx._sources.files.file import File
 from fextx._sources.files.inference import settle
-from fextx._sources.files.part import Part, Request
+from fextx._sources.files.part import FilePart, Request
 from fextx._sources.files.records import Block
 from fextx._sources.files.survey import HeldCells, Survey
 
@@ -21,7 +21,7 @@ from fextx._sources.files.survey import HeldCells, Survey
 class Partition:
     """A file's columns, and one row of the keys that its folders give."""
 
-    stored: Part
+    stored: FilePart
     keys: pl.DataFrame
     columns: tuple[str, ...]
 
@@ -66,7 +66,7 @@ def partition_keys(file: File) -> dict[str, str | None]:
     }
 
 
-def with_keys(parts: Sequence[Part], request: Request) -> list[Part]:
+def with_keys(parts: Sequence[FilePart], request: Request) -> list[FilePart]:
     """Completes the parts that lack some columns. Each key has one type in all of them."""
     keys: list[list[pl.Series]] = [[] for _ in parts]
     stored = [part.schema if part.rows else request.columns for part in parts]

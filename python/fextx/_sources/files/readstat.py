@@ -18,7 +18,7 @@ from fextx._sources.files.decoding import LEGACY, UndecodableError
 from fextx._sources.files.file import File
 from fextx._sources.files.part import import_reader, map_columns
 
-Form: TypeAlias = Literal["dta", "sav", "por", "sas7bdat", "xport"]
+StatisticalForm: TypeAlias = Literal["dta", "sav", "por", "sas7bdat", "xport"]
 
 _PRODUCTS = {"dta": "Stata", "sav": "SPSS", "por": "SPSS", "sas7bdat": "SAS", "xport": "SAS"}
 # Each byte becomes the character with its number, so nothing fails and nothing is lost.
@@ -36,7 +36,7 @@ class StoredTable:
     """
 
     file: File
-    form: Form
+    form: StatisticalForm
     encoding: str | None
     as_bytes: bool = False
 

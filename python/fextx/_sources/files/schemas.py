@@ -10,11 +10,11 @@ import polars as pl
 from fextx._errors import DataError
 from fextx._messages import warn
 from fextx._sources.files.file import File
-from fextx._sources.files.part import Part, Request, map_columns
+from fextx._sources.files.part import FilePart, Request, map_columns
 from fextx._sources.files.statistical import StatisticalPart
 
 
-def unify(parts: Sequence[Part], request: Request) -> pl.Schema:
+def unify(parts: Sequence[FilePart], request: Request) -> pl.Schema:
     """The types to which every part converts without loss. Parts without values have no say."""
     return pl.Schema({column: _column_type(parts, column, request) for column in request.columns})
 
@@ -29,7 +29,7 @@ def conform(frame: pl.DataFrame, schema: pl.Schema, file: File) -> pl.DataFrame:
         raise file.error(f"its types do not fit the other files' ({cause})") from error
 
 
-def _column_type(parts: Sequence[Part], column: str, request: Request) -> pl.DataType:
+def _column_type(parts: Sequence[FilePart], column: str, request: Request) -> pl.DataType:
     typed = [part for part in parts if part.rows and part.schema[column] != pl.Null]
     if len({_family(part.schema[column]) for part in typed}) > 1:
         typed = [part for part in typed if _has_values(part, column)]
@@ -52,7 +52,7 @@ def _column_type(parts: Sequence[Part], column: str, request: Request) -> pl.Dat
     return _text_type(column, types) if family == "text" else _common_type(types, family)
 
 
-def _check_calendars(parts: Sequence[Part], column: str) -> None:
+def _check_calendars(parts: Sequence[FilePart], column: str) -> None:
     """Dates that are read as their stored numbers must count alike in every file."""
     files = {}
     for part in parts:
@@ -67,7 +67,7 @@ def _check_calendars(parts: Sequence[Part], column: str) -> None:
         )
 
 
-def _has_values(part: Part, column: str) -> bool:
+def _has_values(part: FilePart, column: str) -> bool:
     return any(frame[column].null_count() < frame.height for frame in part.frames(2**18))
 
 

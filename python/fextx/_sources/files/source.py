@@ -9,13 +9,15 @@ from pathlib import Path
 import polars as pl
 
 from fextx._errors import DataError, FormulaError
+from fextx._messages import recording_warnings
+from fextx._model.dates import TimeScale
 from fextx._model.read_options import ReadOptions
 from fextx._sources.files.file import PathLike
 from fextx._sources.files.forms import open_parts
-from fextx._sources.files.part import Part, Request
+from fextx._sources.files.part import FilePart, Request
 from fextx._sources.files.paths import find_files
 from fextx._sources.files.schemas import conform, unify
-from fextx._sources.files.statistical import StatisticalPart, Variable
+from fextx._sources.files.statistical import StatisticalPart, StoredColumn
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,9 @@ class FileSource:
     """The files' rows, one file after another. Reading raises `DataError` if a file has changed."""
 
     schema: pl.Schema
-    _parts: tuple[Part, ...] = field(repr=False)
+    _parts: tuple[FilePart, ...] = field(repr=False)
+    # What the readers warned of when the files were opened.
+    warnings: tuple[str, ...] = ()
 
     @property
     def paths(self) -> list[Path]:
@@ -56,6 +60,13 @@ class FileSource:
         codes = {variable.code_of(level) for variable in variables} - {None}
         return codes.pop() if len(codes) == 1 else None
 
+    def time_scale(self, column: str) -> TimeScale | None:
+        """How a column of dates counts time, if it is read as the files' own numbers."""
+        if column not in self.schema or not self.schema[column].is_numeric():
+            return None
+        calendars = (variable.calendar for variable in self._variables(column))
+        return next((calendar.scale for calendar in calendars if calendar is not None), None)
+
     def read(self) -> pl.DataFrame:
         return pl.concat(self._frames(None), rechunk=False)
 
@@ -73,7 +84,7 @@ class FileSource:
         pieces = [piece for part in self._parts if part.rows for piece in part.split()]
         return [FileSource(self.schema, (piece,)) for piece in pieces]
 
-    def _variables(self, column: str) -> list[Variable]:
+    def _variables(self, column: str) -> list[StoredColumn]:
         """The column in each file that has values, if all are from Stata, SPSS or SAS."""
         parts = [part for part in self._parts if part.rows and part.schema[column] != pl.Null]
         variables = [part.variables[column] for part in parts if isinstance(part, StatisticalPart)]
@@ -124,5 +135,7 @@ def open_source(
     )
     if not request.columns:
         raise DataError("the model uses no column of the file; pass a data frame instead")
-    parts = open_parts(find_files(source), request)
-    return FileSource(unify(parts, request), tuple(parts))
+    with recording_warnings() as warnings:
+        parts = open_parts(find_files(source), request)
+        schema = unify(parts, request)
+    return FileSource(schema, tuple(parts), tuple(dict.fromkeys(warnings)))

@@ -16,14 +16,14 @@ from fextx._sources.files.calendars import Calendar, calendar_of
 from fextx._sources.files.decoding import UndecodableError
 from fextx._sources.files.file import File
 from fextx._sources.files.part import Request, locate_columns, map_columns
-from fextx._sources.files.readstat import Form, StoredTable
+from fextx._sources.files.readstat import StatisticalForm, StoredTable
 
 # pyreadstat makes a Python object of every cell, about 40 bytes each.
 SLICE_CELLS = 2**21
 
 
 @dataclass(frozen=True)
-class Variable:
+class StoredColumn:
     """How one column is read."""
 
     stored_name: str
@@ -50,7 +50,7 @@ class Variable:
 @dataclass(frozen=True)
 class StatisticalPart:
     table: StoredTable
-    variables: dict[str, Variable]
+    variables: dict[str, StoredColumn]
     rows: int
 
     @property
@@ -117,7 +117,7 @@ class _Seen:
                 self.codes = None
 
 
-def open_statistical(file: File, form: Form, request: Request) -> StatisticalPart:
+def open_statistical(file: File, form: StatisticalForm, request: Request) -> StatisticalPart:
     table = StoredTable(file, form, request.options.encoding)
     try:
         return _open(table, request)
@@ -162,19 +162,19 @@ def _slices(table: StoredTable, names: dict[str, str]) -> Iterator[pl.DataFrame]
 
 def _variable(
     table: StoredTable, column: str, name: str, seen: _Seen, request: Request
-) -> Variable:
+) -> StoredColumn:
     is_text, codes = seen.dtype == pl.String, seen.codes or set()
     labelled = codes & seen.declared.keys()
     table.warn_of_guess(column, seen.accented.union(seen.declared[code] for code in labelled))
     labels = _level_names(table, seen.declared, codes, is_text) if seen.declared else {}
     if labelled:
-        return Variable(name, pl.Enum(labels.values()), labels, is_binary=codes <= {0, 1})
+        return StoredColumn(name, pl.Enum(labels.values()), labels, is_binary=codes <= {0, 1})
     wants_numbers = column in request.numeric or column in request.regressors
     if seen.time_type is None or wants_numbers:
-        return Variable(name, seen.dtype, labels, seen.calendar)
+        return StoredColumn(name, seen.dtype, labels, seen.calendar)
     if column not in request.labels:
         _warn_of_origin(table, column, name)
-    return Variable(name, seen.time_type, calendar=seen.calendar)
+    return StoredColumn(name, seen.time_type, calendar=seen.calendar)
 
 
 def _warn_of_origin(table: StoredTable, column: str, name: str) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 import polars as pl
 
 from fextx._messages import warn
-from fextx._sources.files.arrow_schema import Form, is_known_zone
+from fextx._sources.files.arrow_schema import ColumnarForm, is_known_zone
 from fextx._sources.files.file import File
 from fextx._sources.files.part import map_columns
 from fextx._sources.files.schemas import common_order
@@ -36,7 +36,7 @@ _UNUSABLE = re.compile("_interval|_union<|list_view<|(list|struct|map)<.*(tz=[-+
 @dataclass(frozen=True)
 class PyarrowPart:
     file: File
-    form: Form
+    form: ColumnarForm
     positions: dict[str, int]
     schema: pl.Schema
     groups: dict[int, range]  # the rows in each row group or record batch
@@ -72,7 +72,10 @@ def has_pyarrow() -> bool:
 
 
 def open_with_pyarrow(
-    file: File, form: Form, locate: Callable[[Sequence[str]], dict[str, int]], split_rows: int
+    file: File,
+    form: ColumnarForm,
+    locate: Callable[[Sequence[str]], dict[str, int]],
+    split_rows: int,
 ) -> PyarrowPart:
     """Reads the ordered columns through once, or else any one, for the orders and the rows."""
     rows = 0
@@ -131,7 +134,7 @@ def _opened(file: File) -> Iterator[Any]:
         raise
 
 
-def _reader(stream: Any, form: Form, fields: list[int] | None = None) -> Any:
+def _reader(stream: Any, form: ColumnarForm, fields: list[int] | None = None) -> Any:
     from pyarrow import ipc, parquet
 
     if form == "Parquet":
@@ -141,7 +144,7 @@ def _reader(stream: Any, form: Form, fields: list[int] | None = None) -> Any:
 
 
 def _batches(
-    file: File, form: Form, positions: dict[str, int], groups: Sequence[int] | None = None
+    file: File, form: ColumnarForm, positions: dict[str, int], groups: Sequence[int] | None = None
 ) -> Iterator[tuple[int, dict[str, Any]]]:
     """The arrays of each batch that has rows, with the number of its group."""
     fields = sorted(set(positions.values()))

@@ -3,10 +3,10 @@
 from fextx._sources.tables.streams import drain
 from fextx._sources.tables.table import Table, as_table, check_names, is_arrow_stream
 from fextx._sources.tables.to_polars import polars_zone
-from fextx._sources.tables.values import Kind, Values
+from fextx._sources.tables.values import ColumnType, Values
 
 __all__ = [
-    "Kind",
+    "ColumnType",
     "Table",
     "Values",
     "as_table",

@@ -18,6 +18,11 @@ Kind: TypeAlias = Literal["number", "category", "time", "empty"]
 FLOAT_DIGITS = 15
 
 
+class ColumnType(NamedTuple):
+    kind: Kind
+    dtype: pl.DataType
+
+
 class Values(NamedTuple):
     column: Column
     kind: Kind
@@ -33,6 +38,10 @@ class Values(NamedTuple):
     texts: Callable[[NDArray[np.intp]], list[str | None]] | None = None
     # Only dates and times have it, and categories of them.
     times: Times | None = None
+
+    @property
+    def type(self) -> ColumnType:
+        return ColumnType(self.kind, self.dtype)
 
 
 def all_missing(rows: int) -> Values:

@@ -1,0 +1,202 @@
+"""One model in full. Every way of fitting builds this, and a fit keeps it.
+
+`encoding` lays it out for the extension and for a saved file.
+"""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Final, Literal, NamedTuple, TypeAlias
+
+from fextx._errors import FormulaError
+from fextx._messages import check_choice
+from fextx._model.formula.arithmetic import Expression
+from fextx._model.formula.factors import Level
+
+Solver: TypeAlias = Literal["auto", "cholesky", "qr", "sparse", "iterative"]
+Coding: TypeAlias = Literal["numeric", "treatment", "full", "indicator"]
+
+
+class Rule(enum.Enum):
+    """A way to choose a level without naming it."""
+
+    FIRST = "first"
+    MOST_FREQUENT = "most_frequent"
+
+    def __repr__(self) -> str:
+        return "fextx.MOST_FREQUENT" if self is Rule.MOST_FREQUENT else super().__repr__()
+
+
+MOST_FREQUENT: Final = Rule.MOST_FREQUENT
+# Dates, and the levels of a combined effect, go by their text.
+Reference: TypeAlias = Rule | Level
+
+
+class Part(NamedTuple):
+    """One column of a term, and how it is coded.
+
+    Attributes:
+        label: How the names of coefficients spell the column, such as "C(year)".
+        coding: "numeric" gives x; "treatment" f[T.a], without the reference; "full" f[a]; and
+            "indicator" f::a, without `reference` if there is one.
+        reference: Overrides the model's reference for the column.
+        gives_way: Failing any reference, the level that goes first if regressors are collinear.
+        sources: The data's columns that `column` was computed from. Only instruments need them.
+    """
+
+    column: str
+    label: str
+    coding: Coding
+    reference: Reference | None = None
+    gives_way: Reference | None = None
+    sources: tuple[str, ...] = ()
+
+    @property
+    def has_levels(self) -> bool:
+        return self.coding != "numeric"
+
+
+# The product of its parts.
+Term: TypeAlias = tuple[Part, ...]
+# Its levels are the combinations of the values of these columns.
+Grouping: TypeAlias = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Weights:
+    column: str
+    kind: Literal["analytic", "frequency"]
+
+
+@dataclass(frozen=True)
+class Independent:
+    """Standard errors that take the rows to be independent, or no errors."""
+
+    name: Literal["none", "iid", "hc0", "hc1", "hc2", "hc3"]
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return ()
+
+
+@dataclass(frozen=True)
+class Clustered:
+    """Only "crv1" takes several cluster variables."""
+
+    name: Literal["crv1", "crv2", "crv3"]
+    clusters: tuple[Grouping, ...]
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(column for cluster in self.clusters for column in cluster)
+
+
+@dataclass(frozen=True)
+class Serial:
+    """Standard errors that allow for correlation over time. Only "newey_west" has a `panel`."""
+
+    name: Literal["newey_west", "driscoll_kraay"]
+    time: str
+    panel: str | None
+    lag: int | None
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (self.time,) if self.panel is None else (self.time, self.panel)
+
+
+VarianceEstimator: TypeAlias = Independent | Clustered | Serial
+
+
+@dataclass(frozen=True)
+class Ssc:
+    """Small-sample corrections, as `fextx.ssc` makes them."""
+
+    k_adj: bool = True
+    k_fixef: Literal["nonnested", "full", "none"] = "nonnested"
+    k_exact: bool = True
+    G_adj: bool = True
+    G_df: Literal["min", "conventional"] = "min"
+
+    def __post_init__(self) -> None:
+        for name in ("k_adj", "k_exact", "G_adj"):
+            if not isinstance(getattr(self, name), bool):
+                raise FormulaError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        check_choice("k_fixef", self.k_fixef, ("nonnested", "full", "none"))
+        check_choice("G_df", self.G_df, ("min", "conventional"))
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the options say of a model, as against what its formula says.
+
+    Attributes:
+        references: By column, or by the name of a combined effect.
+        memory_limit: The bytes that the sums and the solver may take.
+    """
+
+    weights: Weights | None = None
+    vcov: VarianceEstimator = field(default_factory=lambda: Independent("iid"))
+    ssc: Ssc = field(default_factory=Ssc)
+    drop_singletons: bool = True
+    references: Mapping[str, Reference] = field(default_factory=dict)
+    solver: Solver = "auto"
+    memory_limit: int | None = None
+
+    @property
+    def weight_columns(self) -> tuple[str, ...]:
+        return () if self.weights is None else (self.weights.column,)
+
+
+@dataclass(frozen=True)
+class Model:
+    """One outcome, with its terms coded.
+
+    Attributes:
+        formula: The text that a result shows.
+        intercept: Ignored when there are effects.
+        derived: The columns to compute, by the names that the other attributes give them.
+    """
+
+    formula: str
+    outcome: str
+    intercept: bool
+    regressors: tuple[Term, ...]
+    endogenous: tuple[Term, ...]
+    instruments: tuple[Term, ...]
+    effects: tuple[Grouping, ...]
+    derived: Mapping[str, Expression]
+    settings: Settings
+
+    @property
+    def slopes(self) -> tuple[Term, ...]:
+        """The terms that get coefficients."""
+        return self.regressors + self.endogenous
+
+    @property
+    def parts(self) -> list[Part]:
+        return [part for term in self.slopes + self.instruments for part in term]
+
+    @property
+    def effect_columns(self) -> list[str]:
+        return [column for effect in self.effects for column in effect]
+
+    @property
+    def effect_names(self) -> tuple[str, ...]:
+        return tuple(map("^".join, self.effects))
+
+    def with_settings(self, settings: Settings) -> Model:
+        return replace(self, settings=settings)
+
+    def with_parts(self, change: Callable[[Part], Part]) -> Model:
+        def changed(terms: Iterable[Term]) -> tuple[Term, ...]:
+            return tuple(tuple(map(change, term)) for term in terms)
+
+        return replace(
+            self,
+            regressors=changed(self.regressors),
+            endogenous=changed(self.endogenous),
+            instruments=changed(self.instruments),
+        )

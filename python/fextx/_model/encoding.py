@@ -1,0 +1,216 @@
+"""A `Model` as the JSON that the extension reads and that a saved fit holds, and back."""
+
+from __future__ import annotations
+
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any, TypeVar, get_args
+
+from fextx._messages import check_unicode
+from fextx._model.description import (
+    Clustered,
+    Coding,
+    Grouping,
+    Independent,
+    Model,
+    Part,
+    Reference,
+    Rule,
+    Serial,
+    Settings,
+    Solver,
+    Ssc,
+    Term,
+    VarianceEstimator,
+    Weights,
+)
+from fextx._model.formula.arithmetic import Expression, read_expression
+from fextx._model.formula.models import parse
+from fextx._model.formula.tokens import Cursor, check_length
+
+if TYPE_CHECKING:
+    from fextx._core import _Model, _Part, _Reference, _Ssc, _Term, _Vcov
+
+_T = TypeVar("_T")
+
+
+def encode_model(model: Model) -> _Model:
+    settings, weights = model.settings, model.settings.weights
+    return {
+        "outcome": model.outcome,
+        "intercept": model.intercept,
+        "regressors": list(map(_encode_term, model.regressors)),
+        "endogenous": list(map(_encode_term, model.endogenous)),
+        "instruments": list(map(_encode_term, model.instruments)),
+        "effects": list(map(list, model.effects)),
+        "weights": None if weights is None else {weights.kind: weights.column},
+        "vcov": encode_vcov(settings.vcov),
+        "ssc": encode_ssc(settings.ssc),
+        "drop_singletons": settings.drop_singletons,
+        "references": {name: _encode_reference(each) for name, each in settings.references.items()},
+        "solver": settings.solver,
+        "memory_limit": settings.memory_limit,
+    }
+
+
+def encode_vcov(vcov: VarianceEstimator) -> _Vcov:
+    if isinstance(vcov, Independent):
+        return vcov.name
+    if isinstance(vcov, Clustered):
+        clusters = list(map(list, vcov.clusters))
+        return {vcov.name: clusters if vcov.name == "crv1" else clusters[0]}
+    if vcov.name == "newey_west":
+        return {vcov.name: {"time": vcov.time, "panel": vcov.panel, "lag": vcov.lag}}
+    return {vcov.name: {"time": vcov.time, "lag": vcov.lag}}
+
+
+def encode_ssc(ssc: Ssc) -> _Ssc:
+    return {
+        "k_adj": ssc.k_adj,
+        "k_fixef": ssc.k_fixef,
+        "k_exact": ssc.k_exact,
+        "g_adj": ssc.G_adj,
+        "g_df": ssc.G_df,
+    }
+
+
+def _encode_term(term: Term) -> _Term:
+    return {"parts": list(map(_encode_part, term))}
+
+
+def _encode_part(part: Part) -> _Part:
+    encoded: _Part = {
+        "column": part.column,
+        "label": part.label,
+        "coding": part.coding,
+        "reference": None if part.reference is None else _encode_reference(part.reference),
+    }
+    if part.sources:
+        encoded["sources"] = list(part.sources)
+    if part.gives_way is not None:
+        encoded["gives_way"] = _encode_reference(part.gives_way)
+    return encoded
+
+
+def _encode_reference(reference: Reference) -> _Reference:
+    return reference.value if isinstance(reference, Rule) else {"level": reference}
+
+
+def decode_model(formula: str, encoded: Any) -> Model:
+    """The inverse of `encode_model`. Any other JSON raises a KeyError, TypeError or ValueError."""
+    model = Model(
+        formula=formula,
+        outcome=text_of(encoded["outcome"]),
+        intercept=of_type(bool, encoded["intercept"]),
+        regressors=_decode_terms(encoded["regressors"]),
+        endogenous=_decode_terms(encoded["endogenous"]),
+        instruments=_decode_terms(encoded["instruments"]),
+        effects=_decode_groupings(encoded["effects"]),
+        derived={},
+        settings=_decode_settings(encoded),
+    )
+    return replace(model, derived=_derived_columns(model))
+
+
+def of_type(kind: type[_T], value: object) -> _T:
+    if not isinstance(value, kind):
+        raise TypeError(f"{value!r:.60} stands where a {kind.__name__} should")
+    return value
+
+
+def text_of(value: object) -> str:
+    return check_unicode(of_type(str, value), "a name")
+
+
+def texts_of(value: object) -> tuple[str, ...]:
+    return tuple(map(text_of, of_type(list, value)))
+
+
+def _one_of(choices: tuple[str, ...], value: object) -> Any:
+    if value not in choices:
+        raise ValueError(f"{value!r:.60} is not one of {', '.join(choices)}")
+    return value
+
+
+def _derived_columns(model: Model) -> dict[str, Expression]:
+    """Compiles each computed column from its stored name, which is its arithmetic.
+
+    The formula says only which names are the data's own. So it does not matter whether today's
+    parser would spell a name as the one that fitted the model did.
+    """
+    stored = frozenset(parse(model.formula)[0].columns)
+    derived = {}
+    for name in (model.outcome, *(part.column for part in model.parts), *model.effect_columns):
+        if name in stored or name in derived:
+            continue
+        check_length(name, "name of a column")
+        cursor = Cursor(name)
+        derived[name] = read_expression(cursor)
+        if cursor.peek().kind != "end" or not stored.issuperset(derived[name].columns):
+            raise ValueError(f"its model has the column {name!r:.60}, which its formula lacks")
+    return derived
+
+
+def _decode_terms(encoded: Any) -> tuple[Term, ...]:
+    terms = tuple(tuple(map(_decode_part, term["parts"])) for term in of_type(list, encoded))
+    if not all(terms):
+        raise ValueError("a term has no column")
+    return terms
+
+
+def _decode_part(encoded: Any) -> Part:
+    reference, gives_way = encoded["reference"], encoded.get("gives_way")
+    return Part(
+        column=text_of(encoded["column"]),
+        label=text_of(encoded["label"]),
+        coding=_one_of(get_args(Coding), encoded["coding"]),
+        reference=None if reference is None else _decode_reference(reference),
+        gives_way=None if gives_way is None else _decode_reference(gives_way),
+        sources=texts_of(encoded.get("sources", [])),
+    )
+
+
+def _decode_reference(encoded: Any) -> Reference:
+    if isinstance(encoded, str):
+        return Rule(encoded)
+    level = encoded["level"]
+    return level if isinstance(level, int | float) else text_of(level)
+
+
+def _decode_groupings(encoded: Any) -> tuple[Grouping, ...]:
+    groupings = tuple(map(texts_of, of_type(list, encoded)))
+    if not all(groupings):
+        raise ValueError("an effect or a cluster variable has no column")
+    return groupings
+
+
+def _decode_settings(encoded: Any) -> Settings:
+    weights = None
+    if encoded["weights"] is not None:
+        [(kind, column)] = of_type(dict, encoded["weights"]).items()
+        weights = Weights(text_of(column), _one_of(("analytic", "frequency"), kind))
+    references = of_type(dict, encoded["references"])
+    limit = encoded["memory_limit"]
+    return Settings(
+        weights=weights,
+        vcov=_decode_vcov(encoded["vcov"]),
+        ssc=Ssc(*(encoded["ssc"][each.name.lower()] for each in fields(Ssc))),
+        drop_singletons=of_type(bool, encoded["drop_singletons"]),
+        references={text_of(name): _decode_reference(each) for name, each in references.items()},
+        solver=_one_of(get_args(Solver), encoded["solver"]),
+        memory_limit=None if limit is None else of_type(int, limit),
+    )
+
+
+def _decode_vcov(encoded: Any) -> VarianceEstimator:
+    if isinstance(encoded, str):
+        return Independent(_one_of(("none", "iid", "hc0", "hc1", "hc2", "hc3"), encoded))
+    [(name, value)] = of_type(dict, encoded).items()
+    if name in ("crv1", "crv2", "crv3"):
+        return Clustered(name, _decode_groupings(value if name == "crv1" else [value]))
+    panel, lag = of_type(dict, value).get("panel"), value["lag"]
+    return Serial(
+        name=_one_of(("newey_west", "driscoll_kraay"), name),
+        time=text_of(value["time"]),
+        panel=None if panel is None else text_of(panel),
+        lag=None if lag is None else of_type(int, lag),
+    )
