@@ -121,12 +121,30 @@ def test_a_newer_file_asks_for_an_upgrade(saved):
         {"warnings": "text"},
         {"warnings": [1]},
         {"label_types": {"firm": {"type": "Enum"}}},
+        {"label_types": {"firm": {"type": "Enum", "categories": [10**400]}}},
+        {"label_types": {"year": {"type": "Datetime", "unit": "us", "zone": True}}},
+        {"label_types": {"year": {"type": "Decimal", "precision": 1.5, "scale": 0}}},
+        {"time_scales": {"x": {"origin": 0, "tick": 0}}},
+        {"formula": "y ~ z | firm + year"},
     ],
 )
 def test_a_sound_archive_with_damaged_contents_is_refused(changes, saved):
     rewrite(saved, **changes)
     with pytest.raises(fextx.DataError, match="damaged"):
         fextx.load(saved)
+
+
+@pytest.mark.parametrize(
+    ("effect", "dtype"),
+    [
+        ("firm", {"type": "Enum", "categories": ["other"]}),
+        ("year", {"type": "Decimal", "precision": -1, "scale": 0}),
+    ],
+)
+def test_levels_that_do_not_fit_their_saved_type_are_refused(effect, dtype, saved):
+    rewrite(saved, label_types={effect: dtype})
+    with pytest.raises(fextx.DataError, match="damaged"):
+        fextx.load(saved).fixef(effect)
 
 
 def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):

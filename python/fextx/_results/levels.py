@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import polars as pl
 
+from fextx._errors import DataError
 from fextx._messages import warn
 from fextx._results.state import State
 from fextx._sources.tables import polars_zone
@@ -44,7 +45,16 @@ def all_levels(state: State, effects: tuple[str, ...], se: bool, alpha: float) -
 
 def one_effect(state: State, effect: str, index: int, se: bool, alpha: float) -> pl.DataFrame:
     [levels] = fetch(state, range(index, index + 1), se, alpha)
-    own = [_typed(each, state.label_types.get(each["column"])) for each in levels["labels"]]
+    own = []
+    for labels in levels["labels"]:
+        dtype = state.label_types.get(labels["column"])
+        try:
+            own.append(_typed(labels, dtype))
+        except (pl.exceptions.PolarsError, OverflowError) as error:
+            raise DataError(
+                f"The levels of {labels['column']!r} are not values of its type, {dtype}. If the "
+                "fit was loaded, its file is damaged. fixef() without an effect gives them as text."
+            ) from error
     return _table(effect, own, levels, se)
 
 

@@ -144,11 +144,13 @@ def _describe(dtype: pl.DataType) -> dict[str, Any]:
 def _dtype(described: dict[str, Any]) -> pl.DataType:
     name = described["type"]
     if name == "Enum":
-        return pl.Enum(described["categories"])
+        return pl.Enum(texts_of(described["categories"]))
     if name == "Datetime":
-        return pl.Datetime(described["unit"], described["zone"])
+        zone = described["zone"]
+        return pl.Datetime(described["unit"], None if zone is None else text_of(zone))
     if name == "Decimal":
-        return pl.Decimal(described["precision"], described["scale"])
+        precision, scale = described["precision"], of_type(int, described["scale"])
+        return pl.Decimal(None if precision is None else of_type(int, precision), scale)
     # With Null, as for a type that this polars lacks, levels come back as they were stored.
     simple: type[pl.DataType] = getattr(pl, name, pl.Null) if name in _SIMPLE_TYPES else pl.Null
     return simple()
