@@ -11,7 +11,7 @@ unexport MAKEFLAGS MFLAGS
 
 DEVELOP := $(VENV)/bin/maturin develop --release --locked
 
-.PHONY: demo test test-rust test-python lint ship bench build compile
+.PHONY: demo test test-rust test-python test-area lint ship bench build compile
 
 demo: build
 	$(VENV)/bin/fextx demo
@@ -25,6 +25,16 @@ test-rust: compile
 test-python: $(VENV)/.dev compile
 	$(DEVELOP) --quiet
 	$(VENV)/bin/pytest --quiet $(ARGS)
+
+# AREA is a folder of src/ or of tests/. A folder of src/ with no tests of its own gets tests/accuracy.
+CRATE_MODULE = $(firstword $(subst /, ,$(AREA)))
+UNIT_TESTS = $(shell grep -rlsF '[test]' src/$(CRATE_MODULE))
+AREA_TESTS = $(or $(wildcard tests/$(AREA)),$(if $(UNIT_TESTS),,tests/accuracy))
+
+test-area: $(VENV)/.dev
+	$(if $(and $(AREA),$(wildcard src/$(AREA) tests/$(AREA))),,$(error AREA must be a folder of src/ or tests/))
+	$(if $(UNIT_TESTS),cargo test --quiet --locked --lib $(CRATE_MODULE)::)
+	$(if $(AREA_TESTS),$(DEVELOP) --quiet && $(VENV)/bin/pytest --quiet $(AREA_TESTS) $(ARGS))
 
 lint: $(VENV)/.dev
 	cargo fmt --check
