@@ -231,7 +231,7 @@ def test_other_columns_and_files_show_the_decimal_mark(read):
         ("x,z\n1,2\n\0\0\0", "line 3: a zero byte"),
         (b"x,z,g\n1,2,\xe9\n1,2,\xc3\xa9\n", "line 3.*one encoding"),
         (b"x,z,g\n1,2,a\n1,2,\x8d\n", "line 3.*encoding="),
-        (gzip.compress(b"x,z\n" + b"1,2\n" * 50)[:-12], "damaged"),
+        (gzip.compress(b"x,z\n" + b"1,2\n" * 50, mtime=0)[:-12], "damaged"),
         ("x,z\n1,2\n".encode("utf-16")[:-1], "damaged|utf-16"),
     ],
 )
