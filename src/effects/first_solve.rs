@@ -10,6 +10,7 @@ use super::light_references::{find_light, recentre};
 use super::plan::Direct;
 use super::rank::{factor_and_ground, iterate_and_ground};
 use super::schur::Schur;
+use super::sides::RightSides;
 use super::state::{SolverState, Watch};
 use crate::control::Control;
 use crate::error::Result;
@@ -86,12 +87,12 @@ impl FirstSolve<'_> {
     pub(super) fn run(
         &mut self,
         method: Option<Direct>,
-        rhs: &Matrix,
+        rhs: RightSides<'_>,
         start: Option<&Matrix>,
     ) -> Result<Solved> {
         let (control, implicit) = (self.control, self.state.schur.clone());
         let (light, eliminated) = (find_light(&implicit, self.graph)?, implicit.eliminated());
-        let (mut ready, b) = both(|| self.get_ready(method), || eliminated.reduce(rhs, control))?;
+        let (mut ready, b) = both(|| self.get_ready(method), || rhs.reduced(eliminated, control))?;
         let (Solution { mut x, residual }, method, preconditioned) = loop {
             match ready {
                 Ready::Direct(method, factor) => {
@@ -117,7 +118,7 @@ impl FirstSolve<'_> {
             schur_order: b.rows,
         };
         recentre(&self.state.schur, self.graph, &light, &self.grounded, &residual, &mut x);
-        let solution = eliminated.back_substitute(Some(rhs), &x, control)?;
+        let solution = rhs.solution(eliminated, x, control)?;
         Ok(Solved { solution, method, preconditioned, report })
     }
 

@@ -11,7 +11,7 @@
 //! | `graph`, `rank`, `analysis` | the grounded levels and all else that weights do not change |
 //! | `plan`, `state` | what each solver would cost, and what has been paid for |
 //! | `direct`, `iterative` | factorisations of `S`, and conjugate gradients |
-//! | `solve`, `inverse` | `A⁻` times a matrix, and chosen entries of `A⁻` |
+//! | `sides`, `solve`, `inverse` | `A⁻` times a matrix, and chosen entries of `A⁻` |
 
 mod analysis;
 mod direct;
@@ -24,6 +24,7 @@ mod matrix;
 mod plan;
 mod rank;
 mod schur;
+mod sides;
 mod solve;
 mod state;
 #[cfg(test)]
@@ -32,4 +33,5 @@ mod tests;
 pub(crate) use analysis::Analysis;
 pub(crate) use inverse::{SelectedInverse, Submatrices, inverse_diagonal};
 pub(crate) use matrix::EffectsMatrix;
+pub(crate) use sides::RightSides;
 pub(crate) use solve::{Effects, rank_of};

@@ -8,6 +8,7 @@ use super::graph::Graph;
 use super::iterative::{Iteration, Outcome, Scaling};
 use super::matrix::EffectsMatrix;
 use super::schur::Schur;
+use super::sides::RightSides;
 use super::state::{SolverState, Watch};
 use crate::control::Control;
 use crate::error::Result;
@@ -28,22 +29,22 @@ pub(crate) struct Effects {
 
 impl Effects {
     /// Analyses `matrix`, grounding one of `references` in each later effect, and solves for `rhs`.
-    pub(crate) fn analyse(
+    pub(crate) fn analyse<'r>(
         matrix: EffectsMatrix,
         references: &[u32],
-        rhs: &Matrix,
+        rhs: impl Into<RightSides<'r>>,
         asked: Solver,
         control: &Control,
     ) -> Result<(Self, Matrix)> {
         control.announce("solving for the effects");
-        let matrix = Arc::new(matrix);
+        let (matrix, rhs) = (Arc::new(matrix), rhs.into());
         let mut state = SolverState::new(Schur::new(matrix.clone()));
         let connect = || {
             let graph = Graph::new(&matrix, references);
             Ok((graph.components(&matrix), graph))
         };
-        let choose = || state.first_choice(asked, rhs.cols + 1, control);
-        let measure = || Ok(rhs.squares(|level| matrix.weight(level).recip()));
+        let choose = || state.first_choice(asked, rhs.count() + 1, control);
+        let measure = || Ok(rhs.sizes(&matrix));
         let (method, ((components, graph), sizes)) = both(choose, || both(connect, measure))?;
 
         let grounded = graph.grounded.clone();
@@ -83,18 +84,19 @@ impl Effects {
     /// Solves for `rhs` with the `matrix` of analysed rows under other weights.
     ///
     /// An iteration begins at `start`, the solution of a similar system.
-    pub(crate) fn with_analysis(
+    pub(crate) fn with_analysis<'r>(
         analysis: Arc<Analysis>,
         matrix: EffectsMatrix,
-        rhs: &Matrix,
+        rhs: impl Into<RightSides<'r>>,
         start: Option<&Matrix>,
         control: &Control,
     ) -> Result<(Self, Matrix)> {
         control.announce("solving for the effects");
-        let matrix = Arc::new(matrix);
+        let (matrix, rhs) = (Arc::new(matrix), rhs.into());
         let schur = Schur::new(matrix.clone());
         let in_schur = |whole: &Matrix| {
-            Matrix::from_fn(schur.order(), whole.cols, |j, k| whole[(analysis.eliminated + j, k)])
+            let first = whole.rows - schur.order();
+            Matrix::from_fn(schur.order(), whole.cols, |j, k| whole[(first + j, k)])
         };
         let start = start.map(in_schur);
         let mut first = FirstSolve {
@@ -103,7 +105,7 @@ impl Effects {
             grounded: analysis.grounded_in_schur().to_vec(),
             settled: true,
             asked: analysis.asked,
-            sizes: rhs.squares(|level| matrix.weight(level).recip()),
+            sizes: rhs.sizes(&matrix),
             iterations: 0,
             control,
         };
