@@ -23,11 +23,14 @@ pub(super) use self::fill::distinct_share;
 use super::matrix::{Crossing, EffectsMatrix, pairs};
 use crate::control::Control;
 use crate::error::Result;
+use crate::linalg;
 use crate::matrix::panel::{Row, load, panels, store, with_width};
 use crate::matrix::{Matrix, Pattern};
 
 /// Trailing effects with at most this many levels in all, such as years, are taken as dense.
 const WIDEST_BORDER: usize = 48;
+/// A product with more columns than this, and than twice the order, goes through those of `S` itself.
+const MANY_COLUMNS: usize = 32;
 /// The relative error that forming and factoring `S` leaves in a quadratic form, with a margin.
 const ROUNDING: f64 = 3e-14;
 
@@ -148,6 +151,10 @@ impl Schur {
 
     /// `S x`.
     pub(super) fn times(&self, x: &Matrix, control: &Control) -> Result<Matrix> {
+        if x.cols > MANY_COLUMNS.max(2 * x.rows) {
+            let identity = Matrix::from_fn(x.rows, x.rows, |i, j| f64::from(i == j));
+            return Ok(linalg::product(self.times(&identity, control)?.view(), x.view()));
+        }
         let mut out = Matrix::zeros(x.rows, x.cols);
         for panel in panels(x.cols) {
             control.check()?;
