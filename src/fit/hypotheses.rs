@@ -317,16 +317,17 @@ fn in_whitened_terms(live: &Live<'_>, all: &[Combination]) -> Combinations {
     let mut slopes =
         product(weights.view(), regression.whitened_coefficients(system).view().transpose());
     let with_levels = all.iter().any(|one| !one.levels.is_empty());
-    let mut levels = with_levels.then(|| Matrix::zeros(system.theta.rows, all.len()));
-    let shifts = regression.shifts(system);
+    let mut levels = with_levels.then(|| Matrix::zeros(system.design.layout.levels(), all.len()));
+    let (shifts, theta) = (regression.shifts(system), system.theta());
     for (i, one) in all.iter().enumerate() {
         // A level is estimated net of its regressors, so it moves against the slopes.
         let mut against: Vec<f64> = shifts.iter().map(|shift| one.intercept * shift).collect();
         for (&level, &weight) in &one.levels {
+            let effects = theta.row(level);
             against
                 .iter_mut()
                 .zip(&regression.kept)
-                .for_each(|(sum, &j)| *sum += weight * system.theta[(level, j)]);
+                .for_each(|(sum, &j)| *sum += weight * effects[j]);
             levels.iter_mut().for_each(|levels| levels[(level, i)] = weight);
         }
         axpy(slopes.row_mut(i), -1.0, &regression.whiten(&against));

@@ -85,7 +85,7 @@ impl<'a> Problem<'a> {
 
         clock.next("normal", "solving");
         let start = match self.analysis.clone() {
-            Some(analysis) => Start::Analysed(analysis, warm.map(|warm| &warm.system.theta)),
+            Some(analysis) => Start::Analysed(analysis, warm.map(|warm| &warm.system)),
             None => Start::Afresh(self.models[0].solver),
         };
         let system = System::new(design, gram, start, &self.rows, control)?;

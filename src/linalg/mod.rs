@@ -10,6 +10,7 @@
 //! ```
 
 mod factor;
+mod outer;
 mod sparse;
 #[cfg(test)]
 mod tests;
@@ -20,6 +21,7 @@ use factor::BAND;
 pub(crate) use factor::{
     PROBES, cholesky_dropping, factor_rows, invert_factored, invert_rows, invert_upper, upper_copy,
 };
+pub(crate) use outer::{Lanes, SparseAccumulator, SparseVector, scatter};
 pub(crate) use sparse::{SPARSE_DEPTH, SparseRows, add_sparse_product};
 pub(crate) use tiles::{Part, add_product, mirror, product, solve_transposed, solve_upper, update};
 

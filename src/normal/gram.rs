@@ -6,6 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::cross::Crosser;
+use super::level_sums::LevelSums;
 use super::row_loop::{Loaded, Multiplier, RowLoop, Target};
 use crate::control::Control;
 use crate::design::{Keyed, Layout, padded};
@@ -128,6 +129,18 @@ impl Gram {
         let count = layout.effects * layout.effects.saturating_sub(1) / 2;
         // The sample has rows, so a table can be absent only if a pass did not see them.
         self.tables[..count].iter_mut().map(|table| table.take().ok_or(Error::Changed)).collect()
+    }
+
+    /// Moves out the tables that the eliminated effect still has.
+    pub(crate) fn take_eliminated_tables(&mut self, layout: &Layout) -> Vec<Sparse> {
+        let own = self.tables.iter_mut().zip(pairs(layout)).filter(|(_, pair)| pair.0 == 0);
+        own.filter_map(|(table, _)| table.take()).collect()
+    }
+
+    /// The eliminated effect's rows, before any table has been taken.
+    pub(crate) fn level_sums(&self, layout: &Layout) -> LevelSums<'_> {
+        let own = self.tables.iter().zip(pairs(layout)).filter(|(_, pair)| pair.0 == 0);
+        LevelSums::new(layout, own.filter_map(|(table, _)| table.as_ref()), &self.sums)
     }
 
     /// Visits every stored entry of both triangles.

@@ -5,9 +5,11 @@ mod distinct;
 mod gram;
 mod grid;
 mod groups;
+mod level_sums;
 mod row_loop;
 
 pub(crate) use cross::Crosser;
 pub(crate) use gram::{CrossProducts, Gram, NonZeros, Projected, ProjectedWithDesign};
 pub(crate) use groups::Groups;
+pub(crate) use level_sums::LevelSums;
 pub(crate) use row_loop::{Loaded, Multiplier, RowLoop, Target};

@@ -1,9 +1,11 @@
 //! The slopes: the variables with the effects taken out, their triangular factor, and from that
 //! small factor alone every model's coefficients.
 
+mod moments;
 mod refinement;
 mod regression;
 mod system;
+mod theta;
 mod triangle;
 
 pub(crate) use regression::Regression;

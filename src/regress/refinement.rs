@@ -4,8 +4,9 @@
 //! cost digits, the rows are read again as Z = (V - FΘ) R⁻¹. Z is nearly orthonormal, so its own
 //! factor is accurate, and so is the product of the two.
 //!
-//! Reading all of Z takes `rows × variables²` multiplications. With hundreds of variables only the
-//! doubtful columns are read, and the others are taken to be orthonormal among themselves.
+//! Reading all of Z takes `rows × variables²` multiplications. With hundreds of variables, or
+//! wide categorical ones, only the doubtful columns are read, and the others are taken to be
+//! orthonormal among themselves.
 
 use super::system::{ROUNDING, System};
 use crate::control::Control;
@@ -28,6 +29,8 @@ const BUDGET: Threshold = Threshold::new(200_000);
 const FEW_VARIABLES: Threshold = Threshold::new(256);
 /// So many doubtful regressors are read whatever it costs.
 const FEW_DOUBTFUL: usize = 32;
+/// The most coefficients, 64 MB, of the columns that are read where Θ is implicit.
+const WIDE_CELLS: usize = 1 << 23;
 /// Each round gains about as many digits as the first factor had.
 const MOST_ROUNDS: usize = 3;
 
@@ -75,9 +78,10 @@ pub(super) fn factor(
 
     let affordable = (1e6 * BUDGET.get() as f64 / rows.count() as f64).sqrt() as usize;
     let mut chosen: Vec<usize> = (0..m).collect();
-    if m > affordable.max(FEW_VARIABLES.get()) {
+    if m > affordable.max(FEW_VARIABLES.get()) || system.is_wide() {
+        let room = if system.is_wide() { WIDE_CELLS / system.design.layout.order() } else { m };
         let errors: Vec<f64> = basis.inverse.squares(|j| unit * sizes[j]);
-        chosen = doubtful(system, &basis, &errors, affordable.max(FEW_DOUBTFUL));
+        chosen = doubtful(system, &basis, &errors, affordable.min(room).max(FEW_DOUBTFUL));
         let unread = (0..m).filter(|j| !chosen.contains(j) && !basis.vanished[*j]);
         system.doubt = Some(unread.map(|j| errors[j]).fold(0.0, f64::max));
     }
@@ -86,6 +90,7 @@ pub(super) fn factor(
             break;
         }
         control.announce("refining");
+        system.reserve_lifted(3 * chosen.len(), "refining ill-conditioned regressors", control)?;
         let mut second = match chosen.len() == m {
             true => reread_all(system, &basis, rows, control)?,
             false => reread_some(system, &basis, &chosen, rows, control)?,
@@ -163,8 +168,8 @@ fn reread_some(
     drop(pass);
 
     // (V - FΘ)'WZ, and from that the products of every column of Z with the chosen ones.
-    let with_levels = gram.sums.view().submatrix(0, 0, system.theta.rows, chosen.len());
-    let mut with_variables = product(system.theta.view().transpose(), with_levels).scaled(-1.0);
+    let mut with_variables =
+        system.theta().transposed_times(&gram.sums, chosen.len(), control)?.scaled(-1.0);
     for (j, variable) in system.design.variables.iter().enumerate() {
         for &coordinate in &variable.coordinates {
             let sums = match coordinate.checked_sub(system.design.layout.dense_offset) {
@@ -200,9 +205,9 @@ fn take_out_effects(
     control: &Control,
 ) -> Result<Matrix> {
     let count = rows_of_r.rows;
-    let left = sums.resized(system.theta.rows, count);
+    let left = sums.resized(system.design.layout.levels(), count);
     let correction = system.effects.solve(&left, control)?;
-    system.theta.add_scaled(1.0, &product(correction.view(), rows_of_r.view()));
+    system.theta.correct(&system.design, &left, &correction, rows_of_r);
     let mut products = products.resized(count, count);
     products.add_scaled(-1.0, &product(correction.view().transpose(), left.view()));
     Ok(products.symmetrised())

@@ -6,16 +6,17 @@
 
 use std::sync::Arc;
 
+use super::moments::Moments;
 use super::refinement;
+use super::theta::{RegressorSums, Stored, Theta};
 use crate::control::Control;
 use crate::design::{Design, Variable, padded};
-use crate::effects::{Analysis, Effects, EffectsMatrix};
-use crate::error::{Error, Result};
-use crate::linalg::{product, update};
-use crate::matrix::{Matrix, axpy, dot, zeroed};
+use crate::effects::{Analysis, Effects, EffectsMatrix, RightSides};
+use crate::error::Result;
+use crate::linalg::product;
+use crate::matrix::Matrix;
 use crate::model::Solver;
 use crate::normal::{CrossProducts, Gram};
-use crate::parallel::update_chunks;
 use crate::rows::Rows;
 
 /// A variable is collinear when less than this share of its spread is left. Refinement resolves
@@ -25,8 +26,6 @@ const COLLINEAR: f64 = 1e-9;
 pub(super) const ROUNDING: f64 = 1e-14;
 /// The same for one that was rounded to single precision, perhaps in a few steps.
 const SINGLE_ROUNDING: f64 = f32::EPSILON as f64;
-/// Sums of squares below this have lost digits to underflow.
-const TINY: f64 = 1e-280;
 
 /// A variable's weighted norm, in the senses that its rounding errors follow.
 #[derive(Clone, Copy)]
@@ -42,7 +41,7 @@ pub(crate) struct Norms {
 pub(crate) struct System {
     pub(crate) design: Design,
     pub(crate) effects: Effects,
-    pub(crate) theta: Matrix,
+    pub(super) theta: Stored,
     pub(crate) r: Matrix,
     /// For each variable, the residual norm at or below which it is collinear.
     pub(crate) floors: Vec<f64>,
@@ -59,8 +58,8 @@ pub(crate) struct System {
 pub(crate) enum Start<'a> {
     /// Nothing: it analyses them too.
     Afresh(Solver),
-    /// The analysis of the same rows, and perhaps Θ under similar weights.
-    Analysed(Arc<Analysis>, Option<&'a Matrix>),
+    /// The analysis of the same rows, and perhaps their system under similar weights.
+    Analysed(Arc<Analysis>, Option<&'a System>),
 }
 
 impl System {
@@ -81,28 +80,47 @@ impl System {
         control: &Control,
     ) -> Result<Self> {
         let (layout, m) = (&design.layout, design.variables.len());
+        let is_wide = RegressorSums::pay(&design, &gram);
         let mut tables = gram.take_effect_tables(layout)?;
         if let Start::Analysed(analysis, _) = &start {
             analysis.share_patterns(&mut tables)?;
         }
         let matrix = EffectsMatrix::new(gram.effect_weights(layout), tables);
-        let bytes = 8 * (3 * layout.order() * m + 6 * m * m) as u64;
+        let sums = is_wide.then(|| RegressorSums::take(&mut gram, layout));
+        let implicit = if is_wide { layout.keyed[0].levels } else { 0 };
+        let bytes = 8 * (3 * (layout.order() - implicit) * m + 6 * m * m) as u64;
         let advice = "list a large categorical among the effects instead, after the bar";
         control.reserve(bytes, &format!("solving for {m} variables"), advice)?;
-        let Moments { with_levels, among, totals } = Moments::new(&design, &gram)?;
+        let mut moments = Moments::new(&design, &gram, implicit)?;
         let total_weight = gram.products[(0, 0)];
         drop(gram);
 
+        let reduce = |sums: &RegressorSums| {
+            moments.reduce(&design, &matrix, &sums.beside(layout, &matrix), control)
+        };
+        let reduction = sums.as_ref().map(reduce).transpose()?;
+        let Moments { with_levels, among, totals } = moments;
+        let sides = match &reduction {
+            Some(reduction) => RightSides::Reduced { b: &with_levels, sizes: &reduction.sizes },
+            None => RightSides::Whole(&with_levels),
+        };
         let (effects, theta) = match start {
             Start::Afresh(solver) => {
-                Effects::analyse(matrix, &design.references, &with_levels, solver, control)?
+                Effects::analyse(matrix, &design.references, sides, solver, control)?
             }
-            Start::Analysed(analysis, theta) => {
-                Effects::with_analysis(analysis, matrix, &with_levels, theta, control)?
+            Start::Analysed(analysis, similar) => {
+                let theta = similar.map(|system| &system.theta.rows);
+                Effects::with_analysis(analysis, matrix, sides, theta, control)?
             }
         };
         let squares = among.diagonal();
-        let effect_squares = theta.squares(|level| effects.matrix().weight(level));
+        let mut effect_squares = theta.squares(|row| effects.matrix().weight(implicit + row));
+        if let Some(reduction) = &reduction {
+            // An implicit row's terms are the variable's mean, and the mean of the remaining effects.
+            for (j, squares) in effect_squares.iter_mut().enumerate() {
+                *squares = 2.0 * *squares + reduction.explained[(j, j)];
+            }
+        }
         let norms_of = |(j, variable): (usize, &Variable)| {
             let (shift, centred) = (variable.shift, squares[j].sqrt());
             // The mean about the shift, and what is left about the mean.
@@ -119,13 +137,16 @@ impl System {
         let outcomes =
             design.roles.iter().map(|r| (r.outcome, among.row(r.outcome).to_vec())).collect();
         let mut r = among;
+        if let Some(reduction) = reduction {
+            r.add_scaled(-1.0, &reduction.explained);
+        }
         r.add_scaled(-1.0, &product(theta.view().transpose(), with_levels.view()));
         drop(with_levels);
         let r = r.symmetrised();
         let mut system = Self {
             design,
             effects,
-            theta,
+            theta: Stored { rows: theta, sums },
             r,
             floors,
             norms,
@@ -154,27 +175,40 @@ impl System {
         (0..self.r.rows).map(|i| self.r[(i, variable)].powi(2)).sum::<f64>().sqrt()
     }
 
+    pub(crate) fn theta(&self) -> Theta<'_> {
+        Theta::new(&self.theta, &self.design, self.effects.matrix())
+    }
+
+    /// Whether the eliminated levels' rows of Θ are implicit.
+    pub(crate) fn is_wide(&self) -> bool {
+        self.theta.sums.is_some()
+    }
+
     /// The coefficients by coordinate that give (V - FΘ) `weights`, with padded columns.
     pub(crate) fn lift(&self, weights: &Matrix) -> Matrix {
-        let mut lifted = Matrix::zeros(self.design.layout.order(), padded(weights.cols));
-        let levels = lifted.view_mut().submatrix_mut(0, 0, self.theta.rows, weights.cols);
-        update(levels, -1.0, (self.theta.view(), weights.view()));
-        for (j, variable) in self.design.variables.iter().enumerate() {
-            variable.coordinates.iter().for_each(|&c| axpy(lifted.row_mut(c), 1.0, weights.row(j)));
-        }
-        lifted
+        self.theta().lift(weights)
     }
 
     /// [`lift`](Self::lift) for one vector.
     pub(crate) fn lift_vector(&self, weights: &[f64]) -> Vec<f64> {
-        let mut lifted = zeroed(self.design.layout.order());
-        update_chunks(&mut lifted[..self.theta.rows], 1, |level, value| {
-            value[0] = -dot(self.theta.row(level), weights);
-        });
-        for (variable, weight) in self.design.variables.iter().zip(weights) {
-            variable.coordinates.iter().for_each(|&c| lifted[c] += weight);
+        self.theta().lift_vector(weights)
+    }
+
+    /// Refuses a `step` for which so many lifted columns do not fit. A Θ that is held whole has
+    /// reserved the room for a few copies of itself already.
+    pub(crate) fn reserve_lifted(
+        &self,
+        columns: usize,
+        step: &str,
+        control: &Control,
+    ) -> Result<()> {
+        if !self.is_wide() {
+            return Ok(());
         }
-        lifted
+        let bytes = 8 * (self.design.layout.order() * padded(columns)) as u64;
+        let advice = "with so many regressors, keep to the slopes' iid, HC1 or CRV1 errors, or \
+                      allow more memory";
+        control.reserve(bytes, step, advice)
     }
 
     /// The total sum of products of two outcomes: about their means, if there is a constant.
@@ -187,56 +221,4 @@ impl System {
 
 fn rounding(variable: &Variable, norms: &Norms) -> f64 {
     norms.uncentred * if variable.is_single { SINGLE_ROUNDING } else { ROUNDING }
-}
-
-/// The variables' cross-products, gathered from those of their coordinates.
-struct Moments {
-    with_levels: Matrix,
-    among: Matrix,
-    totals: Vec<f64>,
-}
-
-impl Moments {
-    fn new(design: &Design, gram: &Gram) -> Result<Self> {
-        let (layout, m) = (&design.layout, design.variables.len());
-        let levels = layout.levels();
-        let mut members = vec![Vec::new(); layout.order() - levels];
-        for (j, variable) in design.variables.iter().enumerate() {
-            variable.coordinates.iter().for_each(|&c| members[c - levels].push(j));
-        }
-        let mut with_levels = Matrix::zeros(levels, m);
-        let mut with_rest = Matrix::zeros(members.len(), m);
-        with_levels.update_rows(|level, sums| {
-            for (members, value) in
-                members[layout.dense_offset - levels..].iter().zip(gram.sums.row(level))
-            {
-                members.iter().for_each(|&j| sums[j] += value);
-            }
-        });
-        gram.for_each_after(layout, layout.effects, |row, col, value| {
-            if col >= levels {
-                let sums = if row < levels {
-                    with_levels.row_mut(row)
-                } else {
-                    with_rest.row_mut(row - levels)
-                };
-                members[col - levels].iter().for_each(|&j| sums[j] += value);
-            }
-        });
-        let mut among = Matrix::zeros(m, m);
-        for (c, members) in members.iter().enumerate() {
-            members.iter().for_each(|&j| axpy(among.row_mut(j), 1.0, with_rest.row(c)));
-        }
-        if let Some(j) = (0..m).find(|&j| !among[(j, j)].is_finite()) {
-            let problem = "is too large: its weighted sum of squares overflows; rescale it";
-            return Err(Error::column(&design.variables[j].name, problem));
-        }
-        let totals = with_rest.row(layout.dense_offset - levels).to_vec();
-        let varies = |j: usize| among[(j, j)] > 0.0 || totals[j] != 0.0;
-        if let Some(j) = (0..m).find(|&j| among[(j, j)] < TINY && varies(j)) {
-            let problem = "is too small: its weighted sum of squares underflows; rescale it";
-            return Err(Error::column(&design.variables[j].name, problem));
-        }
-        Ok(Self { with_levels, among, totals })
-    }
 }

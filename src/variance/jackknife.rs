@@ -56,6 +56,7 @@ pub(super) fn jackknife(
                 * combinations.cols) as u64;
         control.reserve(bytes, "Satterthwaite's degrees of freedom", "use CRV3 or CRV1")?;
     }
+    system.reserve_lifted(regression.kept.len(), "the clusters' leverages", control)?;
     let submatrices = Submatrices::prepared(&system.effects, control)?;
 
     let groups = Groups::new(codes, count);

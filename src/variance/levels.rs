@@ -98,6 +98,8 @@ impl<'s> LevelVariances<'s> {
         let meat_of = sandwich.meat_of_levels()?;
         let Sandwich { system, regression, control, .. } = sandwich;
         let layout = &system.design.layout;
+        let copies = if meat_of.is_some() { 6 } else { 1 };
+        system.reserve_lifted(copies * regression.kept.len(), "the levels' errors", control)?;
         let weights = system.lift(&regression.regressors(system, &regression.root));
         let mut variances = Self {
             sandwich,

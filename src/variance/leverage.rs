@@ -58,6 +58,7 @@ pub(crate) struct Leverage {
 impl Leverage {
     pub(crate) fn new(system: &System, regression: &Regression, control: &Control) -> Result<Self> {
         control.announce("computing leverages");
+        system.reserve_lifted(regression.kept.len(), "computing leverages", control)?;
         let inverse = SelectedInverse::new(&system.effects, control)?;
         let whitening = system.lift(&regression.regressors(system, &regression.root));
         Ok(Self {

@@ -10,7 +10,7 @@ use super::distribution::{Test, wald};
 use super::estimator::{Estimator, Inference, Method};
 use super::jackknife::jackknife;
 use super::leverage::Leverage;
-use super::meat::{self, MeatOf};
+use super::meat::{self, Form, MeatOf};
 use super::periods;
 use super::reliance::{Evidence, ReliancePass, Search};
 use super::rounding::{self, DOUBTFUL};
@@ -27,6 +27,8 @@ use crate::thresholds::Threshold;
 
 /// Beyond this many combinations, sparse scores cost less than projecting every row.
 const MANY_COMBINATIONS: Threshold = Threshold::new(128);
+/// The same where the scores can be reduced, and projecting would take a dense row for each level.
+const MANY_REDUCED: Threshold = Threshold::new(32);
 
 #[derive(Clone, Copy)]
 pub(crate) struct Sandwich<'s> {
@@ -257,7 +259,7 @@ impl<'s> Sandwich<'s> {
             }
             &Method::Serial { cells, lag } => {
                 let in_time = self.cells(cells.factor)?;
-                let (lifted, residual) = self.lift_with_residual(influence);
+                let (lifted, residual) = self.lift_with_residual(influence)?;
                 let (scores, _) = self.scores(&[cells], lifted, vec![residual], None)?;
                 scores[0][0].bartlett(&in_time, lag, self.control)?.into()
             }
@@ -288,29 +290,28 @@ impl<'s> Sandwich<'s> {
     }
 
     /// An influence by coordinate.
-    fn lift(&self, variables: &Matrix, levels: Option<&Matrix>) -> Matrix {
+    fn lift(&self, variables: &Matrix, levels: Option<&Matrix>) -> Result<Matrix> {
+        self.system.reserve_lifted(variables.cols, "each level's influence", self.control)?;
         let mut lifted = self.system.lift(variables);
         if let Some(levels) = levels {
             (0..levels.rows).for_each(|l| axpy(lifted.row_mut(l), 1.0, levels.row(l)));
         }
-        lifted
+        Ok(lifted)
     }
 
     /// The same, with the residual in its padding if it has any.
     fn lift_with_residual(
         &self,
         Influence { variables, levels, .. }: &Influence,
-    ) -> (Matrix, Residual) {
+    ) -> Result<(Matrix, Residual)> {
         let count = variables.cols;
         if count == padded(count) {
-            return (
-                self.lift(variables, levels.as_ref()),
-                Residual::Coefficients(self.residual()),
-            );
+            let lifted = self.lift(variables, levels.as_ref())?;
+            return Ok((lifted, Residual::Coefficients(self.residual())));
         }
         let residual = self.regression.residual(self.system);
         let both = variables.beside(&Matrix::from_fn(residual.len(), 1, |v, _| residual[v]));
-        (self.lift(&both, levels.as_ref()), Residual::Projected(count))
+        Ok((self.lift(&both, levels.as_ref())?, Residual::Projected(count)))
     }
 
     /// The sum of the products of the scores, by rows or by clusters.
@@ -321,16 +322,23 @@ impl<'s> Sandwich<'s> {
         search: Option<Search>,
     ) -> Result<Covariance> {
         let (layout, width) = (&self.system.design.layout, padded(influence.variables.cols));
-        if width <= MANY_COMBINATIONS.get().max(2 * layout.dense.len()) {
+        let reduces = self.system.is_wide() && influence.levels.is_none();
+        let many = if reduces { MANY_REDUCED } else { MANY_COMBINATIONS };
+        if width <= many.get().max(2 * layout.dense.len()) {
             return self.sum_scores(of, influence, search);
         }
         let mut covariance = self.through_meat(of, influence)?;
         if let Some(search) = search {
-            // Projecting the rows on so many is what the meat avoids, so only their support is sought.
-            let none = Matrix::zeros(layout.order(), 0);
-            let pass = ReliancePass { layout: layout.clone(), influence: none, search };
+            // Projecting the rows on very many is what the meat avoids, so only their support is sought.
+            let lifted = match width <= MANY_COMBINATIONS.get() {
+                true => self.lift(&influence.variables, None)?,
+                false => Matrix::zeros(layout.order(), 0),
+            };
+            let pass = ReliancePass { layout: layout.clone(), influence: lifted, search };
             let found = self.rows.run(&pass, self.control)?;
-            covariance.on_one_cluster = self.resting(&pass.search, &found, influence)?;
+            let search = pass.search;
+            drop(pass.influence);
+            covariance.on_one_cluster = self.resting(&search, &found, influence)?;
         }
         Ok(covariance)
     }
@@ -351,7 +359,7 @@ impl<'s> Sandwich<'s> {
         influence: &Influence,
         search: Option<Search>,
     ) -> Result<Covariance> {
-        let (lifted, residual) = self.lift_with_residual(influence);
+        let (lifted, residual) = self.lift_with_residual(influence)?;
         match of {
             MeatOf::Rows { leverage_power } => {
                 let (layout, squared) =
@@ -376,14 +384,15 @@ impl<'s> Sandwich<'s> {
 
     /// As `a'Ma`, but from the scores among any combinations for which that cancels.
     fn through_meat(&self, of: MeatOf<'_>, influence: &Influence) -> Result<Covariance> {
-        let lifted = self.lift(&influence.variables, influence.levels.as_ref());
-        let meat::Built { meat, unit_leverage, .. } = meat::build(self, of, lifted.cols)?;
-        let mut matrix = product(lifted.view().transpose(), meat.times(&lifted).view());
-        let sizes = meat.sizes(lifted.rows);
-        let magnitudes = lifted.squares(|coordinate| sizes[coordinate]);
+        let theta = self.system.theta();
+        let (Form { mut matrix, magnitudes }, unit_leverage) = match theta.level_sums() {
+            Some(sums) if influence.levels.is_none() => {
+                meat::reduced_form(self, of, sums, &theta.lift_explicit(&influence.variables))?
+            }
+            _ => self.whole_form(of, influence)?,
+        };
         let is_doubtful = |&j: &usize| rounding::doubt(matrix[(j, j)], magnitudes[j]) > DOUBTFUL;
         let doubtful: Vec<usize> = (0..influence.sizes.len()).filter(is_doubtful).collect();
-        drop((lifted, meat));
         if !doubtful.is_empty() {
             let again = self.sum_scores(of, &influence.select(&doubtful), None)?.matrix;
             for (a, &i) in doubtful.iter().enumerate() {
@@ -391,6 +400,16 @@ impl<'s> Sandwich<'s> {
             }
         }
         Ok(Covariance { unit_leverage, ..matrix.into() })
+    }
+
+    /// `a'Ma` over all the coordinates, and the rows of leverage one.
+    fn whole_form(&self, of: MeatOf<'_>, influence: &Influence) -> Result<(Form, u64)> {
+        let lifted = self.lift(&influence.variables, influence.levels.as_ref())?;
+        let meat::Built { meat, unit_leverage, .. } = meat::build(self, of, lifted.cols)?;
+        let matrix = product(lifted.view().transpose(), meat.times(&lifted).view());
+        let sizes = meat.sizes(lifted.rows);
+        let magnitudes = lifted.squares(|coordinate| sizes[coordinate]);
+        Ok((Form { matrix, magnitudes }, unit_leverage))
     }
 
     /// For each of the residuals, the scores of each grouping; and what the `search` found.
@@ -439,6 +458,7 @@ impl<'s> Sandwich<'s> {
         };
         if let Method::Clustered(groupings) = &estimator.method
             && all.len() > 1
+            && !system.is_wide()
             && (1..=MANY_COMBINATIONS.get()).contains(&k)
             && all.iter().all(alike)
             && have_room(groupings)

@@ -52,9 +52,9 @@ pub(super) fn tied_levels(sandwich: &Sandwich<'_>) -> Result<Vec<bool>> {
 /// The coefficients by coordinate of an outcome, from its weighted `sums` with each coordinate.
 fn regress(sandwich: &Sandwich<'_>, sums: &[f64]) -> Result<Vec<f64>> {
     let Sandwich { system, regression, control, .. } = *sandwich;
-    let levels = system.theta.rows;
-    let mut with_variables = vec![0.0; system.theta.cols];
-    (0..levels).for_each(|l| axpy(&mut with_variables, -sums[l], system.theta.row(l)));
+    let by_level = Matrix::from_fn(system.design.layout.levels(), 1, |l, _| sums[l]);
+    let mut with_variables =
+        system.theta().transposed_times(&by_level, 1, control)?.scaled(-1.0).data;
     for (sum, variable) in with_variables.iter_mut().zip(&system.design.variables) {
         *sum += variable.coordinates.iter().map(|&c| sums[c]).sum::<f64>();
     }
@@ -63,7 +63,7 @@ fn regress(sandwich: &Sandwich<'_>, sums: &[f64]) -> Result<Vec<f64>> {
     (0..whitened.rows).for_each(|v| axpy(&mut slopes, with_variables[v], whitened.row(v)));
     let weights: Vec<f64> = (0..whitened.rows).map(|v| dot(whitened.row(v), &slopes)).collect();
     let mut coefficients = system.lift_vector(&weights);
-    let alone = system.effects.solve(&Matrix::from_fn(levels, 1, |l, _| sums[l]), control)?;
+    let alone = system.effects.solve(&by_level, control)?;
     add(&mut coefficients, &alone.data);
     Ok(coefficients)
 }

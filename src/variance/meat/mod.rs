@@ -5,6 +5,8 @@
 
 mod build;
 mod outer;
+mod quadratic;
+mod reduced;
 
 use std::ops::Range;
 use std::sync::atomic::AtomicU64;
@@ -13,6 +15,8 @@ use serde::{Deserialize, Serialize};
 
 pub(super) use self::build::{Built, MeatOf, build};
 use self::outer::{BATCH, Batch, Formed, Shape};
+pub(super) use self::quadratic::Form;
+pub(super) use self::reduced::reduced_form;
 use super::scores::{Counting, FEWER_CLUSTERS, Residual, SquaredResidual};
 use crate::control::Control;
 use crate::design::{Layout, padded};
