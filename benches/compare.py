@@ -24,8 +24,8 @@ from workloads import HEADLINE, WORKLOADS
 # Peers stop iterating at about six digits. Their errors can differ by more, because they count
 # parameters without regard to disconnected groups, or keep singletons.
 ESTIMATE_TOLERANCE, ERROR_TOLERANCE = 1e-5, 2e-3
-# Its factor fills in completely: every level's error takes 43,000 squared numbers.
-SLOPES_ONLY = {"panel-random"}
+# Their factors fill in, so that every level's exact error takes minutes and many gigabytes.
+SLOPES_ONLY = {"panel-random", "register", "register-four", "register-yearly", "gravity-linear"}
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ arithmetic, hashing, scattered access and fresh pages, so no program reaches it.
 from __future__ import annotations
 
 import os
+import re
 import timeit
 from concurrent.futures import ThreadPoolExecutor
 from itertools import combinations
@@ -40,10 +41,14 @@ def bytes_read(workload: Workload, frame: pl.DataFrame, steps: int) -> dict[str,
     def coded(names: set[str]) -> int:
         return len(frame) * sum(2 if frame[name].n_unique() < 1 << 16 else 4 for name in names)
 
-    factors = {name.strip() for term in workload.categorical for name in term.split("*")}
-    factors |= set(workload.effects)
+    def columns_in(*terms: str) -> set[str]:
+        return set(re.findall(r"\w+", " ".join(terms))) & set(frame.columns)
+
+    factors = columns_in(*workload.categorical, *workload.effects)
     labels, numbers = factors | {workload.cluster}, stored({"y", *workload.slopes})
-    pairs = sum(frame.n_unique(pair) for pair in combinations(workload.effects, 2))
+    pairs = sum(
+        frame.n_unique(sorted(columns_in(*pair))) for pair in combinations(workload.effects, 2)
+    )
     return {
         "index": numbers + stored(labels),
         "normal": numbers + coded(factors),

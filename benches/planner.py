@@ -83,11 +83,64 @@ def crossed(rows: int, rng: np.random.Generator) -> list[Codes]:
     return [rng.integers(0, size, rows) for size in (1_000, 400, 150)]
 
 
+def skewed(levels: int, draws: int, rng: np.random.Generator) -> Codes:
+    """Levels whose frequencies fall off as one over their rank."""
+    popularity = 1 / (3 + np.arange(levels))
+    return rng.choice(levels, draws, p=popularity / popularity.sum())
+
+
+def register(rows: int, rng: np.random.Generator) -> list[Codes]:
+    frame = fextx.simulate.register(rows, seed=int(rng.integers(2**32)))
+    return [frame[name].to_numpy() for name in ("worker", "firm", "year")]
+
+
+def staff_by_year(posts: int, years: int, rng: np.random.Generator) -> Codes:
+    """Who holds each post. In a year 1% of the teachers trade posts and 8% give way to new ones."""
+    staff = np.tile(np.arange(posts), (years, 1))
+    for year in range(1, years):
+        staff[year] = staff[year - 1]
+        movers = np.flatnonzero(rng.random(posts) < 0.01)
+        staff[year, movers] = rng.permutation(staff[year, movers])
+        leavers = np.flatnonzero(rng.random(posts) < 0.08)
+        staff[year, leavers] = staff[year].max() + 1 + np.arange(len(leavers))
+    return staff
+
+
+def pupils(rows: int, rng: np.random.Generator) -> list[Codes]:
+    """Pupils, teachers and school-years. Schools are of all sizes, and few people change them."""
+    grades, years, pupils_per_post = 5, 12, 15
+    pupil, grade = np.divmod(np.arange(rows), grades)
+    count = int(pupil[-1]) + 1
+    year = rng.integers(0, years - grades + 1, count)[pupil] + grade
+    schools = max(count // 300, 2)
+    size = np.minimum(1 + rng.pareto(1.5, schools), 30)
+    share = size / size.sum()
+    home = rng.choice(schools, count, p=share)[pupil]
+    spell = np.cumsum((grade == 0) | (rng.random(rows) < 0.04)) - 1
+    has_moved = spell != spell[pupil * grades]
+    school = (home + has_moved * rng.integers(-20, 21, rows)[spell]) % schools
+    posts = np.ceil(share * count / pupils_per_post).astype(np.int64)
+    post = (np.cumsum(posts) - posts)[school] + rng.integers(0, posts[school])
+    return [pupil, staff_by_year(int(posts.sum()), years, rng)[year, post], school * years + year]
+
+
+def buyers(rows: int, rng: np.random.Generator) -> list[Codes]:
+    """Buyers, sellers and product-months, all with heavy tails. A seller has one main product."""
+    sellers, products, months = rows // 60, max(rows // 1_500, 3), 36
+    buyer = np.sort((rows // 8 * rng.random(rows) ** 2.5).astype(np.int64))
+    switches = (np.diff(buyer, prepend=-1) > 0) | (rng.random(rows) < 0.3)
+    seller = skewed(sellers, rows, rng)[np.cumsum(switches) - 1]
+    catalogue = skewed(products, 3 * sellers, rng).reshape(sellers, 3)
+    product = catalogue[seller, rng.choice(3, rows, p=[0.9, 0.08, 0.02])]
+    return [buyer, seller, product * months + rng.integers(0, months, rows)]
+
+
 SHAPES: dict[str, Shape] = {
     shape.__name__: shape
     for shape in (
         *(random, ring, chain, local_markets, heavy_tails),
         *(islands, equal_sizes, four_effects, crossed),
+        *(register, pupils, buyers),
     )
 }
 

@@ -65,11 +65,44 @@ def panel(mobility: Literal["random", "ring", "local"]) -> Workload:
     )
 
 
+def register(rows: int, *effects: str) -> Workload:
+    return Workload(
+        lambda scale: simulate.register(round(scale * rows)), ("x1", "x2"), effects, "firm"
+    )
+
+
+def gravity(countries: int, years: int) -> Workload:
+    return Workload(
+        lambda scale: simulate.gravity(round(scale**0.5 * countries), years),
+        ("agreement", "tariff"),
+        ("exporter^year", "importer^year", "pair"),
+        "pair",
+    )
+
+
+def event_study(units: int, periods: int) -> Workload:
+    return Workload(
+        lambda scale: simulate.staggered(round(scale * units), periods),
+        ("x1",),
+        ("unit", "period"),
+        "unit",
+        categorical=("C(cell)",),
+    )
+
+
 PAPER = {f"paper-{number}": crossed(number) for number in range(1, 14)}
 PAYROLLS = {"payroll-small": payroll(2_457_448), "payroll": payroll(24_574_480)}
 PANELS = {f"panel-{mobility}": panel(mobility) for mobility in ("random", "ring", "local")}
-WORKLOADS = PAPER | PAYROLLS | PANELS
-HEADLINE = ["paper-4", "paper-9", "paper-11", "paper-12", "paper-13", *PAYROLLS, *PANELS]
+APPLIED = {
+    "register-small": register(1_000_000, "worker", "firm", "year"),
+    "register": register(10_000_000, "worker", "firm", "year"),
+    "register-four": register(10_000_000, "worker", "firm", "occ^year", "region^year"),
+    "register-yearly": register(10_000_000, "worker", "firm^year"),
+    "gravity-linear": gravity(200, 50),
+    "event-study": event_study(50_000, 20),
+}
+WORKLOADS = PAPER | PAYROLLS | PANELS | APPLIED
+HEADLINE = [*(f"paper-{number}" for number in (4, 9, 11, 12, 13)), *PAYROLLS, *PANELS, *APPLIED]
 
 
 def path_of(name: str, scale: float = 1.0) -> Path:

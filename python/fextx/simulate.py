@@ -8,7 +8,7 @@ The same arguments give the same frame under the same version of NumPy.
 from __future__ import annotations
 
 from numbers import Integral
-from typing import Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import polars as pl
@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 
 from fextx._errors import DataError
 
-__all__ = ["crossed", "panel", "payroll"]
+__all__ = ["crossed", "gravity", "panel", "payroll", "register", "staggered"]
 
 _Codes: TypeAlias = NDArray[np.int64]
-_Floats: TypeAlias = NDArray[np.float64]
+_Floats: TypeAlias = NDArray[np.floating[Any]]
 
 # Table 3 of Balmat and Reiter (2017): rows, then the levels of x3, x4 and x5.
 _PARAMETER_SETS = (
@@ -43,6 +43,9 @@ _BUREAUS, _OCCUPATIONS = 410, 792
 _RACE_SHARES = {"A": 0.02, "B": 0.05, "C": 0.18, "D": 0.08, "E": 0.67}
 
 _PANEL_YEARS, _WORKERS_PER_FIRM, _FIRMS_PER_MARKET = 10, 23, 200
+
+_REGISTER_YEARS, _REGISTER_OCCUPATIONS = 10, 300
+_REGISTERED_PER_FIRM, _FIRMS_PER_REGION = 10, 1_000
 
 
 def crossed(parameter_set: int, *, seed: int = 2017, true_effects: bool = False) -> pl.DataFrame:
@@ -82,11 +85,8 @@ def payroll(rows: int, *, seed: int = 2017, true_effects: bool = False) -> pl.Da
     """
     _check_integer("rows", rows, 1)
     rng = _generator(seed)
-    tenure = _tenures(rows, rng)
-    staff = len(tenure)
-    person = np.repeat(np.arange(staff), tenure)
-    served = np.arange(rows) - np.repeat(np.cumsum(tenure) - tenure, tenure)
-    period = rng.integers(_PAYROLL_YEARS + 1 - tenure)[person] + served
+    person, served, period = _stays(rows, 9, _PAYROLL_YEARS, rng)
+    staff = int(person[-1]) + 1
     age = rng.uniform(20, 45, staff)[person] + served
     educ = rng.integers(9, size=staff).astype(np.float64)[person]
     female = (rng.random(staff) < 0.48).astype(np.int8)[person]
@@ -159,6 +159,126 @@ def panel(
     return pl.DataFrame({"y": outcome.y, "x1": x1, "x2": x2, **ids, **outcome.effects})
 
 
+def register(rows: int, *, seed: int = 2017, true_effects: bool = False) -> pl.DataFrame:
+    """Ten years of a country's jobs, in firms of every size that few workers link.
+
+        y = 0.1 x1 + 0.05 x2 + effect(worker) + effect(firm) + effect(year) + noise
+
+    A `worker` is seen for about seven years, and takes a new job in one year of seven. There is a
+    `firm` for every ten workers, with a Pareto size, and a `region` for every thousand firms. One
+    new job in five is in a random region, and the others are in the worker's own. `occ` has up to
+    300 occupations. Neither it nor `region` adds to `y`.
+
+    Larger firms pay more, and abler workers begin at firms that pay more. `x1` is correlated with
+    the firm's effect and `x2` with the worker's. Each `year` from 0 to 9 adds 0.02. The noise's
+    standard deviation falls from 0.3 in the smallest firms towards 0.1, so errors should be robust.
+    """
+    _check_integer("rows", rows, 1)
+    rng = _generator(seed)
+    worker, served, year = _stays(rows, 12, _REGISTER_YEARS, rng)
+    workers, hired = int(worker[-1]) + 1, served == 0
+    sizes = _firm_sizes(max(workers // _REGISTERED_PER_FIRM, 2), rng)
+    firm = _regional_employers(worker, hired, sizes, rng)
+    occ = _careers(hired, _REGISTER_OCCUPATIONS, 0.1, rng)
+
+    premium = rng.normal(0.02 * np.log(sizes.ravel()), 0.15)[firm]
+    ability = rng.normal(0.5 * premium[hired], 0.3)[worker]
+    x1, x2 = rng.normal(premium), rng.normal(ability)
+    noise_sd = (0.1 + 0.2 / np.sqrt(sizes.ravel()))[firm]
+    outcome = _Outcome(rng.normal(0.1 * x1 + 0.05 * x2, noise_sd), true_effects)
+    outcome.add("worker", ability)
+    outcome.add("firm", premium)
+    outcome.add("year", 0.02 * year)
+    region = firm // sizes.shape[1]
+    ids = {"worker": worker, "firm": firm, "year": year, "occ": occ, "region": region}
+    return pl.DataFrame({"y": outcome.y, "x1": x1, "x2": x2, **ids, **outcome.effects})
+
+
+def gravity(
+    countries: int, years: int, *, seed: int = 2017, true_effects: bool = False
+) -> pl.DataFrame:
+    """The logarithm of each country's exports to every other, year by year.
+
+        y = 0.3 agreement - 2 tariff
+              + effect(exporter_year) + effect(importer_year) + effect(pair) + noise
+
+    Fit the first two effects as `exporter^year` and `importer^year`. Both follow the country's
+    size, which is a random walk. A `pair` is an exporter with an importer, and has a standard
+    normal effect. A quarter of the pairs sign an `agreement` at some time, most of them pairs that
+    trade much anyway, and it halves their `tariff`. The noise has a standard deviation of 0.5.
+    """
+    _check_integer("countries", countries, 2)
+    _check_integer("years", years, 1)
+    rng = _generator(seed)
+    origins, destinations = np.nonzero(~np.eye(countries, dtype=bool))
+    pairs = len(origins)
+    pair, year = np.divmod(np.arange(pairs * years), years)
+    exporter, importer = origins[pair], destinations[pair]
+
+    growth = rng.normal(0.02, 0.1, (countries, years)).cumsum(axis=1)
+    size = rng.normal(0, 2, (countries, 1)) + growth
+    affinity = rng.normal(size=pairs)
+    signs = rng.normal(affinity) > 0.95
+    signed_in = np.where(signs, rng.integers(years, size=pairs), years)
+    agreement = (year >= signed_in[pair]).astype(np.float64)
+    tariff = rng.uniform(0, 0.3, len(pair)) * (1 - agreement / 2)
+    outcome = _Outcome(rng.normal(0.3 * agreement - 2 * tariff, 0.5), true_effects)
+    outcome.add("exporter_year", rng.normal(size, 0.2)[exporter, year])
+    outcome.add("importer_year", rng.normal(size, 0.2)[importer, year])
+    outcome.add("pair", affinity[pair])
+    names = _padded(countries, "C")
+    columns = {
+        "y": outcome.y,
+        "agreement": agreement,
+        "tariff": tariff,
+        "exporter": names.gather(exporter),
+        "importer": names.gather(importer),
+        "year": year,
+        "pair": pair,
+    }
+    return pl.DataFrame({**columns, **outcome.effects})
+
+
+def staggered(
+    units: int, periods: int, *, seed: int = 2017, true_effects: bool = False
+) -> pl.DataFrame:
+    """A balanced panel whose units take up a treatment at different times, and keep it.
+
+        y = x1 + treated (1 + 0.05 since) + effect(unit) + effect(period) + noise
+
+    `cohort` is the first `period` in which a `unit` is `treated`, or 0 for the 30% that never are.
+    `since` is `period - cohort`, or -1 for those, so `i(since, ref=-1)` is an event study. `cell`
+    is `cohort * periods + period`, or 0 where `since` is -1, so `C(cell)` gives each cohort an
+    event study of its own.
+
+    `x1` and the noise are standard normal. So is a unit's effect, which is 0.5 higher if it is
+    ever treated. Periods count from 0, and each adds 0.1.
+    """
+    _check_integer("units", units, 1)
+    _check_integer("periods", periods, 2)
+    rng = _generator(seed)
+    unit, period = np.divmod(np.arange(units * periods), periods)
+    adopts, margin = rng.random(units) < 0.7, periods // 10
+    cohort = np.where(adopts, rng.integers(1 + margin, periods - margin, units), 0)[unit]
+    since = np.where(cohort > 0, period - cohort, -1)
+    treated = (since >= 0).astype(np.int64)
+    x1 = rng.normal(size=len(unit))
+    outcome = _Outcome(rng.normal(x1 + treated * (1 + 0.05 * since)), true_effects)
+    outcome.add("unit", rng.normal(0.5 * adopts)[unit])
+    outcome.add("period", 0.1 * period)
+    columns = {
+        "y": outcome.y,
+        "x1": x1,
+        "treated": treated,
+        "unit": unit,
+        "period": period,
+        "cohort": cohort,
+        "since": since,
+        "cell": np.where(since == -1, 0, cohort * periods + period),
+    }
+    return pl.DataFrame({**columns, **outcome.effects})
+
+
 class _Outcome:
     """A sum of effects that keeps its parts only if they are wanted: each is a full column."""
 
@@ -195,15 +315,25 @@ def _by_popularity(levels: int, draws: int, rng: np.random.Generator) -> _Codes:
     return rng.choice(levels, draws, p=popularity / popularity.sum())
 
 
-def _tenures(rows: int, rng: np.random.Generator) -> _Codes:
-    """Years of service that add up to `rows`."""
+class _Stays(NamedTuple):
+    """For each row: whose it is, how many of theirs came before it, and its year."""
+
+    person: _Codes
+    served: _Codes
+    period: _Codes
+
+
+def _stays(rows: int, mean: int, years: int, rng: np.random.Generator) -> _Stays:
+    """People who stay for a geometric number of years with this `mean`, but for `years` at most."""
     tenure = np.empty(0, np.int64)
     while tenure.sum() < rows:
-        hired = rng.geometric(1 / 9, rows // 8 + 1)
-        tenure = np.concatenate([tenure, np.minimum(hired, _PAYROLL_YEARS)])
+        hired = rng.geometric(1 / mean, rows // 8 + 1)
+        tenure = np.concatenate([tenure, np.minimum(hired, years)])
     tenure = tenure[: np.searchsorted(np.cumsum(tenure), rows) + 1]
     tenure[-1] -= tenure.sum() - rows
-    return tenure
+    person = np.repeat(np.arange(len(tenure)), tenure)
+    served = np.arange(rows) - np.repeat(np.cumsum(tenure) - tenure, tenure)
+    return _Stays(person, served, rng.integers(years + 1 - tenure)[person] + served)
 
 
 def _careers(
@@ -225,4 +355,27 @@ def _local_employers(
     home = rng.integers(markets, size=int(worker[-1]) + 1)[worker[drawn]]
     distance = np.where(rng.random(jobs) < 0.02, rng.integers(-3, 4, jobs), 0)
     employer: _Codes = size * ((home + distance) % markets) + _by_popularity(size, jobs, rng)
+    return employer.take(np.cumsum(drawn) - 1)
+
+
+def _firm_sizes(firms: int, rng: np.random.Generator) -> _Floats:
+    """A row for each region, with sizes from one up. A cap keeps one firm from hiring everybody."""
+    regions = max(firms // _FIRMS_PER_REGION, 2)
+    sizes = 1 + rng.pareto(1.1, (regions, firms // regions))
+    return np.minimum(sizes, max(firms / 20, 1))
+
+
+def _regional_employers(
+    worker: _Codes, hired: NDArray[np.bool_], sizes: _Floats, rng: np.random.Generator
+) -> _Codes:
+    """Each job is at a firm of its region, drawn in proportion to size."""
+    regions = len(sizes)
+    drawn = hired | (rng.random(len(worker)) < 1 / 7)
+    jobs = int(drawn.sum())
+    home = rng.integers(regions, size=int(worker[-1]) + 1)[worker[drawn]]
+    away = ~hired[drawn] & (rng.random(jobs) < 0.2)
+    region = np.where(away, rng.integers(regions, size=jobs), home)
+    # The firms of region r divide the interval from r to r + 1 among them.
+    ends = np.cumsum(sizes / sizes.sum(axis=1, keepdims=True))
+    employer: _Codes = np.searchsorted(ends[:-1], region + rng.random(jobs))
     return employer.take(np.cumsum(drawn) - 1)
