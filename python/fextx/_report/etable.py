@@ -11,7 +11,7 @@ from typing import Any, Literal, overload
 
 from fextx._errors import FormulaError
 from fextx._messages import nearest
-from fextx._report import table_cells, table_formats
+from fextx._report import table_cells, table_formats, table_notes
 from fextx._report.alignment import Alignment
 from fextx._report.arguments import Models, Patterns, list_fits, list_names, select_terms
 from fextx._report.table_cells import ModelColumn
@@ -91,7 +91,8 @@ def etable(
         coef_fmt: A cell in the notation of maketables, such as "b:.2f* [t:.1f]".
         signif_code: The p-values below which a term gets three, two and one stars; () for none.
         caption: A title.
-        notes: The text below the table, in place of the key to the cells.
+        notes: The text below the table, in place of the key to the cells and of the cautions
+            that name the columns whose fits warned about their standard errors.
         tab_label: The label of a LaTeX table.
         escape: False passes names, labels and notes to LaTeX as they are.
         file_name: A file to write the table to as well.
@@ -149,10 +150,11 @@ def etable(
     except ValueError as error:
         raise FormulaError(str(error)) from error
     table_cells.remove_marks(table)
-    if notes is not None:
-        table.notes = notes
-    elif coef_fmt is None:
-        table.notes = _key_to_cells(signif_code) if has_errors else ""
+    if notes is None:
+        key = table_notes.key_to_cells(signif_code) if has_errors else ""
+        sentences = [key if coef_fmt is None else table.notes, *table_notes.cautions(fits)]
+        notes = " ".join(filter(None, sentences))
+    table.notes = notes
     if kind == "df":
         return table.df.droplevel(0)
     if kind == "gt":
@@ -240,11 +242,6 @@ def _name_effects(
         effect.key: labelled.of(effect) if labelled.touch(effect) else plain(effect.name)
         for effect in _put_first(list(first.values()), list_names("feorder", order), vocabulary)
     }
-
-
-def _key_to_cells(signif_code: Sequence[float]) -> str:
-    stars = [f"{'*' * count} p < {p:g}" for count, p in enumerate(reversed(signif_code), 1)]
-    return "Standard errors in parentheses." + (f" {', '.join(stars)}." if stars else "")
 
 
 def _render(table: Any, kind: str, escape: bool, options: Mapping[str, Any]) -> _ShownText:

@@ -19,6 +19,9 @@ _HEADINGS = ("Term", "Estimate", "Std. error", "t", "P>|t|", "2.5%", "97.5%")
 _MOST_NAMES = 10
 _MOST_HTML_ROWS = 500
 _LEAST_WIDTH = 78
+_SCALED_BY_K = ("iid", "HC1", "CRV1", "NW", "DK")
+# Beyond this the crate leaves the CRV2 test of all slopes to wald_test, because of its cost.
+_MOST_TESTED_BY_CRV2 = 64
 _ERRORS = {
     "none": "not computed",
     "iid": "iid",
@@ -123,10 +126,19 @@ def _model_facts(fit: Fit) -> Iterator[_Fact]:
     if fit.iv:
         yield "Instrumented", _listed([name for name, _ in fit.iv.first_stage]) + " (2SLS)"
     yield "Standard errors", _errors(fit)
-    if fit.inference.name != "none":
+    if _uses_k(fit):
         nested = fit.inference.nested
         without = f", without {_listed(nested)} (nested in the clusters)" if nested else ""
         yield "Parameters", f"K = {fit.inference.k:,}{without}"
+
+
+def _uses_k(fit: Fit) -> bool:
+    """Whether K scales the errors, or gives t other degrees of freedom than the residuals have."""
+    inference = fit.inference
+    if inference.name == "none":
+        return False
+    is_scaled = inference.name in _SCALED_BY_K and fit.spec.ssc.k_adj
+    return is_scaled or (not inference.clusters and inference.df != fit.df_resid)
 
 
 def _errors(fit: Fit) -> str:
@@ -152,6 +164,18 @@ def _test(test: Any) -> str:
     return f"{name} = {number(test.statistic, 2, 1.0)}, {p}"
 
 
+def _why_untested(fit: Fit) -> str | None:
+    """None if there is no slope, or one lacks an error, which the table shows by itself."""
+    inference, errors = fit.inference, fit.se()
+    if not errors.keys() - {"Intercept"} or any(map(math.isnan, errors.values())):
+        return None
+    if inference.name == "CRV2" and len(errors) > _MOST_TESTED_BY_CRV2:
+        return f"over {_MOST_TESTED_BY_CRV2} terms under CRV2; use wald_test"
+    if inference.name.startswith("CRV") and not inference.clipped:
+        return "too few clusters inform them"
+    return "their covariance is singular"
+
+
 def _fit_facts(fit: Fit) -> Iterator[_Fact]:
     shares = {"": fit.r2, "adjusted ": fit.adj_r2, "within ": fit.r2_within}
     listed = [name + number(r2, 4, 1.0) for name, r2 in shares.items() if r2 is not None]
@@ -163,6 +187,8 @@ def _fit_facts(fit: Fit) -> Iterator[_Fact]:
     yield "Residual s.d.", f"{spread} on {counted(fit.df_resid, 'degree')} of freedom"
     if fit.f_test and not math.isnan(fit.f_test.statistic):
         yield "All slopes zero", _test(fit.f_test)
+    elif reason := _why_untested(fit):
+        yield "All slopes zero", f"not tested: {reason}"
     if fit.iv:
         for name, test in fit.iv.first_stage[:_MOST_NAMES]:
             yield "First stage", f"{name}: {_test(test)}"
