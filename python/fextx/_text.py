@@ -29,3 +29,8 @@ def display_width(text: str) -> int:
         for character in text
         if unicodedata.category(character) not in ("Mn", "Me", "Cf")
     )
+
+
+def agreeing(count: int, singular: str, plural: str) -> str:
+    """The count and the words that agree with it, as in "1 level has" and "2 levels have"."""
+    return f"{count:,} {singular if count == 1 else plural}"

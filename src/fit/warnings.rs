@@ -37,9 +37,15 @@ fn listed<'a>(names: impl IntoIterator<Item = &'a String>) -> String {
     }
 }
 
+/// The count and the words that agree with it.
+fn agreeing(count: u64, singular: &str, plural: &str) -> String {
+    format!("{count} {}", if count == 1 { singular } else { plural })
+}
+
 fn of_data(live: &Live<'_>, summary: &Summary) -> Vec<String> {
     let infinite = |(name, rows): &(String, u64)| {
-        format!("{name:?} is infinite in {rows} rows, which were dropped")
+        let rows = agreeing(*rows, "row, which was", "rows, which were");
+        format!("{name:?} is infinite in {rows} dropped")
     };
     let mut warnings: Vec<String> = summary.sample.infinite.iter().map(infinite).collect();
     for (factor, levels) in live.rows.schema().factors.iter().zip(&live.rows.codebook().levels) {
@@ -115,8 +121,8 @@ fn of_errors(live: &Live<'_>, summary: &Summary, covariance: &Covariance) -> Vec
     let (system, regression, estimator) = (live.system(), live.regression(), &inference.name);
     if summary.df_resid == 0 {
         return vec![format!(
-            "{} observations leave no degrees of freedom, so there are no standard errors",
-            summary.nobs
+            "{} no degrees of freedom, so there are no standard errors",
+            agreeing(summary.nobs, "observation leaves", "observations leave")
         )];
     }
     if regression.is_exact {
@@ -144,22 +150,24 @@ fn of_errors(live: &Live<'_>, summary: &Summary, covariance: &Covariance) -> Vec
     }
     if inference.clipped {
         warnings.push(
-            "the multi-way covariance was not positive definite: negative eigenvalues were set to \
-             zero, and a term left with no variance has no standard error"
+            "the multi-way covariance was not positive semi-definite: negative eigenvalues were \
+             set to zero, and a term left with no variance has no standard error"
                 .to_owned(),
         );
     }
     if inference.unit_leverage > 0 {
         warnings.push(format!(
-            "{} rows have a leverage of one, and {estimator} leaves them out",
-            inference.unit_leverage
+            "{} a leverage of one, and {estimator} leaves such rows out",
+            agreeing(inference.unit_leverage, "row has", "rows have")
         ));
     }
     let resting = covariance.on_one_cluster.iter().filter(|j| !covariance.degenerate.contains(j));
     let resting: Vec<_> = resting.map(|&j| &terms[j]).collect();
     if !resting.is_empty() {
         warnings.push(format!(
-            "a coefficient rests on a single cluster, whose own noise {estimator} cannot see: {}",
+            "a coefficient rests on a single cluster, whose own noise {estimator} cannot see: {}; \
+             its standard error is too small, so judge it against placebo estimates that put each \
+             other cluster in that one's place",
             listed(resting)
         ));
     }

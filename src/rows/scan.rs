@@ -144,7 +144,14 @@ pub(super) fn check_weights(name: &str, column: &Column<'_>, frequency: bool) ->
                 if weight < 0.0 {
                     return Err(Error::column(name, format!("has the negative weight {weight}")));
                 }
-                if frequency && (weight.fract() != 0.0 || weight > 1e15) {
+                if frequency && weight > 1e15 {
+                    let problem = format!(
+                        "has the frequency weight {weight:e}, which is too large: the most is 1e15; \
+                         use analytic weights"
+                    );
+                    return Err(Error::column(name, problem));
+                }
+                if frequency && weight.fract() != 0.0 {
                     let problem = format!(
                         "has the frequency weight {weight}, which is not a count; use analytic weights"
                     );

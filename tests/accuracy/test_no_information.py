@@ -138,7 +138,8 @@ def test_a_coefficient_that_rests_on_one_cluster_is_named(treatment, units, stre
         fits = fextx.feols("y + w ~ x + policy | unit + t", frame, {kind: "unit"}, stream=stream)
         for fit in fits:
             [warning] = fit.warnings
-            assert warning.endswith(f"single cluster, whose own noise {kind} cannot see: policy")
+            finding = warning.partition(";")[0]
+            assert finding.endswith(f"single cluster, whose own noise {kind} cannot see: policy")
 
 
 @quiet

@@ -121,6 +121,8 @@ class Fit(MakeTablesHooks):
             robust = self.inference.name not in ("iid", "none")
             if robust and not state.warned_of_levels and state.rows is not None:
                 _levels.fetch(state, range(len(self.n_levels)), True, alpha)
+            if state.rows is None:
+                _levels.warn_of_unsaved_errors(self.inference.name, table, self.coef())
         else:
             table = state.core.coefficients(alpha)
         terms = pl.Series("term", table["term"], pl.String)
@@ -200,7 +202,7 @@ class Fit(MakeTablesHooks):
         if not texts or not all(isinstance(text, str) for text in texts):
             raise FormulaError("wald_test takes one or more restrictions such as 'x1 = x2'.")
         terms = self._state.core.summary()["terms"]
-        rows = [parse_restriction(text, terms) for text in texts]
+        rows = [parse_restriction(text, terms, self.dropped_terms) for text in texts]
         with self._state.running() as run:
             test = HypothesisTest(**self._state.core.wald_test(rows, run))
         if math.isnan(test.statistic):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Container, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
@@ -11,11 +12,13 @@ from fextx._errors import DataError
 from fextx._messages import warn
 from fextx._results.state import State
 from fextx._sources.tables import polars_zone
+from fextx._text import agreeing
 
 if TYPE_CHECKING:
     from fextx._core import _Labels, _Levels
 
 _NOTES = (None, "one row", "one cluster", "leverage one", "below rounding")
+_WITHOUT_LEVEL_ERRORS = ("CRV2", "CRV3", "NW", "DK")
 _NANOSECONDS = {"ms": 10**6, "us": 10**3, "ns": 1}
 _DAY = 86_400 * 10**9
 _ESTIMATES = {
@@ -74,17 +77,42 @@ def fetch(state: State, effects: range, se: bool, alpha: float) -> list[_Levels]
 
 
 def _describe_notes(alone: int, tied: int, missing: int) -> str:
-    causes = [f"{alone:,} of the levels have one row or lie in one cluster."] if alone else []
+    causes = []
+    if alone:
+        subject = agreeing(
+            alone, "of the levels has one row or lies", "of the levels have one row or lie"
+        )
+        causes.append(f"{subject} in one cluster.")
     if tied:
-        causes.append(f"{tied:,} levels are tied to their reference by a row of leverage one.")
+        subject = agreeing(tied, "level is tied to its", "levels are tied to their")
+        causes.append(f"{subject} reference by a row of leverage one.")
     if causes:
-        causes.append("Their standard errors leave out their own noise and may be far too small.")
+        causes.append(
+            "Such a level's standard error leaves out its own noise and may be far too small."
+        )
     if missing:
         causes.append(
-            f"{missing:,} levels have no standard error: the variance is zero by construction, "
-            "or lost in rounding."
+            f"{agreeing(missing, 'level has', 'levels have')} no standard error: the variance is "
+            "zero by construction, or lost in rounding."
         )
     return " ".join([*causes, "See the column 'note' of fixef(se=True)."])
+
+
+def warn_of_unsaved_errors(
+    estimator: str, table: Mapping[str, Any], slopes: Container[str]
+) -> None:
+    """`table` has every parameter of a fit without rows, with NaN for the errors that it lacks."""
+    is_level = np.array([term not in slopes for term in table["term"]], bool)
+    if (
+        estimator == "none"
+        or not is_level.any()
+        or not np.isnan(table["std_error"][is_level]).all()
+    ):
+        return
+    cause = "a saved fit has only those that fixef(se=True) gave before it was saved"
+    if estimator in _WITHOUT_LEVEL_ERRORS:
+        cause = f"{estimator} has no form for them. Fit again with iid, HC0 to HC3 or CRV1 errors"
+    warn(f"The intercept and the levels have no standard errors: {cause}.")
 
 
 def _table(effect: str, labels: list[pl.Series], levels: _Levels, se: bool) -> pl.DataFrame:

@@ -23,6 +23,7 @@ from fextx._sources.queries import lazy_batches
 from fextx._sources.recipe import Recipe, floats
 from fextx._sources.rows import Rows
 from fextx._sources.tables import Table
+from fextx._text import agreeing
 
 if TYPE_CHECKING:
     from fextx._core import _Unidentified
@@ -62,14 +63,13 @@ def intervals(state: State, newdata: object, alpha: float) -> pl.DataFrame:
     table = {name: _joined([part[name] for part in parts]) for name in _INTERVALS}
     estimate, error = table["estimate"], table["std_error"]
     if missing := np.count_nonzero(np.isnan(error) & ~np.isnan(estimate)):
-        warn(
-            f"{missing:,} predictions have no standard error: the variance is negative, or lost in "
-            "rounding."
-        )
+        subject = agreeing(int(missing), "prediction has", "predictions have")
+        warn(f"{subject} no standard error: the variance is negative, or lost in rounding.")
     if certain := np.count_nonzero((error == 0) & (estimate != 0)):
+        subject = agreeing(int(certain), "prediction has", "predictions have")
         warn(
-            f"{certain:,} predictions have a standard error of zero, because no residual shows "
-            "their noise, as with a row of leverage one. Use iid errors for them."
+            f"{subject} a standard error of zero, because no residual shows the noise, as with a "
+            "row of leverage one. Use iid errors there."
         )
     return pl.DataFrame(table)
 
@@ -87,7 +87,8 @@ def _explain(state: State, parts: Sequence[_Unidentified]) -> None:
     if aliased := sum(part["aliased"] for part in parts):
         dropped = state.core.summary()["dropped_terms"]
         listed = ", ".join(dropped[:8]) + (" and others" if len(dropped) > 8 else "")
-        causes.append(f"{aliased:,} that depend on what was dropped as collinear ({listed})")
+        subject = agreeing(aliased, "that depends", "that depend")
+        causes.append(f"{subject} on what was dropped as collinear ({listed})")
     if causes:
         warn(f"Some predictions are not identified, and are NaN: {'; '.join(causes)}.")
 

@@ -25,6 +25,8 @@ FORMAT = "fextx-fit"
 VERSION = 1
 _MANIFEST = "manifest.json"
 _ESTIMATES = "fit.bin"
+# How the crate, which knows no file name, begins its account of damage.
+_CRATES_SUBJECT = "the saved fit is "
 _SIMPLE_TYPES = (
     *("Boolean", "String", "Categorical", "Date", "Float16", "Float32", "Float64"),
     *(f"{sign}Int{bits}" for sign in ("", "U") for bits in (8, 16, 32, 64, 128)),
@@ -85,7 +87,10 @@ def read(path: str | os.PathLike[str]) -> State:
             time_scales=_time_scales(manifest.get("time_scales", {})),
         )
     except (KeyError, TypeError, ValueError, AttributeError, pl.exceptions.PolarsError) as error:
-        raise DataError(f"{name} is damaged: {error}") from error
+        cause = str(error)
+        if cause.startswith(_CRATES_SUBJECT):
+            raise DataError(f"{name} is {cause.removeprefix(_CRATES_SUBJECT)}") from error
+        raise DataError(f"{name} is damaged: {cause}") from error
     if not _is_consistent(state):
         raise DataError(f"{name} is damaged: its model is not that of its estimates.")
     return state

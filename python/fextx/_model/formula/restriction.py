@@ -34,9 +34,10 @@ _SPACE = re.compile(r"\s*")
 
 
 class _RestrictionParser:
-    def __init__(self, text: str, names: Iterable[str]) -> None:
+    def __init__(self, text: str, names: Iterable[str], dropped: Iterable[str]) -> None:
         self.text = text
         self.names = tuple(filter(None, names))
+        self.dropped = tuple(filter(None, dropped))
         self.finder = NameFinder(text, self.names, _ENDS)
         self.position = 0
 
@@ -121,6 +122,9 @@ class _RestrictionParser:
         if word is None:
             raise self.error("expected a term or a number")
         if word != "Intercept":
+            if dropped := NameFinder(self.text, self.dropped, _ENDS).longest(start):
+                problem = f"{dropped.name[:100]!r} is not identified: it was dropped as collinear"
+                raise error_at(self.text, start, problem)
             nearest = closest(word, self.names) or self.names[:3]
             advice = f"; the nearest are {', '.join(map(repr, nearest))}" if nearest else ""
             raise error_at(self.text, start, f"the model has no term {word[:100]!r}{advice}")
@@ -136,10 +140,12 @@ def _add(total: _Linear, other: _Linear, scale: float) -> None:
         total[name] = total.get(name, 0.0) + scale * weight
 
 
-def parse_restriction(text: str, names: Iterable[str]) -> tuple[dict[str, float], float]:
+def parse_restriction(
+    text: str, names: Iterable[str], dropped: Iterable[str] = ()
+) -> tuple[dict[str, float], float]:
     """The weights of the named parameters, and the value of their sum. No "=" means "= 0"."""
     check_length(text, "restriction")
-    reader = _RestrictionParser(text, names)
+    reader = _RestrictionParser(text, names, dropped)
     difference = reader.sum(0)
     if reader.accept("==", "="):
         _add(difference, reader.sum(0), -1.0)
