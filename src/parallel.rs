@@ -93,6 +93,22 @@ pub(crate) fn update_chunks<T: Send>(
     });
 }
 
+/// Calls `work` with each of some consecutive `runs` and its part of `values`, vectorised.
+#[inline(always)]
+pub(crate) fn update_runs<T: Send>(
+    values: &mut [T],
+    runs: Vec<Range<usize>>,
+    work: impl Fn(Range<usize>, &mut [T]) + Sync,
+) {
+    let parts = split(values, runs.iter().map(|run| run.len()));
+    each(runs.into_iter().zip(parts), |(run, part)| {
+        vectorised(
+            #[inline(always)]
+            || work(run, part),
+        );
+    });
+}
+
 /// The result of `work` on each task, in order.
 pub(crate) fn map<T, U: Send>(
     tasks: impl ExactSizeIterator<Item = T> + Send,

@@ -6,11 +6,8 @@
 use std::sync::Arc;
 
 use super::graph::Graph;
-
 use super::plan::Direct;
-
 use super::state::Structure;
-
 use crate::error::{Error, Result};
 use crate::matrix::{Pattern, Sparse};
 use crate::model::Solver;
@@ -41,6 +38,11 @@ impl Analysis {
 
     pub(super) fn grounded_in_schur(&self) -> &[bool] {
         &self.grounded[self.eliminated..]
+    }
+
+    /// Whether the graphs of the pairs of effects show every dependence.
+    pub(super) fn is_structural(&self) -> bool {
+        self.grounded_in_schur() == self.graph.grounded
     }
 
     /// For each level, its connected component in the graph of the first two effects.

@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use super::direct::Factorisation;
 use super::graph::Graph;
-use super::iterative::{Iteration, Jacobi, Outcome, Scaling};
+use super::iterative::{Chosen, Iteration, Jacobi, Multilevel, Outcome, Scaling, Supervisor};
 use super::light_references::{find_light, recentre};
 use super::plan::Direct;
-use super::rank::{factor_and_ground, iterate_and_ground};
+use super::rank::{Search, factor_and_ground, iterate_and_ground};
 use super::schur::Schur;
 use super::sides::RightSides;
-use super::state::{SolverState, Watch};
+use super::state::{Remedy, SolverState};
+use super::watch::Watch;
 use crate::control::Control;
 use crate::error::Result;
 use crate::matrix::Matrix;
@@ -37,14 +38,14 @@ pub(crate) struct Report {
 /// What an iteration needs beside `S`.
 pub(super) struct Preconditioned {
     pub(super) diagonal: Vec<f64>,
-    pub(super) preconditioner: Jacobi,
+    pub(super) preconditioner: Chosen,
 }
 
 impl Preconditioned {
     fn new(schur: &mut Schur, graph: &Graph, control: &Control) -> Result<Self> {
-        schur.form_border(control)?;
+        schur.prepare_products(control)?;
         let diagonal = schur.diagonal();
-        Ok(Self { preconditioner: Jacobi::new(&diagonal, graph), diagonal })
+        Ok(Self { preconditioner: Chosen::Jacobi(Jacobi::new(&diagonal, graph)), diagonal })
     }
 }
 
@@ -98,8 +99,8 @@ impl FirstSolve<'_> {
                 Ready::Direct(method, factor) => {
                     break (self.solve_directly(&factor, &b)?, Some(method), None);
                 }
-                Ready::Iterative(preconditioned) => {
-                    match self.iterate(&preconditioned, &b, start)? {
+                Ready::Iterative(mut preconditioned) => {
+                    match self.iterate(&mut preconditioned, &b, start)? {
                         Ok(solution) => break (solution, None, Some(preconditioned)),
                         Err(successor) => ready = self.get_ready(Some(successor))?,
                     }
@@ -153,43 +154,58 @@ impl FirstSolve<'_> {
     /// The solution, or else the factor that should take over.
     fn iterate(
         &mut self,
-        Preconditioned { diagonal, preconditioner }: &Preconditioned,
+        Preconditioned { diagonal, preconditioner }: &mut Preconditioned,
         b: &Matrix,
         start: Option<&Matrix>,
     ) -> Result<std::result::Result<Solution, Direct>> {
         let (control, mut grounded) = (self.control, self.grounded.clone());
-        // With three effects, a first column that is a probe shows whether the pattern told the
-        // whole rank.
+        // With three effects, a first column that is a probe shows whether any dependence is left.
         let mut probes = usize::from(!self.settled && self.state.schur.spans().len() > 1);
-        let mut watch = Watch::new(&mut self.state, self.asked, b.cols.clamp(1, 16), None, control);
-        loop {
+        let (zeros, mut resumed) = (Matrix::zeros(b.rows, b.cols), None);
+        let mut watch = Watch::first(&mut self.state, self.asked, b.cols.clamp(1, 16), control);
+        for attempt in 0.. {
             let scaling = Scaling { diagonal, grounded: &grounded };
-            let zeros = Matrix::zeros(b.rows, b.cols);
-            let mut x = scaling.probes(0, probes).beside(start.unwrap_or(&zeros));
+            let afresh = || scaling.probes(attempt << 16, probes).beside(start.unwrap_or(&zeros));
+            let mut x = resumed.take().unwrap_or_else(afresh);
             let mut sides = Matrix::zeros(b.rows, probes).beside(b);
             let mut iteration =
                 Iteration { supervisor: &mut watch, preconditioner, scaling, control, steps: 0 };
             let outcome = iteration.solve(&mut sides, &mut x, probes)?;
-            self.iterations = iteration.steps;
+            self.iterations += iteration.steps;
             let probe_is_left = || probes > 0 && scaling.is_left((0..x.rows).map(|j| x[(j, 0)]));
             if outcome == Outcome::Converged && !probe_is_left() {
                 let wanted: Vec<usize> = (probes..x.cols).collect();
                 self.grounded = grounded;
                 return Ok(Ok(Solution { x: x.select(&wanted), residual: sides.select(&wanted) }));
             }
-            if outcome == Outcome::Stalled
-                || !iterate_and_ground(
+            if outcome != Outcome::Stalled {
+                let first = (attempt << 16) + 1;
+                match iterate_and_ground(
                     &mut watch,
                     preconditioner,
                     diagonal,
                     &mut grounded,
+                    first,
                     control,
-                )?
-            {
-                return watch.successor().map(Err);
+                )? {
+                    Search::Found => continue,
+                    Search::Exhausted => {
+                        probes = 0;
+                        continue;
+                    }
+                    Search::Stalled => {}
+                }
             }
-            probes = 0;
+            match watch.remedy()? {
+                Remedy::Factor(method) => return Ok(Err(method)),
+                Remedy::Multilevel => {
+                    let multilevel = Multilevel::new(watch.schur(), diagonal, &grounded, control)?;
+                    *preconditioner = Chosen::Multilevel(multilevel);
+                    resumed = (outcome == Outcome::Stalled).then_some(x);
+                }
+            }
         }
+        unreachable!("each attempt grounds a level or uses up a remedy")
     }
 
     /// The largest ratio of a column of the Schur complement's residual to the right-hand side's.

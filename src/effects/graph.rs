@@ -4,71 +4,18 @@
 //! Adding one to the levels of effect `b` in a component of the graph of effects `a` and `b`, and
 //! taking one from those of `a`, changes no row. With two effects these are all the null vectors.
 
-use super::matrix::EffectsMatrix;
-use crate::matrix::{Pattern, zeroed};
-use crate::parallel::{GRAIN, each, split};
+use super::matrix::{EffectsMatrix, pairs};
+use super::sets::{Partition, Sets};
+use crate::matrix::{Matrix, tabulate, zeroed};
+use crate::parallel::{GRAIN, each, map, split};
+use crate::random::jitter;
 
-/// Disjoint sets, each named by its smallest member.
-struct Sets {
-    parents: Vec<u32>,
-    count: usize,
-}
-
-impl Sets {
-    fn new(count: usize) -> Self {
-        Self { parents: (0..count as u32).collect(), count }
-    }
-
-    fn find(&mut self, mut member: u32) -> u32 {
-        loop {
-            let parent = self.parents[member as usize];
-            let above = self.parents[parent as usize];
-            if parent == above {
-                return parent;
-            }
-            self.parents[member as usize] = above;
-            member = above;
-        }
-    }
-
-    /// Whether the two were apart.
-    fn join(&mut self, a: u32, b: u32) -> bool {
-        let (a, b) = (self.find(a), self.find(b));
-        if a != b {
-            self.parents[a.max(b) as usize] = a.min(b);
-            self.count -= 1;
-        }
-        a != b
-    }
-}
-
-/// The levels of one effect in classes, numbered in order of their first levels.
-struct Partition {
-    classes: Vec<u32>,
-    count: usize,
-}
-
-impl Partition {
-    /// The columns of a table, by connected component.
-    fn of_columns(table: &Pattern) -> Self {
-        let mut sets = Sets::new(table.cols);
-        for i in 0..table.rows() {
-            if sets.count == 1 {
-                break;
-            }
-            for pair in table.columns(i).windows(2) {
-                sets.join(pair[0], pair[1]);
-            }
-        }
-        let mut classes: Vec<u32> = Vec::with_capacity(table.cols);
-        let mut count = 0;
-        for j in 0..table.cols {
-            let first = sets.find(j as u32) as usize;
-            classes.push(if first == j { count as u32 } else { classes[first] });
-            count += usize::from(first == j);
-        }
-        Self { classes, count }
-    }
+/// One effect's part in the graph of a pair.
+struct Side {
+    pair: usize,
+    /// Of its levels in the pair's null vectors.
+    sign: f64,
+    partition: Partition,
 }
 
 /// The grounded levels that need no arithmetic to find, among those of the Schur complement.
@@ -78,21 +25,70 @@ pub(super) struct Graph {
     /// `S`. The classes of all effects are numbered in one sequence.
     pub(super) classes: Vec<u32>,
     pub(super) class_count: usize,
+    /// For each pair of effects, the later one's levels by their components in the pair's graph.
+    partitions: Vec<Partition>,
 }
 
 impl Graph {
     pub(super) fn new(matrix: &EffectsMatrix, references: &[u32]) -> Self {
-        let mut graph = Self { grounded: Vec::new(), classes: Vec::new(), class_count: 0 };
+        let tables: Vec<_> = matrix.tables().collect();
+        let partitions: Vec<Partition> =
+            map(tables.into_iter(), |table| Partition::of_columns(table)).collect();
+        let (mut grounded, mut classes, mut class_count) = (Vec::new(), Vec::new(), 0);
         for (b, &reference) in references.iter().enumerate().skip(1) {
-            let mut partitions: Vec<Partition> =
-                (0..b).map(|a| Partition::of_columns(matrix.table(a, b))).collect();
-            partitions.sort_by_key(|partition| std::cmp::Reverse(partition.count));
-            graph.grounded.extend(ground(&partitions, reference as usize));
-            let first = graph.class_count as u32;
-            graph.classes.extend(partitions[0].classes.iter().map(|class| first + class));
-            graph.class_count += partitions[0].count;
+            let own =
+                pairs(matrix.effects()).zip(&partitions).filter(|((_, later), _)| *later == b);
+            let mut own: Vec<&Partition> = own.map(|(_, partition)| partition).collect();
+            own.sort_by_key(|partition| std::cmp::Reverse(partition.count));
+            grounded.extend(ground(&own, reference as usize));
+            classes.extend(own[0].classes.iter().map(|class| class_count as u32 + class));
+            class_count += own[0].count;
         }
-        graph
+        Self { grounded, classes, class_count, partitions }
+    }
+
+    /// An effect's levels by their components in its graph with each other effect.
+    fn sides(&self, matrix: &EffectsMatrix, effect: usize) -> Vec<Side> {
+        let side = |(pair, ((a, b), of_later)): (usize, ((usize, usize), &Partition))| {
+            if effect == b {
+                return Some(Side { pair, sign: 1.0, partition: of_later.clone() });
+            }
+            let table = (effect == a).then(|| matrix.table(a, b))?;
+            let classes =
+                tabulate(table.rows(), |i| of_later.classes[table.columns(i)[0] as usize]);
+            Some(Side { pair, sign: -1.0, partition: Partition { classes, count: of_later.count } })
+        };
+        pairs(matrix.effects()).zip(&self.partitions).enumerate().filter_map(side).collect()
+    }
+
+    /// Random combinations of the pairs' null vectors, on the levels of `S`.
+    pub(super) fn null_vectors(&self, matrix: &EffectsMatrix, columns: usize) -> Matrix {
+        let mut vectors = Matrix::zeros(self.grounded.len(), columns);
+        for (effect, span) in (1..).zip(matrix.spans()) {
+            for Side { pair, sign, partition } in self.sides(matrix, effect) {
+                for (j, &class) in span.clone().zip(&partition.classes) {
+                    for (k, entry) in (pair * columns..).zip(vectors.row_mut(j)) {
+                        *entry += sign * jitter(class as usize, k);
+                    }
+                }
+            }
+        }
+        vectors
+    }
+
+    /// The dimension that the pairs' null vectors have on the levels of one effect, unless more
+    /// than two partitions cut across each other there.
+    pub(super) fn nullity_on(&self, matrix: &EffectsMatrix, effect: usize) -> Option<usize> {
+        let mut sides = self.sides(matrix, effect);
+        sides.sort_by_key(|side| std::cmp::Reverse(side.partition.count));
+        let mut finest: Vec<&Partition> = Vec::new();
+        for Side { partition, .. } in &sides {
+            if !finest.iter().any(|finer| finer.refines(partition)) {
+                finest.push(partition);
+            }
+        }
+        let spanned = || ground(&finest, 0).into_iter().filter(|&fixed| fixed).count();
+        (1..=2).contains(&finest.len()).then(spanned)
     }
 
     /// For every level its component in the graph of the first two effects, the heaviest being 0.
@@ -150,7 +146,7 @@ impl Graph {
 /// Take the classes of two partitions as nodes and the levels as edges. The indicators span one
 /// dimension for each edge of a spanning forest. A class of a further partition adds another if it
 /// holds no grounded level yet.
-fn ground(partitions: &[Partition], reference: usize) -> Vec<bool> {
+fn ground(partitions: &[&Partition], reference: usize) -> Vec<bool> {
     let (finest, second) = (&partitions[0], partitions.get(1));
     let mut grounded = vec![false; finest.classes.len()];
     let mut forest = Sets::new(finest.count + second.map_or(1, |second| second.count));

@@ -9,7 +9,7 @@
 //! | --- | --- |
 //! | `matrix`, `schur` | `A`, the elimination, and products with `S` |
 //! | `graph`, `rank`, `analysis` | the grounded levels and all else that weights do not change |
-//! | `plan`, `state` | what each solver would cost, and what has been paid for |
+//! | `plan`, `state`, `watch` | what each solver would cost, what has been paid for, and when to change |
 //! | `direct`, `iterative` | factorisations of `S`, and conjugate gradients |
 //! | `sides`, `solve`, `inverse` | `A⁻` times a matrix, and chosen entries of `A⁻` |
 
@@ -24,11 +24,13 @@ mod matrix;
 mod plan;
 mod rank;
 mod schur;
+mod sets;
 mod sides;
 mod solve;
 mod state;
 #[cfg(test)]
 mod tests;
+mod watch;
 
 pub(crate) use analysis::Analysis;
 pub(crate) use inverse::{SelectedInverse, Submatrices, inverse_diagonal};

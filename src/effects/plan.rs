@@ -8,9 +8,10 @@
 //! Costs are nanoseconds of one core, and never depend on the number of threads.
 
 use std::ops::Range;
+use std::sync::{Arc, OnceLock};
 
 use super::direct::{MOST_ENTRIES, Ordering};
-use super::schur::{BAND, Schur, distinct_share, product_share};
+use super::schur::{BAND, Schur, distinct_share, envelope, product_share};
 use crate::control::Control;
 use crate::matrix::Pattern;
 
@@ -31,6 +32,9 @@ const STORE_ENTRY: f64 = 20.0;
 /// Ordering one entry of `S`, and one level.
 const ORDER_ENTRY: f64 = 120.0;
 const ORDER_LEVEL: f64 = 400.0;
+/// What wide fronts add to that, for each entry of the envelope, and at most for each one of `S`.
+const ORDER_FILL: f64 = 1.0;
+const ORDER_FILLING_ENTRY: f64 = 4000.0;
 /// One entry of a sparse factor apart from its flops, and one of those flops.
 const FACTOR_ENTRY: f64 = 60.0;
 const FACTOR_FLOP: f64 = 0.09;
@@ -66,6 +70,8 @@ pub(super) struct Planner {
     implicit_product: f64,
     /// An estimate of the entries above the diagonal in the core of `S`, once it has been wanted.
     entries: Option<f64>,
+    /// The envelope of that core, once it has been wanted of any copy.
+    envelope: Arc<OnceLock<f64>>,
     /// Whether the first solve showed that the graph has no narrow cut.
     well_connected: bool,
 }
@@ -111,6 +117,7 @@ impl Planner {
             dense_rows: schur.eliminated().len() as f64 * order * dense_entry + whole / 2.0,
             implicit_product: if schur.border_pays() { core + 2.0 * order * width } else { whole },
             entries: None,
+            envelope: Arc::default(),
             well_connected: false,
         }
     }
@@ -253,7 +260,8 @@ impl Planner {
             && control.fits(self.assembly_bytes(schur))
     }
 
-    /// Whether ordering `S`, whose pattern is `upper`, is worth its cost.
+    /// Whether ordering `S`, whose pattern is `upper`, is worth its cost. That is many times higher
+    /// if the factor fills in, which is also when nothing is gained.
     pub(super) fn ordering_pays(
         &self,
         schur: &Schur,
@@ -263,7 +271,16 @@ impl Planner {
     ) -> bool {
         let core_entries =
             upper.entry_count() as f64 - (schur.order() * schur.border_width()) as f64;
-        ordering_cost(schur, core_entries) < self.stake(schur, Some(upper), prospect, control) / 2.0
+        let stake = self.stake(schur, Some(upper), prospect, control);
+        let spare = stake / 2.0 - ordering_cost(schur, core_entries);
+        let fronts = || match self.envelope.get() {
+            Some(&known) => known,
+            None => {
+                let found = envelope(upper, schur.core_order());
+                *self.envelope.get_or_init(|| found)
+            }
+        };
+        spare > 0.0 && (spare > ORDER_FILLING_ENTRY * core_entries || spare > ORDER_FILL * fronts())
     }
 }
 

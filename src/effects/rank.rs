@@ -9,12 +9,15 @@ use std::sync::Arc;
 
 use super::direct::Factorisation;
 use super::iterative::{Iteration, Outcome, Preconditioner, Scaling, Supervisor};
+use super::matrix::Crossing;
 use super::plan::Direct;
 use super::schur::Schur;
+use super::sets::Sets;
 use super::state::SolverState;
 use crate::control::Control;
 use crate::error::Result;
-use crate::matrix::Matrix;
+use crate::matrix::{Matrix, axpy};
+use crate::random::jitter;
 
 /// Entries below this share of a null vector's largest are always taken as rounding.
 const LEAST_NOISE: f64 = 1e-7;
@@ -22,7 +25,8 @@ const LEAST_NOISE: f64 = 1e-7;
 const MOST_NOISE: f64 = 1e-3;
 /// How far a believable size must exceed an estimate of the error.
 const MARGIN: f64 = 100.0;
-/// The most null vectors that are dense at one time.
+/// The fewest and the most null vectors that are dense at one time.
+const FIRST_BATCH: usize = 4;
 const BATCH: usize = 64;
 
 /// A null vector's entries in ascending order of level, in units of its error. All exceed one.
@@ -49,7 +53,7 @@ pub(super) fn factor_and_ground(
     if found.is_empty() {
         return keep(state, factor);
     }
-    let last = last_levels(null_vectors(&factor, &state.schur, &found, control)?, control)?;
+    let last = canonical_levels(&factor, &state.schur, &found, control)?;
     let (as_found, canonical) = (with(&found), with(&last));
     if as_found == canonical && method != Direct::Qr {
         *grounded = canonical;
@@ -68,43 +72,70 @@ pub(super) fn factor_and_ground(
     state.factorise_settled(method, grounded, control)
 }
 
-/// For each dependent level, the null vector that is one there and zero at the others.
-fn null_vectors(
+/// The levels at which the null vectors of a factor end, given the `dependent` ones that it met.
+fn canonical_levels(
     factor: &Factorisation,
     schur: &Schur,
     dependent: &[usize],
     control: &Control,
-) -> Result<Vec<Null>> {
+) -> Result<Vec<usize>> {
     let project = |x: &Matrix| {
         let mut part = schur.times(x, control)?;
         factor.solve(&mut part, control)?;
         part.data.iter_mut().zip(x.data.iter()).for_each(|(part, x)| *part = x - *part);
         Result::Ok(part)
     };
+    let null_vectors = |x: &Matrix| {
+        let rough = project(x)?;
+        Result::Ok(sparsify(&rough, &project(&rough)?))
+    };
+    // Many dependences are mostly small ones, which a few random vectors show all at once.
+    for count in [FIRST_BATCH, BATCH].into_iter().filter(|&count| 4 * count < dependent.len()) {
+        let mut random = Matrix::zeros(schur.order(), count);
+        for &j in dependent {
+            random.row_mut(j).iter_mut().zip(0..).for_each(|(entry, k)| *entry = jitter(j, k));
+        }
+        let mut levels = Vec::new();
+        for piece in pieces(&null_vectors(&random)?, schur) {
+            levels.extend(last_levels(piece, control)?);
+        }
+        if levels.len() == dependent.len() {
+            return Ok(levels);
+        }
+    }
     let (mut vectors, mut held) = (Vec::new(), 0);
     for batch in dependent.chunks(BATCH) {
         let units = Matrix::from_fn(schur.order(), batch.len(), |j, k| f64::from(j == batch[k]));
-        let rough = project(&units)?;
-        let found = sparsify(&rough, &project(&rough)?);
+        let found = null_vectors(&units)?;
         held += found.iter().map(|vector| size_of_val(&vector[..]) as u64).sum::<u64>();
         control.reserve(held, "finding the dependent levels", "drop a redundant effect")?;
         vectors.extend(found);
     }
-    Ok(vectors)
+    last_levels(vectors, control)
 }
 
-/// Grounds dependent levels by projecting random vectors on the null space, until none is left.
+/// What a search for dependent levels came to.
+pub(super) enum Search {
+    /// It grounded some, and saw no sign of more.
+    Found,
+    /// What is left of a random vector is rounding.
+    Exhausted,
+    Stalled,
+}
+
+/// Grounds dependent levels by projecting random vectors on the null space, from the `drawn`th on.
 ///
-/// A few random null vectors end at the last few dependent levels, so the rounds need not know how
-/// many there are. Returns false if an iteration stalled.
+/// A few random null vectors end at the last few dependent levels of each of their pieces, so the
+/// rounds need not know how many there are.
 pub(super) fn iterate_and_ground(
     supervisor: &mut dyn Supervisor,
     preconditioner: &impl Preconditioner,
     diagonal: &[f64],
     grounded: &mut [bool],
+    mut drawn: usize,
     control: &Control,
-) -> Result<bool> {
-    let (mut count, mut drawn) = (4, 1);
+) -> Result<Search> {
+    let mut count = FIRST_BATCH;
     loop {
         let scaling = Scaling { diagonal, grounded };
         let mut iteration = Iteration { supervisor, preconditioner, scaling, control, steps: 0 };
@@ -113,19 +144,63 @@ pub(super) fn iterate_and_ground(
             let outcome = iteration.solve(&mut zeros, &mut x, probes)?;
             Result::Ok((outcome == Outcome::Converged).then_some(x))
         };
-        let Some(rough) = project(scaling.probes(drawn, count))? else { return Ok(false) };
+        let Some(rough) = project(scaling.probes(drawn, count))? else {
+            return Ok(Search::Stalled);
+        };
         if !(0..count).any(|k| scaling.is_left((0..rough.rows).map(|j| rough[(j, k)]))) {
-            return Ok(true);
+            return Ok(Search::Exhausted);
         }
-        let Some(refined) = project(rough.clone())? else { return Ok(false) };
-        let levels = last_levels(sparsify(&rough, &refined), control)?;
-        levels.iter().for_each(|&j| grounded[j] = true);
-        if levels.is_empty() {
-            return Ok(true);
+        let Some(refined) = project(rough.clone())? else { return Ok(Search::Stalled) };
+        let mut most = 0;
+        for piece in pieces(&sparsify(&rough, &refined), supervisor.schur()) {
+            let levels = last_levels(piece, control)?;
+            levels.iter().for_each(|&j| grounded[j] = true);
+            most = most.max(levels.len());
         }
-        drawn += count;
-        count = if levels.len() == count { BATCH.min(4 * count) } else { 4 };
+        match most {
+            0 => return Ok(Search::Exhausted),
+            _ if most < count => return Ok(Search::Found),
+            _ => (drawn, count) = (drawn + count, BATCH.min(4 * count)),
+        }
     }
+}
+
+/// Cuts null vectors into pieces that share no row of the data, each of which is a null vector too.
+///
+/// Islands, and other dependences among a few levels each, then come out of the same few vectors.
+fn pieces(vectors: &[Null], schur: &Schur) -> Vec<Vec<Null>> {
+    let mut values = Matrix::zeros(schur.order(), vectors.len());
+    let mut moves = vec![false; schur.order()];
+    for (k, vector) in vectors.iter().enumerate() {
+        for &(j, value) in vector {
+            (values[(j as usize, k)], moves[j as usize]) = (value, true);
+        }
+    }
+    let (mut sets, mut sums) = (Sets::new(schur.order()), vec![0.0; vectors.len()]);
+    for (g, total) in schur.eliminated().weights().iter().enumerate() {
+        let moving = || schur.eliminated().entries(g).filter(|&(j, _)| moves[j]);
+        let Some((first, _)) = moving().next() else { continue };
+        sums.fill(0.0);
+        moving().for_each(|(j, weight)| axpy(&mut sums, weight, values.row(j)));
+        // An eliminated level that stands still links nothing.
+        if sums.iter().any(|sum| sum.abs() > total / MARGIN) {
+            moving().for_each(|(j, _)| _ = sets.join(first as u32, j as u32));
+        }
+    }
+    for Crossing { top, left, table } in schur.crossings() {
+        for i in (0..table.rows()).filter(|i| moves[top + i]) {
+            let others = table.columns(i).iter().map(|&l| left + l as usize);
+            others.filter(|&l| moves[l]).for_each(|l| _ = sets.join((top + i) as u32, l as u32));
+        }
+    }
+    let (classes, mut pieces) = (sets.into_partition().classes, BTreeMap::new());
+    for (k, vector) in vectors.iter().enumerate() {
+        for &entry in vector {
+            let piece = pieces.entry(classes[entry.0 as usize]);
+            piece.or_insert_with(|| vec![Null::new(); vectors.len()])[k].push(entry);
+        }
+    }
+    pieces.into_values().collect()
 }
 
 /// The columns that a second projection left nearly as they were, without their rounding.

@@ -9,10 +9,11 @@ use super::iterative::{Iteration, Outcome, Scaling};
 use super::matrix::EffectsMatrix;
 use super::schur::Schur;
 use super::sides::RightSides;
-use super::state::{SolverState, Watch};
+use super::state::SolverState;
+use super::watch::Watch;
 use crate::control::Control;
 use crate::error::Result;
-use crate::matrix::Matrix;
+use crate::matrix::{Matrix, axpy};
 use crate::model::Solver;
 use crate::parallel::both;
 use crate::random::jitter;
@@ -192,24 +193,39 @@ impl Effects {
         })
     }
 
-    /// Two null vectors of `S` that are zero at the later effects' `references`, and random between
-    /// one and two at the other grounded levels. Empty if there are no such levels.
+    /// The rank of the other effects, if the analysis shows it.
+    pub(crate) fn rank_without(&self, effect: usize) -> Option<usize> {
+        let Self { matrix, analysis, .. } = self;
+        let shared =
+            analysis.is_structural().then(|| analysis.graph.nullity_on(matrix, effect))??;
+        Some(analysis.rank() + shared - matrix.weights(effect).len())
+    }
+
+    /// Two random null vectors of `S` that are zero at the later effects' `references`, and of
+    /// order one at the other grounded levels. Empty if there are no such levels.
     pub(crate) fn schur_null_vectors(
         &self,
         references: &[u32],
         control: &Control,
     ) -> Result<Matrix> {
-        let (spans, grounded) = (self.matrix.spans(), self.analysis.grounded_in_schur());
-        if self.analysis.rank() + spans.len() == self.matrix.levels() {
+        let Self { matrix, analysis, .. } = self;
+        let (spans, grounded) = (matrix.spans(), analysis.grounded_in_schur());
+        if analysis.rank() + spans.len() == matrix.levels() {
             return Ok(Matrix::default());
         }
-        let random = |j, k| if grounded[j] { 1.5 + jitter(j, k) / 12f64.sqrt() } else { 0.0 };
-        let mut x = Matrix::from_fn(grounded.len(), 2, random);
-        for (span, &reference) in spans.iter().zip(&references[1..]) {
-            x.row_mut(span.start + reference as usize).fill(0.0);
+        let mut x = analysis.graph.null_vectors(matrix, 2);
+        if !analysis.is_structural() {
+            let is_hidden = |j: usize| grounded[j] && !analysis.graph.grounded[j];
+            let random = |j, k| if is_hidden(j) { 1.5 + jitter(j, k) / 12f64.sqrt() } else { 0.0 };
+            let hidden = Matrix::from_fn(x.rows, x.cols, random);
+            let image = self.with_state(|state| state.schur.times(&hidden, control))?;
+            x.add_scaled(1.0, &hidden);
+            x.add_scaled(-1.0, &self.solve_schur(image, None, control)?);
         }
-        let image = self.with_state(|state| state.schur.times(&x, control))?;
-        x.add_scaled(-1.0, &self.solve_schur(image, None, control)?);
+        for (span, &reference) in spans.iter().zip(&references[1..]) {
+            let origin = x.row(span.start + reference as usize).to_vec();
+            span.clone().for_each(|j| axpy(x.row_mut(j), -1.0, &origin));
+        }
         Ok(x)
     }
 

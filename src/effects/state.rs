@@ -6,14 +6,14 @@
 use std::sync::Arc;
 
 use super::direct::{Factorisation, Ordering, Pivots, SchurInverse, Symbolic};
-
-use super::iterative::{Progress, Supervisor};
+use super::iterative::{Multilevel, Progress};
 use super::plan::{Direct, Planner, Prospect, sparse_bytes};
 use super::schur::{Schur, assemble, assemble_dense};
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::matrix::Pattern;
 use crate::model::Solver;
+use crate::thresholds::Threshold;
 
 const SMALLER: &str = "the automatic or the iterative solver needs no such factor";
 pub(super) const FEWER: &str =
@@ -25,6 +25,8 @@ const TRIFLING: f64 = 3e5;
 const FEWEST_STEPS: f64 = 14.0;
 /// What is expected of a design with a cheap sparse factor, which only narrow cuts allow.
 const NARROW_STEPS: f64 = 2.0 * FEWEST_STEPS;
+/// What the multilevel preconditioner is expected to cost, made and used, in steps without it.
+const MULTILEVEL_STEPS: Threshold = Threshold::new(70).lowered_to(2);
 /// A forecast is believed up to this multiple of the steps behind it.
 const FORESIGHT: f64 = 16.0;
 /// The steps after which an iteration that was asked for by name has stalled, if a factor fits.
@@ -34,11 +36,19 @@ const HOPELESS: usize = 100_000;
 /// Iterating for longer than this, about two hours, is no substitute for a factor.
 const UNBEARABLE: f64 = 7e12;
 
+/// What takes over from an iteration that is too slow.
+#[derive(Clone, Copy)]
+pub(super) enum Remedy {
+    /// The same iteration with a better preconditioner.
+    Multilevel,
+    Factor(Direct),
+}
+
 /// The part of the state that follows from the pattern, and so serves any weights.
 #[derive(Clone)]
 pub(super) struct Structure {
     pub(super) planner: Planner,
-    ordering: Option<Arc<Ordering>>,
+    pub(super) ordering: Option<Arc<Ordering>>,
     pub(super) symbolic: Option<Arc<Symbolic>>,
 }
 
@@ -86,7 +96,7 @@ impl SolverState {
         }
         let (core, is_ordered) = (self.schur.core_order(), self.structure.ordering.is_some());
         let order = |upper: &Pattern| {
-            (!is_ordered && wanted(upper)).then(|| Ordering::new(upper, core)).transpose()
+            (!is_ordered && wanted(upper)).then(|| Ordering::new(upper, core, control)).transpose()
         };
         if let Some(ordering) = self.schur.form_entries(order, control)? {
             self.structure.ordering = Some(Arc::new(ordering));
@@ -157,26 +167,35 @@ impl SolverState {
         Ok(self.cheapest_known(expected, control))
     }
 
-    /// The factor to turn to, if any, during an iteration on some columns.
-    fn rescue(
+    /// What to turn to, if anything, during an iteration on some columns.
+    pub(super) fn rescue(
         &mut self,
         asked: Solver,
         Progress { steps, remaining }: Progress,
         columns: usize,
+        may_coarsen: bool,
         control: &Control,
-    ) -> Result<Option<Direct>> {
+    ) -> Result<Option<Remedy>> {
         if steps >= HOPELESS {
-            return self.any_factor(1, control).map(Some);
+            return self.any_factor(1, control).map(|method| Some(Remedy::Factor(method)));
         }
         // The memory is looked up on each call, so a long iteration asks less and less often.
-        if steps < 3
-            || !steps.is_multiple_of(steps.next_power_of_two().div_ceil(16))
-            || (asked == Solver::Iterative && steps < STALLED)
-        {
+        if !steps.is_multiple_of(steps.next_power_of_two().div_ceil(16)) {
             return Ok(None);
         }
-        let steps = remaining.clamp(steps as f64 / 2.0, FORESIGHT * steps as f64);
-        self.cheapest(Prospect { steps, columns, copies: 1 }, control)
+        let expected = remaining.clamp(steps as f64 / 2.0, FORESIGHT * steps as f64);
+        // Convergence slows as it goes, so the steps behind a forecast count for something too.
+        let multilevel = MULTILEVEL_STEPS.get() as f64;
+        let is_slow = expected + (steps as f64).min(multilevel / 3.0) > multilevel;
+        let coarsens = may_coarsen && is_slow && control.fits(Multilevel::bytes(&self.schur));
+        if asked != Solver::Iterative || steps >= STALLED {
+            let steps = if coarsens { expected.min(multilevel) } else { expected };
+            if let Some(method) = self.cheapest(Prospect { steps, columns, copies: 1 }, control)? {
+                return Ok(Some(Remedy::Factor(method)));
+            }
+            self.schur.prepare_products(control)?;
+        }
+        Ok(coarsens.then_some(Remedy::Multilevel))
     }
 
     /// The factor to make, if any, before solving for `columns` at `steps` each.
@@ -313,52 +332,5 @@ impl SolverState {
             SchurInverse::Dense(factor.invert(order, control)?)
         };
         Ok(self.inverse.insert(Arc::new(inverse)).clone())
-    }
-}
-
-/// Watches an iteration, and calls it off once a factor would be quicker.
-pub(super) struct Watch<'a> {
-    state: &'a mut SolverState,
-    asked: Solver,
-    columns: usize,
-    /// The steps of a panel that are not questioned. `None` in the first solve, where the steps of
-    /// all the panels count together if the choice was left to the planner.
-    allowance: Option<usize>,
-    spent: usize,
-    rescue: Option<Direct>,
-    control: &'a Control,
-}
-
-impl<'a> Watch<'a> {
-    pub(super) fn new(
-        state: &'a mut SolverState,
-        asked: Solver,
-        columns: usize,
-        allowance: Option<usize>,
-        control: &'a Control,
-    ) -> Self {
-        Self { state, asked, columns, allowance, spent: 0, rescue: None, control }
-    }
-
-    /// The factor that should take over from an iteration that has stalled.
-    pub(super) fn successor(self) -> Result<Direct> {
-        self.rescue.map_or_else(|| self.state.any_factor(1, self.control), Ok)
-    }
-}
-
-impl Supervisor for Watch<'_> {
-    fn schur(&self) -> &Schur {
-        &self.state.schur
-    }
-
-    fn should_go_on(&mut self, mut progress: Progress) -> Result<bool> {
-        match self.allowance {
-            Some(allowance) if progress.steps <= allowance => return Ok(true),
-            None if self.asked == Solver::Auto => progress.steps = self.spent,
-            _ => {}
-        }
-        self.spent += 1;
-        self.rescue = self.state.rescue(self.asked, progress, self.columns, self.control)?;
-        Ok(self.rescue.is_none())
     }
 }

@@ -3,10 +3,12 @@
 mod buffer;
 mod dense;
 mod entries;
+mod lists;
 pub(crate) mod panel;
 mod sparse;
 
 pub(crate) use buffer::{Aligned, tabulate, zeroed};
 pub(crate) use dense::{Matrix, axpy, dot};
 pub(crate) use entries::{Entries, Entry, with_entries};
+pub(crate) use lists::{Buckets, Lists, even_runs};
 pub(crate) use sparse::{Pattern, Sparse, SparseBuilder, occupied};

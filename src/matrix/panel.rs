@@ -2,12 +2,18 @@
 
 use std::ops::Range;
 
-use super::Matrix;
+use super::{Matrix, tabulate};
 
 /// One level's values in a panel of `W` columns.
 #[derive(Clone, Copy)]
 #[repr(align(32))]
 pub(crate) struct Row<const W: usize>(pub(crate) [f64; W]);
+
+impl<const W: usize> Default for Row<W> {
+    fn default() -> Self {
+        Self::ZERO
+    }
+}
 
 impl<const W: usize> Row<W> {
     pub(crate) const ZERO: Self = Self([0.0; W]);
@@ -117,11 +123,9 @@ macro_rules! with_stride {
 pub(crate) use with_stride;
 
 pub(crate) fn load<const W: usize>(from: &Matrix, panel: &Range<usize>) -> Vec<Row<W>> {
-    (0..from.rows).map(|j| Row::padded(&from.row(j)[panel.clone()])).collect()
+    tabulate(from.rows, |j| Row::padded(&from.row(j)[panel.clone()]))
 }
 
 pub(crate) fn store<const W: usize>(rows: &[Row<W>], to: &mut Matrix, panel: &Range<usize>) {
-    for (j, row) in rows.iter().enumerate() {
-        to.row_mut(j)[panel.clone()].copy_from_slice(&row.0[..panel.len()]);
-    }
+    to.update_rows(|j, row| row[panel.clone()].copy_from_slice(&rows[j].0[..panel.len()]));
 }

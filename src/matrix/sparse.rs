@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Entries;
+use super::{Entries, Lists, even_runs, tabulate};
 
 /// Where a matrix has entries, whether or not their values are zero.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -126,6 +126,39 @@ impl Sparse {
         self.pattern.bytes() + values as u64
     }
 
+    /// From the columns and values of each row.
+    pub(crate) fn from_lists(cols: usize, rows: Lists<(u32, f64)>) -> Self {
+        let (pattern, values) = unzip(cols, rows);
+        Self::floats(pattern, values)
+    }
+
+    pub(crate) fn transposed(&self) -> Self {
+        fn lists<T: Copy + Default + Send + Sync>(
+            pattern: &Pattern,
+            value: impl Fn(usize) -> T + Sync,
+        ) -> (Pattern, Vec<T>) {
+            let columns = Lists::sort(pattern.cols, even_runs(&pattern.starts), |rows, buckets| {
+                for i in rows {
+                    for at in pattern.starts[i]..pattern.starts[i + 1] {
+                        buckets.push(pattern.indices[at], (i as u32, value(at)));
+                    }
+                }
+            });
+            unzip(pattern.rows(), columns)
+        }
+        match &self.values {
+            Values::Floats(values) => {
+                let (pattern, values) = lists(self, |at| values[at]);
+                Self::floats(pattern, values)
+            }
+            Values::Counts(counts) => {
+                let (pattern, counts) = lists(self, |at| counts[at]);
+                Self::counts(pattern, counts)
+            }
+            Values::Ones(_) => Self::ones(lists(self, |_| ()).0),
+        }
+    }
+
     /// Adds `other` to a sum that may have no terms yet.
     pub(crate) fn accumulate(sum: &mut Option<Self>, other: Self) {
         match sum {
@@ -192,6 +225,14 @@ impl Sparse {
         (0..self.rows()).for_each(|i| values.extend(self.row(i).1.iter()));
         values
     }
+}
+
+fn unzip<T: Copy + Default + Send + Sync>(
+    cols: usize,
+    Lists { starts, items }: Lists<(u32, T)>,
+) -> (Pattern, Vec<T>) {
+    let indices = tabulate(items.len(), |at| items[at].0);
+    (Pattern { cols, starts, indices }, tabulate(items.len(), |at| items[at].1))
 }
 
 /// A table of floats that grows row by row.

@@ -51,6 +51,11 @@ pub(super) fn counted_levels(
         _ if !exact || counted.len() == 1 => Ok(levels + 1 - counted.len()),
         _ if nested.is_empty() => Ok(system.effects.analysis().rank()),
         [a, b] if is_connected(a, b) => Ok(levels - 1),
+        _ if let [effect] = *nested
+            && let Some(rank) = system.effects.rank_without(effect) =>
+        {
+            Ok(rank)
+        }
         _ => rank_of(matrix.of_effects(&counted), control),
     }
 }

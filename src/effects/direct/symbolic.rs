@@ -3,17 +3,25 @@
 //! The core is ordered by approximate minimum degree. The border is linked to everything, so it
 //! would only blur the degrees: it is left out of the analysis and comes last.
 
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
+
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::sparse::linalg::amd;
 use faer::sparse::linalg::cholesky::{simplicial, supernodal};
 use faer::sparse::{FaerError, SymbolicSparseColMatRef};
 
 use super::tree::{Branch, Supernode, Tree};
+use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::matrix::Pattern;
 
 /// The ordering counts in 31 bits, and its workspace is 2.4 times the entries.
 pub(in crate::effects) const MOST_ENTRIES: f64 = 8e8;
+
+/// So few entries are ordered within a moment, however they fill in.
+const BRIEF_ENTRIES: usize = 100_000;
 
 pub(in crate::effects) struct Ordering {
     /// The step at which each level is eliminated.
@@ -36,7 +44,27 @@ fn core_row(upper: &Pattern, core: usize, j: usize) -> &[u32] {
 }
 
 impl Ordering {
-    pub(in crate::effects) fn new(upper: &Pattern, core: usize) -> Result<Self> {
+    /// Minimum degree cannot be stopped halfway. So a long one runs on a thread of its own, which
+    /// is left to finish alone if the fit is cancelled.
+    pub(in crate::effects) fn new(upper: &Pattern, core: usize, control: &Control) -> Result<Self> {
+        if upper.entry_count() < BRIEF_ENTRIES {
+            return Self::by_minimum_degree(upper, core);
+        }
+        let ((sender, receiver), copy) = (mpsc::channel(), upper.clone());
+        let order = move || _ = sender.send(Self::by_minimum_degree(&copy, core));
+        if thread::Builder::new().spawn(order).is_ok() {
+            loop {
+                match receiver.recv_timeout(Duration::from_millis(20)) {
+                    Ok(ordering) => return ordering,
+                    Err(RecvTimeoutError::Timeout) => control.check()?,
+                    Err(RecvTimeoutError::Disconnected) => break,
+                }
+            }
+        }
+        Self::by_minimum_degree(upper, core)
+    }
+
+    fn by_minimum_degree(upper: &Pattern, core: usize) -> Result<Self> {
         let border = upper.cols - core;
         if upper.indices.len() as f64 > MOST_ENTRIES {
             return Err(failed(FaerError::IndexOverflow));

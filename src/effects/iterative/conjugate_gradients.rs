@@ -9,8 +9,8 @@ use super::{Preconditioner, Scaling, by_runs};
 use crate::control::Control;
 use crate::effects::schur::Schur;
 use crate::error::Result;
-use crate::matrix::Matrix;
 use crate::matrix::panel::{Row, load, panels, store, with_width};
+use crate::matrix::{Matrix, zeroed};
 
 /// The relative residual at which a quick iteration stops. A slow one, whose error is a larger
 /// multiple of its residual, goes further.
@@ -111,18 +111,22 @@ impl<P: Preconditioner> Iteration<'_, P> {
         let (scaling, preconditioner) = (self.scaling, self.preconditioner);
         let (b, mut x) = (load::<W>(sides, panel), load::<W>(solution, panel));
         let (noise, start) = (self.supervisor.schur().noise(), self.sizes(&x));
+        // A lone probe may have taken some steps already, so its first size is taken as expected.
+        let unit = if probes == 1 {
+            [scaling.probe_size(self.supervisor.schur().weights()); W]
+        } else {
+            start
+        };
         let given = scaling.lengths(b.iter().copied());
         let targets = |steps: usize| -> [f64; W] {
             let tolerance = (TOLERANCE / (1.0 + (steps as f64 / 20.0).powi(2))).max(1e-15);
             let tolerance = loose.unwrap_or(tolerance);
-            std::array::from_fn(
-                |k| if k < probes { noise * start[k] } else { tolerance * given[k] },
-            )
+            std::array::from_fn(|k| if k < probes { noise * unit[k] } else { tolerance * given[k] })
         };
-        let warm = probes == 0 && start != [0.0; W];
+        let warm = start[probes..].iter().any(|&size| size != 0.0);
         let first_residual = if warm { self.residual(&b, &x) } else { b.clone() };
         let mut recurrence = Recurrence::new(preconditioner, scaling.grounded, first_residual);
-        if probes > 0 {
+        if probes > 0 && !warm {
             let active = recurrence.gaps(targets(0)).map(|gap| gap > 0.0);
             recurrence.launch(self.supervisor.schur(), probes, active, &mut x);
             self.steps = self.steps.max(1);
@@ -148,6 +152,7 @@ impl<P: Preconditioner> Iteration<'_, P> {
                 history.push(gap);
                 let progress = Progress { steps: history.len() - 1, remaining: forecast(&history) };
                 if !gap.is_finite() || !self.supervisor.should_go_on(progress)? {
+                    store(&x, solution, panel);
                     return Ok(Outcome::Stalled);
                 }
                 recurrence.step(self.supervisor.schur(), 0, gaps.map(|gap| gap > 0.0), &mut x);
@@ -186,14 +191,24 @@ struct Recurrence<'a, P, const W: usize> {
     direction: Vec<Row<W>>,
     /// `r'z`, where `z` is the preconditioned residual.
     r_dot_z: Row<W>,
+    /// Room that each step reuses.
+    spare: Vec<Row<W>>,
+    for_products: Vec<Row<W>>,
 }
 
 impl<'a, P: Preconditioner, const W: usize> Recurrence<'a, P, W> {
     fn new(preconditioner: &'a P, grounded: &'a [bool], mut r: Vec<Row<W>>) -> Self {
         clear_grounded(&mut r, grounded);
-        let mut z = vec![Row::ZERO; r.len()];
-        let mut recurrence =
-            Self { preconditioner, grounded, r, direction: Vec::new(), r_dot_z: Row::ZERO };
+        let (mut z, spare) = (zeroed(r.len()), zeroed(r.len()));
+        let mut recurrence = Self {
+            preconditioner,
+            grounded,
+            r,
+            direction: Vec::new(),
+            r_dot_z: Row::ZERO,
+            spare,
+            for_products: Vec::new(),
+        };
         recurrence.r_dot_z = recurrence.precondition(&mut z);
         Self { direction: z, ..recurrence }
     }
@@ -237,7 +252,8 @@ impl<'a, P: Preconditioner, const W: usize> Recurrence<'a, P, W> {
             };
             Row(std::array::from_fn(ratio))
         };
-        let mut image = schur.times_panel(&self.direction);
+        let mut image = std::mem::take(&mut self.spare);
+        schur.multiply(&self.direction, &mut self.for_products, &mut image);
         let curvature = total(by_runs(
             &mut image,
             #[inline(always)]
@@ -263,7 +279,8 @@ impl<'a, P: Preconditioner, const W: usize> Recurrence<'a, P, W> {
                 |first, run| advance(run, lengths, &self.direction[first..]),
             );
         }
-        (self.direction, self.r_dot_z) = (z, r_dot_z);
+        self.spare = std::mem::replace(&mut self.direction, z);
+        self.r_dot_z = r_dot_z;
     }
 }
 

@@ -1,11 +1,14 @@
 //! Preconditioned conjugate gradients on the Schur complement, a panel of right-hand sides at once.
 
+mod aggregation;
 mod conjugate_gradients;
 mod jacobi;
+mod multilevel;
 mod scaling;
 
 pub(super) use conjugate_gradients::{Iteration, Outcome, Progress, Supervisor};
 pub(super) use jacobi::Jacobi;
+pub(super) use multilevel::Multilevel;
 pub(super) use scaling::Scaling;
 
 use crate::matrix::panel::Row;
@@ -20,6 +23,21 @@ pub(super) trait Preconditioner: Sync {
     ///
     /// What it leaves there in `z` is ignored. The bits must not depend on the number of threads.
     fn apply<const W: usize>(&self, r: &[Row<W>], z: &mut [Row<W>]);
+}
+
+/// The preconditioner that an iteration begins with, or the one that a slow iteration changes to.
+pub(super) enum Chosen {
+    Jacobi(Jacobi),
+    Multilevel(Multilevel),
+}
+
+impl Preconditioner for Chosen {
+    fn apply<const W: usize>(&self, r: &[Row<W>], z: &mut [Row<W>]) {
+        match self {
+            Self::Jacobi(jacobi) => jacobi.apply(r, z),
+            Self::Multilevel(multilevel) => multilevel.apply(r, z),
+        }
+    }
 }
 
 /// The results of `work` on runs of a vector, each given with its first level.

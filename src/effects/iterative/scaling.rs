@@ -37,6 +37,13 @@ impl Scaling<'_> {
         Matrix::from_fn(self.diagonal.len(), count, entry)
     }
 
+    /// The expected length of a probe times `weights`.
+    pub(super) fn probe_size(&self, weights: &[f64]) -> f64 {
+        let squares =
+            weights.iter().enumerate().map(|(j, weight)| (weight * self.scale(j)).powi(2));
+        squares.sum::<f64>().sqrt()
+    }
+
     /// Whether a column, once a probe, still holds more than the iteration's own error.
     pub(in crate::effects) fn is_left(&self, x: impl Iterator<Item = f64>) -> bool {
         let free = x.enumerate().filter(|&(j, _)| !self.grounded[j]);

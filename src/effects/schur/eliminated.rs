@@ -11,16 +11,13 @@ use std::ops::Range;
 
 use super::bands::Bands;
 use super::kernels::{gather, scatter, warm};
-use super::lanes::Lane;
+use super::lanes::{ENTRIES_PER_LEVEL, Lane};
 use crate::control::Control;
 use crate::error::Result;
 use crate::linalg::{Part, add_product};
 use crate::matrix::panel::{Row, load, panels, store, with_width};
 use crate::matrix::{Matrix, Sparse};
 use crate::parallel::{fold_tree, map, split, vectorised};
-
-/// The entries that repay clearing and merging one level of a lane's own vector.
-const ENTRIES_PER_LEVEL: usize = 16;
 
 /// The table of the eliminated effect against another.
 pub(in crate::effects) struct Link {

@@ -1,8 +1,9 @@
-//! An estimate of how many entries `S` has, from a sample that costs far less than forming it.
+//! Estimates of how many entries `S` and its factor have, that cost far less than forming them.
 
 use std::ops::Range;
 
 use super::{Link, Schur};
+use crate::matrix::{Lists, Pattern, even_runs};
 
 /// The share of the pairs in rows of `B` that are distinct, among those of a few of the levels.
 pub(in crate::effects) fn distinct_share(schur: &Schur, pairs: f64) -> f64 {
@@ -37,4 +38,33 @@ pub(in crate::effects) fn distinct_share(schur: &Schur, pairs: f64) -> f64 {
         }
     }
     distinct / all
+}
+
+/// The order of the entries that a factor of the `core` would have in breadth-first order.
+///
+/// Each layer of the search separates those before it from those after, and would fill in. Minimum
+/// degree does better, but where no layer is wide it cannot meet a wide front either.
+pub(in crate::effects) fn envelope(upper: &Pattern, core: usize) -> f64 {
+    let later = |j: usize| upper.columns(j).iter().copied().take_while(|&l| (l as usize) < core);
+    let earlier = Lists::sort(core, even_runs(&upper.starts[..=core]), |rows, buckets| {
+        rows.for_each(|j| later(j).for_each(|l| buckets.push(l, j as u32)));
+    });
+    let (mut seen, mut entries) = (vec![false; core], 0.0);
+    let (mut layer, mut next) = (Vec::new(), Vec::new());
+    for first in 0..core {
+        if !std::mem::replace(&mut seen[first], true) {
+            layer.push(first as u32);
+        }
+        while !layer.is_empty() {
+            entries += (layer.len() as f64).powi(2);
+            for j in layer.drain(..).map(|j| j as usize) {
+                let neighbours = earlier.list(j).iter().copied().chain(later(j));
+                next.extend(
+                    neighbours.filter(|&l| !std::mem::replace(&mut seen[l as usize], true)),
+                );
+            }
+            std::mem::swap(&mut layer, &mut next);
+        }
+    }
+    entries
 }

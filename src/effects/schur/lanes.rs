@@ -6,6 +6,9 @@ use crate::matrix::Pattern;
 use crate::thresholds::Threshold;
 
 const MOST_LANES: usize = 32;
+const ENOUGH_LANES: usize = 16;
+/// The entries that repay clearing and merging one level of a lane's own vector.
+pub(super) const ENTRIES_PER_LEVEL: usize = 12;
 /// The fewest entries in a lane.
 const LEAST_ENTRIES: Threshold = Threshold::new(1 << 15).lowered_to(16);
 
@@ -23,6 +26,11 @@ impl Lane {
             0 | 1 => 1,
             most => 1 << (entries / least).min(most).clamp(2, MOST_LANES).ilog2(),
         }
+    }
+
+    /// Whether so many entries could keep more lanes busy than they could pay vectors of `levels` for.
+    pub(super) fn are_scarce(entries: usize, levels: usize) -> bool {
+        Self::count(entries, ENTRIES_PER_LEVEL * levels) < Self::count(entries, 1).min(ENOUGH_LANES)
     }
 
     pub(super) fn all(count: usize) -> impl Iterator<Item = Self> {

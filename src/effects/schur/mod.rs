@@ -9,6 +9,7 @@ mod bands;
 mod border;
 mod eliminated;
 mod fill;
+mod gathered;
 mod kernels;
 mod lanes;
 mod product;
@@ -19,13 +20,14 @@ use std::sync::Arc;
 pub(super) use self::assemble::{Assembled, assemble, assemble_dense};
 pub(super) use self::bands::{BAND, Bands, product_share};
 pub(super) use self::eliminated::{Eliminated, Link};
-pub(super) use self::fill::distinct_share;
+pub(super) use self::fill::{distinct_share, envelope};
+use self::gathered::{Mirrored, Transposes};
 use super::matrix::{Crossing, EffectsMatrix, pairs};
 use crate::control::Control;
 use crate::error::Result;
 use crate::linalg;
 use crate::matrix::panel::{Row, load, panels, store, with_width};
-use crate::matrix::{Matrix, Pattern};
+use crate::matrix::{Matrix, Pattern, zeroed};
 
 /// Trailing effects with at most this many levels in all, such as years, are taken as dense.
 const WIDEST_BORDER: usize = 48;
@@ -44,6 +46,9 @@ pub(super) struct Schur {
     /// The border's columns, and all the entries, once they have been formed.
     border: Option<Arc<Matrix>>,
     assembled: Option<Arc<Assembled>>,
+    /// The tables, or those entries, held both ways for products that gather.
+    transposes: Option<Arc<Transposes>>,
+    mirrored: Option<Arc<Mirrored>>,
 }
 
 impl Schur {
@@ -52,7 +57,15 @@ impl Schur {
         let narrow = spans.iter().skip(1).filter(|span| order - span.start <= WIDEST_BORDER);
         let core = spans.len() - narrow.count();
         let noise = ROUNDING + 4.0 * inconsistency(&matrix);
-        Self { matrix, core, noise, border: None, assembled: None }
+        Self {
+            matrix,
+            core,
+            noise,
+            border: None,
+            assembled: None,
+            transposes: None,
+            mirrored: None,
+        }
     }
 
     pub(super) fn matrix(&self) -> &EffectsMatrix {
@@ -115,12 +128,18 @@ impl Schur {
         entries > 2 * self.order() * self.border_width()
     }
 
-    /// Forms the border's columns, if products are then quicker.
-    pub(super) fn form_border(&mut self, control: &Control) -> Result<()> {
-        if self.border.is_none() && self.border_pays() {
+    /// Forms whatever makes many products quicker.
+    pub(super) fn prepare_products(&mut self, control: &Control) -> Result<()> {
+        if self.border.is_none() && self.border_pays() && !product::reads_entries(self) {
             self.border = Some(Arc::new(border::columns(self, control)?));
         }
-        Ok(())
+        product::prepare(self, control);
+        control.check()
+    }
+
+    #[cfg(test)]
+    pub(super) fn gathers(&self) -> bool {
+        self.transposes.is_some() || self.mirrored.is_some()
     }
 
     /// Forms all the entries, and returns what `inspect` makes of their pattern.
@@ -144,9 +163,21 @@ impl Schur {
         }
     }
 
+    /// Sets `out` to `S x` for one panel. `spare` is room that a product may keep for the next.
+    pub(super) fn multiply<const W: usize>(
+        &self,
+        x: &[Row<W>],
+        spare: &mut Vec<Row<W>>,
+        out: &mut [Row<W>],
+    ) {
+        product::times(self, x, spare, out);
+    }
+
     /// `S x` for one panel.
     pub(super) fn times_panel<const W: usize>(&self, x: &[Row<W>]) -> Vec<Row<W>> {
-        product::times(self, x)
+        let mut out = zeroed(x.len());
+        self.multiply(x, &mut Vec::new(), &mut out);
+        out
     }
 
     /// `S x`.

@@ -2,12 +2,15 @@
 //!
 //! `S x = C x - B'(D⁻¹(B x))` reads each row of `B` once: it gathers the row's mean of `x` and
 //! scatters it back while the row is still in cache. The cost is two vector operations an entry.
+//! Each lane scatters into a vector of its own, so levels with few entries are `gathered` instead.
 
 use std::ops::Range;
 
+use super::gathered::{Mirrored, Transposes};
 use super::kernels::{gather, scatter};
 use super::lanes::Lane;
 use super::{Assembled, Eliminated, Link, Schur};
+use crate::control::Control;
 use crate::matrix::panel::Row;
 use crate::matrix::{Matrix, Sparse};
 use crate::parallel::vectorised;
@@ -30,14 +33,75 @@ enum Form<'a> {
     Assembled(&'a Assembled),
 }
 
-/// `S x`, from whichever entries of `S` are known and fewer than those that they come from.
-pub(super) fn times<const W: usize>(schur: &Schur, x: &[Row<W>]) -> Vec<Row<W>> {
-    let eliminated = schur.eliminated();
-    let form = match (schur.assembled(), &schur.border) {
-        (Some(s), _) if s.upper.entry_count() < implicit_entries(schur) => Form::Assembled(s),
-        (_, Some(border)) => Form::Bordered(border),
-        (_, None) => Form::Implicit,
+impl<'a> Form<'a> {
+    /// Whichever entries of `S` are known, and fewer than those that they come from.
+    fn of(schur: &'a Schur) -> Self {
+        match (schur.assembled(), &schur.border) {
+            (Some(s), _) if s.upper.entry_count() < implicit_entries(schur) => Self::Assembled(s),
+            (_, Some(border)) => Self::Bordered(border),
+            (_, None) => Self::Implicit,
+        }
+    }
+
+    fn entries(self, schur: &Schur) -> usize {
+        let crossed = schur.crossings().iter().map(|each| each.table.entry_count());
+        match self {
+            Self::Assembled(s) => s.upper.entry_count(),
+            Self::Implicit | Self::Bordered(_) => implicit_entries(schur) + crossed.sum::<usize>(),
+        }
+    }
+}
+
+pub(super) fn reads_entries(schur: &Schur) -> bool {
+    matches!(Form::of(schur), Form::Assembled(_))
+}
+
+/// Holds the tables both ways, if their entries are too few to be scattered in many lanes.
+pub(super) fn prepare(schur: &mut Schur, control: &Control) {
+    let form = Form::of(schur);
+    let entries = form.entries(schur);
+    let is_held = match form {
+        Form::Assembled(_) => schur.mirrored.is_some(),
+        Form::Implicit | Form::Bordered(_) => schur.transposes.is_some(),
     };
+    if is_held || !Lane::are_scarce(entries, schur.order()) || !control.fits(48 * entries as u64) {
+        return;
+    }
+    let effects = match form {
+        Form::Assembled(s) => {
+            (schur.mirrored, schur.transposes) = (Some(Mirrored::new(schur, s).into()), None);
+            return;
+        }
+        Form::Bordered(_) => schur.core,
+        Form::Implicit => schur.spans().len(),
+    };
+    schur.transposes = Some(Transposes::new(schur, effects).into());
+}
+
+/// Sets `out` to `S x`. `means` is room for the eliminated levels, which may be empty at first.
+pub(super) fn times<const W: usize>(
+    schur: &Schur,
+    x: &[Row<W>],
+    means: &mut Vec<Row<W>>,
+    out: &mut [Row<W>],
+) {
+    match (Form::of(schur), &schur.mirrored, &schur.transposes) {
+        (Form::Assembled(s), Some(mirrored), _) => mirrored.times(&s.diagonal, x, out),
+        (Form::Bordered(border), _, Some(tables)) => {
+            tables.times(schur, Some(border), x, means, out)
+        }
+        (Form::Implicit, _, Some(tables)) => tables.times(schur, None, x, means, out),
+        (form, ..) => scatter_in_lanes(schur, form, x, out),
+    }
+}
+
+fn scatter_in_lanes<const W: usize>(
+    schur: &Schur,
+    form: Form<'_>,
+    x: &[Row<W>],
+    out: &mut [Row<W>],
+) {
+    let eliminated = schur.eliminated();
     let fill = |lane: Lane| {
         let mut cells: Vec<_> = x.iter().map(|&input| Cell { input, output: Row::ZERO }).collect();
         vectorised(
@@ -53,20 +117,17 @@ pub(super) fn times<const W: usize>(schur: &Schur, x: &[Row<W>]) -> Vec<Row<W>> 
         );
         cells
     };
-    let crossed: usize = schur.crossings().iter().map(|each| each.table.entry_count()).sum();
-    let (entries, diagonal) = match form {
-        Form::Assembled(s) => (s.upper.entry_count(), &s.diagonal[..]),
-        Form::Implicit => (implicit_entries(schur) + crossed, schur.weights()),
-        Form::Bordered(_) => {
-            (implicit_entries(schur) + crossed, &schur.weights()[..schur.core_order()])
-        }
+    let diagonal = match form {
+        Form::Assembled(s) => &s.diagonal[..],
+        Form::Implicit => schur.weights(),
+        Form::Bordered(_) => &schur.weights()[..schur.core_order()],
     };
-    let mut cells =
-        eliminated.sum_lanes(entries, fill, |sum, cell| sum.output.add(1.0, &cell.output));
+    let add = |sum: &mut Cell<W>, cell: &Cell<W>| sum.output.add(1.0, &cell.output);
+    let mut cells = eliminated.sum_lanes(form.entries(schur), fill, add);
     for (cell, &entry) in cells.iter_mut().zip(diagonal) {
         cell.output.add(entry, &cell.input);
     }
-    cells.iter().map(|cell| cell.output).collect()
+    out.iter_mut().zip(&cells).for_each(|(out, cell)| *out = cell.output);
 }
 
 /// The entries that stand for `B` in a product, once the border's columns are known if they pay.

@@ -79,6 +79,26 @@ impl Design {
         Self::new("markets", (0..6 * count * firms).map(row))
     }
 
+    /// Pupils, who seldom change school; teachers, who all but never do; and school-years.
+    pub(super) fn schools(count: usize) -> Self {
+        let row = |i: usize| {
+            let (pupil, year) = (i / 3, draw(i / 3, 0, 4) + i % 3);
+            let school = if uniform(i, 1) < 0.01 { draw(i, 2, count) } else { pupil % count };
+            let staff = if uniform(i, 3) < 0.002 { draw(i, 4, count) } else { school };
+            vec![pupil, 8 * staff + draw(i, 5, 8), 6 * school + year]
+        };
+        Self::new("schools", (0..240 * count).map(row))
+    }
+
+    /// Islands, each with ages, periods and cohorts of its own, and so with a hidden trend.
+    pub(super) fn islands_of_cohorts(count: usize) -> Self {
+        let island = Self::cohorts(4, 3);
+        let copy = |c: usize| {
+            island.rows.iter().map(move |row| row.iter().map(|level| 8 * c + level).collect())
+        };
+        Self::new("islands of cohorts", (0..count).flat_map(copy))
+    }
+
     /// Firms in a line, each linked to the next by one worker.
     pub(super) fn chain(firms: usize) -> Self {
         let movers = (0..firms - 1).flat_map(|i| [vec![i, i], vec![i, i + 1]]);

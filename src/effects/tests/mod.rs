@@ -1,4 +1,5 @@
 mod designs;
+mod graphs;
 mod limits;
 mod reference;
 
@@ -30,6 +31,24 @@ fn assert_close(got: &[f64], expected: &[f64], tolerance: f64, what: &str) {
     }
 }
 
+/// Holds the null vectors against the rows, and the rank of all effects but one against its own.
+fn check_structure(design: &Design, effects: &Effects, what: &str) {
+    let (control, count) = (Control::default(), design.sizes.len());
+    let of_schur = effects.schur_null_vectors(&design.references, &control).unwrap();
+    let nulls = effects.null_vectors(&of_schur, &control).unwrap();
+    for k in 0..nulls.cols {
+        let moves = |(levels, _): (Vec<usize>, f64)| levels.iter().map(|&j| nulls[(j, k)]).sum();
+        assert!(design.coordinates().map(moves).all(|sum: f64| sum.abs() < 1e-7), "{what}");
+    }
+    for left_out in 0..count {
+        if let Some(rank) = effects.rank_without(left_out) {
+            let others: Vec<usize> = (0..count).filter(|&e| e != left_out).collect();
+            let alone = rank_of(effects.matrix().of_effects(&others), &control).unwrap();
+            assert_eq!(rank, alone, "{what}");
+        }
+    }
+}
+
 /// Holds every answer of every solver against the dense reference, and returns the rank.
 fn check(design: &Design, tolerance: f64) -> usize {
     let control = Control::default();
@@ -53,6 +72,8 @@ fn check(design: &Design, tolerance: f64) -> usize {
                 || solver == Solver::Iterative
                 || effects.report().solver == solver
         );
+
+        check_structure(design, &effects, &what("structure"));
 
         let (levels, z) = (rhs.rows, &reference.inverse);
         for columns in [0, 1, 7, 11, 50] {
