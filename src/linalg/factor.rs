@@ -31,9 +31,18 @@ pub(crate) fn cholesky_dropping(
     tolerance: f64,
     control: &Control,
 ) -> Result<Vec<bool>> {
+    let least: Vec<f64> = (0..a.rows).map(|j| (tolerance * a[(j, j)]).max(0.0)).collect();
+    cholesky_above(a, &least, control)
+}
+
+/// The same, where each column's pivot must exceed its `least`.
+pub(crate) fn cholesky_above(
+    a: &mut Matrix,
+    least: &[f64],
+    control: &Control,
+) -> Result<Vec<bool>> {
     let order = a.rows;
-    let least: Vec<f64> = (0..order).map(|j| (tolerance * a[(j, j)]).max(0.0)).collect();
-    factor_rows(a.view_mut(), &least, Matrix::zeros(order, 0).view_mut(), control)?;
+    factor_rows(a.view_mut(), least, Matrix::zeros(order, 0).view_mut(), control)?;
     let dropped: Vec<bool> = (0..order).map(|j| a[(j, j)].is_infinite()).collect();
     for (j, &dropped) in dropped.iter().enumerate() {
         a.row_mut(j)[..if dropped { order } else { j }].fill(0.0);

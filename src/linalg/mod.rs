@@ -19,7 +19,8 @@ mod tiles;
 use factor::BAND;
 
 pub(crate) use factor::{
-    PROBES, cholesky_dropping, factor_rows, invert_factored, invert_rows, invert_upper, upper_copy,
+    PROBES, cholesky_above, cholesky_dropping, factor_rows, invert_factored, invert_rows,
+    invert_upper, upper_copy,
 };
 pub(crate) use outer::{Lanes, SparseAccumulator, SparseVector, scatter};
 pub(crate) use sparse::{SPARSE_DEPTH, SparseRows, add_sparse_product};

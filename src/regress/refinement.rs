@@ -11,7 +11,7 @@
 use super::system::{ROUNDING, System};
 use crate::control::Control;
 use crate::error::Result;
-use crate::linalg::{cholesky_dropping, invert_upper, product};
+use crate::linalg::{cholesky_above, cholesky_dropping, invert_upper, product};
 use crate::matrix::{Matrix, axpy, dot};
 use crate::normal::{Projected, ProjectedWithDesign};
 use crate::rows::Rows;
@@ -31,6 +31,8 @@ const FEW_VARIABLES: Threshold = Threshold::new(256);
 const FEW_DOUBTFUL: usize = 32;
 /// The most coefficients, 64 MB, of the columns that are read where Θ is implicit.
 const WIDE_CELLS: usize = 1 << 23;
+/// What is left of a regressor is of no use to any model below this share of its floor.
+const SHARE_OF_FLOOR: f64 = 0.01;
 /// Each round gains about as many digits as the first factor had.
 const MOST_ROUNDS: usize = 3;
 
@@ -95,13 +97,18 @@ pub(super) fn factor(
             true => reread_all(system, &basis, rows, control)?,
             false => reread_some(system, &basis, &chosen, rows, control)?,
         };
-        cholesky_dropping(&mut second, ROUNDING, control)?;
+        let least = |j: usize| {
+            let noise =
+                if chosen.len() == m { 0.0 } else { noise(system, j) / basis.upper[(j, j)] };
+            (ROUNDING * second[(j, j)]).max(noise * noise)
+        };
+        let least: Vec<f64> = (0..m).map(least).collect();
+        cholesky_above(&mut second, &least, control)?;
         system.r = product(second.view(), basis.upper.view());
         let length = |j: usize| (0..=j).map(|i| second[(i, j)].powi(2)).sum::<f64>().sqrt();
         let is_settled = |&j: &usize| {
             // An outcome is followed down to its rounding, since nothing drops it on the way.
-            let is_outcome = system.design.roles.iter().any(|roles| roles.outcome == j);
-            let floor = if is_outcome { system.rounding(j) } else { system.floors[j] };
+            let floor = if is_outcome(system, j) { system.rounding(j) } else { system.floors[j] };
             length(j) * basis.upper[(j, j)] <= floor || second[(j, j)] > 0.1 * length(j)
         };
         let unsettled: Vec<usize> = (0..m).filter(|j| !is_settled(j)).collect();
@@ -115,6 +122,21 @@ pub(super) fn factor(
         basis = Basis::new(&system.r, vanished, squares, control)?;
     }
     Ok(())
+}
+
+fn is_outcome(system: &System, variable: usize) -> bool {
+    system.design.roles.iter().any(|roles| roles.outcome == variable)
+}
+
+/// The norm at or below which what is left of a variable gets no row of R, where only some columns
+/// are read. Rounding error would take a share of the later columns there, and the unread ones would
+/// no longer be orthonormal once that row had vanished.
+fn noise(system: &System, variable: usize) -> f64 {
+    let own = match is_outcome(system, variable) {
+        true => system.rounding(variable),
+        false => SHARE_OF_FLOOR * system.floors[variable],
+    };
+    own.max(ROUNDING * system.norms[variable].centred)
 }
 
 /// The columns of Z to read: up to `most` doubtful ones, the worst first, and then every outcome.

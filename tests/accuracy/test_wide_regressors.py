@@ -8,7 +8,7 @@ from same_fit import assert_same_fit
 import fextx
 from fextx import _memory
 
-from .checks import assert_equals_dense, each_solver, each_weighting, quiet
+from .checks import assert_equals_dense, close, each_solver, each_weighting, quiet
 
 pytestmark = quiet
 
@@ -77,6 +77,18 @@ def test_an_event_study_equals_the_dense_fit(panel, vcov, weighting, thresholds)
 )
 def test_other_wide_models_equal_the_dense_fit(panel, formula, vcov):
     assert_equals_dense(formula, panel, vcov, weights="w")
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("outcomes", ["y", "cohort + y"])
+def test_indicators_that_the_effects_absorb_leave_weighted_slopes_alone(outcomes, seed, thresholds):
+    frame = roll_out(units=3000, periods=12, cohorts=9, seed=seed)
+    fit = fextx.feols(f"{outcomes} ~ x + C(cohort) * C(period) | unit + period", frame, weights="w")
+    fit = fit if outcomes == "y" else fit[1]
+    absorbed = fextx.feols("y ~ x | unit + cohort^period", frame, weights="w")
+    assert fit.rank == absorbed.rank
+    close(fit.rss, absorbed.rss, "rss")
+    close(fit.coef()["x"], absorbed.coef()["x"], "the slope")
 
 
 @each_solver
