@@ -11,7 +11,7 @@
 //! | `graph`, `rank`, `analysis` | the grounded levels and all else that weights do not change |
 //! | `plan`, `state`, `watch` | what each solver would cost, what has been paid for, and when to change |
 //! | `direct`, `iterative` | factorisations of `S`, and conjugate gradients |
-//! | `sides`, `solve`, `inverse` | `A⁻` times a matrix, and chosen entries of `A⁻` |
+//! | `sides`, `solve`, `inverse` | `A⁻` times a matrix, and chosen entries of `A⁻` and of `A⁻MA⁻` |
 
 mod analysis;
 mod direct;
@@ -33,6 +33,7 @@ mod tests;
 mod watch;
 
 pub(crate) use analysis::Analysis;
+pub(crate) use inverse::{Direction, TABLE_ENTRY, TermEntry, sandwich_diagonal, solve_cost};
 pub(crate) use inverse::{SelectedInverse, Submatrices, inverse_diagonal};
 pub(crate) use matrix::EffectsMatrix;
 pub(crate) use sides::RightSides;

@@ -324,8 +324,7 @@ impl SolverState {
         let inverse = if let Factorisation::Sparse(r) = &*factor {
             let upper = &self.schur.assembled().expect("a sparse factor comes from it").upper;
             control.reserve(r.bytes() * 3 / 2 + upper.bytes(), &step, FEWER)?;
-            let z = r.invert(control)?;
-            SchurInverse::Selected { on_schur: z.restrict(upper), on_factor: z }
+            SchurInverse::selected(r.invert(control)?, upper)
         } else {
             let copies = if matches!(*factor, Factorisation::Qr(_)) { 2 } else { 1 };
             control.reserve(copies * 8 * (order * order) as u64, &step, FEWER)?;

@@ -21,7 +21,7 @@ pub(crate) const PROBES: usize = 8;
 /// The rows that a thread copies or checks at a time.
 pub(super) const BAND: usize = 128;
 /// The most rows that an inverse gains in one step, which bounds its scratch space.
-const INVERSE_STEP: usize = 960;
+pub(super) const INVERSE_STEP: usize = 960;
 
 /// Factors a symmetric matrix in natural order, leaving upper-triangular `R` in its place.
 ///

@@ -12,6 +12,7 @@
 mod factor;
 mod outer;
 mod sparse;
+mod tangent;
 #[cfg(test)]
 mod tests;
 mod tiles;
@@ -24,6 +25,7 @@ pub(crate) use factor::{
 };
 pub(crate) use outer::{Lanes, SparseAccumulator, SparseVector, scatter};
 pub(crate) use sparse::{SPARSE_DEPTH, SparseRows, add_sparse_product};
+pub(crate) use tangent::{sandwich, subtract_both_ways, unwhiten_rows, whiten_rows};
 pub(crate) use tiles::{Part, add_product, mirror, product, solve_transposed, solve_upper, update};
 
 use crate::control::Control;

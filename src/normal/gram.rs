@@ -124,6 +124,15 @@ impl Gram {
         layout.effects().iter().map(weights).collect()
     }
 
+    /// The tables of effect against effect, each with its two blocks.
+    pub(crate) fn effect_tables(
+        &self,
+        layout: &Layout,
+    ) -> impl Iterator<Item = ((usize, usize), &Sparse)> {
+        let of_effects = pairs(layout).into_iter().take_while(|pair| pair.1 < layout.effects);
+        of_effects.zip(&self.tables).filter_map(|(pair, table)| Some((pair, table.as_ref()?)))
+    }
+
     /// Moves the tables of effect against effect out.
     pub(crate) fn take_effect_tables(&mut self, layout: &Layout) -> Result<Vec<Sparse>> {
         let count = layout.effects * layout.effects.saturating_sub(1) / 2;

@@ -10,7 +10,8 @@
 //! ```
 //!
 //! The cost is two solves and one product with M for each remaining level, or one solve for each
-//! cluster if those are fewer.
+//! cluster if those are fewer. The derivative of the selected inverse gives the diagonal instead,
+//! wherever that is quicker.
 
 use std::ops::Range;
 
@@ -212,8 +213,16 @@ impl<'s> LevelVariances<'s> {
         let Sandwich { system, control, .. } = self.sandwich;
         let (effects, levels) = (system.design.layout.effects(), self.levels());
         let Some(meat) = &self.meat else { return inverse_diagonal(&system.effects, control) };
+        let by_cluster = matches!(meat, Meat::Clusters(_)) && self.clusters < 2 * self.remaining();
+        let (solves, products) =
+            if by_cluster { (self.clusters, 0) } else { (2 * self.remaining(), self.remaining()) };
+        if let Some(diagonal) =
+            meat.diagonal_by_derivative(&system.effects, solves, products, control)?
+        {
+            return Ok(diagonal);
+        }
         let mut diagonal = vec![0.0; levels];
-        if let (Meat::Clusters(terms), true) = (meat, self.clusters < 2 * self.remaining()) {
+        if let (Meat::Clusters(terms), true) = (meat, by_cluster) {
             for (weight, scores) in terms {
                 let tasks: Vec<_> = blocks(0..scores.clusters(), self.width()).collect();
                 self.accumulate(&mut diagonal, &tasks, |clusters| {

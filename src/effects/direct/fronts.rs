@@ -17,12 +17,12 @@ use crate::matrix::panel::Row;
 use crate::parallel::vectorised;
 
 /// The most rows of an update that are held at once.
-const UPDATE_ROWS: usize = 192;
+pub(super) const UPDATE_ROWS: usize = 192;
 /// The fewest columns that are solved for together: one vector.
 pub(super) const NARROW: usize = 4;
 
 /// Reuses a matrix as zeros of another shape.
-fn clear(matrix: &mut Matrix, rows: usize, cols: usize) -> MatMut<'_, f64> {
+pub(super) fn clear(matrix: &mut Matrix, rows: usize, cols: usize) -> MatMut<'_, f64> {
     matrix.data.resize(0);
     matrix.data.resize(rows * cols);
     (matrix.rows, matrix.cols) = (rows, cols);
@@ -56,7 +56,7 @@ impl Fronts<'_> {
     }
 
     /// One supernode's panel, and those after it.
-    fn split(&mut self, node: &Supernode) -> (MatMut<'_, f64>, Fronts<'_>) {
+    pub(super) fn split(&mut self, node: &Supernode) -> (MatMut<'_, f64>, Fronts<'_>) {
         let from_here = &mut self.values[node.values.start - self.first..];
         let (own, values) = from_here.split_at_mut(node.values.len());
         let later =
@@ -74,17 +74,10 @@ impl Fronts<'_> {
         places: &mut Vec<usize>,
         visit: impl Fn(&mut f64, &mut f64),
     ) {
-        let (tree, mut first) = (self.tree, 0);
-        while first < block.rows {
-            let (node, owned) = tree.locate(&columns[first..], places);
-            let panel = self.panel(node);
-            for i in 0..owned.min(block.rows - first) {
-                let row = &mut panel[places[i] * node.width()..];
-                let own = &mut block.row_mut(first + i)[first + i..];
-                own.iter_mut().zip(&places[i..]).for_each(|(own, &at)| visit(own, &mut row[at]));
-            }
-            first += owned;
-        }
+        self.tree.each_row(columns, block.rows, places, |i, node, start, places| {
+            let (own, row) = (&mut block.row_mut(i)[i..], &mut self.panel(node)[start..]);
+            own.iter_mut().zip(places).for_each(|(own, &at)| visit(own, &mut row[at]));
+        });
     }
 
     /// Adds the upper triangle of a block: see [`Self::pair`].

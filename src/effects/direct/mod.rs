@@ -4,6 +4,7 @@ mod fronts;
 mod qr;
 mod supernodal;
 mod symbolic;
+mod tangent;
 mod tree;
 
 use std::sync::Arc;
@@ -17,7 +18,7 @@ use crate::error::Result;
 use crate::linalg::{
     PROBES, factor_rows, invert_factored, mirror, solve_transposed, solve_upper, upper_copy,
 };
-use crate::matrix::Matrix;
+use crate::matrix::{Matrix, Sparse};
 use crate::parallel::those;
 use crate::random::jitter;
 
@@ -128,7 +129,7 @@ impl Factorisation {
     }
 }
 
-/// `S⁻`, at least on the pattern of `S`.
+/// `S⁻` or its derivative, at least on the pattern of `S`.
 pub(super) enum SchurInverse {
     Dense(Matrix),
     /// On the pattern of a sparse factor, and again on that of `S`, which is quicker to search.
@@ -139,6 +140,10 @@ pub(super) enum SchurInverse {
 }
 
 impl SchurInverse {
+    pub(super) fn selected(on_factor: Supernodal, pattern: &Sparse) -> Self {
+        Self::Selected { on_schur: on_factor.restrict(pattern), on_factor }
+    }
+
     pub(super) fn get(&self, j: usize, l: usize) -> Option<f64> {
         match self {
             Self::Dense(z) => Some(z[(j, l)]),

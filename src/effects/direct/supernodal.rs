@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::Pivots;
 use super::fronts::{Fronts, NARROW, Triangular, add_rows};
 use super::symbolic::Symbolic;
-use super::tree::{Branch, Tree};
+use super::tree::{Branch, Supernode, Tree};
 use crate::control::Control;
 use crate::effects::schur::Assembled;
 use crate::error::Result;
@@ -22,18 +22,18 @@ const GROUP: usize = 48;
 /// The rows of `S` whose entries a thread looks up at a time.
 const LOOKUP_ROWS: usize = 1024;
 
-/// Values on the pattern of a factor: those of the factor itself, or of the inverse.
+/// Values on the pattern of a factor: those of the factor itself, the inverse or its derivative.
 pub(in crate::effects) struct Supernodal {
-    symbolic: Arc<Symbolic>,
-    values: Vec<f64>,
+    pub(super) symbolic: Arc<Symbolic>,
+    pub(super) values: Vec<f64>,
 }
 
-fn whole<'a>(tree: &'a Tree, values: &'a mut [f64]) -> Fronts<'a> {
+pub(super) fn whole<'a>(tree: &'a Tree, values: &'a mut [f64]) -> Fronts<'a> {
     Fronts { tree, first: 0, values, boundary: &mut [] }
 }
 
 /// Each branch's part of the values.
-fn by_branch<'a>(branches: &[Branch], mut values: &'a mut [f64]) -> Vec<&'a mut [f64]> {
+pub(super) fn by_branch<'a>(branches: &[Branch], mut values: &'a mut [f64]) -> Vec<&'a mut [f64]> {
     let mut passed = 0;
     let own = |branch: &Branch| {
         let start = branch.values.start - std::mem::replace(&mut passed, branch.values.end);
@@ -42,8 +42,35 @@ fn by_branch<'a>(branches: &[Branch], mut values: &'a mut [f64]) -> Vec<&'a mut 
     branches.iter().filter_map(own).collect()
 }
 
+/// Some supernodes in the order of their elimination.
+type Nodes<'a, 'tree> = &'a mut dyn DoubleEndedIterator<Item = &'tree Supernode>;
+
+/// Lets `sweep` change the trunk, and then each branch, which can read the trunk at its boundary.
+///
+/// It is also told the position in the whole tree from which those of its supernodes count.
+pub(super) fn descend(
+    symbolic: &Symbolic,
+    values: &mut [f64],
+    sweep: impl Fn(&mut Fronts<'_>, Nodes<'_, '_>, usize) -> Result<()> + Sync,
+) -> Result<()> {
+    let mut trunk = whole(&symbolic.tree, values);
+    sweep(&mut trunk, &mut symbolic.trunk(), 0)?;
+    let mut boundaries = vec![Matrix::default(); symbolic.branches.len()];
+    for (branch, known) in symbolic.branches.iter().zip(&mut boundaries) {
+        trunk.gather(known, &branch.boundary, &mut Vec::new());
+    }
+    let parts = by_branch(&symbolic.branches, values).into_iter().zip(boundaries);
+    try_each(symbolic.branches.iter().zip(parts), |(branch, (values, mut known))| {
+        sweep(&mut branch.fronts(values, &mut known), &mut branch.own(), branch.rows.start)
+    })
+}
+
 impl Branch {
-    fn fronts<'a>(&'a self, values: &'a mut [f64], boundary: &'a mut Matrix) -> Fronts<'a> {
+    pub(super) fn fronts<'a>(
+        &'a self,
+        values: &'a mut [f64],
+        boundary: &'a mut Matrix,
+    ) -> Fronts<'a> {
         Fronts { tree: &self.tree, first: 0, values, boundary: &mut boundary.data }
     }
 
@@ -61,7 +88,7 @@ impl Branch {
 }
 
 /// The entries of `S` in the places of its factor's.
-fn place_entries(s: &Assembled, symbolic: &Symbolic) -> Vec<f64> {
+pub(super) fn place_entries(s: &Assembled, symbolic: &Symbolic) -> Vec<f64> {
     let slot = |j: usize, l: usize| symbolic.slot(j, l).expect("the factor covers the matrix");
     // Each entry has a place of its own. Atomics only tell the compiler so, and are plain stores.
     let values: Vec<_> =
@@ -108,6 +135,10 @@ impl Supernodal {
         }
         trunk.factor(symbolic.trunk(), (&least, &mut probes), control)?;
         Ok(Self { symbolic, values })
+    }
+
+    pub(in crate::effects) fn symbolic(&self) -> &Symbolic {
+        &self.symbolic
     }
 
     pub(in crate::effects) fn bytes(&self) -> u64 {
@@ -210,17 +241,8 @@ impl Supernodal {
 
     /// `S⁻` on the pattern of this factor.
     pub(in crate::effects) fn invert(&self, control: &Control) -> Result<Self> {
-        let (symbolic, mut values) = (&*self.symbolic, self.values.clone());
-        let mut trunk = whole(&symbolic.tree, &mut values);
-        trunk.invert(symbolic.trunk(), control)?;
-        let mut boundaries = vec![Matrix::default(); symbolic.branches.len()];
-        for (branch, known) in symbolic.branches.iter().zip(&mut boundaries) {
-            trunk.gather(known, &branch.boundary, &mut Vec::new());
-        }
-        let parts = by_branch(&symbolic.branches, &mut values).into_iter().zip(boundaries);
-        try_each(symbolic.branches.iter().zip(parts), |(branch, (values, mut known))| {
-            branch.fronts(values, &mut known).invert(branch.own(), control)
-        })?;
+        let mut values = self.values.clone();
+        descend(&self.symbolic, &mut values, |fronts, nodes, _| fronts.invert(nodes, control))?;
         Ok(Self { symbolic: Arc::clone(&self.symbolic), values })
     }
 

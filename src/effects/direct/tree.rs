@@ -82,11 +82,38 @@ impl Tree {
         self.pattern(node).first().map(|&next| self.owners[next as usize] as usize)
     }
 
+    /// For each supernode, its rows and its columns to the right of them.
+    pub(in crate::effects) fn shapes(&self) -> impl Iterator<Item = (usize, usize)> {
+        self.nodes.iter().map(|node| (node.rows.len(), node.pattern.len()))
+    }
+
+    /// Finds the first `rows` rows of the upper triangle among some columns that share a panel.
+    ///
+    /// `visit` is given a row's number, its supernode, where the row starts in that panel, and the
+    /// places in the row of the columns from its diagonal on.
+    #[inline(always)]
+    pub(super) fn each_row(
+        &self,
+        columns: &[u32],
+        rows: usize,
+        places: &mut Vec<usize>,
+        mut visit: impl FnMut(usize, &Supernode, usize, &[usize]),
+    ) {
+        let mut first = 0;
+        while first < rows {
+            let (node, owned) = self.locate(&columns[first..], places);
+            for i in 0..owned.min(rows - first) {
+                visit(first + i, node, places[i] * node.width(), &places[i..]);
+            }
+            first += owned;
+        }
+    }
+
     /// Finds `columns`, a tail of some supernode's pattern, in the panel that owns the first of
     /// them.
     ///
     /// Returns that supernode and how many of the columns are its own rows.
-    pub(super) fn locate(&self, columns: &[u32], places: &mut Vec<usize>) -> (&Supernode, usize) {
+    fn locate(&self, columns: &[u32], places: &mut Vec<usize>) -> (&Supernode, usize) {
         let node = self.owner(columns[0]);
         let own = columns.partition_point(|&column| (column as usize) < node.rows.end);
         places.clear();

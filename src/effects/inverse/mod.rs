@@ -1,7 +1,13 @@
-//! Chosen entries of `A⁻`, from a factor of the Schur complement.
+//! Chosen entries of `A⁻` and of its derivative, from a factor of the Schur complement.
 
+mod cost;
+mod derivative;
+mod direction;
 mod selected;
 mod submatrix;
 
+pub(crate) use cost::{TABLE_ENTRY, solve_cost};
+pub(crate) use derivative::sandwich_diagonal;
+pub(crate) use direction::{Direction, TermEntry};
 pub(crate) use selected::{SelectedInverse, inverse_diagonal};
 pub(crate) use submatrix::Submatrices;

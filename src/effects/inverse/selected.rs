@@ -26,9 +26,9 @@ pub(crate) struct SelectedInverse {
     pub(crate) tables: Vec<Sparse>,
 }
 
-/// One row `m` of `D⁻¹B`, and `Z m` at the same levels.
+/// One row `m` of `D⁻¹B`, or a like vector, and `Z m` at the same levels.
 #[derive(Default)]
-struct Means {
+pub(super) struct Means {
     levels: Vec<u32>,
     shares: Vec<f64>,
     image: Vec<f64>,
@@ -51,6 +51,24 @@ impl Means {
         self.image.clear();
     }
 
+    /// Takes any vector among whose ascending `levels` `Z` is known.
+    pub(super) fn set(&mut self, levels: &[u32], values: impl Iterator<Item = f64>) {
+        levels.clone_into(&mut self.levels);
+        self.shares.clear();
+        self.shares.extend(values);
+        self.image.clear();
+    }
+
+    /// `Z m`, given the [`border_corner`] of `Z`.
+    #[inline(always)]
+    pub(super) fn multiply(&mut self, z: &SchurInverse, corner: &Matrix) -> Result<&[f64]> {
+        match z {
+            SchurInverse::Dense(z) => self.multiply_dense(z),
+            SchurInverse::Selected { on_schur, .. } => self.multiply_selected(on_schur, corner)?,
+        }
+        Ok(&self.image)
+    }
+
     #[inline(always)]
     fn multiply_dense(&mut self, z: &Matrix) {
         self.image.resize(self.levels.len(), 0.0);
@@ -66,7 +84,6 @@ impl Means {
         }
     }
 
-    /// `corner` is `Z` among the border's levels.
     #[inline(always)]
     fn multiply_selected(&mut self, z: &Assembled, corner: &Matrix) -> Result<()> {
         let (width, first) = (corner.rows, z.diagonal.len() - corner.rows);
@@ -106,8 +123,7 @@ impl Means {
     }
 }
 
-/// Where the results for a run of eliminated levels go: the diagonal, and each table of `B` if
-/// wanted.
+/// Where the results for a run of eliminated levels go: `m'Z m`, and each table of `B` if wanted.
 struct Sink<'a> {
     diagonal: &'a mut [f64],
     tables: Vec<&'a mut [f64]>,
@@ -118,7 +134,7 @@ impl Sink<'_> {
     fn push(&mut self, eliminated: &Eliminated, g: usize, means: &Means) {
         let form: f64 = means.shares.iter().zip(&means.image).map(|(m, y)| m * y).sum();
         if let Some(entry) = self.diagonal.split_off_first_mut() {
-            *entry = eliminated.weights()[g].recip() + form;
+            *entry = form;
         }
         let mut image = means.image.iter();
         for (out, Link { table, .. }) in self.tables.iter_mut().zip(eliminated.links()) {
@@ -143,7 +159,7 @@ pub(crate) fn inverse_diagonal(effects: &Effects, control: &Control) -> Result<V
             return diagonal_from_root(eliminated, &invert_upper(r, control)?, control);
         }
         let z = state.inverse(grounded, control)?;
-        let mut diagonal = eliminated_rows(&state.schur, &z, &mut [], control)?;
+        let mut diagonal = eliminated_diagonal(&state.schur, &z, &mut [], control)?;
         diagonal.extend(z.diagonal());
         Ok(diagonal)
     })
@@ -163,7 +179,7 @@ impl SelectedInverse {
 
         let links = matrix.eliminated().links().iter();
         let mut values: Vec<_> = links.map(|link| vec![0.0; link.table.entry_count()]).collect();
-        let first = eliminated_rows(&schur, &z, &mut values, control)?;
+        let first = eliminated_diagonal(&schur, &z, &mut values, control)?;
         for crossing in matrix.crossings() {
             let row = |i: usize| {
                 let columns = crossing.table.columns(i).iter();
@@ -194,7 +210,30 @@ fn lost_link() -> Error {
 
 /// The eliminated effect's part of the diagonal of `A⁻`. Fills `tables`, if any, with `A⁻` on the
 /// pattern of `B`.
-fn eliminated_rows(
+fn eliminated_diagonal(
+    schur: &Schur,
+    z: &SchurInverse,
+    tables: &mut [Vec<f64>],
+    control: &Control,
+) -> Result<Vec<f64>> {
+    let mut diagonal = eliminated_rows(schur, z, tables, control)?;
+    let weights = schur.eliminated().weights();
+    diagonal.iter_mut().zip(weights).for_each(|(entry, weight)| *entry += weight.recip());
+    Ok(diagonal)
+}
+
+/// `Z` among the border's levels.
+pub(super) fn border_corner(schur: &Schur, z: &SchurInverse) -> Result<Matrix> {
+    let (first, width) = (schur.core_order(), schur.border_width());
+    let mut corner = Matrix::zeros(width, width);
+    for (a, b) in (0..width).flat_map(|a| (0..width).map(move |b| (a, b))) {
+        corner[(a, b)] = known_entry(z, first + a, first + b)?;
+    }
+    Ok(corner)
+}
+
+/// `m'Z m` for each eliminated level. Fills `tables`, if any, with `-Z m` on the pattern of `B`.
+pub(super) fn eliminated_rows(
     schur: &Schur,
     z: &SchurInverse,
     tables: &mut [Vec<f64>],
@@ -218,11 +257,7 @@ fn eliminated_rows(
             sink.tables.push(piece);
         }
     }
-    let (first, width) = (schur.core_order(), schur.border_width());
-    let mut corner = Matrix::zeros(width, width);
-    for (a, b) in (0..width).flat_map(|a| (0..width).map(move |b| (a, b))) {
-        corner[(a, b)] = known_entry(z, first + a, first + b)?;
-    }
+    let corner = border_corner(schur, z)?;
     let outcomes = eliminated.map_tasks(runs, |(levels, mut sink)| {
         let mut means = Means::default();
         vectorised(
@@ -231,12 +266,7 @@ fn eliminated_rows(
                 for g in levels {
                     control.check()?;
                     means.load(eliminated, g);
-                    match z {
-                        SchurInverse::Dense(z) => means.multiply_dense(z),
-                        SchurInverse::Selected { on_schur, .. } => {
-                            means.multiply_selected(on_schur, &corner)?;
-                        }
-                    }
+                    means.multiply(z, &corner)?;
                     sink.push(eliminated, g, &means);
                 }
                 Ok(())

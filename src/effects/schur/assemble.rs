@@ -231,7 +231,7 @@ impl Assembled {
 }
 
 /// The rows of all the parts in one table.
-fn stack(cols: usize, parts: Vec<SparseBuilder>) -> SparseBuilder {
+pub(in crate::effects) fn stack(cols: usize, parts: Vec<SparseBuilder>) -> SparseBuilder {
     let (mut starts, mut entries) = (vec![0], 0);
     for part in &parts {
         starts.extend(part.pattern.starts[1..].iter().map(|end| entries + end));

@@ -17,7 +17,7 @@ mod product;
 use std::ops::Range;
 use std::sync::Arc;
 
-pub(super) use self::assemble::{Assembled, assemble, assemble_dense};
+pub(super) use self::assemble::{Assembled, assemble, assemble_dense, stack};
 pub(super) use self::bands::{BAND, Bands, product_share};
 pub(super) use self::eliminated::{Eliminated, Link};
 pub(super) use self::fill::{distinct_share, envelope};

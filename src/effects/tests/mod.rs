@@ -1,3 +1,4 @@
+mod derivative;
 mod designs;
 mod graphs;
 mod limits;

@@ -4,6 +4,7 @@
 //! the clusters' sparse scores, and it stays in that form unless forming it is the cheaper way.
 
 mod build;
+mod direction;
 mod outer;
 mod quadratic;
 mod reduced;
