@@ -29,7 +29,7 @@ use crate::error::{Error, Result};
 use crate::normal::{CrossProducts, NonZeros, Projected, ProjectedWithDesign};
 use crate::rows::{CountLevels, Envelope, Links, Pass, Task, decode, encode};
 use crate::variance::{
-    ClusterMeat, ClusterScores, ExactRows, Nesting, ReliancePass, RowMeat, RowScores,
+    ClusterMeat, ClusterScores, ExactRows, Nesting, ReliancePass, RowDraws, RowMeat, RowScores,
 };
 
 /// Runs a task over one part of the rows, and returns its sums.
@@ -75,6 +75,7 @@ fn dispatch(mut task: &[u8], job: &Job<'_>) -> Result<Vec<u8>> {
         ExactRows,
         RowScores,
         ClusterScores,
+        RowDraws,
         RowMeat,
         ClusterMeat
     )

@@ -70,10 +70,10 @@ pub use data::{Column, Data, Executor, Frame, Source};
 
 pub use error::{Error, Result};
 pub use fit::{
-    Fit, Instrumented, Level, NormalEquations, Predictions, RowValue, SolverReport, Summary,
-    SumsOfProducts, Unidentified, fit_all, sums_of_products,
+    Fit, Instrumented, Level, NormalEquations, Parameter, Predictions, RowValue, SolverReport,
+    Summary, SumsOfProducts, Unidentified, fit_all, sums_of_products,
 };
 pub use index::Label;
 pub use model::{ClusterFactor, EffectCount, Model, Reference, Solver, Ssc, Term, Vcov};
 pub use rows::Sample;
-pub use variance::{Estimate, Inference, Note, Test};
+pub use variance::{Estimate, Inference, Note, Test, Tolerance};

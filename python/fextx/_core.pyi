@@ -15,6 +15,7 @@ __version__: str
 _Floats: TypeAlias = NDArray[np.float64]
 _Frame: TypeAlias = dict[str, Column]
 # The number of threads, and a function that is told the current stage ten times a second.
+_Simulation: TypeAlias = tuple[float, int] | None  # a tolerance and a seed
 _Run: TypeAlias = tuple[int | None, Callable[[str], None] | None]
 
 @final
@@ -95,6 +96,9 @@ class _Table(_Estimates):
 class _Terms(_Table):
     term: list[str]
 
+class _Parameters(_Terms):
+    simulation_error: _Floats
+
 class _Labels(TypedDict):
     column: str
     values: NDArray[Any] | list[str]  # bool, int64, uint64, float64 or text; one for each level
@@ -106,6 +110,7 @@ class _Levels(_Estimates):
     n: NDArray[np.uint64]
     is_reference: NDArray[np.bool_]
     component: NDArray[np.uint32]
+    simulation_error: _Floats
     note: NDArray[np.uint8]  # none, one row, one cluster, leverage one or below rounding
 
 class _Summary(TypedDict):
@@ -161,9 +166,15 @@ class Fit:
     def degrees_of_freedom(self) -> list[float]: ...
     def level_groups(self, effect: str) -> int: ...
     def coefficients(self, alpha: float) -> _Terms: ...
-    def parameters(self, alpha: float, run: _Run) -> _Terms:
+    def parameters(self, alpha: float, simulation: _Simulation, run: _Run) -> _Parameters:
         """The intercept, the slopes and every level that is not a reference."""
-    def levels(self, effect: int, se: bool, alpha: float, run: _Run) -> _Levels: ...
+    def levels(
+        self, effect: int, se: bool, alpha: float, simulation: _Simulation, run: _Run
+    ) -> _Levels: ...
+    def seconds_for_level_errors(self, least: float, run: _Run) -> float:
+        """What the exact ones will take, unless that is surely less than `least`."""
+    def seconds_for_leverages(self, least: float, run: _Run) -> float: ...
+    def leverages_within(self, relative: float, seed: int, run: _Run) -> _Floats: ...
     def with_vcov(self, vcov: str, ssc: str, more: Data | None, run: _Run) -> Fit:
         """`vcov` and `ssc` are JSON. `more` is needed when `vcov` names a new column: it holds
         the same rows, with the model's columns and the new ones."""

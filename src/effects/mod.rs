@@ -10,12 +10,14 @@
 //! | `matrix`, `schur` | `A`, the elimination, and products with `S` |
 //! | `graph`, `rank`, `analysis` | the grounded levels and all else that weights do not change |
 //! | `plan`, `state`, `watch` | what each solver would cost, what has been paid for, and when to change |
+//! | `schur_system`, `forecast` | the steps of a solve one by one, and their costs, for simulated errors |
 //! | `direct`, `iterative` | factorisations of `S`, and conjugate gradients |
 //! | `sides`, `solve`, `inverse` | `A⁻` times a matrix, and chosen entries of `A⁻` and of `A⁻MA⁻` |
 
 mod analysis;
 mod direct;
 mod first_solve;
+mod forecast;
 mod graph;
 mod inverse;
 mod iterative;
@@ -24,6 +26,7 @@ mod matrix;
 mod plan;
 mod rank;
 mod schur;
+mod schur_system;
 mod sets;
 mod sides;
 mod solve;
@@ -36,5 +39,6 @@ pub(crate) use analysis::Analysis;
 pub(crate) use inverse::{Direction, TABLE_ENTRY, TermEntry, sandwich_diagonal, solve_cost};
 pub(crate) use inverse::{SelectedInverse, Submatrices, inverse_diagonal};
 pub(crate) use matrix::EffectsMatrix;
+pub(crate) use schur_system::SchurSystem;
 pub(crate) use sides::RightSides;
 pub(crate) use solve::{Effects, rank_of};

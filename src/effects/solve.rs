@@ -142,8 +142,18 @@ impl Effects {
 
     /// `A⁻ rhs`.
     pub(crate) fn solve(&self, rhs: &Matrix, control: &Control) -> Result<Matrix> {
+        self.solve_within(rhs, None, control)
+    }
+
+    /// The same, but an iteration may stop at a `loose` relative residual.
+    pub(crate) fn solve_within(
+        &self,
+        rhs: &Matrix,
+        loose: Option<f64>,
+        control: &Control,
+    ) -> Result<Matrix> {
         let eliminated = self.matrix.eliminated();
-        let x = self.solve_schur(eliminated.reduce(rhs, control)?, None, control)?;
+        let x = self.solve_schur(eliminated.reduce(rhs, control)?, loose, control)?;
         eliminated.back_substitute(Some(rhs), &x, control)
     }
 
@@ -179,6 +189,14 @@ impl Effects {
             state.factor(grounded, 1, control)?.solve(&mut b, control)?;
             Ok(b)
         })
+    }
+
+    /// The diagonal of `S`.
+    pub(super) fn schur_diagonal(&self) -> Vec<f64> {
+        match &self.preconditioned {
+            Some(preconditioned) => preconditioned.diagonal.clone(),
+            None => self.with_state(|state| state.schur.diagonal()),
+        }
     }
 
     /// Announces about `columns` more right-hand sides, so as to factor now if that is cheaper.

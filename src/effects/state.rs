@@ -132,7 +132,14 @@ impl SolverState {
         }
     }
 
-    /// The same after any analysis that pays.
+    /// The cost of the cheapest factor that is known to fit twice.
+    pub(super) fn factor_cost(&self, control: &Control) -> Option<f64> {
+        let endless = Prospect { steps: f64::INFINITY, columns: 1, copies: 2 };
+        let dense = self.structure.planner.viable_dense(&self.schur, endless, control);
+        dense.into_iter().chain(self.viable_sparse(endless, control)).reduce(f64::min)
+    }
+
+    /// The cheapest factor after any analysis that pays.
     fn cheapest(&mut self, prospect: Prospect, control: &Control) -> Result<Option<Direct>> {
         if self.structure.ordering.is_none() {
             self.invest(prospect, control)?;

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use super::parameters::Parameters;
-use super::result::{Fit, cached};
+use super::result::{Estimates, Fit, cached, locked, offer_tolerance};
 use crate::error::{Error, Result};
 use crate::index::Label;
 use crate::model::VcovKind;
-use crate::variance::{Estimate, LevelErrors, LevelVariances, Note};
+use crate::variance::{Costs, Estimate, LevelErrors, LevelVariances, Note, Tolerance};
 
 /// One level of an effect.
 #[derive(Clone, Copy)]
@@ -22,9 +22,29 @@ pub struct Level<'f> {
     pub component: u32,
     /// Why its standard error should not be trusted.
     pub note: Option<Note>,
+    /// The relative standard deviation of a simulated standard error. Zero if it is not simulated.
+    pub simulation_error: f64,
     parameters: &'f Parameters,
     factor: usize,
     code: usize,
+}
+
+/// One coefficient of the regression on explicit indicators.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Parameter {
+    /// `Intercept`, a term, or a level such as `occ[T.00303]`.
+    pub name: String,
+    /// Its value and standard error.
+    pub estimate: Estimate,
+    /// The relative standard deviation of a simulated standard error. Zero if it is not simulated.
+    pub simulation_error: f64,
+}
+
+const NOT_SAVED: &str = "the levels' standard errors, which were not computed before it was saved (simulated ones are not kept)";
+
+fn simulation_error(errors: Option<&LevelErrors>, level: usize) -> f64 {
+    errors.and_then(|errors| errors.simulation_errors.get(level)).copied().unwrap_or(0.0)
 }
 
 impl Level<'_> {
@@ -77,25 +97,47 @@ impl Parameters {
 
 impl Fit<'_> {
     /// The block of the effect with this name.
-    pub(super) fn effect(&self, name: &str) -> Result<usize> {
+    pub(crate) fn effect(&self, name: &str) -> Result<usize> {
         let names = self.summary().effects.iter().map(|effect| &effect.0);
         let position = names.clone().position(|known| known == name);
         Ok(self.estimates.parameters.listed
             [position.ok_or_else(|| Error::not_found("effect", name, names))?])
     }
 
-    fn level_errors(&self) -> Result<Arc<LevelErrors>> {
-        cached(&self.estimates.level_errors, || {
-            let live = self
-                .live("the levels' standard errors, which were not computed before it was saved")?;
+    pub(crate) fn level_errors(&self, tolerance: Option<Tolerance>) -> Result<Arc<LevelErrors>> {
+        let Estimates { level_errors: exact, simulated_errors, parameters, .. } = &*self.estimates;
+        let compute = |tolerance: Option<Tolerance>| {
+            let live = self.live(NOT_SAVED)?;
             live.control.announce("computing the levels' standard errors");
-            LevelVariances::new(live.sandwich())?.level_errors(&self.estimates.parameters.counts)
-        })
+            let costs = Costs::of_levels(live.sandwich())?;
+            let tolerance = tolerance.filter(|&tolerance| !costs.rule_out(tolerance));
+            LevelVariances::within(live.sandwich(), tolerance)?.level_errors(&parameters.counts)
+        };
+        let Some(tolerance) = tolerance else {
+            return cached(exact, || compute(None).map_err(offer_tolerance));
+        };
+        let repeated = locked(simulated_errors).clone().filter(|known| known.0 == tolerance);
+        let known = repeated.map(|known| known.1).or_else(|| locked(exact).clone());
+        if let Some(known) = known {
+            return Ok(known);
+        }
+        let errors = Arc::new(compute(Some(tolerance))?);
+        if errors.simulation_errors.is_empty() {
+            *locked(exact) = Some(errors.clone());
+        } else {
+            *locked(simulated_errors) = Some((tolerance, errors.clone()));
+        }
+        Ok(errors)
     }
 
+    /// The seconds that the levels' exact errors will take, unless that is surely less than `least`.
     #[cfg(feature = "python")]
-    pub(crate) fn compute_level_errors(&self) -> Result<()> {
-        self.level_errors().map(drop)
+    pub(crate) fn seconds_for_level_errors(&self, least: f64) -> Result<f64> {
+        let is_known = locked(&self.estimates.level_errors).is_some();
+        let live = self.live.as_ref().filter(|_| !is_known);
+        // An estimator that levels do not have is refused by the request itself.
+        let costs = live.and_then(|live| Costs::of_levels(live.sandwich()).ok());
+        costs.map_or(Ok(0.0), |costs| costs.exact_seconds(least).map_err(offer_tolerance))
     }
 
     /// The columns whose values [`Level::labels`] gives for this effect.
@@ -118,7 +160,7 @@ impl Fit<'_> {
         }
     }
 
-    fn level_table(&self, block: usize, errors: Option<&LevelErrors>) -> Vec<Level<'_>> {
+    pub(crate) fn level_table(&self, block: usize, errors: Option<&LevelErrors>) -> Vec<Level<'_>> {
         let parameters = &*self.estimates.parameters;
         let (factor, offset) =
             (parameters.layout.keyed[block].factor, parameters.layout.keyed[block].offset);
@@ -130,6 +172,7 @@ impl Fit<'_> {
                 is_reference: parameters.is_reference(level),
                 component: parameters.components[level],
                 note: errors.and_then(|errors| errors.notes[level]),
+                simulation_error: simulation_error(errors, level),
                 parameters,
                 factor,
                 code,
@@ -151,7 +194,24 @@ impl Fit<'_> {
 
     /// The same with standard errors, which the first call computes for all the effects.
     pub fn levels_with_errors(&self, effect: &str) -> Result<Vec<Level<'_>>> {
-        Ok(self.level_table(self.effect(effect)?, Some(&*self.level_errors()?)))
+        Ok(self.level_table(self.effect(effect)?, Some(&*self.level_errors(None)?)))
+    }
+
+    /// The same, with errors that are simulated where that is quicker. The first call with a
+    /// tolerance and a seed computes them for all the effects.
+    ///
+    /// ```
+    /// # use fextx::{Frame, Model, Tolerance};
+    /// # let (pay, firm) = ([10.1, 12.0, 21.2, 22.9], ["north", "north", "south", "south"]);
+    /// # let frame = Frame::new().with("pay", &pay).with("firm", &firm);
+    /// let fit = Model::new("pay").effect("firm").fit(&frame)?;
+    /// for level in fit.levels_within("firm", Tolerance::new(0.02)?.seed(7))? {
+    ///     println!("{} ± {:.0}%", level.estimate.std_error, 100.0 * level.simulation_error);
+    /// }
+    /// # Ok::<(), fextx::Error>(())
+    /// ```
+    pub fn levels_within(&self, effect: &str, tolerance: Tolerance) -> Result<Vec<Level<'_>>> {
+        Ok(self.level_table(self.effect(effect)?, Some(&*self.level_errors(Some(tolerance))?)))
     }
 
     /// The coefficients of the regression on explicit indicators: `Intercept`, the slopes, and each
@@ -159,24 +219,37 @@ impl Fit<'_> {
     ///
     /// The levels have no standard errors if the fit has none, or was saved without them.
     pub fn parameters(&self) -> Result<Vec<(String, Estimate)>> {
+        Ok(self.all_parameters(None)?.into_iter().map(|each| (each.name, each.estimate)).collect())
+    }
+
+    /// The same, with the levels' errors simulated where that is quicker.
+    pub fn parameters_within(&self, tolerance: Tolerance) -> Result<Vec<Parameter>> {
+        self.all_parameters(Some(tolerance))
+    }
+
+    pub(crate) fn all_parameters(&self, tolerance: Option<Tolerance>) -> Result<Vec<Parameter>> {
         let parameters = &self.estimates.parameters;
+        let exact = |(name, estimate)| Parameter { name, estimate, simulation_error: 0.0 };
         let slopes = self.summary().terms.iter().cloned().zip(self.coefficients().iter().copied());
         if parameters.listed.is_empty() {
-            return Ok(slopes.collect());
+            return Ok(slopes.map(exact).collect());
         }
         let errors = match &self.live {
-            Some(_) if self.estimates.vcov != VcovKind::None => Some(self.level_errors()?),
-            _ => self.level_errors().ok(),
+            Some(_) if self.estimates.vcov != VcovKind::None => Some(self.level_errors(tolerance)?),
+            _ => self.level_errors(tolerance).ok(),
         };
-        let std_error = errors.as_ref().map_or(f64::NAN, |errors| errors.intercept);
+        let errors = errors.as_deref();
+        let std_error = errors.map_or(f64::NAN, |errors| errors.intercept);
         let intercept =
             Estimate { value: parameters.intercept, std_error, df: self.summary().inference.df };
         let mut all: Vec<_> =
-            [("Intercept".to_owned(), intercept)].into_iter().chain(slopes).collect();
+            [("Intercept".to_owned(), intercept)].into_iter().chain(slopes).map(exact).collect();
         for &block in &parameters.listed {
-            let estimate =
-                |(name, level)| (name, self.level_estimate(block, level, errors.as_deref()));
-            all.extend(parameters.free_levels(block).map(estimate));
+            all.extend(parameters.free_levels(block).map(|(name, level)| Parameter {
+                name,
+                estimate: self.level_estimate(block, level, errors),
+                simulation_error: simulation_error(errors, level),
+            }));
         }
         Ok(all)
     }

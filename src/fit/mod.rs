@@ -14,7 +14,7 @@ mod warnings;
 
 pub use instruments::Instrumented;
 pub use least_squares::fit_all;
-pub use levels::Level;
+pub use levels::{Level, Parameter};
 pub use normal_equations::NormalEquations;
 pub(crate) use parameters::Parameters;
 pub use predict::{Predictions, RowValue, Unidentified};

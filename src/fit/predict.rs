@@ -1,7 +1,7 @@
 //! One value for each row: predictions with their intervals, residuals and leverages.
 
 use super::parameters::Parameters;
-use super::result::{Fit, Live, cached};
+use super::result::{Fit, Live, cached, locked, offer_tolerance};
 use crate::control::Control;
 use crate::data::Frame;
 use crate::design::{Layout, RowBlock};
@@ -9,7 +9,9 @@ use crate::error::{Error, Result};
 use crate::index::{MISSING, intern};
 use crate::matrix::Matrix;
 use crate::rows::Table;
-use crate::variance::{LevelVariances, Leverage, check_alpha, critical_value};
+use crate::variance::{
+    LevelVariances, Leverage, Tolerance, check_alpha, critical_value, simulate_leverages,
+};
 
 /// What the fit has for each of its own rows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -123,6 +125,13 @@ impl Parameters {
     }
 }
 
+impl Live<'_> {
+    /// Whether the model has leverages, and their exact computation is yet to be paid for.
+    fn needs_inverse(&self) -> bool {
+        self.regression().stages.is_none() && locked(&self.leverage).is_none()
+    }
+}
+
 impl Fit<'_> {
     fn control(&self) -> Control {
         self.live.as_ref().map(|live| live.control.clone()).unwrap_or_default()
@@ -201,7 +210,26 @@ impl Fit<'_> {
         Ok(all)
     }
 
-    /// The same for one batch of the rows that were fitted, so that a stream's are never all held.
+    /// Each row's leverage h, simulated where that is quicker. The tolerance holds for 1 - h too.
+    pub fn leverages_within(&self, tolerance: Tolerance) -> Result<Vec<f64>> {
+        let live = self.live("values for its own rows")?;
+        if live.needs_inverse()
+            && let Some(simulated) = simulate_leverages(live.sandwich(), tolerance)?
+        {
+            return Ok(simulated);
+        }
+        self.row_values(RowValue::Leverage)
+    }
+
+    /// The seconds that exact leverages will take, unless that is surely less than `least`.
+    #[cfg(feature = "python")]
+    pub(crate) fn seconds_for_leverages(&self, least: f64) -> Result<f64> {
+        let live = self.live.as_ref().filter(|live| live.needs_inverse());
+        let costs = live.map(|live| crate::variance::Costs::of_leverages(live.sandwich()));
+        costs.map_or(Ok(0.0), |costs| costs.exact_seconds(least).map_err(offer_tolerance))
+    }
+
+    /// The values of one batch of the rows that were fitted, so that a stream's are never all held.
     pub fn batch_values(&self, what: RowValue, batch: &Frame<'_>) -> Result<Vec<f64>> {
         let live = self.live("values for its own rows")?;
         let mut table = Table::index(batch, live.rows.schema(), &live.control)?.0;
@@ -226,8 +254,8 @@ impl Fit<'_> {
                 return Err(Error::Model("two-stage least squares has no leverages".into()));
             }
             RowValue::Leverage => {
-                let leverage =
-                    cached(&live.leverage, || Leverage::new(system, live.regression(), control))?;
+                let compute = || Leverage::new(system, live.regression(), control);
+                let leverage = cached(&live.leverage, compute).map_err(offer_tolerance)?;
                 table.collect(
                     control,
                     || (RowBlock::new(layout, table), Matrix::default()),

@@ -1,6 +1,6 @@
 //! A fitted model.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
 use super::parameters::Parameters;
@@ -12,7 +12,9 @@ use crate::matrix::Matrix;
 use crate::model::VcovKind;
 use crate::regress::{Regression, System};
 use crate::rows::Rows;
-use crate::variance::{Covariance, Estimate, Estimator, LevelErrors, Leverage, Sandwich};
+use crate::variance::{
+    Covariance, Estimate, Estimator, LevelErrors, Leverage, Sandwich, Tolerance,
+};
 
 /// A fitted model. Cloning it is cheap.
 #[derive(Clone)]
@@ -30,6 +32,8 @@ pub(crate) struct Estimates {
     pub(crate) parameters: Arc<Parameters>,
     /// Computed when first asked for.
     pub(crate) level_errors: Mutex<Option<Arc<LevelErrors>>>,
+    /// The last that were simulated. They answer the same request only, and are not saved.
+    pub(crate) simulated_errors: Mutex<Option<(Tolerance, Arc<LevelErrors>)>>,
 }
 
 /// The rows and the factor, which a saved fit does not have.
@@ -81,13 +85,28 @@ impl<'a> Live<'a> {
     }
 }
 
+pub(super) fn locked<T>(slot: &Mutex<T>) -> MutexGuard<'_, T> {
+    slot.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Adds to the refusal of an exact computation that simulation could replace.
+pub(super) fn offer_tolerance(mut error: Error) -> Error {
+    if let Error::Resource { advice, .. } = &mut error {
+        advice.insert_str(
+            0,
+            "pass tolerance=0.02 to simulate them within 2% in far less memory, or ",
+        );
+    }
+    error
+}
+
 /// What `slot` holds, computed first if it is empty. The lock is not held meanwhile, because a
 /// thread that waits for its parallel work may take up another task that asks the same.
 pub(super) fn cached<T>(
     slot: &Mutex<Option<Arc<T>>>,
     compute: impl FnOnce() -> Result<T>,
 ) -> Result<Arc<T>> {
-    let lock = || slot.lock().unwrap_or_else(PoisonError::into_inner);
+    let lock = || locked(slot);
     let known = lock().clone();
     known.map_or_else(|| compute().map(|value| lock().insert(Arc::new(value)).clone()), Ok)
 }
@@ -118,6 +137,7 @@ impl<'a> Fit<'a> {
             covariance: covariance.matrix,
             parameters,
             level_errors: Mutex::default(),
+            simulated_errors: Mutex::default(),
         };
         Ok(Self { estimates: Arc::new(estimates), live: Some(live) })
     }

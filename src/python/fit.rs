@@ -9,9 +9,16 @@ use pyo3::types::{PyBytes, PyList};
 use super::convert::{self, Dict, array, dict, from_json};
 use super::run::Run;
 use super::sources::{Columns, PyData, frame};
-use crate::{Error, Fit, Label, Level, Note, Result, RowValue};
+use crate::{Error, Fit, Label, Level, Note, Result, RowValue, Tolerance};
 
 type Weights = BTreeMap<String, f64>;
+
+/// A tolerance and a seed, if simulation is allowed.
+type Simulation = Option<(f64, u64)>;
+
+fn tolerance(simulation: Simulation) -> Result<Option<Tolerance>> {
+    simulation.map(|(relative, seed)| Ok(Tolerance::new(relative)?.seed(seed))).transpose()
+}
 
 #[pyclass(name = "Fit", module = "fextx._core", frozen)]
 pub(super) struct PyFit(pub(super) Fit<'static>);
@@ -56,11 +63,38 @@ impl PyFit {
         Ok(table)
     }
 
-    fn parameters<'py>(&self, py: Python<'py>, alpha: f64, run: Run) -> Dict<'py> {
-        let all = self.ask(py, &run, Fit::parameters)?;
-        let table = convert::table(py, all.iter().map(|row| row.1), alpha)?;
-        table.set_item("term", PyList::new(py, all.iter().map(|row| &row.0))?)?;
+    fn parameters<'py>(
+        &self,
+        py: Python<'py>,
+        alpha: f64,
+        simulation: Simulation,
+        run: Run,
+    ) -> Dict<'py> {
+        let all = self.ask(py, &run, |fit| fit.all_parameters(tolerance(simulation)?))?;
+        let table = convert::table(py, all.iter().map(|row| row.estimate), alpha)?;
+        table.set_item("term", PyList::new(py, all.iter().map(|row| &row.name))?)?;
+        table
+            .set_item("simulation_error", array(py, all.iter().map(|row| row.simulation_error)))?;
         Ok(table)
+    }
+
+    fn seconds_for_level_errors(&self, py: Python<'_>, least: f64, run: Run) -> PyResult<f64> {
+        self.ask(py, &run, |fit| fit.seconds_for_level_errors(least))
+    }
+
+    fn seconds_for_leverages(&self, py: Python<'_>, least: f64, run: Run) -> PyResult<f64> {
+        self.ask(py, &run, |fit| fit.seconds_for_leverages(least))
+    }
+
+    fn leverages_within<'py>(
+        &self,
+        py: Python<'py>,
+        relative: f64,
+        seed: u64,
+        run: Run,
+    ) -> PyResult<Bound<'py, PyArray1<f64>>> {
+        let tolerance = Tolerance::new(relative)?.seed(seed);
+        Ok(PyArray1::from_vec(py, self.ask(py, &run, |fit| fit.leverages_within(tolerance))?))
     }
 
     fn levels<'py>(
@@ -69,13 +103,12 @@ impl PyFit {
         effect: usize,
         se: bool,
         alpha: f64,
+        simulation: Simulation,
         run: Run,
     ) -> Dict<'py> {
         let effect = self.0.summary().effects.get(effect).map_or("", |effect| &effect.0);
-        if se {
-            self.ask(py, &run, Fit::compute_level_errors)?;
-        }
-        let levels = if se { self.0.levels_with_errors(effect)? } else { self.0.levels(effect)? };
+        let errors = se.then(|| self.ask(py, &run, |fit| fit.level_errors(tolerance(simulation)?)));
+        let levels = self.0.level_table(self.0.effect(effect)?, errors.transpose()?.as_deref());
         let columns = self.0.effect_columns(effect)?;
         let mut labels: Vec<Vec<Label>> = vec![Vec::with_capacity(levels.len()); columns.len()];
         for level in &levels {
@@ -96,6 +129,7 @@ impl PyFit {
             n: array(py, levels.iter().map(|level| level.observations)),
             is_reference: array(py, levels.iter().map(|level| level.is_reference)),
             component: array(py, levels.iter().map(|level| level.component)),
+            simulation_error: array(py, levels.iter().map(|level| level.simulation_error)),
             note: array(py, levels.iter().map(note))
         );
         table.update(

@@ -15,6 +15,7 @@ use crate::index::{
 };
 use crate::matrix::zeroed;
 use crate::parallel::{BLOCK, GRAIN, add, blocks, both, map, try_each};
+use crate::random::mix;
 
 /// What indexing saw of the rows.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -241,6 +242,11 @@ impl<'a> Table<'a> {
             control.check()
         })?;
         Ok(values)
+    }
+
+    /// Differs between tables whose numbers do.
+    pub(crate) fn checksum(&self) -> u64 {
+        self.numbers.iter().flatten().fold(0, |sum, (_, scan)| mix(sum) ^ scan.checksum)
     }
 
     pub(crate) fn precision(&self, number: usize) -> Precision {

@@ -22,6 +22,7 @@ use super::leverage::Leverage;
 use super::meat::{self, Meat, MeatOf};
 use super::rounding::{self, DOUBTFUL, USELESS};
 use super::sandwich::Sandwich;
+use super::simulated::{Diagonal, Known, Tolerance, simulate_diagonal};
 use super::ties::tied_levels;
 use crate::design::RowBlock;
 use crate::effects::inverse_diagonal;
@@ -54,6 +55,8 @@ pub(crate) struct LevelErrors {
     pub(crate) std_errors: Vec<f64>,
     pub(crate) notes: Vec<Option<Note>>,
     pub(crate) intercept: f64,
+    /// The relative standard deviation of each standard error. Empty if none is simulated.
+    pub(crate) simulation_errors: Vec<f64>,
 }
 
 /// The cells in one block of columns: wide enough for vectors, small enough to keep several.
@@ -61,6 +64,8 @@ const BLOCK_CELLS: Threshold = Threshold::new(1 << 22);
 
 /// The random vectors that gauge the magnitudes.
 const PROBES: usize = 4;
+/// Beside a simulation, they are solved for only to this relative residual.
+const ROUGHLY: f64 = 1e-2;
 /// Doubtful variances are summed again so many at a time, for at most this many rows in all.
 const BATCH: usize = 32;
 const MOST_REREAD: u64 = 64_000_000;
@@ -77,6 +82,7 @@ struct Variance {
 
 pub(crate) struct LevelVariances<'s> {
     sandwich: Sandwich<'s>,
+    tolerance: Option<Tolerance>,
     /// `None` under iid errors.
     meat: Option<Meat>,
     /// Those of all the groupings. Without any, more than there can be.
@@ -96,6 +102,11 @@ pub(crate) struct LevelVariances<'s> {
 
 impl<'s> LevelVariances<'s> {
     pub(crate) fn new(sandwich: Sandwich<'s>) -> Result<Self> {
+        Self::within(sandwich, None)
+    }
+
+    /// With a `tolerance`, the levels' errors are simulated unless that proves slower.
+    pub(crate) fn within(sandwich: Sandwich<'s>, tolerance: Option<Tolerance>) -> Result<Self> {
         let meat_of = sandwich.meat_of_levels()?;
         let Sandwich { system, regression, control, .. } = sandwich;
         let layout = &system.design.layout;
@@ -104,6 +115,7 @@ impl<'s> LevelVariances<'s> {
         let weights = system.lift(&regression.regressors(system, &regression.root));
         let mut variances = Self {
             sandwich,
+            tolerance,
             meat: None,
             clusters: usize::MAX,
             confined: Vec::new(),
@@ -119,10 +131,13 @@ impl<'s> LevelVariances<'s> {
             variances.clusters =
                 groupings.iter().map(|grouping| codebook.len(grouping.factor)).sum();
         }
-        // A request that cannot be met is refused before the pass over the rows.
-        system.effects.prepare(2 * variances.remaining().min(variances.clusters), control)?;
-        let built =
-            meat::build(&sandwich, meat_of, variances.remaining() + variances.weights.cols)?;
+        let mut columns = 0;
+        if tolerance.is_none() {
+            // A request that cannot be met is refused before the pass over the rows.
+            variances.prepare()?;
+            columns = variances.remaining() + variances.weights.cols;
+        }
+        let built = meat::build(&sandwich, meat_of, columns)?;
         let meat = built.meat;
         variances.confined = built.confined;
 
@@ -130,7 +145,7 @@ impl<'s> LevelVariances<'s> {
         let sizes = meat.sizes(layout.order());
         variances.slope_magnitudes = influence.squares(|coordinate| sizes[coordinate]);
         let draws = Matrix::from_fn(layout.levels(), PROBES, |l, k| sizes[l].sqrt() * jitter(l, k));
-        let moved = system.effects.solve(&draws, control)?;
+        let moved = system.effects.solve_within(&draws, tolerance.map(|_| ROUGHLY), control)?;
         let mean_square = |l: usize| dot(moved.row(l), moved.row(l)) / PROBES as f64;
         variances.level_magnitudes = (0..moved.rows).map(mean_square).collect();
         drop((sizes, draws, moved));
@@ -144,6 +159,12 @@ impl<'s> LevelVariances<'s> {
         );
         (variances.meat, variances.paired) = (Some(meat), Some(paired));
         Ok(variances)
+    }
+
+    /// Factors the effects, if that pays for the solves of the exact robust errors.
+    fn prepare(&self) -> Result<()> {
+        let Sandwich { system, control, .. } = self.sandwich;
+        system.effects.prepare(2 * self.remaining().min(self.clusters), control)
     }
 
     fn levels(&self) -> usize {
@@ -262,6 +283,18 @@ impl<'s> LevelVariances<'s> {
         Ok(diagonal)
     }
 
+    /// The same, simulated unless that proves slower.
+    fn diagonal_within(&self, known: &Known<'_>, tolerance: Tolerance) -> Result<Diagonal> {
+        let meat = self.meat.as_ref();
+        if let Some(simulated) = simulate_diagonal(self.sandwich, meat, known, tolerance)? {
+            return Ok(simulated);
+        }
+        if meat.is_some() {
+            self.prepare()?;
+        }
+        self.diagonal().map(Diagonal::exact)
+    }
+
     /// The magnitude of the slopes' share of a variance, from the weights on the whitened slopes.
     fn slopes_magnitude(&self, weights: impl Iterator<Item = f64>) -> f64 {
         weights.zip(&self.slope_magnitudes).map(|(weight, size)| weight * weight * size).sum()
@@ -315,9 +348,10 @@ impl<'s> LevelVariances<'s> {
     pub(crate) fn level_errors(&self, counts: &[u64]) -> Result<LevelErrors> {
         let Sandwich { system, regression, .. } = self.sandwich;
         let (design, levels) = (&system.design, self.levels());
-        let (diagonal, paired) = (self.diagonal()?, self.paired.as_ref().unwrap_or(&self.weights));
-        let magnitudes = if self.meat.is_some() { &self.level_magnitudes } else { &diagonal };
+        let paired = self.paired.as_ref().unwrap_or(&self.weights);
         let base = design.references[0] as usize;
+        // The exact diagonal comes first, since any factor that it makes serves the solves too.
+        let exact = self.tolerance.is_none().then(|| self.diagonal()).transpose()?;
         let with_base = self.columns(&[base])?.0.data;
         let reference_of = |level: usize| {
             let e = design.layout.effects().partition_point(|effect| effect.range().end <= level);
@@ -343,21 +377,36 @@ impl<'s> LevelVariances<'s> {
             let own = self.weights.row(level_of(parameter)).iter();
             own.zip(origin(parameter).0).map(|(own, origin)| own - origin)
         };
+        let of_slopes = |parameter: usize| -> f64 {
+            let own = paired.row(level_of(parameter)).iter();
+            let paired = own.zip(origin(parameter).1).map(|(own, origin)| own - origin);
+            on_slopes(parameter).zip(paired).map(|(a, b)| a * b).sum()
+        };
+        // The other effects' references are fixed at zero, so only the first has a variance.
+        let is_from_base = |parameter: usize| parameter < levels && reference_of(parameter) == base;
+        let rest = |level: usize| match is_from_base(level) {
+            true => of_slopes(level) + with_base[base] - 2.0 * with_base[level],
+            false => of_slopes(level),
+        };
+        let Diagonal { values: diagonal, deviations } = match self.tolerance {
+            None => Diagonal::exact(exact.unwrap_or_default()),
+            Some(tolerance) => {
+                let known = Known { rest: &rest, base: (base, with_base[base]) };
+                self.diagonal_within(&known, tolerance)?
+            }
+        };
+        let magnitudes = if self.meat.is_some() { &self.level_magnitudes } else { &diagonal };
         let variance = |parameter: usize| {
             let level = level_of(parameter);
             if parameter < levels && is_fixed(level) {
                 return Variance::default();
             }
-            let paired =
-                paired.row(level).iter().zip(origin(parameter).1).map(|(own, origin)| own - origin);
-            let of_slopes: f64 = on_slopes(parameter).zip(paired).map(|(a, b)| a * b).sum();
-            // The other effects' references are fixed at zero, so only the first has a variance.
-            let (shared, of_base) = match parameter < levels && reference_of(level) == base {
+            let (shared, of_base) = match is_from_base(parameter) {
                 true => (diagonal[base] - 2.0 * with_base[level], magnitudes[base]),
                 false => (0.0, 0.0),
             };
             Variance {
-                value: diagonal[level] + shared + of_slopes,
+                value: diagonal[level] + shared + of_slopes(parameter),
                 magnitude: magnitudes[level]
                     + of_base
                     + self.slopes_magnitude(on_slopes(parameter)),
@@ -380,6 +429,12 @@ impl<'s> LevelVariances<'s> {
         };
         let variances: Vec<Variance> = tabulate(levels + 1, variance);
         let is_negative: Vec<bool> = variances.iter().map(|each| each.value < 0.0).collect();
+        // A standard error varies by half the share that its variance does.
+        let relative = |(&deviation, variance): (&f64, &Variance)| {
+            if deviation == 0.0 { 0.0 } else { deviation / variance.value.abs() / 2.0 }
+        };
+        let mut simulation_errors: Vec<f64> =
+            deviations.iter().zip(&variances).map(relative).collect();
         let mut std_errors = self.std_errors(variances, combinations)?;
         // A zero would claim perfect precision.
         std_errors.iter_mut().filter(|error| **error == 0.0).for_each(|error| *error = f64::NAN);
@@ -388,6 +443,9 @@ impl<'s> LevelVariances<'s> {
         (0..levels)
             .filter(|&level| is_fixed(level))
             .for_each(|level| std_errors[level] = 0.0 * scale);
+
+        let simulated = simulation_errors.iter_mut().zip(&std_errors).filter(|pair| *pair.0 != 0.0);
+        simulated.filter(|pair| pair.1.is_nan()).for_each(|pair| *pair.0 = f64::NAN);
 
         let is_robust = self.meat.is_some() && !scale.is_nan();
         let tied = if is_robust { tied_levels(&self.sandwich)? } else { vec![false; levels] };
@@ -400,7 +458,7 @@ impl<'s> LevelVariances<'s> {
             _ => None,
         };
         let notes = (0..levels).map(note).collect();
-        Ok(LevelErrors { std_errors, notes, intercept })
+        Ok(LevelErrors { std_errors, notes, intercept, simulation_errors })
     }
 
     /// The standard error of each row's prediction. `fitted` says that the rows are the sample's.

@@ -15,6 +15,7 @@ mod rounding;
 mod sandwich;
 mod satterthwaite;
 mod scores;
+mod simulated;
 mod ties;
 
 pub(crate) use covariance::{Combinations, Covariance};
@@ -30,4 +31,6 @@ pub(crate) use nesting::Nesting;
 pub(crate) use reliance::ReliancePass;
 pub(crate) use sandwich::Sandwich;
 pub(crate) use scores::{ClusterScores, RowScores};
+pub use simulated::Tolerance;
+pub(crate) use simulated::{Costs, RowDraws, simulate_leverages};
 pub(crate) use ties::ExactRows;

@@ -144,6 +144,13 @@ def test_levels_and_the_fit_are_written(run):
     assert sorted(os.listdir()) == ["f.fextx", "l.parquet", "pay.csv"]
 
 
+def test_levels_are_simulated_on_request(run, large_paths):
+    flags = ["--levels", "l.parquet", "--tolerance", "0.3", "--seed", "5"]
+    assert run("fit", "pay.csv", MODEL, *flags)[0] == 0
+    expected = fextx.feols(MODEL, PAYROLL).fixef(se=True, tolerance=0.3, seed=5)
+    assert_same(pl.read_parquet("l.parquet"), expected)
+
+
 def test_users_text_cannot_run_in_a_spreadsheet(run):
     labels = {"007": "=1+1", "07": "@a;-b", "7": "-3", "70": "plain"}
     PAYROLL.with_columns(pl.col("occ").replace(labels)).rename({"age": "+age"}).write_csv("a.csv")
@@ -190,6 +197,9 @@ def test_read_flags_settle_what_the_error_asks_about(run, tmp_path):
         (["fit", "pay.csv", MODEL, "--levels", "."], "a file's name"),
         (["fit", "pay.csv", "pay ~ age", "--levels", "l.csv"], "needs effects"),
         (["fit", "pay.csv", "pay ~ sw(age, w)", "--save", "f"], "one model"),
+        (["fit", "pay.csv", MODEL, "--tolerance", "0.02"], "--levels writes"),
+        (["fit", "pay.csv", MODEL, "--levels", "l.csv", "--tolerance", "2"], "between 0 and 1"),
+        (["fit", "pay.csv", MODEL, "--levels", "l.csv", "--seed", "1"], "goes with --tolerance"),
         (["demo", "--seed", "-1"], "seed"),
     ],
 )

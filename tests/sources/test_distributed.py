@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -56,6 +57,19 @@ def test_the_partitioning_does_not_matter(partitions, client):
     frame = frame[frame.worker < 400].astype({"firm": "category", "sex": object})
     fit = fextx.distributed.feols(FORMULA, frame, client=client).with_vcov(CLUSTERED)
     assert_same_fit(fit, fextx.feols(FORMULA, FRAME.filter(FRAME["worker"] < 400), CLUSTERED))
+
+
+@pytest.mark.parametrize("vcov", ["iid", "HC1", CLUSTERED])
+def test_simulated_errors_hold_though_partitions_are_copies(vcov, client, large_paths):
+    frame = dd.concat([dd.from_pandas(FRAME.to_pandas(), npartitions=1)] * 3)
+    fit = fextx.distributed.feols(FORMULA, frame, vcov, client=client)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", fextx.FextxWarning)
+        simulated, exact = fit.fixef(se=True, tolerance=0.1), fit.fixef(se=True)
+    assert simulated["simulation_error"].mean() > 0
+    distances = (simulated["std_error"] / exact["std_error"] - 1).abs().drop_nans()
+    assert distances.quantile(0.99) < 0.1
+    assert distances.mean() < 1.5 * simulated["simulation_error"].mean()
 
 
 def test_a_label_is_absent_only_if_no_partition_holds_it(client, files):

@@ -115,6 +115,13 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
         help="write every level of every effect, with its error, as .csv, .tsv, .json or .parquet",
     )
     add("--no-level-errors", action="store_true", help="write only the levels' estimates")
+    add(
+        "--tolerance",
+        type=float,
+        metavar="SHARE",
+        help="allow simulated errors of levels, 99%% of them within this share, such as 0.02",
+    )
+    add("--seed", type=int, metavar="N", help="the seed of that simulation (default 0)")
     add("--save", metavar="OUT", help="write the fit, for fextx.load")
 
 

@@ -20,6 +20,7 @@ from fextx._cli.arguments import fit_options
 from fextx._cli.tables import as_csv, as_json, write_table
 from fextx._errors import DataError, FormulaError
 from fextx._model.formula import parse
+from fextx._model.options import check_simulation
 from fextx._results.printing.summary import dropped_rows
 from fextx._sources.files import atomic
 from fextx._sources.files.paths import find_files
@@ -41,7 +42,7 @@ def run_fit(arguments: argparse.Namespace) -> str:
         fits = [result] if isinstance(result, fextx.Fit) else result.to_list()
         _report_dropped_rows(fits)
         if arguments.levels is not None:
-            levels = _levels(fits, se=not arguments.no_level_errors and arguments.vcov != "none")
+            levels = _levels(fits, arguments)
             draft = stack.enter_context(atomic(arguments.levels))
             write_table(levels, draft, Path(arguments.levels).suffix.lower())
         if arguments.save is not None:
@@ -105,6 +106,11 @@ def _check_request(arguments: argparse.Namespace) -> None:
     models = parse(arguments.formula)
     if arguments.save is not None and len(models) > 1:
         raise FormulaError(f"--save takes one model, and the formula has {len(models)}")
+    if arguments.tolerance is None and arguments.seed is not None:
+        raise FormulaError("--seed goes with --tolerance")
+    if arguments.tolerance is not None and (arguments.levels is None or arguments.no_level_errors):
+        raise FormulaError("--tolerance is for the standard errors that --levels writes")
+    check_simulation(arguments.tolerance, arguments.seed or 0)
     if arguments.levels is None:
         if arguments.no_level_errors:
             raise FormulaError("--no-level-errors goes with --levels")
@@ -168,11 +174,15 @@ def _rereadable(name: str) -> Iterator[str]:
             raise DataError(str(error).replace(copy, shown)) from error
 
 
-def _levels(fits: Sequence[fextx.Fit], *, se: bool) -> pl.DataFrame:
+def _levels(fits: Sequence[fextx.Fit], arguments: argparse.Namespace) -> pl.DataFrame:
+    def table(fit: fextx.Fit) -> pl.DataFrame:
+        se = not arguments.no_level_errors and arguments.vcov != "none"
+        return fit.fixef(se=se, tolerance=arguments.tolerance, seed=arguments.seed or 0)
+
     if len(fits) == 1:
-        return fits[0].fixef(se=se)
+        return table(fits[0])
     return pl.concat(
-        fit.fixef(se=se).select(pl.lit(fit.spec.formula).alias("model"), pl.all())
+        table(fit).select(pl.lit(fit.spec.formula).alias("model"), pl.all())
         for fit in fits
         if fit.spec.effects
     )

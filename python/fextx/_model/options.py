@@ -32,6 +32,8 @@ from fextx._model.description import (
 from fextx._model.formula.factors import Level
 from fextx._model.read_options import ReadOptions
 
+# A tolerance and a seed, or None for exact results.
+Simulation: TypeAlias = tuple[float, int] | None
 Vcov: TypeAlias = str | Mapping[str, str] | None
 VcovKwargs: TypeAlias = Mapping[str, str | int | None] | None
 
@@ -147,6 +149,18 @@ def check_alpha(alpha: float) -> float:
     if not isinstance(alpha, numbers.Real) or not 0 < alpha < 1:
         raise FormulaError(f"alpha must lie strictly between 0 and 1, not {alpha!r}.")
     return float(alpha)
+
+
+def check_simulation(tolerance: float | None, seed: int) -> Simulation:
+    seed = _whole("seed", seed, 0, 2**64 - 1)
+    if tolerance is None:
+        return None
+    if not isinstance(tolerance, numbers.Real) or not 0 < tolerance < 1:
+        raise FormulaError(
+            "tolerance must lie strictly between 0 and 1, as 0.02 does for 2%, or be None for "
+            f"exact results, not {tolerance!r}."
+        )
+    return float(tolerance), seed
 
 
 def check_ssc(given: object) -> Ssc:

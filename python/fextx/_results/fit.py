@@ -21,6 +21,7 @@ from fextx._model.options import (
     Vcov,
     VcovKwargs,
     check_alpha,
+    check_simulation,
     check_ssc,
     check_vcov,
 )
@@ -108,43 +109,62 @@ class Fit(MakeTablesHooks):
         """The covariance matrix of `coef()`, in its order."""
         return self._state.core.covariance()
 
-    def tidy(self, alpha: float = _ALPHA, levels: bool = False) -> pl.DataFrame:
+    def tidy(
+        self,
+        alpha: float = _ALPHA,
+        levels: bool = False,
+        *,
+        tolerance: float | None = None,
+        seed: int = 0,
+    ) -> pl.DataFrame:
         """The coefficient table, with intervals at confidence `1 - alpha`.
 
-        With `levels` it lists the intercept, the slopes and every level but the references.
+        With `levels` it lists the intercept, the slopes and every level but the references, and
+        takes a `tolerance` and a `seed` as `fixef` does.
         """
-        alpha, state = check_alpha(alpha), self._state
+        request = _levels.Request(True, check_alpha(alpha), check_simulation(tolerance, seed))
         table: Any
+        columns: tuple[str, ...] = _COLUMNS
         if levels:
-            with state.running() as run:
-                table = state.core.parameters(alpha, run)
-            robust = self.inference.name not in ("iid", "none")
-            if robust and not state.warned_of_levels and state.rows is not None:
-                _levels.fetch(state, range(len(self.n_levels)), True, alpha)
-            if state.rows is None:
+            is_robust = self.inference.name not in ("iid", "none")
+            table = _levels.parameters(self._state, len(self.n_levels), is_robust, request)
+            columns += () if tolerance is None else ("simulation_error",)
+            if self._state.rows is None:
                 _levels.warn_of_unsaved_errors(self.inference.name, table, self.coef())
         else:
-            table = state.core.coefficients(alpha)
+            table = self._state.core.coefficients(request.alpha)
         terms = pl.Series("term", table["term"], pl.String)
-        return pl.DataFrame([terms, *(pl.Series(name, table[name]) for name in _COLUMNS)])
+        return pl.DataFrame([terms, *(pl.Series(name, table[name]) for name in columns)])
 
     def confint(self, alpha: float = _ALPHA) -> pl.DataFrame:
         """`term`, `conf_low` and `conf_high`, at confidence `1 - alpha`."""
         return self.tidy(alpha)[["term", "conf_low", "conf_high"]]
 
     def fixef(
-        self, effect: str | None = None, *, se: bool = False, alpha: float = _ALPHA
+        self,
+        effect: str | None = None,
+        *,
+        se: bool = False,
+        alpha: float = _ALPHA,
+        tolerance: float | None = None,
+        seed: int = 0,
     ) -> pl.DataFrame:
         """A row for every level, with its difference from the reference level.
 
         For one `effect`, the text column `level` gives way to the effect's own columns, which
         join to the data. `se` adds standard errors and intervals, computed when first asked for.
+
+        They are exact unless a `tolerance`, such as 0.02, allows simulation where that is quicker.
+        At least 99% of each effect's errors then lie within that relative distance of the exact
+        ones, and `simulation_error` has each one's relative standard deviation. `seed` fixes the
+        draws.
         """
-        alpha, effects = check_alpha(alpha), self.spec.effects
+        request = _levels.Request(bool(se), check_alpha(alpha), check_simulation(tolerance, seed))
+        effects = self.spec.effects
         if effect is None:
-            return _levels.all_levels(self._state, effects, bool(se), alpha)
+            return _levels.all_levels(self._state, effects, request)
         effect = self._effect(effect)
-        return _levels.one_effect(self._state, effect, effects.index(effect), bool(se), alpha)
+        return _levels.one_effect(self._state, effect, effects.index(effect), request)
 
     def with_vcov(
         self,
@@ -169,9 +189,12 @@ class Fit(MakeTablesHooks):
         """The residual of each input row, in order; NaN where it was dropped."""
         return predictions.own_values(self._state, "residuals")
 
-    def leverage(self) -> NDArray[np.float64]:
-        """The leverage of each input row in the full model; NaN where it was dropped."""
-        return predictions.own_values(self._state, "leverage")
+    def leverage(self, tolerance: float | None = None, seed: int = 0) -> NDArray[np.float64]:
+        """The leverage h of each input row in the full model; NaN where it was dropped.
+
+        `tolerance` and `seed` allow simulation as in `fixef`, and hold for 1 - h as well as for h.
+        """
+        return predictions.leverages(self._state, check_simulation(tolerance, seed))
 
     def predict_interval(self, newdata: DataLike = None, alpha: float = _ALPHA) -> pl.DataFrame:
         """Predictions, with intervals for the mean (`conf_`) and for a new outcome (`pred_`)."""

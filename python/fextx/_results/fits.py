@@ -43,10 +43,17 @@ class Fits(Sequence[Fit]):
         """The fits as a list."""
         return list(self._fits)
 
-    def tidy(self, alpha: float = 0.05, levels: bool = False) -> pl.DataFrame:
+    def tidy(
+        self,
+        alpha: float = 0.05,
+        levels: bool = False,
+        *,
+        tolerance: float | None = None,
+        seed: int = 0,
+    ) -> pl.DataFrame:
         """The fits' tables, stacked, after the columns `model` (the formula) and `outcome`."""
         return pl.concat(
-            fit.tidy(alpha, levels).select(
+            fit.tidy(alpha, levels, tolerance=tolerance, seed=seed).select(
                 pl.repeat(fit.spec.formula, pl.len()).alias("model"),
                 pl.repeat(fit.spec.outcome, pl.len()).alias("outcome"),
                 pl.all(),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Container, Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,12 +11,14 @@ import polars as pl
 
 from fextx._errors import DataError
 from fextx._messages import warn
-from fextx._results.state import State
+from fextx._model.options import Simulation
+from fextx._results.forecast import warn_if_long
+from fextx._results.state import Run, State
 from fextx._sources.tables import polars_zone
 from fextx._text import agreeing
 
 if TYPE_CHECKING:
-    from fextx._core import _Labels, _Levels
+    from fextx._core import _Labels, _Levels, _Parameters
 
 _NOTES = (None, "one row", "one cluster", "leverage one", "below rounding")
 _WITHOUT_LEVEL_ERRORS = ("CRV2", "CRV3", "NW", "DK")
@@ -35,19 +38,27 @@ _ERRORS = {
 }
 
 
-def all_levels(state: State, effects: tuple[str, ...], se: bool, alpha: float) -> pl.DataFrame:
+@dataclass(frozen=True)
+class Request:
+    se: bool
+    alpha: float
+    simulation: Simulation
+
+
+def all_levels(state: State, effects: tuple[str, ...], request: Request) -> pl.DataFrame:
     if not effects:
+        errors = {**_ERRORS, "simulation_error": pl.Float64} if request.simulation else _ERRORS
         labels = {"effect": pl.String, "level": pl.String}
-        return pl.DataFrame(schema={**labels, **_ESTIMATES, **(_ERRORS if se else {})})
-    parts = fetch(state, range(len(effects)), se, alpha)
+        return pl.DataFrame(schema={**labels, **_ESTIMATES, **(errors if request.se else {})})
+    parts = _fetch(state, range(len(effects)), request)
     return pl.concat(
-        _table(effect, [pl.Series("level", levels["level"], pl.String)], levels, se)
+        _table(effect, [pl.Series("level", levels["level"], pl.String)], levels, request)
         for effect, levels in zip(effects, parts, strict=True)
     )
 
 
-def one_effect(state: State, effect: str, index: int, se: bool, alpha: float) -> pl.DataFrame:
-    [levels] = fetch(state, range(index, index + 1), se, alpha)
+def one_effect(state: State, effect: str, index: int, request: Request) -> pl.DataFrame:
+    [levels] = _fetch(state, range(index, index + 1), request)
     own = []
     for labels in levels["labels"]:
         dtype = state.label_types.get(labels["column"])
@@ -58,13 +69,30 @@ def one_effect(state: State, effect: str, index: int, se: bool, alpha: float) ->
                 f"The levels of {labels['column']!r} are not values of its type, {dtype}. If the "
                 "fit was loaded, its file is damaged. fixef() without an effect gives them as text."
             ) from error
-    return _table(effect, own, levels, se)
+    return _table(effect, own, levels, request)
 
 
-def fetch(state: State, effects: range, se: bool, alpha: float) -> list[_Levels]:
-    """Asks the extension, and warns the first time that it meets errors that mean little."""
+def parameters(state: State, effects: int, is_robust: bool, request: Request) -> _Parameters:
+    """The intercept, the slopes and every level that is not a reference."""
     with state.running() as run:
-        parts = [state.core.levels(index, se, alpha, run) for index in effects]
+        _forecast(state, request, run)
+        table = state.core.parameters(request.alpha, request.simulation, run)
+    if is_robust and not state.warned_of_levels and state.rows is not None:
+        _fetch(state, range(effects), request)
+    return table
+
+
+def _forecast(state: State, request: Request, run: Run) -> None:
+    if request.se and request.simulation is None:
+        warn_if_long("standard errors of the levels", state.core.seconds_for_level_errors, run)
+
+
+def _fetch(state: State, effects: range, request: Request) -> list[_Levels]:
+    """Asks the extension, and warns the first time that it meets errors that mean little."""
+    se, alpha, simulation = request.se, request.alpha, request.simulation
+    with state.running() as run:
+        _forecast(state, request, run)
+        parts = [state.core.levels(index, se, alpha, simulation, run) for index in effects]
     if se and not state.warned_of_levels:
         counts = np.zeros(len(_NOTES), np.int64)
         for levels in parts:
@@ -115,7 +143,7 @@ def warn_of_unsaved_errors(
     warn(f"The intercept and the levels have no standard errors: {cause}.")
 
 
-def _table(effect: str, labels: list[pl.Series], levels: _Levels, se: bool) -> pl.DataFrame:
+def _table(effect: str, labels: list[pl.Series], levels: _Levels, request: Request) -> pl.DataFrame:
     ours = [
         pl.repeat(effect, len(levels["n"]), dtype=pl.String, eager=True).alias("effect"),
         pl.Series("n", levels["n"].astype(np.int64)),
@@ -123,13 +151,15 @@ def _table(effect: str, labels: list[pl.Series], levels: _Levels, se: bool) -> p
         pl.Series("is_reference", levels["is_reference"]),
         pl.Series("component", levels["component"].astype(np.int64)),
     ]
-    if se:
+    if request.se:
         ours += [
             pl.Series("std_error", levels["std_error"]),
             pl.Series("conf_low", levels["conf_low"]),
             pl.Series("conf_high", levels["conf_high"]),
             pl.Series("note", _NOTES, pl.String).gather(levels["note"]),
         ]
+        if request.simulation is not None:
+            ours.append(pl.Series("simulation_error", levels["simulation_error"]))
     # The user's columns keep their names, so that they join. Ours give way.
     taken = {series.name for series in labels}
     for place, series in enumerate(ours):

@@ -18,6 +18,8 @@ from fextx._core import Column
 from fextx._errors import DataError, FormulaError
 from fextx._messages import warn
 from fextx._progress import Run
+from fextx._model.options import Simulation
+from fextx._results.forecast import warn_if_long
 from fextx._results.state import State
 from fextx._sources.queries import lazy_batches
 from fextx._sources.recipe import Recipe, floats
@@ -35,9 +37,17 @@ _SAME_SUM = 1e-9
 _INTERVALS = ("estimate", "std_error", "conf_low", "conf_high", "pred_low", "pred_high")
 
 
-def own_values(state: State, what: Literal["fitted", "residuals", "leverage"]) -> _Floats:
+def own_values(state: State, what: Literal["fitted", "residuals"]) -> _Floats:
     with state.running() as run, _own_rows(state).in_order():
         return state.core.row_values(what, None, run)
+
+
+def leverages(state: State, simulation: Simulation) -> _Floats:
+    with state.running() as run, _own_rows(state).in_order():
+        if simulation is not None:
+            return state.core.leverages_within(*simulation, run)
+        warn_if_long("leverages", state.core.seconds_for_leverages, run)
+        return state.core.row_values("leverage", None, run)
 
 
 def predict(state: State, newdata: object) -> _Floats:

@@ -96,6 +96,37 @@ impl Eliminated {
         runs().zip(split(values, lengths)).collect()
     }
 
+    /// Calls `change` with each level and its item, in parallel.
+    #[inline(always)]
+    pub(in crate::effects) fn update_levels<T: Send>(
+        &self,
+        items: &mut [T],
+        change: impl Fn(usize, &mut T) + Sync,
+    ) {
+        let runs = || Lane::all(self.runs()).map(|lane| self.levels(lane));
+        let tasks = runs().zip(split(items, runs().map(|levels| levels.len())));
+        self.map_tasks(tasks.collect(), |(levels, items)| {
+            vectorised(
+                #[inline(always)]
+                || {
+                    for (g, item) in levels.zip(items) {
+                        change(g, item);
+                    }
+                },
+            )
+        });
+    }
+
+    /// Row `g` of `D⁻¹B x`.
+    #[inline(always)]
+    pub(in crate::effects) fn mean<const W: usize>(&self, g: usize, x: &[Row<W>]) -> Row<W> {
+        let mut sum = Row::ZERO;
+        for Link { offset, table } in &self.links {
+            sum.add(1.0, &gather(table, g, &x[*offset..], |row| row));
+        }
+        sum.times(self.weights[g].recip())
+    }
+
     /// The result of `work` on each lane's levels.
     pub(in crate::effects) fn map_lanes<T: Send>(
         &self,

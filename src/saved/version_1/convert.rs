@@ -220,7 +220,12 @@ impl Saved for variance::LevelErrors {
                 .map(|_| variance::Note::BelowRounding),
         };
         let notes = form.notes.iter().enumerate().map(note).collect();
-        Self { std_errors: form.std_errors, notes, intercept: form.intercept }
+        Self {
+            std_errors: form.std_errors,
+            notes,
+            intercept: form.intercept,
+            simulation_errors: Vec::new(),
+        }
     }
 }
 
@@ -261,6 +266,7 @@ impl TryFrom<Estimates> for fit::Estimates {
             covariance: Saved::load(form.covariance),
             parameters: Saved::load(form.parameters),
             level_errors: Option::load(form.level_errors).into(),
+            simulated_errors: Default::default(),
         })
     }
 }

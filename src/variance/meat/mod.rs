@@ -152,6 +152,16 @@ impl Meat {
         out
     }
 
+    /// The part of M among the levels times `z`, which has a row for each of those.
+    pub(super) fn times_at_levels(&self, z: Matrix) -> Matrix {
+        let (levels, order) = match self {
+            Self::Rows(_, layout) => (z.rows, layout.order()),
+            Self::Clusters(terms) => (z.rows, terms[0].1.dense_range.end),
+            Self::Formed(meat) => (z.rows, meat.rows),
+        };
+        self.times(&z.with_rows(order)).with_rows(levels)
+    }
+
     /// For each of `order` coordinates, the size of the terms on the diagonal.
     pub(super) fn sizes(&self, order: usize) -> Vec<f64> {
         let mut sizes = vec![0.0; order];
