@@ -158,7 +158,7 @@ impl<'a> Derivative<'a> {
         {
             return Ok(None);
         }
-        let ordering = Ordering::new(&moved.upper, schur.core_order())?;
+        let ordering = Ordering::new(&moved.upper, schur.core_order(), control)?;
         control.check()?;
         if !self.affords(Cost { bytes: 24.0 * ordering.entries, ..Cost::of_flops(ordering.flops) })
         {
