@@ -27,7 +27,7 @@ use crate::control::{Control, Monitor};
 use crate::data::Source;
 use crate::error::{Error, Result};
 use crate::normal::{CrossProducts, NonZeros, Projected, ProjectedWithDesign};
-use crate::rows::{CountLevels, Envelope, Links, Pass, Task, decode, encode};
+use crate::rows::{CountLevels, Envelope, FindMatches, Links, Pass, Task, decode, encode};
 use crate::variance::{
     ClusterMeat, ClusterScores, ExactRows, Nesting, ReliancePass, RowDraws, RowMeat, RowScores,
 };
@@ -66,6 +66,7 @@ fn dispatch(mut task: &[u8], job: &Job<'_>) -> Result<Vec<u8>> {
     passes!(
         CountLevels,
         Links,
+        FindMatches,
         CrossProducts,
         NonZeros,
         Projected,

@@ -74,6 +74,6 @@ pub use fit::{
     Summary, SumsOfProducts, Unidentified, fit_all, sums_of_products,
 };
 pub use index::Label;
-pub use model::{ClusterFactor, EffectCount, Model, Reference, Solver, Ssc, Term, Vcov};
+pub use model::{ClusterFactor, Connected, EffectCount, Model, Reference, Solver, Ssc, Term, Vcov};
 pub use rows::Sample;
 pub use variance::{Estimate, Inference, Note, Test, Tolerance};

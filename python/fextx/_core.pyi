@@ -72,6 +72,7 @@ class _Model(TypedDict):
     vcov: _Vcov
     ssc: _Ssc
     drop_singletons: bool
+    connected: NotRequired[Literal["largest", "leave_out"]]
     references: dict[str, _Reference]  # by column, or by the name of a combined effect
     solver: Literal["auto", "cholesky", "qr", "sparse", "iterative"]
     memory_limit: int | None  # bytes that the sums and the solver may take

@@ -41,6 +41,7 @@ class Spec:
     fixef_rm: Literal["singleton", "none"]
     ref: dict[str, Any]
     ssc: Ssc
+    connected: Literal["largest", "leave_out"] | None = None
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,8 @@ class Sample:
     """The rows that were given and used, and why the others were dropped.
 
     `missing` and `infinite` count by column, so one row may appear several times in them.
-    `incomplete` counts those rows once.
+    `incomplete` counts those rows once. `disconnected` counts the rows outside the set that
+    `connected` asked for.
     """
 
     rows: int
@@ -58,6 +60,7 @@ class Sample:
     incomplete: int
     zero_weight: int
     singletons: int
+    disconnected: int = 0
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ use crate::data::Data;
 use crate::design::{Design, Working};
 use crate::effects::Analysis;
 use crate::error::Result;
-use crate::model::Model;
+use crate::model::{Connected, Model};
 use crate::regress::{Regression, Start, System};
-use crate::rows::{self, Census, CountLevels, Rows, Sample};
+use crate::rows::{self, Census, ConnectedSet, CountLevels, Rows, Sample};
 
 /// Rows that have been indexed for some models, before their sample is settled.
 pub(super) struct Indexed<'a> {
@@ -60,9 +60,17 @@ impl<'a> Problem<'a> {
         control: &Control,
     ) -> Result<Self> {
         let setting = models[0];
-        let mut peeled = Design::effects(setting, &mut (**rows.schema()).clone());
-        peeled.retain(|_| setting.drop_singletons);
-        let (census, sample) = rows::settle(census, &mut rows, &peeled, control)?;
+        let effects = Design::effects(setting, &mut (**rows.schema()).clone());
+        let peeled = if setting.drop_singletons { &effects[..] } else { &[] };
+        let set = match setting.connected {
+            Connected::All => None,
+            Connected::Largest => Some(ConnectedSet::Largest(&effects)),
+            Connected::LeaveOut => Some(ConnectedSet::leave_out(&effects, &census)?),
+        };
+        let (census, sample) = match set {
+            Some(set) => set.settle(census, &mut rows, peeled, control)?,
+            None => rows::settle(census, &mut rows, peeled, control)?,
+        };
         let design = Design::new(models, rows.schema(), &census)?;
         let models = models.iter().map(|&model| model.clone()).collect();
         Ok(Self { models, rows: Arc::new(rows), census, sample, design, analysis: None })

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::connected::Connected;
 use super::solver::Solver;
 use super::term::{Reference, Term};
 use super::vcov::{Ssc, Vcov};
@@ -32,6 +33,8 @@ pub struct Model {
     pub(crate) vcov: Vcov,
     pub(crate) ssc: Ssc,
     pub(crate) drop_singletons: bool,
+    #[serde(default)]
+    pub(crate) connected: Connected,
     pub(crate) references: BTreeMap<String, Reference>,
     pub(crate) solver: Solver,
     pub(crate) memory_limit: Option<u64>,
@@ -51,6 +54,7 @@ impl Model {
             vcov: Vcov::default(),
             ssc: Ssc::default(),
             drop_singletons: true,
+            connected: Connected::default(),
             references: BTreeMap::new(),
             solver: Solver::default(),
             memory_limit: None,
@@ -114,6 +118,11 @@ impl Model {
     /// Whether rows that are alone in a level are dropped, repeatedly.
     pub fn drop_singletons(self, drop_singletons: bool) -> Self {
         Self { drop_singletons, ..self }
+    }
+
+    /// Which connected set of the two largest effects to keep.
+    pub fn connected(self, connected: Connected) -> Self {
+        Self { connected, ..self }
     }
 
     /// The reference level of an effect or a categorical regressor.

@@ -1,10 +1,12 @@
 //! What the user describes: the model, its terms, its standard errors and its solver.
 
+mod connected;
 mod description;
 mod solver;
 mod term;
 mod vcov;
 
+pub use connected::Connected;
 pub use description::Model;
 pub(crate) use description::Weights;
 pub use solver::Solver;

@@ -124,7 +124,7 @@ pub(super) fn summary<'py>(py: Python<'py>, summary: &Summary) -> Dict<'py> {
             adj_r2, r2_within, timings, warnings];
         f_test: optional(summary.f_test)?,
         iv: iv.transpose()?,
-        sample: dict!(py, sample => [rows, used, incomplete, zero_weight, singletons];
+        sample: dict!(py, sample => [rows, used, incomplete, zero_weight, singletons, disconnected];
             missing: sample.missing.clone().into_py_dict(py)?,
             infinite: sample.infinite.clone().into_py_dict(py)?),
         inference: dict!(py, inference => [name, k, df, clusters, k_factor, g_factor, lag, unit_leverage, clipped, nested]),

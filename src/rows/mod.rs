@@ -2,6 +2,8 @@
 
 mod census;
 mod changes;
+mod connected;
+mod mobility;
 mod pass;
 mod reader;
 mod sample;
@@ -10,6 +12,7 @@ mod singletons;
 mod table;
 
 pub(crate) use census::{Census, CountLevels};
+pub(crate) use connected::{ConnectedSet, FindMatches};
 pub(crate) use pass::{Envelope, Pass, Task, decode, encode};
 pub(crate) use reader::Rows;
 pub use sample::Sample;

@@ -32,6 +32,9 @@ pub struct Sample {
     pub zero_weight: u64,
     /// Rows dropped because they were, or became, alone in a level.
     pub singletons: u64,
+    /// Rows dropped because they lie outside the [connected set](crate::Connected).
+    #[serde(default)]
+    pub disconnected: u64,
 }
 
 /// Settles the sample, and restricts `rows` to it. Singletons of the `effects` are dropped.
@@ -136,6 +139,7 @@ impl Sample {
             incomplete: row_counts.incomplete,
             zero_weight: row_counts.zero_weight,
             singletons: 0,
+            disconnected: 0,
         }
     }
 

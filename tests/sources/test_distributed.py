@@ -43,6 +43,14 @@ def files(tmp_path_factory):
     return str(folder / "*.parquet")
 
 
+@pytest.mark.parametrize("connected", ["largest", "leave_out"])
+def test_a_connected_set_spans_the_parts(connected, client, files):
+    formula = "y ~ x | worker + firm^region"
+    fit = fextx.distributed.feols(formula, files, client=client, connected=connected)
+    assert fit.sample.disconnected > 0
+    assert_same_fit(fit, fextx.feols(formula, FRAME, connected=connected), levels=False)
+
+
 @pytest.mark.parametrize("model", MODELS)
 def test_every_model_equals_the_fit_in_memory(model, client, files):
     formula, options = MODELS[model]

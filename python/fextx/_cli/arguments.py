@@ -79,6 +79,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         help="take the most frequent level as the reference; may be repeated",
     )
     add("--fixef-rm", choices=["singleton", "none"], help="drop singletons (default) or keep them")
+    add("--connected", choices=["largest", "leave_out"], help="keep only this connected set")
 
 
 def _add_errors(parser: argparse.ArgumentParser) -> None:
@@ -167,7 +168,7 @@ def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments of `feols`. A flag that was not given leaves its default alone."""
     given = vars(arguments)
     same = ("weights", "weights_type", "fixef_rm", "threads", "memory_limit", "stream", "solver")
-    options = {name: given[name] for name in same if given[name] is not None}
+    options = {name: given[name] for name in (*same, "connected") if given[name] is not None}
     if arguments.weights_type and not arguments.weights:
         raise FormulaError("--weights-type needs --weights")
     if references := _references(arguments):

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 from fextx._fitting.estimate import estimate, together
-from fextx._model.description import Solver, Ssc
+from fextx._model.description import Connected, Solver, Ssc
 from fextx._model.formula.models import read_formula
 from fextx._model.options import Keywords, Vcov, VcovKwargs, check_options
 from fextx._model.read_options import ReadOptions
@@ -26,6 +26,7 @@ def feols(
     weights_type: Literal["aweights", "fweights"] = "aweights",
     ssc: Ssc | Mapping[str, Any] | None = None,
     fixef_rm: Literal["singleton", "none"] = "singleton",
+    connected: Connected | None = None,
     ref: Mapping[str, object] | None = None,
     solver: Solver = "auto",
     threads: int | None = None,
@@ -47,6 +48,8 @@ def feols(
         weights_type: Analytic weights, or frequency weights that count repeated rows.
         ssc: The small-sample corrections, from `fextx.ssc`.
         fixef_rm: Whether to drop, repeatedly, the rows that are alone in a level.
+        connected: "largest" keeps the rows of the largest connected set of the two largest effects,
+            and "leave_out" a set that stays connected without any one level of the larger.
         ref: The reference level of a column, or `fextx.MOST_FREQUENT`. Otherwise it is the first.
         solver: How to solve the normal equations. "auto" picks the cheapest way.
         threads: The number of threads; by default every core that the process may use.
@@ -70,6 +73,7 @@ def feols(
         weights_type=weights_type,
         ssc=ssc,
         fixef_rm=fixef_rm,
+        connected=connected,
         ref=ref,
         solver=solver,
         threads=threads,

@@ -16,6 +16,7 @@ from fextx._model.formula.arithmetic import Expression
 from fextx._model.formula.factors import Level
 
 Solver: TypeAlias = Literal["auto", "cholesky", "qr", "sparse", "iterative"]
+Connected: TypeAlias = Literal["largest", "leave_out"]
 Coding: TypeAlias = Literal["numeric", "treatment", "full", "indicator"]
 
 
@@ -144,6 +145,7 @@ class Settings:
     references: Mapping[str, Reference] = field(default_factory=dict)
     solver: Solver = "auto"
     memory_limit: int | None = None
+    connected: Connected | None = None
 
     @property
     def weight_columns(self) -> tuple[str, ...]:

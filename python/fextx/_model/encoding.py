@@ -9,6 +9,7 @@ from fextx._messages import check_unicode
 from fextx._model.description import (
     Clustered,
     Coding,
+    Connected,
     Grouping,
     Independent,
     Model,
@@ -35,7 +36,7 @@ _T = TypeVar("_T")
 
 def encode_model(model: Model) -> _Model:
     settings, weights = model.settings, model.settings.weights
-    return {
+    encoded: _Model = {
         "outcome": model.outcome,
         "intercept": model.intercept,
         "regressors": list(map(_encode_term, model.regressors)),
@@ -50,6 +51,9 @@ def encode_model(model: Model) -> _Model:
         "solver": settings.solver,
         "memory_limit": settings.memory_limit,
     }
+    if settings.connected is not None:
+        encoded["connected"] = settings.connected
+    return encoded
 
 
 def encode_vcov(vcov: VarianceEstimator) -> _Vcov:
@@ -189,7 +193,7 @@ def _decode_settings(encoded: Any) -> Settings:
         [(kind, column)] = of_type(dict, encoded["weights"]).items()
         weights = Weights(text_of(column), _one_of(("analytic", "frequency"), kind))
     references = of_type(dict, encoded["references"])
-    limit = encoded["memory_limit"]
+    limit, connected = encoded["memory_limit"], encoded.get("connected")
     return Settings(
         weights=weights,
         vcov=_decode_vcov(encoded["vcov"]),
@@ -198,6 +202,7 @@ def _decode_settings(encoded: Any) -> Settings:
         references={text_of(name): _decode_reference(each) for name, each in references.items()},
         solver=_one_of(get_args(Solver), encoded["solver"]),
         memory_limit=None if limit is None else of_type(int, limit),
+        connected=None if connected is None else _one_of(get_args(Connected), connected),
     )
 
 

@@ -19,6 +19,7 @@ from fextx._messages import check_choice, check_unicode, nearest
 from fextx._model.description import (
     MOST_FREQUENT,
     Clustered,
+    Connected,
     Grouping,
     Independent,
     Reference,
@@ -91,6 +92,7 @@ class Keywords(TypedDict, total=False):
     weights_type: Literal["aweights", "fweights"]
     ssc: Ssc | Mapping[str, Any] | None
     fixef_rm: Literal["singleton", "none"]
+    connected: Connected | None
     ref: Mapping[str, object] | None
     solver: Solver
     threads: int | None
@@ -130,6 +132,7 @@ def check_options(vcov: Vcov, given: Keywords) -> Options:
         drop_singletons=removal == "singleton",
         references=_references(given.get("ref")),
         solver=check_choice("solver", given.get("solver", "auto"), _SOLVERS),
+        connected=_connected(given.get("connected")),
     )
     resources = Resources(
         threads=check_threads(given.get("threads")),
@@ -206,6 +209,11 @@ def _weights(column: object, weights_type: object) -> Weights | None:
         return None
     check_unicode(column, "weights")
     return Weights(column, "frequency" if weights_type == "fweights" else "analytic")
+
+
+def _connected(given: object) -> Connected | None:
+    choices: tuple[Connected, ...] = get_args(Connected)
+    return None if given is None else check_choice("connected", given, choices)
 
 
 def _clusters(text: object) -> tuple[Grouping, ...]:

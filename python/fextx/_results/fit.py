@@ -364,6 +364,7 @@ def _spec(model: Model) -> Spec:
         fixef_rm="singleton" if settings.drop_singletons else "none",
         ref=dict(settings.references),
         ssc=settings.ssc,
+        connected=settings.connected,
     )
 
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 
 from fextx._messages import warn
-from fextx._results.state import Run
+from fextx._progress import Run
 
 _LONG_SECONDS = 10.0
 

@@ -12,8 +12,9 @@ import polars as pl
 from fextx._errors import DataError
 from fextx._messages import warn
 from fextx._model.options import Simulation
+from fextx._progress import Run
 from fextx._results.forecast import warn_if_long
-from fextx._results.state import Run, State
+from fextx._results.state import State
 from fextx._sources.tables import polars_zone
 from fextx._text import agreeing
 

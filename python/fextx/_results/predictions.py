@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from fextx._core import Column
 from fextx._errors import DataError, FormulaError
 from fextx._messages import warn
-from fextx._progress import Run
 from fextx._model.options import Simulation
+from fextx._progress import Run
 from fextx._results.forecast import warn_if_long
 from fextx._results.state import State
 from fextx._sources.queries import lazy_batches

@@ -66,6 +66,8 @@ struct Sample {
     incomplete: u64,
     zero_weight: u64,
     singletons: u64,
+    #[serde(default)]
+    disconnected: u64,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -214,6 +214,9 @@ def dropped_rows(fit: Fit) -> Iterator[str]:
         yield f"{sample.incomplete:,} incomplete: {_listed(causes)}"
     if sample.zero_weight:
         yield f"{sample.zero_weight:,} with zero weight"
+    if sample.disconnected:
+        kind = "largest" if fit.spec.connected == "largest" else "leave-one-out"
+        yield f"{sample.disconnected:,} outside the {kind} connected set"
     if sample.singletons:
         yield counted(sample.singletons, "singleton")
 
