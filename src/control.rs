@@ -1,6 +1,6 @@
 //! Cancellation, progress and the memory budget of a computation.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use crate::error::{Error, Result};
@@ -13,6 +13,7 @@ pub struct Monitor(Arc<State>);
 struct State {
     cancelled: AtomicBool,
     stage: Mutex<&'static str>,
+    step: AtomicUsize,
 }
 
 impl Monitor {
@@ -29,6 +30,11 @@ impl Monitor {
     /// A few words on the stage that is running.
     pub fn stage(&self) -> &'static str {
         *self.0.stage.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The step of a generalised model's iteration that is running, counted from one.
+    pub fn step(&self) -> Option<usize> {
+        Some(self.0.step.load(Ordering::Relaxed)).filter(|&step| step > 0)
     }
 }
 
@@ -53,6 +59,11 @@ impl Control {
 
     pub(crate) fn announce(&self, stage: &'static str) {
         *self.monitor.0.stage.lock().unwrap_or_else(PoisonError::into_inner) = stage;
+    }
+
+    /// Zero says that the iteration is over.
+    pub(crate) fn announce_step(&self, step: usize) {
+        self.monitor.0.step.store(step, Ordering::Relaxed);
     }
 
     /// Whether a step of this many bytes stays within the limit and the free memory.

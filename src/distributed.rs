@@ -26,10 +26,14 @@
 use crate::control::{Control, Monitor};
 use crate::data::Source;
 use crate::error::{Error, Result};
+use crate::likelihood::{Balance, Loss, Moves, NullTheta, ThetaSums, Totals};
 use crate::normal::{CrossProducts, NonZeros, Projected, ProjectedWithDesign};
-use crate::rows::{CountLevels, Envelope, FindMatches, Links, Pass, Task, decode, encode};
+use crate::rows::{
+    CountLevels, Envelope, FindMatches, Links, Outcomes, Pass, Task, decode, encode,
+};
 use crate::variance::{
     ClusterMeat, ClusterScores, ExactRows, Nesting, ReliancePass, RowDraws, RowMeat, RowScores,
+    ThetaMeat, ThetaScores,
 };
 
 /// Runs a task over one part of the rows, and returns its sums.
@@ -67,6 +71,15 @@ fn dispatch(mut task: &[u8], job: &Job<'_>) -> Result<Vec<u8>> {
         CountLevels,
         Links,
         FindMatches,
+        Outcomes,
+        Balance,
+        Moves,
+        Loss,
+        Totals,
+        ThetaSums,
+        NullTheta,
+        ThetaScores,
+        ThetaMeat,
         CrossProducts,
         NonZeros,
         Projected,

@@ -37,6 +37,15 @@ pub enum Error {
     /// A factorisation or an iteration failed.
     #[error("{0}")]
     Solver(String),
+    /// The iteration of a generalised model did not reach a maximum of the likelihood.
+    #[error("the model did not converge, and was given up at step {steps}: {cause}")]
+    #[non_exhaustive]
+    NotConverged {
+        /// The steps that were begun.
+        steps: usize,
+        /// Why, and what to do.
+        cause: String,
+    },
     /// A step would need more memory than there is. Nothing was allocated for it.
     #[error("{step} needs about {}, but {} is available; {advice}", size(*.needed), size(*.available))]
     Resource {

@@ -1,4 +1,5 @@
-//! Exact linear regression with very large fixed effects, with a standard error for every level.
+//! Exact regression with very large fixed effects, with a standard error for every level. A model is
+//! linear, or has a [`Family`] such as the Poisson or the logit.
 //!
 //! The levels are indexed, X'X is built from counts and sums without expanding the design, and that
 //! system is solved: by a factor, or by conjugate gradients where those are quicker. The effects stay
@@ -46,6 +47,8 @@ pub mod linalg;
 mod index;
 
 mod model;
+
+mod family;
 mod rows;
 
 mod design;
@@ -53,6 +56,7 @@ mod effects;
 
 mod normal;
 
+mod likelihood;
 mod regress;
 
 mod variance;
@@ -70,10 +74,12 @@ pub use data::{Column, Data, Executor, Frame, Source};
 
 pub use error::{Error, Result};
 pub use fit::{
-    Fit, Instrumented, Level, NormalEquations, Parameter, Predictions, RowValue, SolverReport,
-    Summary, SumsOfProducts, Unidentified, fit_all, sums_of_products,
+    Fit, Glm, Instrumented, Level, NormalEquations, Parameter, Predictions, RowValue, Scale,
+    SolverReport, Summary, SumsOfProducts, Unidentified, fit_all, sums_of_products,
 };
 pub use index::Label;
-pub use model::{ClusterFactor, Connected, EffectCount, Model, Reference, Solver, Ssc, Term, Vcov};
+pub use model::{
+    ClusterFactor, Connected, EffectCount, Family, Model, Reference, Solver, Ssc, Term, Vcov,
+};
 pub use rows::Sample;
 pub use variance::{Estimate, Inference, Note, Test, Tolerance};

@@ -41,6 +41,14 @@ def untidy_panel(rows=3000, seed=0):
     return frame.with_columns(x=pl.when(gap != 11).then("x"), firm=pl.when(gap != 40).then("firm"))
 
 
+def untidy_outcomes(rows=3000):
+    """The same panel with counts and a binary outcome, which some levels fit perfectly."""
+    frame, rng = untidy_panel(rows), np.random.default_rng(1)
+    mean = frame["pay"].to_numpy() * rng.gamma(2, 0.25, rows)
+    works = frame["y"].to_numpy() + 4 * rng.normal(size=rows) > 1
+    return frame.with_columns(visits=rng.poisson(mean), works=works)
+
+
 def assert_same_table(ours, theirs, tolerance=1e-9):
     assert_frame_equal(ours, theirs, rel_tol=tolerance, abs_tol=tolerance / 100)
 
@@ -53,7 +61,9 @@ def assert_same_fit(ours, theirs, *, levels=True):
     for member in ("nobs", "rank", "sample", "dropped_terms", "n_levels", "components"):
         assert getattr(ours, member) == getattr(theirs, member), member
     assert ours.inference.clusters == theirs.inference.clusters
-    np.testing.assert_allclose([ours.rss, ours.r2], [theirs.rss, theirs.r2], rtol=1e-9)
+    is_linear = isinstance(theirs, fextx.Fit)
+    for member in ("rss", "r2") if is_linear else ("loglik", "loglik_null", "deviance", "pearson"):
+        np.testing.assert_allclose(getattr(ours, member), getattr(theirs, member), rtol=1e-9)
     assert_same_table(ours.tidy(), theirs.tidy())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fextx.FextxWarning)
@@ -87,4 +97,16 @@ MODELS = {
     "outcomes": ("y + y2 ~ csw(z, x) | worker + firm", {"vcov": {"CRV1": "region"}}),
     "no-effects": ("y ~ x + sex", {"vcov": "HC0"}),
     "singletons-kept": ("y ~ x | worker + firm", {"fixef_rm": "none"}),
+}
+# The same for `feglm`.
+GENERALISED = {
+    "poisson": ("visits ~ x + sex | worker + firm", {"family": "poisson", "offset": "log(pay)"}),
+    "logit": ("works ~ x | worker + year", {"family": "logit", "vcov": "HC1", "weights": "w"}),
+    "probit": ("works ~ x | firm^sex", {"family": "probit", "vcov": {"CRV1": "region + year"}}),
+    "negbin": (
+        "visits ~ x | firm + year",
+        {"family": "negbin", "offset": "log(pay)", "vcov": {"CRV1": "region"}},
+    ),
+    "gamma": ("pay ~ x | firm", {"family": "gamma", "weights": "w", "weights_type": "fweights"}),
+    "gaussian": ("y ~ x + sex", {"family": "gaussian", "offset": "d", "vcov": "HC3"}),
 }

@@ -1,6 +1,7 @@
-"""Exact linear regression with very large fixed effects, and a standard error for every level.
+"""Exact regression with very large fixed effects, and a standard error for every level.
 
-Start with `feols`, which takes a formula, or `ols`, which takes lists of columns.
+Start with `feols`, which takes a formula, or `ols`, which takes lists of columns. `fepois`,
+`fenegbin` and `feglm` fit counts, flows and binary outcomes.
 """
 
 from importlib import import_module
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from fextx import linalg, simulate
     from fextx import results as results
     from fextx._core import __version__ as __version__
+    from fextx._fitting.feglm import feglm, fenegbin, fepois
     from fextx._fitting.feols import feols
     from fextx._fitting.ols import ols
     from fextx._model.description import MOST_FREQUENT
@@ -29,8 +31,10 @@ if TYPE_CHECKING:
     from fextx._report.coefficient_plots import coefplot, iplot
     from fextx._report.etable import etable
     from fextx._report.level_plot import levelplot
-    from fextx._results.fit import Fit, load
+    from fextx._results.fit import Fit
     from fextx._results.fits import Fits
+    from fextx._results.glm_fit import GlmFit
+    from fextx._results.loading import load
 
 __all__ = [
     "MOST_FREQUENT",
@@ -40,12 +44,16 @@ __all__ = [
     "Fit",
     "Fits",
     "FormulaError",
+    "GlmFit",
     "ReadOptions",
     "ResourceError",
     "SolverError",
     "coefplot",
     "etable",
+    "feglm",
+    "fenegbin",
     "feols",
+    "fepois",
     "iplot",
     "levelplot",
     "linalg",
@@ -62,14 +70,18 @@ _HOMES = {
     "MOST_FREQUENT": "_model.description",
     "Fit": "_results.fit",
     "Fits": "_results.fits",
+    "GlmFit": "_results.glm_fit",
     "ReadOptions": "_model.read_options",
     "__version__": "_core",
     "coefplot": "_report.coefficient_plots",
     "etable": "_report.etable",
+    "feglm": "_fitting.feglm",
+    "fenegbin": "_fitting.feglm",
     "feols": "_fitting.feols",
+    "fepois": "_fitting.feglm",
     "iplot": "_report.coefficient_plots",
     "levelplot": "_report.level_plot",
-    "load": "_results.fit",
+    "load": "_results.loading",
     "ols": "_fitting.ols",
     "ssc": "_model.options",
 }

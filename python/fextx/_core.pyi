@@ -18,6 +18,8 @@ _Frame: TypeAlias = dict[str, Column]
 _Simulation: TypeAlias = tuple[float, int] | None  # a tolerance and a seed
 _Run: TypeAlias = tuple[int | None, Callable[[str], None] | None]
 
+_RowValue: TypeAlias = Literal["fitted", "link", "residuals", "pearson", "deviance", "leverage"]
+
 @final
 class Column:
     """Borrowed values. Null and NaN are missing."""
@@ -76,6 +78,10 @@ class _Model(TypedDict):
     references: dict[str, _Reference]  # by column, or by the name of a combined effect
     solver: Literal["auto", "cholesky", "qr", "sparse", "iterative"]
     memory_limit: int | None  # bytes that the sums and the solver may take
+    family: NotRequired[str]  # given for a generalised model, as is the next
+    convergence: NotRequired[dict[Literal["tolerance", "most_steps"], float]]
+    offset: NotRequired[str]
+    offset_columns: NotRequired[list[str]]  # those of the data that it reads; for a saved fit
 
 # The fields, by name, of the class in `fextx.results` that each of these is called after.
 _Test: TypeAlias = dict[str, Any]
@@ -125,6 +131,7 @@ class _Summary(TypedDict):
     residual_sd: float | None
     f_test: _Test | None
     iv: _Iv | None
+    glm: dict[str, Any] | None  # the further fields of `fextx.GlmFit`, and `is_count`
     sample: _Sample
     inference: _Inference
     solver: _SolverReport
@@ -179,12 +186,12 @@ class Fit:
     def with_vcov(self, vcov: str, ssc: str, more: Data | None, run: _Run) -> Fit:
         """`vcov` and `ssc` are JSON. `more` is needed when `vcov` names a new column: it holds
         the same rows, with the model's columns and the new ones."""
-    def predict(self, frame: _Frame, run: _Run) -> _Predictions:
+    def predict(self, frame: _Frame, run: _Run, link: bool = False) -> _Predictions:
         """For new rows, which need only the regressors' and the effects' columns."""
-    def predict_interval(self, frame: _Frame | None, alpha: float, run: _Run) -> _Intervals: ...
-    def row_values(
-        self, what: Literal["fitted", "residuals", "leverage"], frame: _Frame | None, run: _Run
-    ) -> _Floats:
+    def predict_interval(
+        self, frame: _Frame | None, alpha: float, run: _Run, link: bool = False
+    ) -> _Intervals: ...
+    def row_values(self, what: _RowValue, frame: _Frame | None, run: _Run) -> _Floats:
         """For the rows in memory, or for one batch of the rows that were streamed."""
     def wald_test(self, rows: list[tuple[dict[str, float], float]], run: _Run) -> _Test:
         """Each restriction is the weights of named parameters, and the value of their sum."""

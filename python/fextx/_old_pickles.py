@@ -17,7 +17,10 @@ _MOVED = {
     "_options": "_model.options",
     "_state": "_results.state",
 }
-_RENAMED = {("_options", "_Rule"): ("_model.description", "Rule")}
+_RENAMED = {
+    ("_fit", "load"): ("_results.loading", "load"),
+    ("_options", "_Rule"): ("_model.description", "Rule"),
+}
 
 
 class _Forwarder(ModuleType):

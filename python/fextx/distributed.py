@@ -19,12 +19,17 @@ import polars as pl
 
 from fextx import _core, _memory
 from fextx._errors import DataError, FormulaError, ResourceError
-from fextx._fitting.estimate import estimate, together
+from fextx._fitting.estimate import estimate, estimate_generalised, together
+from fextx._fitting.feglm import GlmKeywords
+from fextx._model.description import Family
+from fextx._model.family import MOST_STEPS, TOLERANCE, check_family, with_offset
+from fextx._model.formula import ModelFormula
 from fextx._model.formula.models import read_formula
-from fextx._model.options import Keywords, Resources, Vcov, check_options
+from fextx._model.options import Keywords, Options, Resources, Vcov, check_options
 from fextx._progress import Run
 from fextx._results.fit import Fit
 from fextx._results.fits import Fits
+from fextx._results.glm_fit import GlmFit
 from fextx._sources.comparisons import Comparison, absent_from, candidates
 from fextx._sources.files import FileSource
 from fextx._sources.recipe import Needs, Recipe
@@ -34,7 +39,7 @@ from fextx._sources.tables import ColumnType, Table, as_table
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-__all__ = ["feols"]
+__all__ = ["feglm", "fenegbin", "feols", "fepois"]
 
 # A merge holds this many sums at once.
 _FAN_IN = 8
@@ -56,16 +61,68 @@ def feols(
         options: Those of `fextx.feols`. `threads` and `memory_limit` apply to the driver's solve.
     """
     formulas, checked = read_formula(fml), check_options(vcov, options)
-    if checked.resources.stream is False:
+    with _remote_rows(data, formulas, checked, client) as rows:
+        fits = estimate(formulas, rows, checked)
+    return fits[0] if len(fits) == 1 else together(fits)
+
+
+def feglm(
+    fml: str,
+    data: DataLike,
+    family: Family,
+    vcov: Vcov = "iid",
+    *,
+    client: Any = None,
+    offset: str | None = None,
+    iwls_tol: float = TOLERANCE,
+    iwls_maxiter: int = MOST_STEPS,
+    **options: Unpack[Keywords],
+) -> GlmFit | Fits[GlmFit]:
+    """`fextx.feglm` on a Dask cluster, with the `data` and the `client` of `feols`."""
+    formulas = with_offset(read_formula(fml), offset)
+    checked = check_family(check_options(vcov, options), family, iwls_tol, iwls_maxiter)
+    with _remote_rows(data, formulas, checked, client) as rows:
+        return estimate_generalised(formulas, rows, checked)
+
+
+def fepois(
+    fml: str,
+    data: DataLike,
+    vcov: Vcov = "iid",
+    *,
+    client: Any = None,
+    **options: Unpack[GlmKeywords],
+) -> GlmFit | Fits[GlmFit]:
+    """`feglm` for a Poisson model."""
+    return feglm(fml, data, "poisson", vcov, client=client, **options)
+
+
+def fenegbin(
+    fml: str,
+    data: DataLike,
+    vcov: Vcov = "iid",
+    *,
+    client: Any = None,
+    **options: Unpack[GlmKeywords],
+) -> GlmFit | Fits[GlmFit]:
+    """`feglm` for a negative binomial model."""
+    return feglm(fml, data, "negbin", vcov, client=client, **options)
+
+
+@contextmanager
+def _remote_rows(
+    data: DataLike, formulas: Sequence[ModelFormula], options: Options, client: Any
+) -> Iterator[Rows]:
+    """A local cluster outlives the context, for the fit's later passes, unless the fit fails."""
+    if options.resources.stream is False:
         raise FormulaError("A distributed fit always streams; stream=False does not apply.")
-    needs = Needs.of(formulas, checked.settings, {})
-    cluster = _Cluster(client, checked.resources.threads)
+    needs = Needs.of(formulas, options.settings, {})
+    cluster = _Cluster(client, options.resources.threads)
     try:
-        fits = estimate(formulas, _RemoteRows(data, needs, checked.resources, cluster), checked)
+        yield _RemoteRows(data, needs, options.resources, cluster)
     except BaseException:
         cluster.close()
         raise
-    return fits[0] if len(fits) == 1 else together(fits)
 
 
 class _Cluster:

@@ -42,6 +42,7 @@ class Spec:
     ref: dict[str, Any]
     ssc: Ssc
     connected: Literal["largest", "leave_out"] | None = None
+    offset: str | None = None
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ class Sample:
 
     `missing` and `infinite` count by column, so one row may appear several times in them.
     `incomplete` counts those rows once. `disconnected` counts the rows outside the set that
-    `connected` asked for.
+    `connected` asked for, and `perfect_fit` those that a generalised model lost in levels whose
+    outcomes are all zero, or all one.
     """
 
     rows: int
@@ -61,6 +63,7 @@ class Sample:
     zero_weight: int
     singletons: int
     disconnected: int = 0
+    perfect_fit: int = 0
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ class Inference:
     Attributes:
         name: The estimator, such as "iid", "HC1" or "CRV1".
         k: The parameters counted in the small-sample factor.
-        df: The degrees of freedom of the t distribution.
+        df: The degrees of freedom of the t distribution. Infinite for z tests.
         clusters: Each cluster variable with its G. For NW and DK, the time column and its periods.
         k_factor: The factor applied for K.
         g_factor: The factor applied for G.

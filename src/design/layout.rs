@@ -58,6 +58,12 @@ impl Layout {
         self.dense_offset + self.dense.len()
     }
 
+    /// What the shifts of the dense values take from a row's product with `coefficients`.
+    pub(crate) fn shift_of(&self, coefficients: &[f64]) -> f64 {
+        let dense = self.dense.iter().zip(&coefficients[self.dense_offset..]);
+        dense.map(|(product, coefficient)| product.shift * coefficient).sum()
+    }
+
     /// For predicting: without weights, or the blocks that `schema` does not read.
     /// The others keep their coordinates.
     pub(crate) fn only(&self, schema: &Schema) -> Self {

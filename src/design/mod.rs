@@ -1,11 +1,13 @@
 //! From a model's terms to the coordinates and weights of its rows, without ever expanding them.
 
+mod iterate;
 mod layout;
 mod row_block;
 mod strip;
 mod variables;
 mod working;
 
+pub(crate) use iterate::{Evaluation, Iterate};
 pub(crate) use layout::{Keyed, Layout, Product};
 pub(crate) use row_block::{RowBlock, padded};
 pub(crate) use variables::{Design, Roles, Variable};

@@ -6,8 +6,8 @@ use faer::{Accum, MatMut, MatRef, Par};
 use super::layout::Layout;
 use super::strip::{Strip, with_count};
 use crate::index::Selection;
-use crate::matrix::Matrix;
 use crate::matrix::panel::{Row, panels, with_width};
+use crate::matrix::{Matrix, axpy};
 use crate::parallel::{BLOCK, prefetch_item, vectorised};
 use crate::rows::Table;
 
@@ -34,13 +34,15 @@ pub(crate) struct KeyedRows {
 
 pub(crate) struct RowBlock<'a> {
     pub(crate) layout: &'a Layout,
-    table: &'a Table<'a>,
+    pub(crate) table: &'a Table<'a>,
     pub(crate) len: usize,
     /// For each keyed block of the layout.
     pub(crate) keyed: Vec<KeyedRows>,
     /// The dense values, row by row and padded.
     pub(crate) values: Matrix,
     pub(crate) weights: [f64; BLOCK],
+    /// The factor in them that is not the user's: one, but in a generalised model.
+    pub(super) information: [f64; BLOCK],
     buffers: Box<[[f64; BLOCK]; 5]>,
 }
 
@@ -53,6 +55,7 @@ impl<'a> RowBlock<'a> {
             keyed: vec![KeyedRows { codes: [0; BLOCK], scales: [1.0; BLOCK] }; layout.keyed.len()],
             values: Matrix::zeros(BLOCK, padded(layout.dense.len())),
             weights: [1.0; BLOCK],
+            information: [1.0; BLOCK],
             buffers: Box::new([[0.0; BLOCK]; 5]),
         }
     }
@@ -84,11 +87,34 @@ impl<'a> RowBlock<'a> {
             }
             interleave(columns, shifts, &mut self.values.data[4 * quad..], width);
         }
+        if let Some(iterate) = &self.layout.working.iterate {
+            iterate.linearise(self, rows);
+        }
     }
 
     /// Whether a weight counts copies of its row.
     pub(crate) fn has_frequencies(&self) -> bool {
         self.layout.working.frequency
+    }
+
+    /// The weight of one copy of each row.
+    pub(crate) fn unit_weights(&self) -> &[f64; BLOCK] {
+        if self.has_frequencies() { &self.information } else { &self.weights }
+    }
+
+    /// The observations that a row stands for.
+    pub(crate) fn copies(&self, i: usize) -> f64 {
+        if self.has_frequencies() { self.weights[i] / self.information[i] } else { 1.0 }
+    }
+
+    /// Adds each row, times its multiplier, to sums by coordinate.
+    pub(crate) fn add_rows(&self, multipliers: &[f64; BLOCK], sums: &mut [f64]) {
+        for (block, KeyedRows { codes, scales }) in self.layout.keyed.iter().zip(&self.keyed) {
+            let own = &mut sums[block.range()];
+            (0..self.len).for_each(|i| own[codes[i] as usize] += multipliers[i] * scales[i]);
+        }
+        let dense = &mut sums[self.layout.dense_offset..self.layout.order()];
+        (0..self.len).for_each(|i| axpy(dense, multipliers[i], self.values.row(i)));
     }
 
     /// Replaces each value by whether it is non-zero.

@@ -61,6 +61,8 @@ pub(crate) struct Design {
     /// The effects' blocks in the order that the model lists them.
     pub(crate) listed: Vec<usize>,
     pub(crate) roles: Vec<Roles>,
+    /// The offset's place among the dense values. It belongs to no variable.
+    pub(crate) offset: Option<usize>,
 }
 
 /// The columns of the block that holds `term`. Only a term that every model has can lend its block,
@@ -94,6 +96,7 @@ impl Design {
             schema.weight = Some(schema.number(name));
             schema.frequency = matches!(weights, Weights::Frequency(_));
         }
+        models[0].offset.iter().for_each(|name| _ = schema.number(name));
         models[0].vcov.groupings(&mut schema);
         schema
     }
@@ -178,11 +181,19 @@ impl Design {
             roles.push(Roles { outcome: 0, exogenous, endogenous, instruments });
         }
         for (model, roles) in models.iter().zip(&mut roles) {
-            roles.outcome = builder.variables_of(&[Term::numeric(&model.outcome)])?[0];
+            roles.outcome = match model.family {
+                None => builder.variables_of(&[Term::numeric(&model.outcome)])?[0],
+                Some(_) => builder.working_residual(&model.outcome),
+            };
         }
+        let offset = setting.offset.as_ref().map(|name| {
+            let numbers = vec![builder.schema.number(name)];
+            builder.layout.dense.push(Product { numbers, shift: 0.0 });
+            builder.layout.dense.len() - 1
+        });
         let listed = listed.iter().filter_map(|f| sorted.iter().position(|s| s == f)).collect();
         let Builder { layout, variables, .. } = builder;
-        Ok(Self { layout, variables, intercept, references, listed, roles })
+        Ok(Self { layout, variables, intercept, references, listed, roles, offset })
     }
 
     /// The same design under these weights.
@@ -308,6 +319,15 @@ impl Builder<'_> {
         }
         self.terms.push((term.clone(), start..self.variables.len()));
         Ok(start..self.variables.len())
+    }
+
+    /// The variable that an iterate fills in. Its coordinate is otherwise zero.
+    fn working_residual(&mut self, outcome: &str) -> usize {
+        let coordinates = vec![self.layout.order()];
+        self.layout.dense.push(Product { numbers: Vec::new(), shift: 1.0 });
+        let named = Variable::indicator(outcome.to_owned());
+        self.variables.push(Variable { coordinates, is_indicator: false, ..named });
+        self.variables.len() - 1
     }
 
     fn is_single(&self, numbers: &[usize]) -> bool {

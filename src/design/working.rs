@@ -1,10 +1,16 @@
 //! The one source of each row's weight in a solve.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
+use super::iterate::Iterate;
+use super::layout::Layout;
+use super::row_block::RowBlock;
 use crate::control::Control;
 use crate::error::Result;
 use crate::index::{Schema, Selection};
+use crate::model::Family;
 use crate::rows::{Census, Table};
 
 /// Weights within this power of two of one are left as they are.
@@ -20,6 +26,8 @@ pub(crate) struct Working {
     /// The column is read in units of two to this power, so that no product of weights overflows.
     /// That changes no digit of a result.
     pub(crate) exponent: i32,
+    /// For a generalised model, where it is linearised. Its information multiplies the column.
+    pub(crate) iterate: Option<Arc<Iterate>>,
 }
 
 impl Working {
@@ -30,7 +38,7 @@ impl Working {
         // An even power has an exact root.
         let exponent = 2 * (typical.log2() / 2.0).clamp(-500.0, 500.0) as i32;
         let exponent = if exponent.abs() > ORDINARY { exponent } else { 0 };
-        Self { column: schema.weight, frequency: schema.frequency, exponent }
+        Self { column: schema.weight, frequency: schema.frequency, exponent, iterate: None }
     }
 
     /// A weighted sum in the units of the user's weights.
@@ -46,10 +54,14 @@ impl Working {
     }
 
     pub(crate) fn is_weighted(&self) -> bool {
-        self.column.is_some()
+        self.column.is_some() || self.iterate.is_some()
     }
 
-    /// Writes the weights of some rows, unless all are one.
+    pub(crate) fn family(&self) -> Option<Family> {
+        self.iterate.as_ref().map(|iterate| iterate.likelihood.family)
+    }
+
+    /// Writes the column's weights of some rows, if there is one.
     #[inline(always)]
     pub(super) fn read(
         &self,
@@ -63,11 +75,21 @@ impl Working {
             self.rescale(&mut out[..rows.len()]);
         }
     }
+}
 
-    /// Every row's weight, unless all are one.
-    pub(crate) fn all(&self, table: &Table<'_>, control: &Control) -> Result<Option<Vec<f64>>> {
-        let mut all = self.column.map(|column| table.column(column, control)).transpose()?;
-        all.iter_mut().for_each(|weights| self.rescale(weights));
+impl Layout {
+    /// Every row's working weight, unless all are one.
+    pub(crate) fn weights(&self, table: &Table<'_>, control: &Control) -> Result<Option<Vec<f64>>> {
+        let working = &self.working;
+        if working.iterate.is_some() {
+            let fill = |block: &mut RowBlock<'_>, rows: &Selection<'_>, out: &mut [f64]| {
+                block.load(rows);
+                out.copy_from_slice(&block.weights[..out.len()]);
+            };
+            return table.collect(control, || RowBlock::new(self, table), fill).map(Some);
+        }
+        let mut all = working.column.map(|column| table.column(column, control)).transpose()?;
+        all.iter_mut().for_each(|weights| working.rescale(weights));
         Ok(all)
     }
 }

@@ -4,12 +4,11 @@ use std::collections::BTreeMap;
 
 use super::result::{Fit, Live};
 use crate::control::Control;
-use crate::design::Design;
 use crate::error::{Error, Result};
 use crate::index::Label;
 use crate::linalg::product;
 use crate::matrix::{Matrix, axpy, dot};
-use crate::model::{Model, VcovKind};
+use crate::model::VcovKind;
 
 use crate::regress::{Regression, Start, System, Triangle};
 use crate::variance::{Combinations, Estimate, Test, wald};
@@ -263,7 +262,7 @@ impl Fit<'_> {
     }
 
     /// The test that all levels of an effect are equal: the classical F test under iid errors, and
-    /// otherwise a Wald test.
+    /// otherwise a Wald test. A generalised model with iid errors compares the two likelihoods.
     pub fn effect_test(&self, effect: &str) -> Result<Test> {
         let (block, live) = (self.effect(effect)?, self.live("this test")?);
         live.control.announce("testing an effect");
@@ -272,6 +271,9 @@ impl Fit<'_> {
                 "{effect:?} adds no parameter to the model, so there is nothing to test"
             ))
         };
+        if let (VcovKind::Iid, Some(glm)) = (self.estimates.vcov, &live.glm) {
+            return live.likelihood_ratio(glm, effect)?.ok_or_else(nothing);
+        }
         if self.estimates.vcov == VcovKind::Iid && live.regression().stages.is_none() {
             let (summary, (rank, rss)) = (self.summary(), without(live, effect)?);
             let restrictions = Some(summary.rank.saturating_sub(rank))
@@ -338,16 +340,10 @@ fn in_whitened_terms(live: &Live<'_>, all: &[Combination]) -> Combinations {
 /// The rank and the residual sum of squares of the model without one effect, on the same rows.
 fn without(live: &Live<'_>, effect: &str) -> Result<(usize, f64)> {
     let Live { problem, rows, control, .. } = live;
-    let mut models = problem.models.clone();
-    for model in &mut models {
-        model.effects.retain(|columns| columns.join("^") != effect);
-        model.intercept = true;
-    }
-    let design =
-        Design::new(&models.iter().collect::<Vec<&Model>>(), rows.schema(), &problem.census)?;
-    let design = design.weighted(live.system().design.layout.working.clone());
+    let working = live.system().design.layout.working.clone();
+    let design = problem.without(effect)?.design().weighted(working);
     let gram = System::cross_products(&design, rows, control)?;
-    let system = System::new(design, gram, Start::Afresh(models[0].solver), rows, control)?;
+    let system = System::new(design, gram, Start::Afresh(problem.models[0].solver), rows, control)?;
     let regression = Regression::new(&system, &system.design.roles[live.member], control)?;
     Ok((system.effects.analysis().rank() + regression.kept.len(), regression.rss))
 }

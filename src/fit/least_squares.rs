@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::generalised;
 use super::parameters::Parameters;
 use super::problem::{Clock, Indexed, Problem};
 use super::result::{Fit, Live};
@@ -37,7 +38,11 @@ pub fn fit_all<'a>(
         model.check(matches!(data.0, Origin::Memory(_)))?;
     }
     check_references(models)?;
-    let setting = |&i: &usize| models.iter().position(|other| other.has_setting_of(&models[i]));
+    // A generalised model has weights of its own, and may lose rows for its outcome.
+    let setting = |&i: &usize| match models[i].family {
+        None => models.iter().position(|other| other.has_setting_of(&models[i])),
+        Some(_) => Some(i),
+    };
     let mut pending = partition((0..models.len()).collect(), setting);
     let mut fits = Vec::new();
     while let Some(members) = pending.pop() {
@@ -71,6 +76,9 @@ fn fit_group<'a>(
     clock: &mut Clock<'_>,
 ) -> Result<Vec<Fit<'a>>> {
     let (setting, control) = (models[0], clock.control);
+    if let Some(family) = setting.family {
+        return Ok(vec![generalised::fit(setting, family, indexed, clock)?]);
+    }
     let mut problem = Problem::prepare(models, indexed, control)?;
 
     clock.next("index", "building the normal equations");
@@ -101,7 +109,9 @@ fn fit_group<'a>(
 }
 
 /// Each model's covariance, and the null vectors that tell which levels can be compared.
-fn covariances_and_null_vectors(lives: &[Live<'_>]) -> Result<(Vec<Covariance>, Matrix)> {
+pub(super) fn covariances_and_null_vectors(
+    lives: &[Live<'_>],
+) -> Result<(Vec<Covariance>, Matrix)> {
     let sandwiches: Vec<Sandwich<'_>> = lives.iter().map(Live::sandwich).collect();
     let Sandwich { system, rows, estimator, control, .. } = sandwiches[0];
     let covariances = || Sandwich::coefficients_of(&sandwiches);
@@ -131,6 +141,7 @@ impl<'a> Fit<'a> {
         let mut live = self.live("other standard errors")?.clone();
         let (control, problem) = (&live.control, &live.problem);
         let mut clock = Clock::start(control, "computing standard errors");
+        problem.models[live.member].check_family(vcov.kind())?;
         vcov.check(live.regression().stages.is_some(), live.rows.table.is_some())?;
         let mut schema = (**live.rows.schema()).clone();
         vcov.groupings(&mut schema);
@@ -146,6 +157,7 @@ impl<'a> Fit<'a> {
             &live.rows,
             control,
         )?);
+        live.estimator = live.with_theta_share()?;
         clock.laps.clone_from(&self.summary().timings);
         clock.laps.pop();
         let covariance = live.sandwich().coefficients()?;

@@ -1,5 +1,6 @@
 //! The steps of a fit, its result, and the questions that the result answers.
 
+mod generalised;
 mod hypotheses;
 mod instruments;
 mod least_squares;
@@ -12,6 +13,7 @@ mod result;
 mod summary;
 mod warnings;
 
+pub use generalised::{Glm, Scale};
 pub use instruments::Instrumented;
 pub use least_squares::fit_all;
 pub use levels::{Level, Parameter};

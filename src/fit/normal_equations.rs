@@ -2,7 +2,7 @@
 
 use super::result::Fit;
 use crate::design::Layout;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::normal::{CrossProducts, Gram, NonZeros};
 
 /// The normal equations, with a column for each of the fit's [`parameters`](Fit::parameters).
@@ -25,6 +25,9 @@ impl Fit<'_> {
     /// The normal equations of the columns as the user gave them. This reads the rows twice.
     pub fn normal_equations(&self) -> Result<NormalEquations> {
         let (live, parameters) = (self.live("the normal equations")?, &self.estimates.parameters);
+        if live.glm.is_some() {
+            return Err(Error::Model("a generalised model has no normal equations".into()));
+        }
         live.control.announce("building the normal equations");
         let design = &live.system().design;
         let mut layout = design.layout.clone();

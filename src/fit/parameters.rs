@@ -20,7 +20,7 @@ pub(crate) struct Parameters {
     pub(crate) schema: Arc<Schema>,
     pub(crate) codebook: Arc<Codebook>,
     pub(crate) layout: Layout,
-    /// By coordinate: a row's product with these is its fitted value.
+    /// By coordinate: a row's product with these is its fitted value, or its linear predictor.
     pub(crate) values: Vec<f64>,
     /// The fitted value at every reference and with all regressors zero.
     pub(crate) intercept: f64,
@@ -72,20 +72,19 @@ impl Parameters {
         let design = &system.design;
         let models: Vec<&Model> = problem.models.iter().collect();
         let (model, mut schema) = (models[live.member], (**live.rows.schema()).clone());
-        let (numbers, mut factors) = Design::read_terms(
+        let (mut numbers, mut factors) = Design::read_terms(
             model.regressors.iter().chain(&model.endogenous),
             &models,
             &mut schema,
         );
         factors.extend(design.layout.effects().iter().map(|effect| effect.factor));
+        numbers.extend(model.offset.iter().map(|name| schema.number(name)));
         let schema = schema.only(&numbers, &factors);
 
-        // The fitted value is the outcome less the residual.
-        let mut values = system.lift_vector(&regression.residual(system));
-        values.iter_mut().for_each(|value| *value = 0.0 - *value);
-        let outcome = &design.variables[regression.outcome];
-        values[outcome.coordinates[0]] += 1.0;
-        values[design.layout.dense_offset] += outcome.shift;
+        let mut values = regression.fitted(system);
+        if let Some(iterate) = &design.layout.working.iterate {
+            axpy(&mut values, 1.0, &iterate.coefficients);
+        }
 
         let effects = design.layout.effects().iter();
         let references: Vec<usize> =

@@ -1,5 +1,6 @@
 //! One value for each row: predictions with their intervals, residuals and leverages.
 
+use super::generalised::{Scale, row_residuals};
 use super::parameters::Parameters;
 use super::result::{Fit, Live, cached, locked, offer_tolerance};
 use crate::control::Control;
@@ -7,6 +8,7 @@ use crate::data::Frame;
 use crate::design::{Layout, RowBlock};
 use crate::error::{Error, Result};
 use crate::index::{MISSING, intern};
+use crate::likelihood::Point;
 use crate::matrix::Matrix;
 use crate::rows::Table;
 use crate::variance::{
@@ -17,12 +19,18 @@ use crate::variance::{
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum RowValue {
-    /// The fitted value.
+    /// The fitted value: in a generalised model, the mean.
     Fitted,
     /// The outcome less the fitted value.
     Residual,
     /// The diagonal of the hat matrix of the full model, levels included.
     Leverage,
+    /// The linear predictor, with the offset.
+    LinearPredictor,
+    /// A generalised model's residual over its standard deviation, at a dispersion of one.
+    PearsonResidual,
+    /// The signed root of the row's share of a generalised model's deviance.
+    DevianceResidual,
 }
 
 /// Predictions and their uncertainty, that of the effects included. Each has one value a row.
@@ -33,10 +41,16 @@ pub struct Predictions {
     pub estimate: Vec<f64>,
     /// Its standard error.
     pub std_error: Vec<f64>,
-    /// Half the width of the interval for the mean.
+    /// Half the width of the interval for the mean. For a generalised model's mean it is the delta
+    /// method's, and the limits below are better.
     pub confidence_margin: Vec<f64>,
-    /// Half the width of the interval for one new observation of average weight.
+    /// Half the width of the interval for one new observation of average weight. NaN in a generalised
+    /// model.
     pub prediction_margin: Vec<f64>,
+    /// The lower limit of the interval for the mean.
+    pub conf_low: Vec<f64>,
+    /// Its upper limit.
+    pub conf_high: Vec<f64>,
     /// Why some rows are NaN.
     pub unidentified: Unidentified,
 }
@@ -146,16 +160,31 @@ impl Fit<'_> {
 
     /// The same, with the causes of the predictions that the data do not determine.
     pub fn predict_with_causes(&self, frame: &Frame<'_>) -> Result<(Vec<f64>, Unidentified)> {
+        self.predict_on(Scale::Response, frame)
+    }
+
+    /// The same on either scale of a generalised model. The rows need its offset too.
+    pub fn predict_on(&self, scale: Scale, frame: &Frame<'_>) -> Result<(Vec<f64>, Unidentified)> {
         let (parameters, control) = (&self.estimates.parameters, &self.control());
         let mut causes = Unidentified::default();
         let table = parameters.table(frame, &mut causes, control)?;
         let values = parameters.predict(&table, &mut causes, control)?;
-        Ok((table.to_frame_rows(values), causes))
+        Ok((table.to_frame_rows(self.on_scale(scale, values)), causes))
     }
 
     /// Predictions with intervals that miss with probability `alpha`, for `frame` or else for the
     /// fit's own rows.
     pub fn predict_intervals(&self, frame: Option<&Frame<'_>>, alpha: f64) -> Result<Predictions> {
+        self.predict_intervals_on(Scale::Response, frame, alpha)
+    }
+
+    /// The same on either scale of a generalised model.
+    pub fn predict_intervals_on(
+        &self,
+        scale: Scale,
+        frame: Option<&Frame<'_>>,
+        alpha: f64,
+    ) -> Result<Predictions> {
         check_alpha(alpha)?;
         let (live, parameters) =
             (self.live("intervals of predictions")?, &self.estimates.parameters);
@@ -192,7 +221,10 @@ impl Fit<'_> {
         all.confidence_margin = all.std_error.iter().map(|error| t * error).collect();
         all.prediction_margin =
             all.std_error.iter().map(|error| t * (error * error + noise).sqrt()).collect();
-        Ok(all)
+        let rows = || all.estimate.iter().zip(&all.confidence_margin);
+        all.conf_low = rows().map(|(estimate, margin)| estimate - margin).collect();
+        all.conf_high = rows().map(|(estimate, margin)| estimate + margin).collect();
+        Ok(self.intervals_on_scale(scale, all))
     }
 
     /// One value for each row of the data, in order, and NaN for a row that was dropped.
@@ -240,9 +272,18 @@ impl Fit<'_> {
     fn values_in(&self, live: &Live<'_>, what: RowValue, table: &Table<'_>) -> Result<Vec<f64>> {
         let (system, control) = (live.system(), &live.control);
         let layout = &system.design.layout;
+        let Parameters { layout: unweighted, values, .. } = &*self.estimates.parameters;
+        let predictors = || products(table, unweighted, values, control);
         let values = match what {
-            RowValue::Fitted => {
-                products(table, layout, &self.estimates.parameters.values, control)?
+            RowValue::Fitted => self.on_scale(Scale::Response, predictors()?),
+            RowValue::LinearPredictor => predictors()?,
+            RowValue::Residual | RowValue::PearsonResidual | RowValue::DevianceResidual
+                if let Some(point) = Point::of(layout) =>
+            {
+                row_residuals(live, point, values, what, table)?
+            }
+            RowValue::PearsonResidual | RowValue::DevianceResidual => {
+                return Err(Error::Model("only a generalised model has such residuals".into()));
             }
             RowValue::Residual => products(
                 table,

@@ -10,7 +10,7 @@ use crate::effects::Analysis;
 use crate::error::Result;
 use crate::model::{Connected, Model};
 use crate::regress::{Regression, Start, System};
-use crate::rows::{self, Census, ConnectedSet, CountLevels, Rows, Sample};
+use crate::rows::{self, Census, ConnectedSet, CountLevels, Outcomes, Rows, Sample};
 
 /// Rows that have been indexed for some models, before their sample is settled.
 pub(super) struct Indexed<'a> {
@@ -67,13 +67,42 @@ impl<'a> Problem<'a> {
             Connected::Largest => Some(ConnectedSet::Largest(&effects)),
             Connected::LeaveOut => Some(ConnectedSet::leave_out(&effects, &census)?),
         };
-        let (census, sample) = match set {
-            Some(set) => set.settle(census, &mut rows, peeled, control)?,
-            None => rows::settle(census, &mut rows, peeled, control)?,
+        let narrow = |census, rows: &mut Rows<'_>| match set {
+            Some(set) => set.settle(census, rows, peeled, control),
+            None => rows::settle(census, rows, peeled, control),
+        };
+        let (census, sample) = match setting.family {
+            Some(family) => {
+                let outcome = (**rows.schema()).clone().number(&setting.outcome);
+                let outcomes = Outcomes { family, outcome, effects: effects.clone() };
+                outcomes.settle(census, &mut rows, narrow, control)?
+            }
+            None => narrow(census, &mut rows)?,
         };
         let design = Design::new(models, rows.schema(), &census)?;
         let models = models.iter().map(|&model| model.clone()).collect();
         Ok(Self { models, rows: Arc::new(rows), census, sample, design, analysis: None })
+    }
+
+    /// The same models on the same rows, without one effect.
+    pub(super) fn without(&self, effect: &str) -> Result<Self> {
+        let mut models = self.models.clone();
+        for model in &mut models {
+            model.effects.retain(|columns| columns.join("^") != effect);
+            model.intercept = true;
+        }
+        let (rows, census, sample) = (self.rows.clone(), self.census.clone(), self.sample.clone());
+        let design = Design::new(&models.iter().collect::<Vec<_>>(), rows.schema(), &census)?;
+        Ok(Self { models, rows, census, sample, design, analysis: None })
+    }
+
+    pub(super) fn design(&self) -> &Design {
+        &self.design
+    }
+
+    /// The first model's outcome, among the columns of numbers.
+    pub(super) fn outcome(&self) -> usize {
+        (**self.rows.schema()).clone().number(&self.models[0].outcome)
     }
 
     /// The weights that the models name.
@@ -118,7 +147,11 @@ impl<'c> Clock<'c> {
     }
 
     pub(super) fn next(&mut self, finished: &str, stage: &'static str) {
-        self.laps.push((finished.to_owned(), self.since.elapsed().as_secs_f64()));
+        let seconds = self.since.elapsed().as_secs_f64();
+        match self.laps.iter_mut().find(|lap| lap.0 == finished) {
+            Some(lap) => lap.1 += seconds,
+            None => self.laps.push((finished.to_owned(), seconds)),
+        }
         self.since = Instant::now();
         self.control.announce(stage);
     }

@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
+use super::generalised::Glm;
 use super::parameters::Parameters;
 use super::problem::{Problem, Solved};
 use super::summary::Summary;
@@ -13,7 +14,7 @@ use crate::model::VcovKind;
 use crate::regress::{Regression, System};
 use crate::rows::Rows;
 use crate::variance::{
-    Covariance, Estimate, Estimator, LevelErrors, Leverage, Sandwich, Tolerance,
+    Covariance, Estimate, Estimator, LevelErrors, Leverage, Sandwich, ThetaShare, Tolerance,
 };
 
 /// A fitted model. Cloning it is cheap.
@@ -49,6 +50,8 @@ pub(super) struct Live<'a> {
     pub(super) estimator: Arc<Estimator>,
     pub(super) control: Control,
     pub(super) leverage: Arc<Mutex<Option<Arc<Leverage>>>>,
+    /// A generalised model's statistics. Its system is then that of its last step.
+    pub(super) glm: Option<Glm>,
 }
 
 impl<'a> Live<'a> {
@@ -66,9 +69,17 @@ impl<'a> Live<'a> {
             estimator: Arc::new(estimator),
             control: control.clone(),
             leverage: Arc::default(),
+            glm: None,
         };
         let of = |member| Self { member, leverage: Arc::default(), ..first.clone() };
         (0..first.problem.models.len()).map(of).collect()
+    }
+
+    /// The estimator, completed with what a negative binomial's θ adds.
+    pub(super) fn with_theta_share(&self) -> Result<Arc<Estimator>> {
+        let mut estimator = Estimator::clone(&self.estimator);
+        estimator.theta = ThetaShare::new(&self.sandwich())?.map(Arc::new);
+        Ok(Arc::new(estimator))
     }
 
     pub(super) fn system(&self) -> &System {
@@ -230,6 +241,7 @@ pub fn sums_of_products(fits: &[Fit<'_>]) -> Option<SumsOfProducts> {
     let (first, system) = (lives.first()?, lives.first()?.system());
     if !lives.iter().all(|live| {
         Arc::ptr_eq(&live.solved, &first.solved)
+            && live.glm.is_none()
             && live.regression().kept == first.regression().kept
     }) {
         return None;

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::generalised::Glm;
 use super::instruments::Instrumented;
 use super::result::Live;
 use super::warnings::warnings;
@@ -30,7 +31,7 @@ pub struct Summary {
     pub rank: usize,
     /// `nobs` less `rank`.
     pub df_resid: u64,
-    /// The weighted residual sum of squares.
+    /// The weighted residual sum of squares. A generalised model has Pearson's.
     pub rss: f64,
     /// `rss` over `df_resid`.
     pub sigma2: f64,
@@ -38,7 +39,7 @@ pub struct Summary {
     /// depend on the weights' scale. A weighted fit that an earlier release saved may lack it.
     #[serde(default)]
     pub residual_sd: Option<f64>,
-    /// The share of the outcome's variation that the model explains.
+    /// The share of the outcome's variation that the model explains. NaN in a generalised model.
     pub r2: f64,
     /// The same, adjusted for `rank`.
     pub adj_r2: f64,
@@ -49,6 +50,9 @@ pub struct Summary {
     pub f_test: Option<Test>,
     /// The diagnostics of two-stage least squares.
     pub iv: Option<Instrumented>,
+    /// The statistics of a generalised model.
+    #[serde(default)]
+    pub glm: Option<Glm>,
     /// The rows used and dropped.
     pub sample: Sample,
     /// How the standard errors were computed.
@@ -123,6 +127,7 @@ impl Summary {
             r2_within: (!effects.is_empty()).then(|| explained(within, rss)),
             f_test: f_test.filter(|test| !test.statistic.is_nan()),
             iv: Instrumented::new(sandwich)?,
+            glm: None,
             sample: live.problem.sample.clone(),
             inference: Inference {
                 unit_leverage: covariance.unit_leverage,
@@ -139,7 +144,19 @@ impl Summary {
             timings,
             warnings: Vec::new(),
         };
+        if let Some(glm) = &live.glm {
+            summary.generalise(glm, sandwich.log_theta_error());
+        }
         summary.warnings = warnings(live, &summary, covariance)?;
         Ok(summary)
+    }
+
+    /// Puts a generalised model's statistics in the place of its last step's.
+    fn generalise(&mut self, glm: &Glm, log_theta_error: f64) {
+        self.rss = glm.pearson;
+        self.sigma2 = if self.df_resid > 0 { glm.pearson / self.df_resid as f64 } else { f64::NAN };
+        (self.r2, self.adj_r2, self.r2_within, self.residual_sd) = (f64::NAN, f64::NAN, None, None);
+        let theta_std_error = glm.theta.map(|theta| theta * log_theta_error);
+        self.glm = Some(Glm { theta_std_error, ..glm.clone() });
     }
 }

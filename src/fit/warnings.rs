@@ -125,8 +125,8 @@ fn of_errors(live: &Live<'_>, summary: &Summary, covariance: &Covariance) -> Vec
             agreeing(summary.nobs, "observation leaves", "observations leave")
         )];
     }
-    if regression.is_exact {
-        let cause = match system.absorbs(regression.outcome) {
+    if live.sandwich().lacks_noise() {
+        let cause = match live.glm.is_none() && system.absorbs(regression.outcome) {
             true if system.norms[regression.outcome].centred == 0.0 => {
                 format!("{outcome:?} is constant")
             }

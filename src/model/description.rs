@@ -5,9 +5,10 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::connected::Connected;
+use super::family::{Convergence, Family};
 use super::solver::Solver;
 use super::term::{Reference, Term};
-use super::vcov::{Ssc, Vcov};
+use super::vcov::{Ssc, Vcov, VcovKind};
 use crate::error::{Error, Result};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -38,6 +39,12 @@ pub struct Model {
     pub(crate) references: BTreeMap<String, Reference>,
     pub(crate) solver: Solver,
     pub(crate) memory_limit: Option<u64>,
+    #[serde(default)]
+    pub(crate) family: Option<Family>,
+    #[serde(default)]
+    pub(crate) offset: Option<String>,
+    #[serde(default)]
+    pub(crate) convergence: Convergence,
 }
 
 impl Model {
@@ -58,6 +65,9 @@ impl Model {
             references: BTreeMap::new(),
             solver: Solver::default(),
             memory_limit: None,
+            family: None,
+            offset: None,
+            convergence: Convergence::default(),
         }
     }
 
@@ -141,6 +151,43 @@ impl Model {
         Self { memory_limit: Some(bytes), ..self }
     }
 
+    /// Makes it a generalised model, fitted by maximum likelihood.
+    ///
+    /// ```
+    /// use fextx::{Family, Frame, Model};
+    ///
+    /// let (visits, insured) = ([0, 0, 0, 2, 3, 4], [0, 1, 0, 1, 0, 1]);
+    /// let person = ["a", "a", "b", "b", "c", "c"];
+    /// let frame = Frame::new().with("visits", &visits).with("insured", &insured).with("person", &person);
+    /// let model = Model::new("visits").regressor("insured").effect("person");
+    /// let fit = model.family(Family::Poisson).fit(&frame)?;
+    ///
+    /// assert!((fit.coefficient("insured")?.value - 2f64.ln()).abs() < 1e-12);
+    /// assert_eq!(fit.summary().sample.perfect_fit, 2);
+    /// # Ok::<(), fextx::Error>(())
+    /// ```
+    pub fn family(self, family: Family) -> Self {
+        Self { family: Some(family), ..self }
+    }
+
+    /// Adds a column to a generalised model's linear predictor, with a coefficient of one.
+    pub fn offset(self, column: impl Into<String>) -> Self {
+        Self { offset: Some(column.into()), ..self }
+    }
+
+    /// A generalised model has converged when a step moves no row's linear predictor by more than
+    /// this. The default is 1e-8.
+    pub fn iwls_tolerance(mut self, tolerance: f64) -> Self {
+        self.convergence.tolerance = tolerance;
+        self
+    }
+
+    /// The steps after which it is [`Error::NotConverged`]. The default is 100.
+    pub fn iwls_max_steps(mut self, steps: usize) -> Self {
+        self.convergence.most_steps = steps;
+        self
+    }
+
     pub(crate) fn terms(&self) -> impl Iterator<Item = &Term> {
         self.regressors.iter().chain(&self.instruments).chain(&self.endogenous)
     }
@@ -178,6 +225,30 @@ impl Model {
                 "{name:?} is listed as both exogenous and endogenous"
             )));
         }
+        self.check_family(self.vcov.kind())?;
         self.vcov.check(!self.endogenous.is_empty(), in_memory)
+    }
+
+    /// Refuses what only a linear model has, or only a generalised one, under errors of this kind.
+    pub(crate) fn check_family(&self, errors: VcovKind) -> Result<()> {
+        let Convergence { tolerance, most_steps } = self.convergence;
+        let adjusts_clusters = matches!(errors, VcovKind::Crv2 | VcovKind::Crv3);
+        let has_theta = self.family == Some(Family::NegativeBinomial);
+        let problem = match self.family.map(Family::name) {
+            None if self.offset.is_some() => {
+                "an offset needs a family, such as the Gaussian".into()
+            }
+            Some(name) if !self.endogenous.is_empty() => {
+                format!("a {name} model cannot have instruments")
+            }
+            Some(name) if adjusts_clusters || (has_theta && errors.needs_leverages()) => {
+                format!("{} has no form for a {name} model; use HC1 or CRV1", errors.name())
+            }
+            Some(_) if !(tolerance > 0.0 && tolerance < 1.0) || most_steps == 0 => {
+                "the iteration needs a tolerance between 0 and 1, and at least one step".into()
+            }
+            _ => return Ok(()),
+        };
+        Err(Error::Model(problem))
     }
 }

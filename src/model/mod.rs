@@ -2,6 +2,7 @@
 
 mod connected;
 mod description;
+mod family;
 mod solver;
 mod term;
 mod vcov;
@@ -9,6 +10,8 @@ mod vcov;
 pub use connected::Connected;
 pub use description::Model;
 pub(crate) use description::Weights;
+pub(crate) use family::Convergence;
+pub use family::Family;
 pub use solver::Solver;
 pub(crate) use term::{Coding, Part};
 pub use term::{Reference, Term};

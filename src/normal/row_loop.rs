@@ -93,7 +93,7 @@ impl<'a> RowLoop<'a> {
     /// Each row's multiplier times the values of the given keyed blocks, unless all are one.
     pub(crate) fn multipliers(&self, keyed: &[usize]) -> Result<Option<Vec<f64>>> {
         if self.unscaled(keyed) && self.multiplier.is_none() {
-            return self.layout.working.all(self.table, self.control);
+            return self.layout.weights(self.table, self.control);
         }
         let fill = |loaded: &mut Loaded<'_>, rows: &Selection<'_>, out: &mut [f64]| {
             self.load(loaded, rows);

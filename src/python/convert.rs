@@ -5,7 +5,7 @@ use pyo3::prelude::*;
 use pyo3::types::{IntoPyDict, PyDict, PyList};
 
 use crate::variance::{check_alpha, critical_value};
-use crate::{Error, Estimate, Label, Solver, Summary, Test, Unidentified};
+use crate::{Error, Estimate, Family, Glm, Label, Solver, Summary, Test, Unidentified};
 
 pub(super) type Dict<'py> = PyResult<Bound<'py, PyDict>>;
 
@@ -105,6 +105,22 @@ pub(super) fn labels<'py>(py: Python<'py>, column: &str, labels: &[Label]) -> Di
     Ok(dict!(py; column: column, values: values, nanoseconds_per_tick: tick))
 }
 
+fn glm<'py>(py: Python<'py>, glm: &Glm) -> Dict<'py> {
+    let family = match glm.family {
+        Family::Gaussian => "gaussian",
+        Family::Poisson => "poisson",
+        Family::Logit => "logit",
+        Family::Probit => "probit",
+        Family::NegativeBinomial => "negbin",
+        Family::Gamma => "gamma",
+    };
+    Ok(dict!(py,
+        glm => [loglik, loglik_null, deviance, pearson, pseudo_r2, dispersion, theta, theta_std_error,
+            iterations, is_count];
+        family: family
+    ))
+}
+
 pub(super) fn summary<'py>(py: Python<'py>, summary: &Summary) -> Dict<'py> {
     let Summary { sample, inference, solver, .. } = summary;
     let optional = |found: Option<Test>| found.map(|found| test(py, found)).transpose();
@@ -124,7 +140,8 @@ pub(super) fn summary<'py>(py: Python<'py>, summary: &Summary) -> Dict<'py> {
             adj_r2, r2_within, timings, warnings];
         f_test: optional(summary.f_test)?,
         iv: iv.transpose()?,
-        sample: dict!(py, sample => [rows, used, incomplete, zero_weight, singletons, disconnected];
+        glm: summary.glm.as_ref().map(|own| glm(py, own)).transpose()?,
+        sample: dict!(py, sample => [rows, used, incomplete, zero_weight, singletons, disconnected, perfect_fit];
             missing: sample.missing.clone().into_py_dict(py)?,
             infinite: sample.infinite.clone().into_py_dict(py)?),
         inference: dict!(py, inference => [name, k, df, clusters, k_factor, g_factor, lag, unit_leverage, clipped, nested]),

@@ -9,7 +9,7 @@ use pyo3::types::{PyBytes, PyList};
 use super::convert::{self, Dict, array, dict, from_json};
 use super::run::Run;
 use super::sources::{Columns, PyData, frame};
-use crate::{Error, Fit, Label, Level, Note, Result, RowValue, Tolerance};
+use crate::{Error, Fit, Label, Level, Note, Result, RowValue, Scale, Tolerance};
 
 type Weights = BTreeMap<String, f64>;
 
@@ -18,6 +18,10 @@ type Simulation = Option<(f64, u64)>;
 
 fn tolerance(simulation: Simulation) -> Result<Option<Tolerance>> {
     simulation.map(|(relative, seed)| Ok(Tolerance::new(relative)?.seed(seed))).transpose()
+}
+
+fn scale(link: bool) -> Scale {
+    if link { Scale::Link } else { Scale::Response }
 }
 
 #[pyclass(name = "Fit", module = "fextx._core", frozen)]
@@ -154,32 +158,36 @@ impl PyFit {
         fit.map(Self)
     }
 
-    fn predict<'py>(&self, py: Python<'py>, frame: Columns, run: Run) -> Dict<'py> {
+    #[pyo3(signature = (frame, run, link = false))]
+    fn predict<'py>(&self, py: Python<'py>, frame: Columns, run: Run, link: bool) -> Dict<'py> {
         let frame = self::frame(frame);
-        let (values, causes) = self.ask(py, &run, |fit| fit.predict_with_causes(&frame))?;
+        let (values, causes) = self.ask(py, &run, |fit| fit.predict_on(scale(link), &frame))?;
         Ok(
             dict!(py; estimate: PyArray1::from_vec(py, values), unidentified: convert::unidentified(py, &causes)?),
         )
     }
 
+    #[pyo3(signature = (frame, alpha, run, link = false))]
     fn predict_interval<'py>(
         &self,
         py: Python<'py>,
         frame: Option<Columns>,
         alpha: f64,
         run: Run,
+        link: bool,
     ) -> Dict<'py> {
         let frame = frame.map(self::frame);
-        let all = self.ask(py, &run, |fit| fit.predict_intervals(frame.as_ref(), alpha))?;
+        let all =
+            self.ask(py, &run, |fit| fit.predict_intervals_on(scale(link), frame.as_ref(), alpha))?;
         let bound = |margins: &[f64], sign: f64| {
             array(py, all.estimate.iter().zip(margins).map(|(e, m)| e + sign * m))
         };
         Ok(dict!(py;
             unidentified: convert::unidentified(py, &all.unidentified)?,
-            conf_low: bound(&all.confidence_margin, -1.0),
-            conf_high: bound(&all.confidence_margin, 1.0),
             pred_low: bound(&all.prediction_margin, -1.0),
             pred_high: bound(&all.prediction_margin, 1.0),
+            conf_low: PyArray1::from_vec(py, all.conf_low),
+            conf_high: PyArray1::from_vec(py, all.conf_high),
             estimate: PyArray1::from_vec(py, all.estimate),
             std_error: PyArray1::from_vec(py, all.std_error)
         ))
@@ -196,6 +204,9 @@ impl PyFit {
             "fitted" => RowValue::Fitted,
             "residuals" => RowValue::Residual,
             "leverage" => RowValue::Leverage,
+            "link" => RowValue::LinearPredictor,
+            "pearson" => RowValue::PearsonResidual,
+            "deviance" => RowValue::DevianceResidual,
             _ => {
                 return Err(Error::not_found(
                     "kind of value",

@@ -25,7 +25,9 @@ impl From<Error> for PyErr {
                 .downcast::<Self>()
                 .map_or_else(|_| errors::DataError::new_err(message), |e| *e),
             Error::Model(_) => errors::FormulaError::new_err(message),
-            Error::Solver(_) | Error::Cancelled => errors::SolverError::new_err(message),
+            Error::Solver(_) | Error::NotConverged { .. } | Error::Cancelled => {
+                errors::SolverError::new_err(message)
+            }
             Error::Resource { .. } => errors::ResourceError::new_err(message),
             _ => errors::DataError::new_err(message),
         }
@@ -107,6 +109,8 @@ impl Run {
 
     fn poll(&self, py: Python<'_>, monitor: &Monitor) -> PyResult<()> {
         py.check_signals()?;
-        self.1.iter().try_for_each(|progress| progress.call1(py, (monitor.stage(),)).map(drop))
+        let step = monitor.step().map(|step| format!("step {step}: ")).unwrap_or_default();
+        let stage = step + monitor.stage();
+        self.1.iter().try_for_each(|progress| progress.call1(py, (&stage,)).map(drop))
     }
 }

@@ -17,6 +17,8 @@ pub(crate) struct Regression {
     pub(crate) dropped: Vec<usize>,
     /// Of the shifted variables.
     pub(crate) slopes: Vec<f64>,
+    /// The slopes that the outcome is net of already, as a working residual is. Otherwise zeros.
+    pub(crate) base: Vec<f64>,
     /// Upper triangular, with `root root'` the inverse of X'WX. Regressors times it are "whitened".
     pub(crate) root: Matrix,
     pub(crate) rss: f64,
@@ -66,6 +68,7 @@ impl Regression {
         let rss = triangle.residual_squares(0);
         let mut regression = Self {
             outcome: roles.outcome,
+            base: vec![0.0; kept.len()],
             kept,
             dropped,
             slopes,
@@ -142,18 +145,60 @@ impl Regression {
         }
     }
 
+    /// The coefficients by coordinate that give the fitted value: the outcome less the residual.
+    pub(crate) fn fitted(&self, system: &System) -> Vec<f64> {
+        let mut values = system.lift_vector(&self.residual(system));
+        values.iter_mut().for_each(|value| *value = 0.0 - *value);
+        let outcome = &system.design.variables[self.outcome];
+        values[outcome.coordinates[0]] += 1.0;
+        values[system.design.layout.dense_offset] += outcome.shift;
+        values
+    }
+
+    /// The slopes, by variable, of another outcome, from its weighted `sums` with each coordinate.
+    pub(crate) fn solve_variables(
+        &self,
+        system: &System,
+        sums: &[f64],
+        control: &Control,
+    ) -> Result<Vec<f64>> {
+        let with_variables = system.net_of_effects(sums, control)?;
+        let whitened = self.instruments(system, &self.root);
+        let mut slopes = vec![0.0; whitened.cols];
+        (0..whitened.rows).for_each(|v| axpy(&mut slopes, with_variables[v], whitened.row(v)));
+        Ok((0..whitened.rows).map(|v| dot(whitened.row(v), &slopes)).collect())
+    }
+
+    /// All its coefficients, by coordinate.
+    pub(crate) fn solve(
+        &self,
+        system: &System,
+        sums: &[f64],
+        control: &Control,
+    ) -> Result<Vec<f64>> {
+        let mut coefficients = system.lift_vector(&self.solve_variables(system, sums, control)?);
+        let by_level = Matrix::from_fn(system.design.layout.levels(), 1, |l, _| sums[l]);
+        axpy(&mut coefficients, 1.0, &system.effects.solve(&by_level, control)?.data);
+        Ok(coefficients)
+    }
+
+    fn whole_slopes(&self) -> Vec<f64> {
+        self.slopes.iter().zip(&self.base).map(|(slope, base)| slope + base).collect()
+    }
+
     pub(crate) fn shifts(&self, system: &System) -> Vec<f64> {
         self.kept.iter().map(|&j| system.design.variables[j].shift).collect()
     }
 
     /// What undoing the shifts adds to the constant.
     pub(crate) fn unshift(&self, system: &System) -> f64 {
-        system.design.variables[self.outcome].shift - dot(&self.shifts(system), &self.slopes)
+        system.design.variables[self.outcome].shift
+            - dot(&self.shifts(system), &self.whole_slopes())
     }
 
     /// The coefficients of the variables as the user gave them.
     pub(crate) fn coefficients(&self, system: &System) -> Vec<f64> {
-        let mut coefficients = self.slopes.clone();
+        let mut coefficients = self.whole_slopes();
         if system.design.intercept {
             coefficients[0] += self.unshift(system);
         }

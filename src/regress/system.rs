@@ -179,6 +179,21 @@ impl System {
         Theta::new(&self.theta, &self.design, self.effects.matrix())
     }
 
+    /// The weighted sums of a vector with each variable net of the effects, from its `sums` with each
+    /// coordinate.
+    pub(crate) fn net_of_effects(&self, sums: &[f64], control: &Control) -> Result<Vec<f64>> {
+        let by_level = Matrix::from_fn(self.design.layout.levels(), 1, |l, _| sums[l]);
+        let explained = self.theta().transposed_times(&by_level, 1, control)?;
+        let own = |variable: &Variable| variable.coordinates.iter().map(|&c| sums[c]).sum::<f64>();
+        let variables = self.design.variables.iter().zip(explained.data.iter());
+        Ok(variables.map(|(variable, explained)| own(variable) - explained).collect())
+    }
+
+    /// Sets a variable's effects to zero, as the warm start of one that will be nothing like it.
+    pub(crate) fn forget(&mut self, variable: usize) {
+        self.theta.rows.update_rows(|_, row| row[variable] = 0.0);
+    }
+
     /// Whether the eliminated levels' rows of Θ are implicit.
     pub(crate) fn is_wide(&self) -> bool {
         self.theta.sums.is_some()

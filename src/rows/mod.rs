@@ -4,6 +4,7 @@ mod census;
 mod changes;
 mod connected;
 mod mobility;
+mod outcomes;
 mod pass;
 mod reader;
 mod sample;
@@ -13,6 +14,7 @@ mod table;
 
 pub(crate) use census::{Census, CountLevels};
 pub(crate) use connected::{ConnectedSet, FindMatches};
+pub(crate) use outcomes::Outcomes;
 pub(crate) use pass::{Envelope, Pass, Task, decode, encode};
 pub(crate) use reader::Rows;
 pub use sample::Sample;

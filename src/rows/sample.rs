@@ -35,6 +35,9 @@ pub struct Sample {
     /// Rows dropped because they lie outside the [connected set](crate::Connected).
     #[serde(default)]
     pub disconnected: u64,
+    /// Rows of a generalised model dropped in levels whose outcomes are all zero, or all one.
+    #[serde(default)]
+    pub perfect_fit: u64,
 }
 
 /// Settles the sample, and restricts `rows` to it. Singletons of the `effects` are dropped.
@@ -140,6 +143,7 @@ impl Sample {
             zero_weight: row_counts.zero_weight,
             singletons: 0,
             disconnected: 0,
+            perfect_fit: 0,
         }
     }
 

@@ -5,6 +5,7 @@
 
 mod shape;
 mod version_1;
+mod version_2;
 
 use std::sync::Arc;
 
@@ -15,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::fit::{Estimates, Fit};
 
 const MAGIC: &str = "fextx fit";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 
 fn encode(bytes: &mut Vec<u8>, value: &impl Serialize) -> Result<()> {
     rmp_serde::encode::write_named(bytes, value).map_err(|error| Error::Format(error.to_string()))
@@ -32,10 +33,18 @@ fn damaged(cause: impl std::fmt::Display) -> Error {
 
 impl Fit<'_> {
     /// The fit without its rows, with the levels' errors if they have been computed.
+    ///
+    /// It is written in the earliest version of the format that can hold it.
     pub fn to_bytes(&self) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
-        encode(&mut bytes, &(MAGIC, VERSION))?;
-        encode(&mut bytes, &version_1::Estimates::from(&*self.estimates))?;
+        let form = version_2::Estimates::from(&*self.estimates);
+        if form.fits_version_1() {
+            encode(&mut bytes, &(MAGIC, 1))?;
+            encode(&mut bytes, &form.linear)?;
+        } else {
+            encode(&mut bytes, &(MAGIC, VERSION))?;
+            encode(&mut bytes, &form)?;
+        }
         bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
         Ok(bytes)
     }
@@ -58,7 +67,10 @@ impl Fit<'_> {
         if crc32fast::hash(content) != u32::from_le_bytes(*checksum) {
             return Err(Error::Format("the saved fit is truncated or damaged".into()));
         }
-        let estimates = Estimates::try_from(decode::<version_1::Estimates>(&mut rest)?)?;
+        let estimates = match version {
+            ..=1 => Estimates::try_from(decode::<version_1::Estimates>(&mut rest)?)?,
+            _ => Estimates::try_from(decode::<version_2::Estimates>(&mut rest)?)?,
+        };
         shape::check(&estimates)?;
         Ok(Fit::without_rows(Arc::new(estimates)))
     }

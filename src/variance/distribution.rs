@@ -19,7 +19,7 @@ pub struct Estimate {
     pub value: f64,
     /// Its standard error.
     pub std_error: f64,
-    /// The degrees of freedom of its t statistic.
+    /// The degrees of freedom of its t statistic. They are infinite if that is a z statistic.
     pub df: f64,
 }
 
@@ -57,8 +57,12 @@ pub struct Test {
 }
 
 impl Test {
+    /// With infinite `df` it is the chi-squared test that F tends to.
     pub(crate) fn f(statistic: f64, restrictions: usize, df: f64) -> Self {
         let df_num = restrictions as f64;
+        if df == f64::INFINITY {
+            return Self::chi_squared(statistic * df_num, restrictions);
+        }
         let p_value = if restrictions == 1 {
             t_tails(statistic.sqrt(), df)
         } else {
@@ -106,6 +110,9 @@ const MANY_DF: f64 = 1e5;
 fn t_tails(t: f64, df: f64) -> f64 {
     if df < MANY_DF {
         return f_tail(t * t, 1.0, df);
+    }
+    if df == f64::INFINITY {
+        return libm::erfc(t.abs() * std::f64::consts::FRAC_1_SQRT_2);
     }
     let y = (df - 0.5) * (t * t / df).ln_1p();
     chi_squared_tail(y * (1.0 + (y + 3.0) / (48.0 * (df - 0.5).powi(2))).powi(2), 1.0)

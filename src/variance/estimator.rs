@@ -1,9 +1,12 @@
 //! The estimator of the variance, resolved for one sample: its method, K, G, the small-sample
 //! factors and the degrees of freedom.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::nesting::{counted_levels, nested_effects};
+use super::theta::ThetaShare;
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::index::Schema;
@@ -20,6 +23,7 @@ pub struct Inference {
     /// The parameters that the small-sample factor counts.
     pub k: u64,
     /// The degrees of freedom of t and F tests. Under CRV2 each slope and each test has its own.
+    /// They are infinite, for z and chi-squared tests, in a family that has no dispersion.
     pub df: f64,
     /// Each cluster variable and its number of clusters; or the time column and its periods.
     pub clusters: Vec<(String, u64)>,
@@ -82,6 +86,9 @@ pub(crate) struct Estimator {
     levels: usize,
     nested: Vec<String>,
     pub(crate) observations: u64,
+    /// Whether the family fixes the dispersion at one.
+    pub(crate) knows_dispersion: bool,
+    pub(crate) theta: Option<Arc<ThetaShare>>,
 }
 
 /// The factor in G for so many clusters or periods.
@@ -222,6 +229,8 @@ impl Estimator {
             levels,
             nested,
             observations,
+            knows_dispersion: design.layout.working.family().is_some_and(|f| !f.has_dispersion()),
+            theta: None,
         })
     }
 
@@ -241,10 +250,11 @@ impl Estimator {
             VcovKind::Crv2 | VcovKind::Crv3 => 1.0,
         };
         let fewest = self.clusters.iter().map(|&(_, count)| count).min();
+        let df = fewest.map_or((n - k).max(0.0), |g| g as f64 - 1.0);
         Inference {
             name: self.kind.name().to_owned(),
             k: k as u64,
-            df: fewest.map_or((n - k).max(0.0), |g| g as f64 - 1.0),
+            df: if self.knows_dispersion { f64::INFINITY } else { df },
             clusters: self.clusters.clone(),
             k_factor,
             g_factor: self.g_factor,

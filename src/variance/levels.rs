@@ -396,6 +396,13 @@ impl<'s> LevelVariances<'s> {
             }
         };
         let magnitudes = if self.meat.is_some() { &self.level_magnitudes } else { &diagonal };
+        let of_theta = |parameter: usize| {
+            let value = |values: &[f64]| match parameter < levels {
+                true => values[parameter] - values[reference_of(parameter)],
+                false => values[base] - design.layout.shift_of(values),
+            };
+            self.sandwich.estimator.theta.as_ref().map_or(0.0, |theta| theta.of(value))
+        };
         let variance = |parameter: usize| {
             let level = level_of(parameter);
             if parameter < levels && is_fixed(level) {
@@ -406,7 +413,7 @@ impl<'s> LevelVariances<'s> {
                 false => (0.0, 0.0),
             };
             Variance {
-                value: diagonal[level] + shared + of_slopes(parameter),
+                value: diagonal[level] + shared + of_slopes(parameter) + of_theta(parameter),
                 magnitude: magnitudes[level]
                     + of_base
                     + self.slopes_magnitude(on_slopes(parameter)),
@@ -468,7 +475,7 @@ impl<'s> LevelVariances<'s> {
             (system.design.layout.only(&table.schema), system.design.layout.effects());
         let code = |e: usize, row: usize| table.codes[effects[e].factor].get(row);
         let start = || (RowBlock::new(&layout, table), Matrix::default(), Matrix::default());
-        let (values, mut magnitudes) = if fitted && self.meat.is_none() {
+        let (mut values, mut magnitudes) = if fitted && self.meat.is_none() {
             let leverage = Leverage::new(system, regression, control)?;
             let values = table.collect(control, start, |(block, scratch, _), rows, out| {
                 block.load(rows);
@@ -503,6 +510,13 @@ impl<'s> LevelVariances<'s> {
                     .for_each(|(i, out)| *out = self.slopes_magnitude(left.row(i).iter().copied()));
             })?;
             add(&mut magnitudes, &of_slopes);
+        }
+        if let Some(theta) = &self.sandwich.estimator.theta {
+            let of_theta = table.collect(control, start, |(block, ..), rows, out| {
+                block.load(rows);
+                theta.add_to_rows(block, out);
+            })?;
+            add(&mut values, &of_theta);
         }
         let combinations = |rows: &[usize]| {
             let (mut block, mut whitened, _) = start();

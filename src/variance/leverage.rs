@@ -94,11 +94,7 @@ impl Leverage {
     /// Writes each row's leverage: that of one copy, if weights are frequencies.
     pub(crate) fn fill(&self, block: &RowBlock<'_>, scratch: &mut Matrix, out: &mut [f64]) {
         self.variances(block, scratch, out);
-        if !block.has_frequencies() {
-            out[..block.len]
-                .iter_mut()
-                .zip(&block.weights)
-                .for_each(|(out, weight)| *out *= weight);
-        }
+        let rows = out[..block.len].iter_mut().zip(block.unit_weights());
+        rows.for_each(|(out, weight)| *out *= weight);
     }
 }

@@ -16,6 +16,7 @@ mod sandwich;
 mod satterthwaite;
 mod scores;
 mod simulated;
+mod theta;
 mod ties;
 
 pub(crate) use covariance::{Combinations, Covariance};
@@ -33,4 +34,5 @@ pub(crate) use sandwich::Sandwich;
 pub(crate) use scores::{ClusterScores, RowScores};
 pub use simulated::Tolerance;
 pub(crate) use simulated::{Costs, RowDraws, simulate_leverages};
+pub(crate) use theta::{ThetaMeat, ThetaScores, ThetaShare};
 pub(crate) use ties::ExactRows;

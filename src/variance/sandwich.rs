@@ -20,7 +20,7 @@ use crate::design::padded;
 use crate::error::{Error, Result};
 use crate::linalg::product;
 use crate::matrix::{Matrix, axpy};
-use crate::model::Grouping;
+use crate::model::{Family, Grouping, VcovKind};
 use crate::regress::{Regression, System};
 use crate::rows::Rows;
 use crate::thresholds::Threshold;
@@ -82,12 +82,31 @@ impl<'s> Sandwich<'s> {
         self.estimator.observations.saturating_sub(rank as u64)
     }
 
+    /// Whether the errors rest on residuals that are nothing but rounding error.
+    pub(crate) fn lacks_noise(&self) -> bool {
+        let needs_none = self.estimator.knows_dispersion && self.estimator.kind == VcovKind::Iid;
+        self.regression.is_exact && !needs_none
+    }
+
+    /// The standard error of the logarithm of a negative binomial's θ.
+    pub(crate) fn log_theta_error(&self) -> f64 {
+        self.estimator
+            .theta
+            .as_ref()
+            .map_or(f64::NAN, |theta| (self.scale() * theta.variance).sqrt())
+    }
+
     /// What multiplies the inverse, or the sandwich. NaN if there is to be no standard error.
     pub(super) fn scale(&self) -> f64 {
-        let has_noise = self.df_resid() > 0 && !self.regression.is_exact;
+        let has_noise = self.df_resid() > 0 && !self.lacks_noise();
         let k_factor = if !has_noise { f64::NAN } else { self.inference().k_factor };
+        let working = &self.system.design.layout.working;
         match self.estimator.method {
             Method::None => f64::NAN,
+            Method::Iid if self.estimator.knows_dispersion => k_factor / working.in_own_units(1.0),
+            Method::Iid if working.family() == Some(Family::Gamma) => {
+                k_factor * self.regression.rss / self.df_resid() as f64
+            }
             Method::Iid => {
                 k_factor * self.regression.rss / (self.estimator.observations - 1).max(1) as f64
             }
@@ -227,6 +246,20 @@ impl<'s> Sandwich<'s> {
 
     /// Before the small-sample factor, and perhaps with padding.
     fn unscaled(
+        &self,
+        of: &Combinations,
+        influence: &Influence,
+        purpose: Purpose,
+    ) -> Result<Covariance> {
+        let mut covariance = self.at_known_theta(of, influence, purpose)?;
+        if let Some(theta) = &self.estimator.theta {
+            theta.add_to(&mut covariance.matrix, &influence.variables, influence.levels.as_ref());
+        }
+        Ok(covariance)
+    }
+
+    /// The same, without what a negative binomial's θ adds.
+    fn at_known_theta(
         &self,
         of: &Combinations,
         influence: &Influence,
@@ -483,7 +516,7 @@ impl<'s> Sandwich<'s> {
     }
 
     /// The cell of each level of a time column, or of a pair of panel and time.
-    fn cells(&self, factor: usize) -> Result<Vec<Cell>> {
+    pub(super) fn cells(&self, factor: usize) -> Result<Vec<Cell>> {
         let (schema, codebook) = (self.rows.schema(), self.rows.codebook());
         let places = periods::places(schema, &codebook, schema.last_part(factor))?;
         let cell = |level| match codebook.split(schema, factor, level)[..] {

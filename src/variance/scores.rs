@@ -69,9 +69,9 @@ impl Multiplier for Counting<'_> {
         let Loaded { block, multipliers, scratch, .. } = loaded;
         let out = &mut multipliers[..block.len];
         // Copies of a row are independent observations, so a frequency enters once and not twice.
-        let frequency = block.has_frequencies();
-        for (out, &weight) in out.iter_mut().zip(&block.weights) {
-            *out *= *out * weight * if frequency { 1.0 } else { weight };
+        for ((out, weight), of_one) in out.iter_mut().zip(&block.weights).zip(block.unit_weights())
+        {
+            *out *= *out * weight * of_one;
         }
         if let Some((leverage, power)) = &self.0.leverage {
             let (mut leverages, mut units) = ([0.0; BLOCK], 0);

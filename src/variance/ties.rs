@@ -12,7 +12,7 @@ use crate::control::Control;
 use crate::design::{Layout, RowBlock};
 use crate::error::Result;
 use crate::index::{Codebook, Schema, Selection};
-use crate::matrix::{Matrix, axpy, dot};
+use crate::matrix::axpy;
 use crate::parallel::{BLOCK, add, blocks, lane_for, reduce};
 use crate::random::mix;
 use crate::rows::{Pass, Table};
@@ -39,7 +39,7 @@ pub(super) fn tied_levels(sandwich: &Sandwich<'_>) -> Result<Vec<bool>> {
     let mut tied = vec![false; layout.levels()];
     for _ in ["without a residual", "and fitted exactly"] {
         let Some(sums) = rows.run(&pass, control)? else { return Ok(tied) };
-        pass.fitted = Some(regress(sandwich, &sums)?);
+        pass.fitted = Some(regression.solve(system, &sums, control)?);
     }
     let moved = pass.fitted.expect("both rounds found rows");
     for (effect, &reference) in layout.effects().iter().zip(&design.references) {
@@ -47,25 +47,6 @@ pub(super) fn tied_levels(sandwich: &Sandwich<'_>) -> Result<Vec<bool>> {
         effect.range().for_each(|level| tied[level] = (moved[level] - base).abs() > NEGLIGIBLE);
     }
     Ok(tied)
-}
-
-/// The coefficients by coordinate of an outcome, from its weighted `sums` with each coordinate.
-fn regress(sandwich: &Sandwich<'_>, sums: &[f64]) -> Result<Vec<f64>> {
-    let Sandwich { system, regression, control, .. } = *sandwich;
-    let by_level = Matrix::from_fn(system.design.layout.levels(), 1, |l, _| sums[l]);
-    let mut with_variables =
-        system.theta().transposed_times(&by_level, 1, control)?.scaled(-1.0).data;
-    for (sum, variable) in with_variables.iter_mut().zip(&system.design.variables) {
-        *sum += variable.coordinates.iter().map(|&c| sums[c]).sum::<f64>();
-    }
-    let whitened = regression.instruments(system, &regression.root);
-    let mut slopes = vec![0.0; whitened.cols];
-    (0..whitened.rows).for_each(|v| axpy(&mut slopes, with_variables[v], whitened.row(v)));
-    let weights: Vec<f64> = (0..whitened.rows).map(|v| dot(whitened.row(v), &slopes)).collect();
-    let mut coefficients = system.lift_vector(&weights);
-    let alone = system.effects.solve(&by_level, control)?;
-    add(&mut coefficients, &alone.data);
-    Ok(coefficients)
 }
 
 /// The pass that gives X'W times the random outcomes of the rows without a residual, if there are

@@ -47,3 +47,12 @@ def test_event_study_equals_a_regression_on_indicators(run):
     dense = smf.ols(formula, states.assign(**dummies)).fit().params
     expected = {f"year::{year}:treated": dense[f"d{year}"] for year in years}
     assert names["fit"].coef() == pytest.approx(expected, rel=1e-8)
+
+
+def test_poisson_recovers_the_agreements_effect_and_least_squares_does_not(run):
+    names = run("gravity")
+    for name, covers in (("poisson", True), ("logarithms", False)):
+        _, low, high = names[name].confint(0.01).row(1)
+        assert (low < -2 < high) == covers
+    _, low, high = names["poisson"].confint(0.01).row(0)
+    assert low < 0.3 < high

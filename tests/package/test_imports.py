@@ -49,7 +49,7 @@ def test_no_module_imports_itself_through_others():
     # A fit prints itself, so the code that prints it can name its class only for the type checker.
     for name, tree in MODULES.items():
         if folder_of(name) == "_results":
-            graph[name] -= for_types_only(tree) & {"fextx._results.fit"}
+            graph[name] -= for_types_only(tree) & {"fextx._results.fit", "fextx._results.glm_fit"}
     assert set(graphlib.TopologicalSorter(graph).static_order()) == MODULES.keys()
 
 

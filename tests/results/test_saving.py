@@ -105,8 +105,8 @@ def test_a_foreign_file_is_refused(saved, tmp_path):
 
 
 def test_a_newer_file_asks_for_an_upgrade(saved):
-    rewrite(saved, version=2)
-    with pytest.raises(fextx.DataError, match=r"version 2.*newer"):
+    rewrite(saved, version=3)
+    with pytest.raises(fextx.DataError, match=r"version 3.*newer"):
         fextx.load(saved)
 
 

@@ -7,7 +7,7 @@ import warnings
 
 import numpy as np
 import pytest
-from same_fit import MODELS, assert_same_fit, run_script, untidy_panel
+from same_fit import GENERALISED, MODELS, assert_same_fit, run_script, untidy_outcomes
 
 import fextx
 
@@ -15,7 +15,7 @@ distributed = pytest.importorskip("distributed")
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
 
-FRAME = untidy_panel()
+FRAME = untidy_outcomes()
 FORMULA = "y ~ x + sex | worker + firm"
 CLUSTERED = {"CRV1": "region"}
 
@@ -56,6 +56,13 @@ def test_every_model_equals_the_fit_in_memory(model, client, files):
     formula, options = MODELS[model]
     fit = fextx.distributed.feols(formula, files, client=client, **options)
     assert_same_fit(fit, fextx.feols(formula, FRAME, **options))
+
+
+@pytest.mark.parametrize("model", ["poisson", "logit", "negbin"])
+def test_generalised_models_equal_the_fits_in_memory(model, client, files):
+    formula, options = GENERALISED[model]
+    fit = fextx.distributed.feglm(formula, files, client=client, **options)
+    assert_same_fit(fit, fextx.feglm(formula, FRAME, **options))
 
 
 @pytest.mark.parametrize("partitions", [1, 11])

@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 
 import fextx
 from fextx._errors import FormulaError
+from fextx._model.family import FAMILIES
 from fextx._model.read_options import ReadOptions
 
 _CLUSTERED = ("CRV1", "CRV2", "CRV3")
@@ -18,6 +19,7 @@ _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _EXAMPLES = """examples:
   fextx fit pay.csv 'log(pay) ~ age + sex | occ + year' --cluster employee
   fextx fit pay.dta 'pay ~ age | occ' --ref occ=Clerk --levels occ.csv
+  fextx fit trade.csv 'flow ~ rta | pair + year' --family poisson --cluster pair
   fextx fit 'parts/*.parquet' 'y ~ x | firm' --memory-limit 2GB --format json"""
 
 
@@ -29,7 +31,7 @@ class _Parser(argparse.ArgumentParser):
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="fextx",
-        description="Exact linear regression with very large fixed effects.",
+        description="Exact regression with very large fixed effects.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -69,6 +71,10 @@ def build_parser() -> argparse.ArgumentParser:
 
 def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
+    add("--family", choices=FAMILIES, help="fit by maximum likelihood; default: least squares")
+    add("--offset", metavar="EXPR", help="a column, or such as 'log(pop)', with a coefficient of 1")
+    add("--iwls-tol", metavar="TOL", type=float, help="when the iteration stops; default: 1e-8")
+    add("--iwls-maxiter", metavar="N", type=_count, help="when it is given up; default: 100")
     add("--weights", metavar="COL", help="a column of weights")
     add("--weights-type", choices=["aweights", "fweights"], help="analytic (default) or frequency")
     add("--ref", metavar="COL=LEVEL", action="append", help="a reference level; may be repeated")
@@ -165,10 +171,15 @@ def _count(text: str) -> int:
 
 
 def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The keyword arguments of `feols`. A flag that was not given leaves its default alone."""
+    """The keyword arguments of `feols` or `feglm`. A flag that was not given keeps its default."""
     given = vars(arguments)
     same = ("weights", "weights_type", "fixef_rm", "threads", "memory_limit", "stream", "solver")
     options = {name: given[name] for name in (*same, "connected") if given[name] is not None}
+    for name in ("family", "offset", "iwls_tol", "iwls_maxiter"):
+        if given[name] is not None:
+            if arguments.family is None:
+                raise FormulaError(f"--{name.replace('_', '-')} needs --family")
+            options[name] = given[name]
     if arguments.weights_type and not arguments.weights:
         raise FormulaError("--weights-type needs --weights")
     if references := _references(arguments):

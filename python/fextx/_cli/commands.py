@@ -21,6 +21,7 @@ from fextx._cli.tables import as_csv, as_json, write_table
 from fextx._errors import DataError, FormulaError
 from fextx._model.formula import parse
 from fextx._model.options import check_simulation
+from fextx._results.fit import BaseFit
 from fextx._results.printing.summary import dropped_rows
 from fextx._sources.files import atomic
 from fextx._sources.files.paths import find_files
@@ -36,10 +37,10 @@ def run_fit(arguments: argparse.Namespace) -> str:
     with ExitStack() as stack:
         sources = [stack.enter_context(_rereadable(name)) for name in arguments.files]
         _check_outputs(arguments, sources)
-        result = fextx.feols(
-            arguments.formula, sources[0] if len(sources) == 1 else sources, **options
-        )
-        fits = [result] if isinstance(result, fextx.Fit) else result.to_list()
+        data = sources[0] if len(sources) == 1 else sources
+        estimator = fextx.feols if arguments.family is None else fextx.feglm
+        result = estimator(arguments.formula, data, **options)
+        fits: Sequence[BaseFit] = [result] if isinstance(result, BaseFit) else result
         _report_dropped_rows(fits)
         if arguments.levels is not None:
             levels = _levels(fits, arguments)
@@ -89,7 +90,7 @@ def run_demo(arguments: argparse.Namespace) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _report_dropped_rows(fits: Sequence[fextx.Fit]) -> None:
+def _report_dropped_rows(fits: Sequence[BaseFit]) -> None:
     for fit in fits:
         sample = fit.sample
         if dropped := sample.rows - sample.used:
@@ -174,8 +175,8 @@ def _rereadable(name: str) -> Iterator[str]:
             raise DataError(str(error).replace(copy, shown)) from error
 
 
-def _levels(fits: Sequence[fextx.Fit], arguments: argparse.Namespace) -> pl.DataFrame:
-    def table(fit: fextx.Fit) -> pl.DataFrame:
+def _levels(fits: Sequence[BaseFit], arguments: argparse.Namespace) -> pl.DataFrame:
+    def table(fit: BaseFit) -> pl.DataFrame:
         se = not arguments.no_level_errors and arguments.vcov != "none"
         return fit.fixef(se=se, tolerance=arguments.tolerance, seed=arguments.seed or 0)
 

@@ -17,8 +17,9 @@ from fextx._model.encoding import encode_model
 from fextx._model.formula import ModelFormula
 from fextx._model.options import Options, Resources
 from fextx._progress import Progress
-from fextx._results.fit import Fit, fit_of
+from fextx._results.fit import AnyFit, Fit, from_state
 from fextx._results.fits import Fits
+from fextx._results.glm_fit import GlmFit
 from fextx._results.state import State
 from fextx._sources.comparisons import Comparison, absence_warning, comparisons_of
 from fextx._sources.recipe import Recipe
@@ -26,6 +27,19 @@ from fextx._sources.rows import Rows
 
 
 def estimate(formulas: Sequence[ModelFormula], rows: Rows, options: Options) -> list[Fit]:
+    return _estimate(Fit, formulas, rows, options)
+
+
+def estimate_generalised(
+    formulas: Sequence[ModelFormula], rows: Rows, options: Options
+) -> GlmFit | Fits[GlmFit]:
+    fits = _estimate(GlmFit, formulas, rows, options)
+    return fits[0] if len(fits) == 1 else Fits(tuple(fits), None, None)
+
+
+def _estimate(
+    kind: type[AnyFit], formulas: Sequence[ModelFormula], rows: Rows, options: Options
+) -> list[AnyFit]:
     models = _describe(formulas, rows, options)
     recipe = Recipe.to_fit(models)
     cores = _solve(models, rows, recipe, options.resources)
@@ -49,7 +63,7 @@ def estimate(formulas: Sequence[ModelFormula], rows: Rows, options: Options) -> 
             rows=rows,
             recipe=recipe,
         )
-        fits.append(fit_of(state))
+        fits.append(from_state(kind, state))
     given: set[str] = set()
     for fit in fits:
         fit._warn(given)

@@ -49,6 +49,7 @@ def specify(
         effects=formula.effect_columns,
         derived=formula.derived,
         settings=settings,
+        offset=formula.offset.name if formula.offset else None,
     )
 
 

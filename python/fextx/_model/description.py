@@ -17,6 +17,7 @@ from fextx._model.formula.factors import Level
 
 Solver: TypeAlias = Literal["auto", "cholesky", "qr", "sparse", "iterative"]
 Connected: TypeAlias = Literal["largest", "leave_out"]
+Family: TypeAlias = Literal["poisson", "logit", "probit", "negbin", "gamma", "gaussian"]
 Coding: TypeAlias = Literal["numeric", "treatment", "full", "indicator"]
 
 
@@ -130,6 +131,15 @@ class Ssc:
 
 
 @dataclass(frozen=True)
+class Generalised:
+    """A model's family, and when its iteration stops."""
+
+    family: Family
+    tolerance: float
+    most_steps: int
+
+
+@dataclass(frozen=True)
 class Settings:
     """What the options say of a model, as against what its formula says.
 
@@ -146,6 +156,7 @@ class Settings:
     solver: Solver = "auto"
     memory_limit: int | None = None
     connected: Connected | None = None
+    generalised: Generalised | None = None
 
     @property
     def weight_columns(self) -> tuple[str, ...]:
@@ -171,6 +182,7 @@ class Model:
     effects: tuple[Grouping, ...]
     derived: Mapping[str, Expression]
     settings: Settings
+    offset: str | None = None
 
     @property
     def slopes(self) -> tuple[Term, ...]:
@@ -180,6 +192,10 @@ class Model:
     @property
     def parts(self) -> list[Part]:
         return [part for term in self.slopes + self.instruments for part in term]
+
+    @property
+    def offsets(self) -> tuple[str, ...]:
+        return () if self.offset is None else (self.offset,)
 
     @property
     def effect_columns(self) -> list[str]:

@@ -10,6 +10,8 @@ from fextx._model.description import (
     Clustered,
     Coding,
     Connected,
+    Family,
+    Generalised,
     Grouping,
     Independent,
     Model,
@@ -53,6 +55,13 @@ def encode_model(model: Model) -> _Model:
     }
     if settings.connected is not None:
         encoded["connected"] = settings.connected
+    if (glm := settings.generalised) is not None:
+        encoded["family"] = glm.family
+        encoded["convergence"] = {"tolerance": glm.tolerance, "most_steps": glm.most_steps}
+    if (offset := model.offset) is not None:
+        encoded["offset"] = offset
+        computed = model.derived.get(offset)
+        encoded["offset_columns"] = list(computed.columns) if computed else [offset]
     return encoded
 
 
@@ -111,8 +120,10 @@ def decode_model(formula: str, encoded: Any) -> Model:
         effects=_decode_groupings(encoded["effects"]),
         derived={},
         settings=_decode_settings(encoded),
+        offset=text_of(encoded["offset"]) if "offset" in encoded else None,
     )
-    return replace(model, derived=_derived_columns(model))
+    derived = _derived_columns(model, texts_of(encoded.get("offset_columns", [])))
+    return replace(model, derived=derived)
 
 
 def of_type(kind: type[_T], value: object) -> _T:
@@ -135,15 +146,16 @@ def _one_of(choices: tuple[str, ...], value: object) -> Any:
     return value
 
 
-def _derived_columns(model: Model) -> dict[str, Expression]:
+def _derived_columns(model: Model, offset_columns: tuple[str, ...]) -> dict[str, Expression]:
     """Compiles each computed column from its stored name, which is its arithmetic.
 
     The formula says only which names are the data's own. So it does not matter whether today's
     parser would spell a name as the one that fitted the model did.
     """
-    stored = frozenset(parse(model.formula)[0].columns)
+    stored = frozenset(parse(model.formula)[0].columns + offset_columns)
     derived = {}
-    for name in (model.outcome, *(part.column for part in model.parts), *model.effect_columns):
+    of_terms = (part.column for part in model.parts)
+    for name in (model.outcome, *of_terms, *model.effect_columns, *model.offsets):
         if name in stored or name in derived:
             continue
         check_length(name, "name of a column")
@@ -203,6 +215,15 @@ def _decode_settings(encoded: Any) -> Settings:
         solver=_one_of(get_args(Solver), encoded["solver"]),
         memory_limit=None if limit is None else of_type(int, limit),
         connected=None if connected is None else _one_of(get_args(Connected), connected),
+        generalised=_decode_generalised(encoded) if "family" in encoded else None,
+    )
+
+
+def _decode_generalised(encoded: Any) -> Generalised:
+    return Generalised(
+        family=_one_of(get_args(Family), encoded["family"]),
+        tolerance=of_type(float, encoded["convergence"]["tolerance"]),
+        most_steps=of_type(int, encoded["convergence"]["most_steps"]),
     )
 
 

@@ -145,7 +145,7 @@ def check_options(vcov: Vcov, given: Keywords) -> Options:
 
 
 def check_threads(threads: object) -> int | None:
-    return None if threads is None else _whole("threads", threads, 1, _MOST_THREADS)
+    return None if threads is None else check_whole("threads", threads, 1, _MOST_THREADS)
 
 
 def check_alpha(alpha: float) -> float:
@@ -155,7 +155,7 @@ def check_alpha(alpha: float) -> float:
 
 
 def check_simulation(tolerance: float | None, seed: int) -> Simulation:
-    seed = _whole("seed", seed, 0, 2**64 - 1)
+    seed = check_whole("seed", seed, 0, 2**64 - 1)
     if tolerance is None:
         return None
     if not isinstance(tolerance, numbers.Real) or not 0 < tolerance < 1:
@@ -247,7 +247,7 @@ def _serial(vcov: str, kwargs: object) -> Serial:
         raise FormulaError(f"panel_id must name a column, not be {panel!r}.")
     check_unicode(time, "time_id")
     check_unicode(panel or "", "panel_id")
-    lag = None if lag is None else _whole("lag", lag, 0, 2**31 - 1)
+    lag = None if lag is None else check_whole("lag", lag, 0, 2**31 - 1)
     if vcov == "DK":  # sums over the units, so it has no use for their column
         return Serial("driscoll_kraay", time, None, lag)
     return Serial("newey_west", time, panel, lag)
@@ -293,7 +293,7 @@ def _level(name: str, level: object) -> Level:
     )
 
 
-def _whole(option: str, value: object, least: int, most: int) -> int:
+def check_whole(option: str, value: object, least: int, most: int) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer):
         raise FormulaError(f"{option} must be a whole number, not {value!r}.")
     if not least <= int(value) <= most:

@@ -18,7 +18,7 @@ from fextx._results.coefficients import (
     coefficients_of,
     level_key,
 )
-from fextx._results.fit import Fit
+from fextx._results.fit import BaseFit
 
 
 class Alignment:
@@ -29,7 +29,7 @@ class Alignment:
         spellings: For each distinct coefficient, its spelling in every fit that has it.
     """
 
-    def __init__(self, fits: Sequence[Fit]) -> None:
+    def __init__(self, fits: Sequence[BaseFit]) -> None:
         self._fits = fits
         self.by_fit = [coefficients_of(fit._state) for fit in fits]
         self.spellings: dict[EntryKey, list[Entry]] = {}
@@ -99,7 +99,7 @@ def _runs_of_levels(
     return column, list(runs.values()), references
 
 
-def _declared_orders(fit: Fit, column: str, runs: list[list[str]]) -> list[list[str]]:
+def _declared_orders(fit: BaseFit, column: str, runs: list[list[str]]) -> list[list[str]]:
     """What is known of an ordered category's order; nothing for any other column.
 
     The coefficients are in that order, but they do not show where the reference belongs.
@@ -119,7 +119,7 @@ def _is_sorted(levels: list[str]) -> bool:
     return levels == sorted(levels) or bool(numbers and levels == sorted(levels, key=float))
 
 
-def _categories(fit: Fit, column: str) -> list[Any]:
+def _categories(fit: BaseFit, column: str) -> list[Any]:
     dtype, rows = fit._state.label_types.get(column), fit._state.rows
     if isinstance(dtype, pl.Enum):
         return dtype.categories.to_list()

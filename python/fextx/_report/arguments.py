@@ -9,9 +9,9 @@ from typing import Any, TypeAlias
 from fextx._errors import FormulaError
 from fextx._report.alignment import Alignment
 from fextx._results.coefficients import Entry, EntryKey, PartKey
-from fextx._results.fit import Fit
+from fextx._results.fit import BaseFit
 
-Models: TypeAlias = Fit | Iterable[Fit | Iterable[Fit]]
+Models: TypeAlias = BaseFit | Iterable[BaseFit | Iterable[BaseFit]]
 Patterns: TypeAlias = str | Sequence[str] | None
 
 
@@ -19,13 +19,15 @@ def _items(value: object) -> list[object]:
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
-def list_fits(models: Models) -> list[Fit]:
+def list_fits(models: Models) -> list[BaseFit]:
     """Flatten a `Fit`, a `Fits`, or a list of either."""
 
     fits = [fit for item in _items(models) for fit in _items(item)]
     for fit in fits:
-        if not isinstance(fit, Fit):
-            raise FormulaError(f"expected the results of feols or ols, not {type(fit).__name__}")
+        if not isinstance(fit, BaseFit):
+            raise FormulaError(
+                f"expected the results of feols, ols or feglm, not {type(fit).__name__}"
+            )
     if not fits:
         raise FormulaError("the list of models is empty")
     return fits  # type: ignore[return-value]

@@ -16,7 +16,7 @@ from fextx._report.arguments import Models, Patterns, list_fits, select_terms
 from fextx._report.periods import as_numbers
 from fextx._report.vocabulary import Labels
 from fextx._results.coefficients import Entry, EntryKey, VariableKey
-from fextx._results.fit import Fit
+from fextx._results.fit import BaseFit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -142,7 +142,7 @@ def iplot(
     return ax
 
 
-def _points(fit: Fit, terms: Sequence[Entry], alpha: float) -> list[tuple[Entry, _Point]]:
+def _points(fit: BaseFit, terms: Sequence[Entry], alpha: float) -> list[tuple[Entry, _Point]]:
     tidy = fit.tidy(alpha)
     columns = (tidy[name].to_numpy().tolist() for name in ("estimate", "conf_low", "conf_high"))
     return list(zip(terms, map(_Point, *columns), strict=True))
@@ -155,7 +155,7 @@ def _name_term(spellings: Sequence[Entry], labelled: Labels) -> str:
     return labelled.of(first) if labelled.touch(first) or len(codings) > 1 else first.name
 
 
-def _name_models(fits: list[Fit], given: Sequence[str] | None) -> list[str]:
+def _name_models(fits: list[BaseFit], given: Sequence[str] | None) -> list[str]:
     """The shortest description that tells the models apart."""
     if given is not None:
         if isinstance(given, str) or len(given) != len(fits):

@@ -17,14 +17,14 @@ from fextx._report.arguments import Models, Patterns, list_fits, list_names, sel
 from fextx._report.table_cells import ModelColumn
 from fextx._report.vocabulary import Labels, Vocabulary
 from fextx._results.coefficients import Entry, EntryKey, effects_of, outcome_of
-from fextx._results.fit import Fit
+from fextx._results.fit import BaseFit
 from fextx._text import plain
 
 _ALIASES = {"txt": "text", "markdown": "md", "latex": "tex", "htm": "html"}
 _TEXT_TYPES = ("text", "md", "html", "tex")
 _STATISTICS = (
-    *("se_type", "N", "n_clusters", "df_resid", "r2", "adj_r2", "r2_within", "rmse"),
-    *("fvalue", "f_pvalue", "fstat_1st"),
+    *("family", "se_type", "N", "n_clusters", "df_resid", "r2", "adj_r2", "r2_within", "rmse"),
+    *("fvalue", "f_pvalue", "fstat_1st", "ll", "deviance", "pseudo_r2", "theta"),
 )
 
 
@@ -208,7 +208,7 @@ def _check_options(
         raise FormulaError("signif_code must be three p-values in rising order, or ()")
 
 
-def _choose_statistics(fits: Sequence[Fit], asked: Sequence[str] | None) -> list[str]:
+def _choose_statistics(fits: Sequence[BaseFit], asked: Sequence[str] | None) -> list[str]:
     if asked is None:
         defaults = {key for fit in fits for key in fit.__maketables_default_stat_keys__}
         return [key for key in _STATISTICS if key in defaults]
@@ -226,7 +226,7 @@ def _put_first(terms: list[Entry], typed: Sequence[str], vocabulary: Vocabulary)
 
 
 def _name_effects(
-    fits: Sequence[Fit],
+    fits: Sequence[BaseFit],
     labels: Mapping[str, str] | None,
     felabels: Mapping[str, str] | None,
     order: Patterns,

@@ -19,7 +19,7 @@ from fextx._report import axes
 from fextx._report.arguments import list_fits
 from fextx._report.vocabulary import Vocabulary, check_labels
 from fextx._results.coefficients import effects_of, without_point
-from fextx._results.fit import Fit
+from fextx._results.fit import BaseFit
 from fextx._results.printing.layout import counted
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ class _Ranked(NamedTuple):
 
 
 def levelplot(
-    fit: Fit,
+    fit: BaseFit,
     effect: str | None = None,
     *,
     alpha: float = 0.05,
@@ -114,7 +114,7 @@ def levelplot(
     return ax
 
 
-def _choose_effect(fit: Fit, typed: str | None) -> tuple[str, list[str]]:
+def _choose_effect(fit: BaseFit, typed: str | None) -> tuple[str, list[str]]:
     """The effect's name in the fit, and its columns in the order in which they were typed."""
     effects = effects_of(fit._state)
     if not effects:

@@ -11,8 +11,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from fextx._results.coefficients import Entry, EntryKey
-from fextx._results.fit import Fit
-from fextx._results.printing.hooks import COLUMNS, coefficient_table, joinable, statistic
+from fextx._results.fit import BaseFit
+from fextx._results.printing.hooks import (
+    COLUMNS,
+    STATISTIC_LABELS,
+    coefficient_table,
+    joinable,
+    statistic,
+)
 from fextx._results.printing.layout import decimals_for, number, scale_of
 
 _DECIMALS = 3
@@ -24,13 +30,14 @@ class ModelColumn:
     """A fit as maketables reads it: ids for its names, and its numbers already written."""
 
     def __init__(
-        self, fit: Fit, coefficients: Any, outcome: str, effects: list[str], digits: int | None
+        self, fit: BaseFit, coefficients: Any, outcome: str, effects: list[str], digits: int | None
     ) -> None:
         self._fit = fit
         self._digits = digits
         self.__maketables_coef_table__ = coefficients
         self.__maketables_depvar__ = outcome
         self.__maketables_fixef_string__ = "+".join(effects) or None
+        self.__maketables_stat_labels__ = STATISTIC_LABELS
 
     def __maketables_stat__(self, key: str) -> int | str | None:
         value = statistic(self._fit, key)
@@ -46,7 +53,7 @@ def _fixed(value: float, digits: int) -> str:
 
 
 def coefficient_tables(
-    fits: Sequence[Fit],
+    fits: Sequence[BaseFit],
     terms: Sequence[Sequence[Entry]],
     ids: Mapping[EntryKey, str],
     digits: int | None,

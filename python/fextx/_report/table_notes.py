@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from fextx._results.fit import Fit
+from fextx._results.fit import BaseFit
 
 # A saved fit has these facts only as the text of its warnings, in any release's wording.
 _DOUBT_BY_PHRASE = {
@@ -19,7 +19,7 @@ def key_to_cells(signif_code: Sequence[float]) -> str:
     return "Standard errors in parentheses." + (f" {', '.join(stars)}." if stars else "")
 
 
-def cautions(fits: Sequence[Fit]) -> list[str]:
+def cautions(fits: Sequence[BaseFit]) -> list[str]:
     """A sentence for each kind of warning about inference, with the columns that gave it."""
     columns: dict[str, list[str]] = {}
     for number, fit in enumerate(fits, 1):
@@ -28,7 +28,7 @@ def cautions(fits: Sequence[Fit]) -> list[str]:
     return [f"Caution: in {', '.join(numbers)} {doubt}." for doubt, numbers in columns.items()]
 
 
-def _doubts(fit: Fit) -> Iterator[str]:
+def _doubts(fit: BaseFit) -> Iterator[str]:
     inference = fit.inference
     if inference.name == "none":
         return

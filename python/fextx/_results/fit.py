@@ -7,7 +7,7 @@ import numbers
 import os
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import polars as pl
@@ -43,50 +43,31 @@ from fextx.results import (
     Spec,
 )
 
+AnyFit = TypeVar("AnyFit", bound="BaseFit")
+
 _ALPHA = 0.05
 _COLUMNS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(MakeTablesHooks):
-    """A fitted linear model, as `feols` and `ols` return it.
+class BaseFit(MakeTablesHooks):
+    """What linear and generalised fits share. `Fit` describes the attributes."""
 
-    Attributes:
-        nobs: The rows used, or the sum of their frequency weights.
-        rank: The free parameters, levels included.
-        df_resid: `nobs - rank`.
-        rss: The sum of squared residuals.
-        sigma2: `rss / df_resid`.
-        r2_within: R² once the effects are taken out; None without effects.
-        f_test: The joint test of the slopes.
-        iv: The diagnostics of two-stage least squares; None for other models.
-        n_levels: The number of levels of each effect.
-        components: The number of groups of levels that no row links to one another.
-        dropped_terms: The regressors that were collinear with earlier ones or with the effects.
-        timings: Seconds by stage.
-        warnings: The text of the warnings that fitting gave.
-    """
-
-    spec: Spec
-    nobs: int
-    rank: int
-    df_resid: int
-    rss: float
-    sigma2: float
-    r2: float
-    adj_r2: float
-    r2_within: float | None
-    f_test: HypothesisTest | None
-    iv: IvDiagnostics | None
-    n_levels: dict[str, int]
-    components: int
-    dropped_terms: list[str]
-    sample: Sample
-    inference: Inference
-    solver: SolverReport
-    timings: dict[str, float]
-    warnings: list[str]
-    _state: State
+    if TYPE_CHECKING:  # each subclass lists its fields, in an order of its own
+        spec: Spec
+        nobs: int
+        rank: int
+        df_resid: int
+        f_test: HypothesisTest | None
+        n_levels: dict[str, int]
+        components: int
+        dropped_terms: list[str]
+        sample: Sample
+        inference: Inference
+        solver: SolverReport
+        timings: dict[str, float]
+        warnings: list[str]
+        _state: State
 
     def coef(self) -> dict[str, float]:
         """The estimates of the regressors that were kept, by term."""
@@ -167,27 +148,18 @@ class Fit(MakeTablesHooks):
         return _levels.one_effect(self._state, effect, effects.index(effect), request)
 
     def with_vcov(
-        self,
+        self: AnyFit,
         vcov: Vcov,
         vcov_kwargs: VcovKwargs = None,
         *,
         ssc: Ssc | Mapping[str, Any] | None = None,
-    ) -> Fit:
+    ) -> AnyFit:
         """The same estimates with other standard errors. `ssc` stays as it was unless given."""
         corrections = check_ssc(self.spec.ssc if ssc is None else ssc)
-        fit = fit_of(self._state.with_vcov(check_vcov(vcov, vcov_kwargs), corrections))
+        state = self._state.with_vcov(check_vcov(vcov, vcov_kwargs), corrections)
+        fit = from_state(type(self), state)
         fit._warn(given=self.warnings)
         return fit
-
-    def predict(self, newdata: DataLike = None) -> NDArray[np.float64]:
-        """A prediction for each row, in order; NaN where it was dropped or is not identified."""
-        if newdata is None:
-            return predictions.own_values(self._state, "fitted")
-        return predictions.predict(self._state, newdata)
-
-    def resid(self) -> NDArray[np.float64]:
-        """The residual of each input row, in order; NaN where it was dropped."""
-        return predictions.own_values(self._state, "residuals")
 
     def leverage(self, tolerance: float | None = None, seed: int = 0) -> NDArray[np.float64]:
         """The leverage h of each input row in the full model; NaN where it was dropped.
@@ -195,10 +167,6 @@ class Fit(MakeTablesHooks):
         `tolerance` and `seed` allow simulation as in `fixef`, and hold for 1 - h as well as for h.
         """
         return predictions.leverages(self._state, check_simulation(tolerance, seed))
-
-    def predict_interval(self, newdata: DataLike = None, alpha: float = _ALPHA) -> pl.DataFrame:
-        """Predictions, with intervals for the mean (`conf_`) and for a new outcome (`pred_`)."""
-        return predictions.intervals(self._state, newdata, check_alpha(alpha))
 
     def write_predictions(
         self,
@@ -258,22 +226,9 @@ class Fit(MakeTablesHooks):
         return contrast
 
     def effect_test(self, effect: str) -> HypothesisTest:
-        """The F test that all the levels of one effect are equal."""
+        """The test that all the levels of one effect are equal."""
         with self._state.running() as run:
             return HypothesisTest(**self._state.core.effect_test(self._effect(effect), run))
-
-    def normal_equations(self) -> NormalEquations:
-        """X'WX and X'Wy in the coding of `tidy(levels=True)`."""
-        with self._state.running() as run:
-            sums = self._state.core.normal_equations(run)
-        return NormalEquations(
-            sums["names"],
-            SparseMatrix(sums["indptr"], sums["indices"], sums["data"]),
-            sums["xty"],
-            sums["rank"],
-            sums["matrix_density"],
-            sums["operation_density"],
-        )
 
     def summary(self) -> None:
         """Prints the regression table."""
@@ -292,7 +247,7 @@ class Fit(MakeTablesHooks):
         return summary_text(self)
 
     def __repr__(self) -> str:
-        return f"<Fit {self.spec.formula!r}, {self.nobs:,} observations>"
+        return f"<{type(self).__name__} {self.spec.formula!r}, {self.nobs:,} observations>"
 
     def _repr_html_(self) -> str:
         return summary_html(self)
@@ -303,12 +258,6 @@ class Fit(MakeTablesHooks):
         for message in dict.fromkeys(self.warnings):
             if message not in given and message not in readers:
                 warn(message)
-
-    def _residual_sd(self) -> float | None:
-        """For an observation of average weight. Some saved fits with weights lack it."""
-        known = self._state.core.summary()["residual_sd"]
-        is_analytic = self.spec.weights is not None and self.spec.weights_type == "aweights"
-        return math.sqrt(self.sigma2) if known is None and not is_analytic else known
 
     def _by_term(self, column: str) -> dict[str, float]:
         table: Mapping[str, Any] = self._state.core.coefficients(_ALPHA)
@@ -321,15 +270,87 @@ class Fit(MakeTablesHooks):
         raise FormulaError(f"The model has no effect {name!r}. {nearest(name, self.spec.effects)}")
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Reads a fit that `Fit.save` wrote. It has the estimates, and none of the data's rows."""
-    from fextx._results import saving
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(BaseFit):
+    """A fitted linear model, as `feols` and `ols` return it.
 
-    return fit_of(saving.read(path))
+    Attributes:
+        nobs: The rows used, or the sum of their frequency weights.
+        rank: The free parameters, levels included.
+        df_resid: `nobs - rank`.
+        rss: The sum of squared residuals.
+        sigma2: `rss / df_resid`.
+        r2_within: R² once the effects are taken out; None without effects.
+        f_test: The joint test of the slopes.
+        iv: The diagnostics of two-stage least squares; None for other models.
+        n_levels: The number of levels of each effect.
+        components: The number of groups of levels that no row links to one another.
+        dropped_terms: The regressors that were collinear with earlier ones or with the effects.
+        timings: Seconds by stage.
+        warnings: The text of the warnings that fitting gave.
+    """
+
+    spec: Spec
+    nobs: int
+    rank: int
+    df_resid: int
+    rss: float
+    sigma2: float
+    r2: float
+    adj_r2: float
+    r2_within: float | None
+    f_test: HypothesisTest | None
+    iv: IvDiagnostics | None
+    n_levels: dict[str, int]
+    components: int
+    dropped_terms: list[str]
+    sample: Sample
+    inference: Inference
+    solver: SolverReport
+    timings: dict[str, float]
+    warnings: list[str]
+    _state: State
+
+    def predict(self, newdata: DataLike = None) -> NDArray[np.float64]:
+        """A prediction for each row, in order; NaN where it was dropped or is not identified."""
+        if newdata is None:
+            return predictions.own_values(self._state, "fitted")
+        return predictions.predict(self._state, newdata)
+
+    def resid(self) -> NDArray[np.float64]:
+        """The residual of each input row, in order; NaN where it was dropped."""
+        return predictions.own_values(self._state, "residuals")
+
+    def predict_interval(self, newdata: DataLike = None, alpha: float = _ALPHA) -> pl.DataFrame:
+        """Predictions, with intervals for the mean (`conf_`) and for a new outcome (`pred_`)."""
+        return predictions.intervals(self._state, newdata, check_alpha(alpha))
+
+    def normal_equations(self) -> NormalEquations:
+        """X'WX and X'Wy in the coding of `tidy(levels=True)`."""
+        with self._state.running() as run:
+            sums = self._state.core.normal_equations(run)
+        return NormalEquations(
+            sums["names"],
+            SparseMatrix(sums["indptr"], sums["indices"], sums["data"]),
+            sums["xty"],
+            sums["rank"],
+            sums["matrix_density"],
+            sums["operation_density"],
+        )
+
+    def _residual_sd(self) -> float | None:
+        """For an observation of average weight. Some saved fits with weights lack it."""
+        known = self._state.core.summary()["residual_sd"]
+        is_analytic = self.spec.weights is not None and self.spec.weights_type == "aweights"
+        return math.sqrt(self.sigma2) if known is None and not is_analytic else known
 
 
 def fit_of(state: State) -> Fit:
-    """A field of `Fit` is the summary's value of the same name, unless it is converted here."""
+    return from_state(Fit, state)
+
+
+def from_state(kind: type[AnyFit], state: State) -> AnyFit:
+    """A field of a fit is the summary's value of the same name, unless it is converted here."""
     summary = state.core.summary()
     term_df = None
     if summary["inference"]["name"] == "CRV2":
@@ -339,6 +360,7 @@ def fit_of(state: State) -> Fit:
         timings[stage] = timings.get(stage, 0.0) + seconds
     values: dict[str, Any] = {
         **summary,
+        **(summary["glm"] or {}),
         "spec": _spec(state.model),
         "f_test": _test(summary["f_test"]),
         "iv": _diagnostics(summary["iv"]),
@@ -350,7 +372,7 @@ def fit_of(state: State) -> Fit:
         "warnings": [*state.warnings, *summary["warnings"]],
         "_state": state,
     }
-    return Fit(*(values[name] for name in Fit.__dataclass_fields__))
+    return kind(*(values[name] for name in kind.__dataclass_fields__))
 
 
 def _spec(model: Model) -> Spec:
@@ -365,6 +387,7 @@ def _spec(model: Model) -> Spec:
         ref=dict(settings.references),
         ssc=settings.ssc,
         connected=settings.connected,
+        offset=model.offset,
     )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import polars as pl
@@ -12,34 +12,43 @@ from numpy.typing import NDArray
 
 from fextx._model.description import Ssc
 from fextx._model.options import Vcov, VcovKwargs
-from fextx._results.fit import Fit
+from fextx._results.fit import BaseFit, Fit
+
+if TYPE_CHECKING:
+    from typing_extensions import TypeVar
+
+    _Fit = TypeVar("_Fit", bound=BaseFit, default=Fit, covariant=True)
+else:
+    from typing import TypeVar
+
+    _Fit = TypeVar("_Fit", bound=BaseFit, covariant=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fits(Sequence[Fit]):
+class Fits(Sequence[_Fit]):
     """The fits of several outcomes or steps, in the formula's order.
 
     Attributes:
         sse: The error sums of squares and products of the outcomes. It is None unless the fits
-            share their regressors, effects and rows.
+            are linear and share their regressors, effects and rows.
         sst: The total sums of squares and products, likewise.
     """
 
-    _fits: tuple[Fit, ...]
+    _fits: tuple[_Fit, ...]
     sse: NDArray[np.float64] | None
     sst: NDArray[np.float64] | None
 
     @overload
-    def __getitem__(self, index: int) -> Fit: ...
+    def __getitem__(self, index: int) -> _Fit: ...
     @overload
-    def __getitem__(self, index: slice) -> Sequence[Fit]: ...
-    def __getitem__(self, index: int | slice) -> Fit | Sequence[Fit]:
+    def __getitem__(self, index: slice) -> Sequence[_Fit]: ...
+    def __getitem__(self, index: int | slice) -> _Fit | Sequence[_Fit]:
         return self._fits[index]
 
     def __len__(self) -> int:
         return len(self._fits)
 
-    def to_list(self) -> list[Fit]:
+    def to_list(self) -> list[_Fit]:
         """The fits as a list."""
         return list(self._fits)
 
@@ -67,7 +76,7 @@ class Fits(Sequence[Fit]):
         vcov_kwargs: VcovKwargs = None,
         *,
         ssc: Ssc | Mapping[str, Any] | None = None,
-    ) -> Fits:
+    ) -> Fits[_Fit]:
         """`Fit.with_vcov` of every fit."""
         fits = tuple(fit.with_vcov(vcov, vcov_kwargs, ssc=ssc) for fit in self._fits)
         return replace(self, _fits=fits)

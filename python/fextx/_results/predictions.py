@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from itertools import chain
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
@@ -28,7 +28,7 @@ from fextx._sources.tables import Table
 from fextx._text import agreeing
 
 if TYPE_CHECKING:
-    from fextx._core import _Unidentified
+    from fextx._core import _RowValue, _Unidentified
 
 _Floats = NDArray[np.float64]
 _Predicted = Iterator[tuple[Table, pl.DataFrame]]
@@ -37,7 +37,7 @@ _SAME_SUM = 1e-9
 _INTERVALS = ("estimate", "std_error", "conf_low", "conf_high", "pred_low", "pred_high")
 
 
-def own_values(state: State, what: Literal["fitted", "residuals"]) -> _Floats:
+def own_values(state: State, what: _RowValue) -> _Floats:
     with state.running() as run, _own_rows(state).in_order():
         return state.core.row_values(what, None, run)
 
@@ -50,25 +50,25 @@ def leverages(state: State, simulation: Simulation) -> _Floats:
         return state.core.row_values("leverage", None, run)
 
 
-def predict(state: State, newdata: object) -> _Floats:
+def predict(state: State, newdata: object, link: bool = False) -> _Floats:
     rows, recipe = state.new_rows(newdata)
     with state.running() as run, rows.in_order():
         frames = (_sized(recipe.frame(part), part) for part in rows.tables())
-        parts = [state.core.predict(frame, run) for frame in frames]
+        parts = [state.core.predict(frame, run, link) for frame in frames]
     _explain(state, [part["unidentified"] for part in parts])
     return _joined([part["estimate"] for part in parts])
 
 
-def intervals(state: State, newdata: object, alpha: float) -> pl.DataFrame:
+def intervals(state: State, newdata: object, alpha: float, link: bool = False) -> pl.DataFrame:
     with state.running() as run:
         if newdata is None:
             with _own_rows(state).in_order():
-                parts: list[Any] = [state.core.predict_interval(None, alpha, run)]
+                parts: list[Any] = [state.core.predict_interval(None, alpha, run, link)]
         else:
             rows, recipe = state.new_rows(newdata)
             frames = (_sized(recipe.frame(part), part) for part in rows.tables())
             with rows.in_order():
-                parts = [state.core.predict_interval(frame, alpha, run) for frame in frames]
+                parts = [state.core.predict_interval(frame, alpha, run, link) for frame in frames]
     _explain(state, [part["unidentified"] for part in parts])
     table = {name: _joined([part[name] for part in parts]) for name in _INTERVALS}
     estimate, error = table["estimate"], table["std_error"]
@@ -185,8 +185,16 @@ def _own(state: State, rows: Rows, recipe: Recipe, run: Run) -> _Predicted:
         for name in state.model.settings.weight_columns:
             weight = floats(part, name)
         seen += part.rows
-        rss += np.nansum(weight * residual**2)
-        size += np.nansum(weight * prediction**2)
+        if state.model.settings.generalised is None:
+            rss += np.nansum(weight * residual**2)
+            size += np.nansum(weight * prediction**2)
+        else:
+            # Pearson's residuals hold an analytic weight already.
+            pearson = state.core.row_values("pearson", frame, run)
+            weights = state.model.settings.weights
+            rss += np.nansum(
+                (weight if weights and weights.kind == "frequency" else 1) * pearson**2
+            )
         yield part, pl.DataFrame({"prediction": prediction, "residual": residual})
     fitted = state.core.summary()
     # A residual is rounded in proportion to its prediction.

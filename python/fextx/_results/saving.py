@@ -22,7 +22,7 @@ from fextx._sources.files import atomic
 from fextx._text import plain
 
 FORMAT = "fextx-fit"
-VERSION = 1
+VERSION = 2
 _MANIFEST = "manifest.json"
 _ESTIMATES = "fit.bin"
 # How the crate, which knows no file name, begins its account of damage.
@@ -36,7 +36,7 @@ _SIMPLE_TYPES = (
 def write(state: State, path: str | os.PathLike[str]) -> None:
     manifest = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": _version_of(state),
         "written_by": _core.__version__,
         "formula": state.model.formula,
         "model": encode_model(state.model),
@@ -57,6 +57,11 @@ def write(state: State, path: str | os.PathLike[str]) -> None:
         for name, content in members.items():
             # A ZipInfo carries no date, which keeps the clock out of the file.
             archive.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED, compresslevel=1)
+
+
+def _version_of(state: State) -> int:
+    """The earliest that holds the fit, so that earlier releases open all that they can."""
+    return 1 if state.model.settings.generalised is None else 2
 
 
 def read(path: str | os.PathLike[str]) -> State:
@@ -99,6 +104,9 @@ def read(path: str | os.PathLike[str]) -> State:
 def _is_consistent(state: State) -> bool:
     summary = state.core.summary()
     effects = tuple(name for name, _ in summary["effects"])
+    glm, asked = summary["glm"], state.model.settings.generalised
+    if (glm and glm["family"]) != (asked and asked.family):
+        return False
     return summary["outcome"] == state.model.outcome and effects == state.model.effect_names
 
 

@@ -115,12 +115,13 @@ macro_rules! by_variants {
 by_fields!(fit::Summary => Summary,
     copied [outcome, terms, dropped_terms, effects, components, nobs, rank, df_resid, rss, sigma2,
         residual_sd, r2, adj_r2, r2_within, timings, warnings],
-    converted [f_test, iv, sample, inference, solver]);
+    converted [f_test, iv, sample, inference, solver], unsaved [glm]);
 by_fields!(variance::Test => Test, copied [statistic, p_value, df_num, df_denom]);
 by_fields!(fit::Instrumented => Instrumented,
     copied [], converted [first_stage, sargan, wu_hausman]);
 by_fields!(rows::Sample => Sample,
-    copied [rows, used, missing, infinite, incomplete, zero_weight, singletons, disconnected]);
+    copied [rows, used, missing, infinite, incomplete, zero_weight, singletons, disconnected],
+    unsaved [perfect_fit]);
 by_fields!(variance::Inference => Inference,
     copied [name, k, df, clusters, k_factor, g_factor, lag, unit_leverage, clipped, nested]);
 by_fields!(fit::SolverReport => SolverReport,

@@ -173,7 +173,7 @@ impl<'s> Simulation<'s> {
         let totals = schur.effects.matrix().weights(0);
         for_each_table(*sandwich, tallies.len(), |table, positions| {
             let (signs, weights) =
-                (signs.after(positions.start as u64), layout.working.all(table, control)?);
+                (signs.after(positions.start as u64), layout.weights(table, control)?);
             let add_rows = |rows: Range<usize>, own: &mut [Tally], codes: &[[u32; BLOCK]]| {
                 vectorised(
                     #[inline(always)]
@@ -256,7 +256,7 @@ fn exact_part(
         best = locals[g];
     }
     let (weight, of_effects) = (block.weights[i], total.recip() + best.iid_variance(schur));
-    let copies = if block.has_frequencies() { weight } else { 1.0 };
+    let copies = block.copies(i);
     Tally {
         known: weight / copies * (of_effects + of_slopes),
         copies: copies as f32,

@@ -28,6 +28,7 @@ class ModelFormula:
     effects: tuple[Product, ...]
     # Whether an effect stands in for the indicators that an interaction with it would bring along.
     effects_span_margins: bool = False
+    offset: Variable | None = None
 
     @cached_property
     def effect_columns(self) -> tuple[tuple[str, ...], ...]:
@@ -47,8 +48,8 @@ class ModelFormula:
     @cached_property
     def numeric_columns(self) -> tuple[str, ...]:
         """The columns that must hold numbers."""
-        outcome = () if self.outcome.expression else (self.outcome.name,)
-        return _unique(chain(outcome, *(e.numeric_columns for e in self.derived.values())))
+        stored = (each.name for each in self._whole_variables if not each.expression)
+        return _unique(chain(stored, *(e.numeric_columns for e in self.derived.values())))
 
     @cached_property
     def bare_columns(self) -> tuple[str, ...]:
@@ -78,10 +79,15 @@ class ModelFormula:
     def _slope_factors(self) -> list[Factor]:
         return _factors(self.regressors + self.endogenous + self.instruments)
 
+    @property
+    def _whole_variables(self) -> list[Variable]:
+        """Those that are in no term."""
+        return [self.outcome, self.offset] if self.offset else [self.outcome]
+
     @cached_property
     def _variables(self) -> list[Variable]:
         factors = self._slope_factors + _factors(self.effects)
-        return [self.outcome, *(variable for factor in factors for variable in factor.variables)]
+        return [*self._whole_variables, *(each for factor in factors for each in factor.variables)]
 
 
 def refuse_shadowing(derived: Container[str], columns: Iterable[str]) -> None:

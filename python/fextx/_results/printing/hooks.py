@@ -9,10 +9,13 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 
 from fextx._results.coefficients import Entry, EntryPart, coefficients_of
+from fextx._results.printing.generalised import FAMILY_NAMES, has_pseudo_r2
+from fextx._results.printing.kinds import as_generalised, as_linear
 from fextx._text import plain
 
 if TYPE_CHECKING:
-    from fextx._results.fit import Fit
+    from fextx._results.fit import BaseFit, Fit
+    from fextx._results.glm_fit import GlmFit
 
 COLUMNS = {
     "b": "estimate",
@@ -22,6 +25,9 @@ COLUMNS = {
     "ci95l": "conf_low",
     "ci95u": "conf_high",
 }
+
+# Of the statistics that maketables does not know.
+STATISTIC_LABELS = {"family": "Model", "theta": "Theta"}
 
 # Wide forms of the signs at which maketables takes a name apart.
 _STAND_INS = {ord(sign): ord(sign) + 0xFEE0 for sign in ":[]()"}
@@ -69,7 +75,7 @@ def joinable(coefficients: Any) -> Any:
     return coefficients if len(coefficients) else coefficients.astype(object)
 
 
-def coefficient_table(fit: Fit, names: list[str]) -> Any:
+def coefficient_table(fit: BaseFit, names: list[str]) -> Any:
     """The columns of `tidy()` under the names that maketables has for them."""
     import pandas as pd
 
@@ -78,27 +84,47 @@ def coefficient_table(fit: Fit, names: list[str]) -> Any:
     return pd.DataFrame(columns, index=pd.Index(names, name="Coefficient", dtype=object))
 
 
-def statistic(fit: Fit, key: str) -> int | float | str | None:
+def statistic(fit: BaseFit, key: str) -> int | float | str | None:
     """The statistic that maketables knows by `key`, or None if this fit has none."""
     clusters = fit.inference.clusters if fit.inference.name.startswith("CRV") else ()
     counts = [count for _, count in clusters]
     names = " + ".join(plain(name) for name, _ in clusters)
     kind = "" if fit.inference.name == "CRV1" else f"{fit.inference.name} "
-    first_stage = [test.statistic for _, test in fit.iv.first_stage] if fit.iv else []
     values: dict[str, int | float | str | None] = {
         "N": fit.nobs,
         "df_resid": fit.df_resid,
+        "fvalue": fit.f_test.statistic if fit.f_test and fit.f_test.df_denom is not None else None,
+        "f_pvalue": fit.f_test.p_value if fit.f_test else None,
+        "n_clusters": min(counts, default=None),
+        "se_type": f"{kind}by {names}" if clusters else fit.inference.name,
+    }
+    if linear := as_linear(fit):
+        values.update(_linear_statistics(linear))
+    if glm := as_generalised(fit):
+        values.update(_generalised_statistics(glm))
+    return values.get(key)
+
+
+def _linear_statistics(fit: Fit) -> dict[str, float | str | None]:
+    first_stage = [test.statistic for _, test in fit.iv.first_stage] if fit.iv else []
+    return {
+        "family": "2SLS" if fit.iv else "OLS",
         "r2": fit.r2,
         "adj_r2": fit.adj_r2,
         "r2_within": fit.r2_within,
         "rmse": math.sqrt(fit.sigma2) if (sd := fit._residual_sd()) is None else sd,
-        "fvalue": fit.f_test.statistic if fit.f_test else None,
-        "f_pvalue": fit.f_test.p_value if fit.f_test else None,
         "fstat_1st": float(np.min(first_stage)) if first_stage else None,
-        "n_clusters": min(counts, default=None),
-        "se_type": f"{kind}by {names}" if clusters else fit.inference.name,
     }
-    return values.get(key)
+
+
+def _generalised_statistics(fit: GlmFit) -> dict[str, float | str | None]:
+    return {
+        "family": FAMILY_NAMES[fit.family],
+        "ll": fit.loglik,
+        "deviance": fit.deviance,
+        "pseudo_r2": fit.pseudo_r2 if has_pseudo_r2(fit) else None,
+        "theta": fit.theta,
+    }
 
 
 class MakeTablesHooks:
@@ -108,7 +134,7 @@ class MakeTablesHooks:
 
     @property
     def __maketables_coef_table__(self) -> Any:
-        fit = cast("Fit", self)
+        fit = cast("BaseFit", self)
         names = list(map(_term_key, coefficients_of(fit._state)))
         try:
             return joinable(coefficient_table(fit, names))
@@ -117,12 +143,12 @@ class MakeTablesHooks:
             raise AttributeError("tables need pandas: pip install 'fextx[tables]'") from error
 
     def __maketables_stat__(self, key: str) -> int | float | str | None:
-        return statistic(cast("Fit", self), key)
+        return statistic(cast("BaseFit", self), key)
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str]:
         """Puts back the true names of columns that had to be given as stand-ins."""
-        fit = cast("Fit", self)
+        fit = cast("BaseFit", self)
         keys = {_effect_key(effect): effect for effect in fit.spec.effects}
         for term in coefficients_of(fit._state):
             keys.update((_column_key(part.column), part.column) for part in term.parts)
@@ -130,20 +156,25 @@ class MakeTablesHooks:
 
     @property
     def __maketables_depvar__(self) -> str:
-        return plain(cast("Fit", self).spec.outcome)
+        return plain(cast("BaseFit", self).spec.outcome)
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(map(_effect_key, cast("Fit", self).spec.effects)) or None
+        return "+".join(map(_effect_key, cast("BaseFit", self).spec.effects)) or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        inference = cast("Fit", self).inference
+        inference = cast("BaseFit", self).inference
         clusters = inference.clusters if inference.name.startswith("CRV") else ()
         return {"vcov_type": inference.name, "clustervar": [plain(name) for name, _ in clusters]}
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        fit = cast("Fit", self)
-        optional = {"r2_within": fit.r2_within, "fstat_1st": fit.iv}
-        return ["se_type", "N", "r2", *(key for key in optional if optional[key] is not None)]
+        fit = cast("BaseFit", self)
+        keys = ["se_type", "N", "r2", "r2_within", "fstat_1st", "ll", "pseudo_r2", "theta"]
+        keys[:0] = ["family"] if as_generalised(fit) else []
+        return [key for key in keys if statistic(fit, key) is not None]
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return STATISTIC_LABELS

@@ -7,11 +7,13 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from fextx._results.printing.generalised import family_facts, family_notes, likelihood_facts
+from fextx._results.printing.kinds import as_generalised, as_linear
 from fextx._results.printing.layout import align, counted, decimals_for, number, scale_of, wrap
 from fextx._text import display_width, plain
 
 if TYPE_CHECKING:
-    from fextx._results.fit import Fit
+    from fextx._results.fit import BaseFit, Fit
 
 _Fact: TypeAlias = tuple[str, str]
 
@@ -30,7 +32,7 @@ _ERRORS = {
 }
 
 
-def summary_text(fit: Fit) -> str:
+def summary_text(fit: BaseFit) -> str:
     """The table in ASCII, apart from the user's own names."""
     above, below = list(_model_facts(fit)), list(_fit_facts(fit))
     rows = _coefficient_rows(fit)
@@ -46,7 +48,7 @@ def summary_text(fit: Fit) -> str:
     return "\n".join(lines)
 
 
-def summary_html(fit: Fit) -> str:
+def summary_html(fit: BaseFit) -> str:
     """The table with inline styles only, in the colours of the page around it."""
 
     def cell(tag: str, text: str, side: str, style: str = "") -> str:
@@ -87,16 +89,19 @@ def as_notebook_html(body: str) -> str:
     return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'
 
 
-def _formula(fit: Fit) -> str:
+def _formula(fit: BaseFit) -> str:
     return " ".join(line.strip() for line in fit.spec.formula.splitlines())
 
 
-def _coefficient_rows(fit: Fit) -> list[Sequence[str]]:
+def _coefficient_rows(fit: BaseFit) -> list[Sequence[str]]:
     tidy = fit.tidy()
     names = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
     values = list(zip(*(tidy[name].to_numpy().tolist() for name in names), strict=True))
     decimals = decimals_for((scale_of(*row[:2]) for row in values), significant=2, least=4)
-    rows: list[Sequence[str]] = [_HEADINGS]
+    headings = list(_HEADINGS)
+    if math.isinf(fit.inference.df):
+        headings[3:5] = "z", "P>|z|"
+    rows: list[Sequence[str]] = [headings]
     for term, (estimate, error, t, p, low, high) in zip(tidy["term"], values, strict=True):
         b, se, start, stop = (number(x, decimals, error) for x in (estimate, error, low, high))
         rows.append((plain(term), b, se, number(t, 2, 1.0), _p_value(p), start, stop))
@@ -115,7 +120,9 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(names[:_MOST_NAMES]) + (f" and {rest:,} more" if rest > 0 else "")
 
 
-def _model_facts(fit: Fit) -> Iterator[_Fact]:
+def _model_facts(fit: BaseFit) -> Iterator[_Fact]:
+    if glm := as_generalised(fit):
+        yield from family_facts(glm)
     yield "Observations", f"{fit.nobs:,}"
     if fit.n_levels:
         effects = [f"{name} ({counted(count, 'level')})" for name, count in fit.n_levels.items()]
@@ -123,8 +130,8 @@ def _model_facts(fit: Fit) -> Iterator[_Fact]:
     if fit.spec.weights is not None:
         frequency = fit.spec.weights_type == "fweights"
         yield "Weights", f"{fit.spec.weights} ({'frequency' if frequency else 'analytic'})"
-    if fit.iv:
-        yield "Instrumented", _listed([name for name, _ in fit.iv.first_stage]) + " (2SLS)"
+    if (linear := as_linear(fit)) and linear.iv:
+        yield "Instrumented", _listed([name for name, _ in linear.iv.first_stage]) + " (2SLS)"
     yield "Standard errors", _errors(fit)
     if _uses_k(fit):
         nested = fit.inference.nested
@@ -132,16 +139,16 @@ def _model_facts(fit: Fit) -> Iterator[_Fact]:
         yield "Parameters", f"K = {fit.inference.k:,}{without}"
 
 
-def _uses_k(fit: Fit) -> bool:
+def _uses_k(fit: BaseFit) -> bool:
     """Whether K scales the errors, or gives t other degrees of freedom than the residuals have."""
     inference = fit.inference
     if inference.name == "none":
         return False
     is_scaled = inference.name in _SCALED_BY_K and fit.spec.ssc.k_adj
-    return is_scaled or (not inference.clusters and inference.df != fit.df_resid)
+    return is_scaled or (not inference.clusters and inference.df not in (fit.df_resid, math.inf))
 
 
-def _errors(fit: Fit) -> str:
+def _errors(fit: BaseFit) -> str:
     inference = fit.inference
     name: str = inference.name
     if name.startswith("CRV"):
@@ -164,7 +171,7 @@ def _test(test: Any) -> str:
     return f"{name} = {number(test.statistic, 2, 1.0)}, {p}"
 
 
-def _why_untested(fit: Fit) -> str | None:
+def _why_untested(fit: BaseFit) -> str | None:
     """None if there is no slope, or one lacks an error, which the table shows by itself."""
     inference, errors = fit.inference, fit.se()
     if not errors.keys() - {"Intercept"} or any(map(math.isnan, errors.values())):
@@ -176,7 +183,7 @@ def _why_untested(fit: Fit) -> str | None:
     return "their covariance is singular"
 
 
-def _fit_facts(fit: Fit) -> Iterator[_Fact]:
+def _least_squares_facts(fit: Fit) -> Iterator[_Fact]:
     shares = {"": fit.r2, "adjusted ": fit.adj_r2, "within ": fit.r2_within}
     listed = [name + number(r2, 4, 1.0) for name, r2 in shares.items() if r2 is not None]
     yield "R-squared", ", ".join(listed)
@@ -185,28 +192,35 @@ def _fit_facts(fit: Fit) -> Iterator[_Fact]:
     spread = number(sigma, decimals_for([sigma], significant=4, least=0), 0.0)
     spread += " at a weight of one" if average is None else ""
     yield "Residual s.d.", f"{spread} on {counted(fit.df_resid, 'degree')} of freedom"
+
+
+def _fit_facts(fit: BaseFit) -> Iterator[_Fact]:
+    if linear := as_linear(fit):
+        yield from _least_squares_facts(linear)
+    if glm := as_generalised(fit):
+        yield from likelihood_facts(glm)
     if fit.f_test and not math.isnan(fit.f_test.statistic):
         yield "All slopes zero", _test(fit.f_test)
     elif reason := _why_untested(fit):
         yield "All slopes zero", f"not tested: {reason}"
-    if fit.iv:
-        for name, test in fit.iv.first_stage[:_MOST_NAMES]:
+    if linear and (iv := linear.iv):
+        for name, test in iv.first_stage[:_MOST_NAMES]:
             yield "First stage", f"{name}: {_test(test)}"
-        if fit.iv.wu_hausman:
-            yield "Wu-Hausman", _test(fit.iv.wu_hausman)
-        if fit.iv.sargan:
-            yield "Sargan", _test(fit.iv.sargan)
+        if iv.wu_hausman:
+            yield "Wu-Hausman", _test(iv.wu_hausman)
+        if iv.sargan:
+            yield "Sargan", _test(iv.sargan)
     for line, reason in enumerate(dropped_rows(fit)):
         yield "" if line else "Dropped rows", reason
     if fit.dropped_terms:
         yield "Dropped terms", f"{_listed(fit.dropped_terms)} (collinear)"
-    for note in _notes(fit):
+    for note in (*_notes(fit), *(family_notes(glm) if glm else ())):
         yield "Note", note
     for warning in _warnings(fit):
         yield "Warning", warning
 
 
-def dropped_rows(fit: Fit) -> Iterator[str]:
+def dropped_rows(fit: BaseFit) -> Iterator[str]:
     sample = fit.sample
     if sample.incomplete:
         causes = [f"{name} missing in {n:,}" for name, n in sample.missing.items() if n]
@@ -219,9 +233,11 @@ def dropped_rows(fit: Fit) -> Iterator[str]:
         yield f"{sample.disconnected:,} outside the {kind} connected set"
     if sample.singletons:
         yield counted(sample.singletons, "singleton")
+    if sample.perfect_fit:
+        yield f"{sample.perfect_fit:,} in levels that are fitted perfectly"
 
 
-def _notes(fit: Fit) -> Iterator[str]:
+def _notes(fit: BaseFit) -> Iterator[str]:
     if fit.components > 1:
         yield (
             f"The effects form {fit.components:,} disconnected components. "
@@ -234,7 +250,7 @@ def _notes(fit: Fit) -> Iterator[str]:
         yield f"Levels can be compared only within groups, in {_listed(split)}."
 
 
-def _warnings(fit: Fit) -> Iterator[str]:
+def _warnings(fit: BaseFit) -> Iterator[str]:
     for warning in fit.warnings:
         if not warning.startswith("dropped as collinear"):  # those terms have a line of their own
             yield plain(warning)

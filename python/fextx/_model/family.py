@@ -1,0 +1,64 @@
+"""The options of a generalised model, checked before any data is read."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Final, get_args
+
+from fextx._errors import FormulaError
+from fextx._messages import check_choice
+from fextx._model.description import Family, Generalised
+from fextx._model.formula.arithmetic import read_expression
+from fextx._model.formula.factors import Variable
+from fextx._model.formula.models import ModelFormula, checked_models
+from fextx._model.formula.tokens import Cursor, check_length
+from fextx._model.options import Options, check_whole
+
+FAMILIES: Final[tuple[Family, ...]] = get_args(Family)
+TOLERANCE: Final = 1e-8
+MOST_STEPS: Final = 100
+
+
+def check_family(
+    options: Options, family: object, iwls_tol: object, iwls_maxiter: object
+) -> Options:
+    """The same options, for a model of this family."""
+    if not isinstance(iwls_tol, numbers.Real) or not 0 < float(iwls_tol) < 1:
+        raise FormulaError(f"iwls_tol must lie strictly between 0 and 1, not {iwls_tol!r}.")
+    generalised = Generalised(
+        family=check_choice("family", family, FAMILIES),
+        tolerance=float(iwls_tol),
+        most_steps=check_whole("iwls_maxiter", iwls_maxiter, 1, 2**31 - 1),
+    )
+    return replace(options, settings=replace(options.settings, generalised=generalised))
+
+
+def with_offset(formulas: Sequence[ModelFormula], offset: object) -> Sequence[ModelFormula]:
+    if offset is None:
+        return formulas
+    if not isinstance(offset, str):
+        raise FormulaError(
+            "offset must name a column or be an expression such as 'log(pop)', not be a "
+            f"{type(offset).__name__}."
+        )
+    variable = _read_offset(offset)
+    return checked_models([replace(each, offset=variable) for each in formulas], formulas[0].text)
+
+
+def _read_offset(text: str) -> Variable:
+    """Arithmetic on columns. A text that is none, and has no bracket, is one column's name."""
+    check_length(text, "offset")
+    try:
+        cursor = Cursor(text)
+        expression = read_expression(cursor)
+        if cursor.peek().kind != "end":
+            raise cursor.expected("the end of the offset")
+    except FormulaError:
+        if "(" in text:
+            raise
+        return Variable(text)
+    if [kind for kind, _ in expression.program] == ["column"]:
+        return Variable(expression.columns[0])
+    return Variable(expression.text, expression)

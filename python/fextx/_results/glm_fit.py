@@ -1,0 +1,96 @@
+"""The result of fitting one generalised model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+import polars as pl
+from numpy.typing import NDArray
+
+from fextx._messages import check_choice
+from fextx._model.description import Family
+from fextx._model.options import check_alpha
+from fextx._results import predictions
+from fextx._results.fit import BaseFit
+from fextx._results.state import State
+from fextx._sources.rows import DataLike
+from fextx.results import HypothesisTest, Inference, Sample, SolverReport, Spec
+
+Scale: TypeAlias = Literal["response", "link"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GlmFit(BaseFit):
+    """A fitted generalised model, as `fepois`, `fenegbin` and `feglm` return it.
+
+    Its coefficients and levels are on the scale of the linear predictor. What it shares with `Fit`
+    means the same.
+
+    Attributes:
+        loglik: The log-likelihood.
+        loglik_null: That of a constant alone on the same rows, without the offset.
+        pseudo_r2: McFadden's, `1 - loglik / loglik_null`.
+        deviance: Twice what the log-likelihood lacks of a perfect fit's, at a dispersion of one.
+        pearson: The sum of the squared Pearson residuals.
+        dispersion: `pearson / df_resid` for a Gamma or a Gaussian, and otherwise one.
+        theta: The negative binomial's size, and `theta_std_error` its error. Otherwise None.
+        iterations: The steps of the iteration.
+        f_test: The joint test of the slopes: chi-squared, unless a dispersion was estimated.
+    """
+
+    spec: Spec
+    family: Family
+    nobs: int
+    rank: int
+    df_resid: int
+    loglik: float
+    loglik_null: float
+    pseudo_r2: float
+    deviance: float
+    pearson: float
+    dispersion: float
+    theta: float | None
+    theta_std_error: float | None
+    iterations: int
+    f_test: HypothesisTest | None
+    n_levels: dict[str, int]
+    components: int
+    dropped_terms: list[str]
+    sample: Sample
+    inference: Inference
+    solver: SolverReport
+    timings: dict[str, float]
+    warnings: list[str]
+    _state: State
+
+    def predict(self, newdata: DataLike = None, type: Scale = "response") -> NDArray[np.float64]:
+        """Each row's mean, or its linear predictor; NaN where it was dropped or is not identified.
+
+        Both include the offset, whose columns `newdata` must have.
+        """
+        if newdata is None:
+            return predictions.own_values(self._state, "link" if _is_link(type) else "fitted")
+        return predictions.predict(self._state, newdata, _is_link(type))
+
+    def predict_interval(
+        self, newdata: DataLike = None, alpha: float = 0.05, type: Scale = "response"
+    ) -> pl.DataFrame:
+        """Predictions with errors and intervals, which include the effects' uncertainty.
+
+        A mean's limits are those of the linear predictor, taken through the link.
+        """
+        table = predictions.intervals(self._state, newdata, check_alpha(alpha), _is_link(type))
+        return table.drop("pred_low", "pred_high")
+
+    def resid(
+        self, type: Literal["response", "pearson", "deviance"] = "response"
+    ) -> NDArray[np.float64]:
+        """The residual of each input row, in order; NaN where it was dropped."""
+        check_choice("type", type, ("response", "pearson", "deviance"))
+        return predictions.own_values(self._state, "residuals" if type == "response" else type)
+
+
+def _is_link(scale: object) -> bool:
+    return check_choice("type", scale, ("response", "link")) == "link"

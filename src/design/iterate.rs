@@ -1,0 +1,68 @@
+//! The point at which a generalised model is linearised.
+//!
+//! A row's working weight and working residual follow from its linear predictor, and that from the
+//! coefficients. So every pass computes them afresh, and no row keeps any state.
+
+use serde::{Deserialize, Serialize};
+
+use super::row_block::RowBlock;
+use crate::family::{Information, Likelihood};
+use crate::index::Selection;
+use crate::parallel::BLOCK;
+
+/// A weight is held above this, so that the score over it is finite and so is the square of that.
+const LEAST_WEIGHT: f64 = 1e-130;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Iterate {
+    pub(crate) likelihood: Likelihood,
+    pub(crate) information: Information,
+    /// By coordinate: a row's product with these is its linear predictor. An offset's is one.
+    pub(crate) coefficients: Vec<f64>,
+    /// The outcome, among the columns of numbers.
+    pub(crate) outcome: usize,
+    /// The dense value that holds the working residual. It is zero until that is written.
+    pub(crate) residual: usize,
+}
+
+/// What a block of rows has at an iterate.
+#[derive(Clone)]
+pub(crate) struct Evaluation {
+    pub(crate) outcomes: [f64; BLOCK],
+    pub(crate) predictors: [f64; BLOCK],
+}
+
+impl Default for Evaluation {
+    fn default() -> Self {
+        Self { outcomes: [0.0; BLOCK], predictors: [0.0; BLOCK] }
+    }
+}
+
+impl Iterate {
+    /// The outcome and the linear predictor of the `rows` that `block` has loaded.
+    pub(crate) fn evaluate(
+        &self,
+        block: &RowBlock<'_>,
+        rows: &Selection<'_>,
+        out: &mut Evaluation,
+    ) {
+        let outcomes = block.table.numbers(self.outcome, rows, &mut out.predictors);
+        out.outcomes[..block.len].copy_from_slice(outcomes);
+        block.dot(&self.coefficients, &mut out.predictors);
+    }
+
+    /// Multiplies the block's weights by the information, and writes its working residuals.
+    pub(super) fn linearise(&self, block: &mut RowBlock<'_>, rows: &Selection<'_>) {
+        let mut at = Evaluation::default();
+        self.evaluate(block, rows, &mut at);
+        let is_weighted = block.layout.working.column.is_some();
+        for i in 0..block.len {
+            let row =
+                self.likelihood.derivatives(self.information, at.outcomes[i], at.predictors[i]);
+            let weight = row.weight.max(LEAST_WEIGHT);
+            block.values[(i, self.residual)] = row.score / weight;
+            block.information[i] = weight;
+            block.weights[i] = if is_weighted { block.weights[i] * weight } else { weight };
+        }
+    }
+}

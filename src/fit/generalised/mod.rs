@@ -1,0 +1,53 @@
+//! Generalised models, by iteratively reweighted least squares on one prepared problem.
+//!
+//! The last step's regression, on the working residual and under the final weights, is what the fit
+//! keeps. So its errors, levels and tests come from the same code as a linear fit's.
+
+mod hypotheses;
+mod newton;
+mod predict;
+mod start;
+mod statistics;
+mod theta;
+
+use std::sync::Arc;
+
+pub use predict::Scale;
+pub(super) use predict::row_residuals;
+pub use statistics::Glm;
+
+use super::least_squares::covariances_and_null_vectors;
+use super::parameters::Parameters;
+use super::problem::{Clock, Indexed, Problem};
+use super::result::{Fit, Live};
+use crate::error::Result;
+use crate::model::{Family, Model};
+use crate::variance::Estimator;
+
+pub(super) fn fit<'a>(
+    model: &Model,
+    family: Family,
+    indexed: Indexed<'a>,
+    clock: &mut Clock<'_>,
+) -> Result<Fit<'a>> {
+    let control = clock.control;
+    let mut problem = Problem::prepare(&[model], indexed, control)?;
+
+    clock.next("index", "finding starting values");
+    let maximum = newton::maximise(&mut problem, family, clock)?;
+
+    clock.next("solve", "computing standard errors");
+    let glm = Glm::new(&problem, &maximum, control)?;
+    let (observations, system) = (problem.census.observations, &maximum.solved.system);
+    let estimator =
+        Estimator::new(&model.vcov, model.ssc, observations, system, &problem.rows, control)?;
+    let mut live = Live::of_each_model(problem, maximum.solved, estimator, control).remove(0);
+    live.glm = Some(glm);
+    live.estimator = live.with_theta_share()?;
+    let (mut covariances, null_vectors) =
+        covariances_and_null_vectors(std::slice::from_ref(&live))?;
+    let parameters = Arc::new(Parameters::new(&live, &null_vectors)?);
+
+    clock.next("variance", "summarising");
+    Fit::conclude(live, covariances.remove(0), parameters, clock.laps.clone())
+}

@@ -1,0 +1,124 @@
+//! Version 2 of the format: these structs, as MessagePack with named fields.
+//!
+//! It holds all of version 1, and beside it what a reader of version 1 could not skip without
+//! misreading the fit. A fit that has none of that is written in version 1.
+//!
+//! The structs are frozen. No name, type or meaning here may change, and a field may be added only if
+//! a file without it still means what it did, and a reader that skips it loses nothing that it had.
+
+use serde::{Deserialize, Serialize};
+
+use super::{damaged, version_1};
+use crate::error::{Error, Result};
+use crate::{fit, model};
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct Estimates {
+    /// For a generalised model, its `values` give the linear predictor.
+    pub(super) linear: version_1::Estimates,
+    glm: Option<Glm>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Glm {
+    family: Family,
+    loglik: f64,
+    loglik_null: f64,
+    deviance: f64,
+    pearson: f64,
+    pseudo_r2: f64,
+    dispersion: f64,
+    theta: Option<f64>,
+    theta_std_error: Option<f64>,
+    iterations: usize,
+    is_count: bool,
+    perfect_fit: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Family {
+    Gaussian,
+    Poisson,
+    Logit,
+    Probit,
+    Negbin,
+    Gamma,
+}
+
+impl Estimates {
+    /// Whether version 1 holds all of it.
+    pub(super) fn fits_version_1(&self) -> bool {
+        self.glm.is_none()
+    }
+}
+
+impl From<&fit::Estimates> for Estimates {
+    fn from(own: &fit::Estimates) -> Self {
+        let save = |glm: &fit::Glm| Glm {
+            family: match glm.family {
+                model::Family::Gaussian => Family::Gaussian,
+                model::Family::Poisson => Family::Poisson,
+                model::Family::Logit => Family::Logit,
+                model::Family::Probit => Family::Probit,
+                model::Family::NegativeBinomial => Family::Negbin,
+                model::Family::Gamma => Family::Gamma,
+            },
+            loglik: glm.loglik,
+            loglik_null: glm.loglik_null,
+            deviance: glm.deviance,
+            pearson: glm.pearson,
+            pseudo_r2: glm.pseudo_r2,
+            dispersion: glm.dispersion,
+            theta: glm.theta,
+            theta_std_error: glm.theta_std_error,
+            iterations: glm.iterations,
+            is_count: glm.is_count,
+            perfect_fit: own.summary.sample.perfect_fit,
+        };
+        Self { linear: own.into(), glm: own.summary.glm.as_ref().map(save) }
+    }
+}
+
+impl TryFrom<Estimates> for fit::Estimates {
+    type Error = Error;
+
+    fn try_from(form: Estimates) -> Result<Self> {
+        let mut own = Self::try_from(form.linear)?;
+        if let Some(glm) = form.glm {
+            own.summary.sample.perfect_fit = glm.perfect_fit;
+            own.summary.glm = Some(glm.try_into()?);
+        }
+        Ok(own)
+    }
+}
+
+impl TryFrom<Glm> for fit::Glm {
+    type Error = Error;
+
+    fn try_from(form: Glm) -> Result<Self> {
+        if form.theta.is_some() != matches!(form.family, Family::Negbin) {
+            return Err(damaged("its theta does not fit its family"));
+        }
+        Ok(Self {
+            family: match form.family {
+                Family::Gaussian => model::Family::Gaussian,
+                Family::Poisson => model::Family::Poisson,
+                Family::Logit => model::Family::Logit,
+                Family::Probit => model::Family::Probit,
+                Family::Negbin => model::Family::NegativeBinomial,
+                Family::Gamma => model::Family::Gamma,
+            },
+            loglik: form.loglik,
+            loglik_null: form.loglik_null,
+            deviance: form.deviance,
+            pearson: form.pearson,
+            pseudo_r2: form.pseudo_r2,
+            dispersion: form.dispersion,
+            theta: form.theta,
+            theta_std_error: form.theta_std_error,
+            iterations: form.iterations,
+            is_count: form.is_count,
+        })
+    }
+}

@@ -1,0 +1,54 @@
+//! Generalised models through the crate's public interface.
+
+use fextx::{Data, Error, Family, Fit, Frame, Model, RowValue, Scale, Vcov};
+
+const CLAIMS: [f64; 8] = [2.0, 4.0, 0.0, 0.0, 3.0, 9.0, 1.0, 1.0];
+const YOUNG: [u8; 8] = [0, 1, 0, 1, 0, 1, 0, 1];
+const LOG_POLICIES: [f64; 8] = [0.0, 0.5, 0.0, 0.5, 1.0, 1.5, 0.0, 0.5];
+const REGION: [&str; 8] = ["a", "a", "b", "b", "c", "c", "d", "d"];
+
+fn frame(rows: std::ops::Range<usize>) -> Frame<'static> {
+    Frame::new()
+        .with("claims", &CLAIMS[rows.clone()])
+        .with("young", &YOUNG[rows.clone()])
+        .with("log policies", &LOG_POLICIES[rows.clone()])
+        .with("region", &REGION[rows])
+}
+
+fn model() -> Model {
+    let terms = Model::new("claims").regressor("young").effect("region");
+    terms.family(Family::Poisson).offset("log policies")
+}
+
+#[test]
+fn a_poisson_has_its_closed_form_in_memory_streamed_and_saved() -> Result<(), Error> {
+    let whole = model().fit(frame(0..8))?;
+    let streamed = model().fit(Data::stream(vec![frame(0..3), frame(3..8)]))?;
+    let saved = Fit::from_bytes(&whole.to_bytes()?)?;
+    for fit in [&whole, &streamed, &saved] {
+        let slope = fit.coefficient("young")?;
+        assert!((slope.value - ((14.0f64 / 6.0).ln() - 0.5)).abs() < 1e-12);
+        // The information of a ratio of two totals, times (N - 1) / (N - K).
+        assert!((slope.std_error.powi(2) - (1.0 / 14.0 + 1.0 / 6.0) * 5.0 / 2.0).abs() < 1e-8);
+        assert!(slope.df.is_infinite());
+        assert_eq!(fit.summary().sample.perfect_fit, 2);
+        assert_eq!(fit.summary().glm.as_ref().map(|glm| glm.family), Some(Family::Poisson));
+
+        let means = fit.predict(&frame(0..3))?;
+        assert!((means[0] - 1.8).abs() < 1e-12 && means[2].is_nan());
+        assert_eq!(fit.predict_on(Scale::Link, &frame(0..1))?.0[0].exp(), means[0]);
+    }
+    let pearson = whole.row_values(RowValue::PearsonResidual)?;
+    assert!((pearson[0] - 0.2 / 1.8f64.sqrt()).abs() < 1e-12);
+    Ok(())
+}
+
+#[test]
+fn failures_can_be_matched() {
+    let fit = |model: Model| model.fit(frame(0..8)).map(drop);
+    assert!(matches!(fit(model().iwls_max_steps(1)), Err(Error::NotConverged { steps: 1, .. })));
+    assert!(matches!(fit(model().family(Family::Logit)), Err(Error::Column { .. })));
+    assert!(matches!(fit(model().iwls_tolerance(f64::NAN)), Err(Error::Model(_))));
+    assert!(matches!(fit(model().vcov(Vcov::Crv3(vec!["region".into()]))), Err(Error::Model(_))));
+    assert!(matches!(fit(Model::new("claims").offset("young")), Err(Error::Model(_))));
+}
