@@ -15,7 +15,6 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field
 from functools import partial
 from importlib import import_module
@@ -25,7 +24,6 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from serial_work import serial_stretches
 from workloads import WORKLOADS, load, path_of
 
 PEERS = ("fereg", "pyfixest", "pyfixest-lsmr", "hdfe-stream")
@@ -49,7 +47,6 @@ class Trial:
     runs: int = 3
     scale: float = 1.0
     timeout: float = 300.0
-    watch: bool = False  # whether to look for serial work, which slows the fit a little
 
 
 @dataclass(frozen=True)
@@ -153,8 +150,7 @@ def measure(trial: Trial) -> Result:
     # A fit of milliseconds is repeated until its median is steady, and a slow one is cut short.
     while sum(times) < 0.5 or (len(times) < trial.runs and sum(times) < 30):
         start = time.perf_counter()
-        with serial_stretches() if trial.watch else nullcontext([]) as stretches:
-            fits = feols(formula, data, **options)
+        fits = feols(formula, data, **options)
         fit = fits.to_list()[0] if trial.outcomes > 1 else fits
         found = answer(trial, fit)
         levels = fit.fixef() if trial.job == "levels" else None
@@ -163,7 +159,7 @@ def measure(trial: Trial) -> Result:
         times.append(time.perf_counter() - start)
         if len(times) == 1:
             megabytes = resident("VmHWM") - baseline
-        seen.append({"serial": stretches} | details(fit, levels, trial))
+        seen.append(details(fit, levels, trial))
         del fits, fit, levels
     middle = times.index(statistics.median_high(times))
     return Result(times[middle], megabytes, len(data), *found, seen[middle])

@@ -96,12 +96,9 @@ def threads(base: Trial) -> list[str]:
         times, same = in_turns(replace(base, workload=name))
         one, two, paired = times.T
         figures = [figure(np.median(each)) for each in (one, two, one / two, 2 * one / paired)]
-        watched = run(replace(base, workload=name, threads=2, watch=True))
-        serial = watched.details.get("serial", [np.nan])
-        shares = [f"{of(serial) / np.median(one):.1%}" for of in (np.sum, np.max)]
-        rows.append([name, *figures, *shares])
-        faults.append(watched.failure or ("" if same else f"{name}: the bits differ"))
-    header = ["Workload", "One", "Two", "Ratio", "Two fits at once", "Serial, in all", "Longest"]
+        rows.append([name, *figures])
+        faults.append("" if same else f"{name}: the bits differ")
+    header = ["Workload", "One", "Two", "Ratio", "Two fits at once"]
     print_table("Seconds by threads:", header, rows)
     return faults
 

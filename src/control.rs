@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use crate::error::{Error, Result};
+use crate::meter;
 
 /// A handle through which another thread watches a fit, or stops it.
 #[derive(Clone, Debug, Default)]
@@ -58,6 +59,9 @@ impl Control {
     }
 
     pub(crate) fn announce(&self, stage: &'static str) {
+        if meter::cores().is_some() {
+            meter::begin(stage);
+        }
         *self.monitor.0.stage.lock().unwrap_or_else(PoisonError::into_inner) = stage;
     }
 

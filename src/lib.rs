@@ -46,6 +46,7 @@ pub mod linalg;
 
 mod index;
 
+mod meter;
 mod model;
 
 mod family;

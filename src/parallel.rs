@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 
 use crate::error::{Error, Result};
+use crate::meter;
 use crate::thresholds::Threshold;
 
 /// Rows that a kernel handles at once: their buffers stay in the first-level cache or near it.
@@ -28,8 +29,19 @@ pub(crate) fn blocks(
     range.step_by(size).map(move |start| start..end.min(start + size))
 }
 
+/// The number of threads that work is divided for.
+pub(crate) fn threads() -> usize {
+    meter::cores().unwrap_or_else(rayon::current_num_threads)
+}
+
 fn join(left: &mut (dyn FnMut() + Send), right: &mut (dyn FnMut() + Send)) {
-    rayon::join(left, right);
+    let Some(cores) = meter::cores() else {
+        rayon::join(left, right);
+        return;
+    };
+    let jobs: [&mut dyn FnMut(); 2] = [left, right];
+    let mut jobs = jobs.into_iter();
+    meter::side_by_side(cores, &mut || jobs.next().map(|job| job()).is_some());
 }
 
 /// The results of two different jobs, run side by side. The first one's error takes precedence.
@@ -49,12 +61,15 @@ pub(crate) fn both<A: Send, B: Send>(
     Ok((a?, b?))
 }
 
-/// Runs `work` this many times, side by side.
-fn repeat(times: usize, work: &(dyn Fn() + Sync)) {
-    if times <= 1 {
-        return work();
+/// Calls `task` on so many threads, on each until it says that there was none left.
+fn repeat(threads: usize, task: &(dyn Fn() -> bool + Sync)) {
+    if let Some(cores) = meter::cores() {
+        meter::side_by_side(cores, &mut || task());
+    } else if threads <= 1 {
+        while task() {}
+    } else {
+        join(&mut || repeat(threads / 2, task), &mut || repeat(threads - threads / 2, task));
     }
-    join(&mut || repeat(times / 2, work), &mut || repeat(times - times / 2, work));
 }
 
 /// Does `work` on every task, each thread taking the next one as it comes free, until one fails.
@@ -62,14 +77,16 @@ pub(crate) fn try_each<T, E: Send>(
     tasks: impl ExactSizeIterator<Item = T> + Send,
     work: impl Fn(T) -> std::result::Result<(), E> + Sync,
 ) -> std::result::Result<(), E> {
-    let threads = tasks.len().min(rayon::current_num_threads());
+    let threads = tasks.len().min(self::threads());
     let queue = Mutex::new(Ok(tasks));
     let lock = || queue.lock().unwrap_or_else(PoisonError::into_inner);
     let next = || lock().as_mut().ok()?.next();
     repeat(threads, &|| {
-        if let Err(error) = std::iter::from_fn(next).try_for_each(&work) {
+        let Some(task) = next() else { return false };
+        if let Err(error) = work(task) {
             *lock() = Err(error);
         }
+        true
     });
     queue.into_inner().unwrap_or_else(PoisonError::into_inner).map(drop)
 }
@@ -134,10 +151,13 @@ pub(crate) fn pooled<T, U: Send>(
     threads: usize,
     work: impl Fn(&mut dyn Iterator<Item = T>) -> U + Sync,
 ) -> Vec<U> {
-    let threads = threads.max(1).min(tasks.len()).min(rayon::current_num_threads());
+    let threads = threads.max(1).min(tasks.len()).min(self::threads());
+    // Under the meter the threads take turns, and the first would take every task.
+    let most = meter::cores().map_or(usize::MAX, |_| tasks.len().div_ceil(threads.max(1)));
     let queue = Mutex::new(tasks);
     let next = || queue.lock().unwrap_or_else(PoisonError::into_inner).next();
-    let own = |_| Some(work(&mut std::iter::once(next()?).chain(std::iter::from_fn(next))));
+    let own =
+        |_| Some(work(&mut std::iter::once(next()?).chain(std::iter::from_fn(next)).take(most)));
     map(0..threads, own).flatten().collect()
 }
 

@@ -172,7 +172,7 @@ impl FirstSolve<'_> {
                 Iteration { supervisor: &mut watch, preconditioner, scaling, control, steps: 0 };
             let outcome = iteration.solve(&mut sides, &mut x, probes)?;
             self.iterations += iteration.steps;
-            let probe_is_left = || probes > 0 && scaling.is_left((0..x.rows).map(|j| x[(j, 0)]));
+            let probe_is_left = || probes > 0 && scaling.is_left(|j| x[(j, 0)]);
             if outcome == Outcome::Converged && !probe_is_left() {
                 let wanted: Vec<usize> = (probes..x.cols).collect();
                 self.grounded = grounded;

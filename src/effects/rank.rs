@@ -147,7 +147,7 @@ pub(super) fn iterate_and_ground(
         let Some(rough) = project(scaling.probes(drawn, count))? else {
             return Ok(Search::Stalled);
         };
-        if !(0..count).any(|k| scaling.is_left((0..rough.rows).map(|j| rough[(j, k)]))) {
+        if !(0..count).any(|k| scaling.is_left(|j| rough[(j, k)])) {
             return Ok(Search::Exhausted);
         }
         let Some(refined) = project(rough.clone())? else { return Ok(Search::Stalled) };

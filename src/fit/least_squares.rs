@@ -144,8 +144,7 @@ impl<'a> Fit<'a> {
         problem.models[live.member].check_family(vcov.kind())?;
         vcov.check(live.regression().stages.is_some(), live.rows.table.is_some())?;
         let mut schema = (**live.rows.schema()).clone();
-        vcov.groupings(&mut schema);
-        if schema != **live.rows.schema() {
+        if !vcov.factors(&mut schema).into_iter().all(|factor| live.rows.has(factor)) {
             let data = data.as_ref().unwrap_or(&live.rows.data);
             live.rows = Arc::new(widen(&live.rows, data, schema, problem.sample.used, control)?);
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::parameters::Parameters;
 use super::result::{Estimates, Fit, cached, locked, offer_tolerance};
 use crate::error::{Error, Result};
-use crate::index::Label;
+use crate::index::{Factor, Label};
 use crate::model::VcovKind;
 use crate::variance::{Costs, Estimate, LevelErrors, LevelVariances, Note, Tolerance};
 
@@ -51,6 +51,9 @@ impl Level<'_> {
     /// Its value in each of the effect's columns.
     pub fn labels(&self) -> Vec<Label> {
         let Parameters { schema, codebook, .. } = self.parameters;
+        if let Factor::Column(_) = schema.factors[self.factor] {
+            return vec![codebook.levels[self.factor].label(self.code)];
+        }
         let codes = codebook.split(schema, self.factor, self.code);
         schema
             .parts(self.factor)

@@ -80,6 +80,9 @@ impl<'a> Problem<'a> {
             None => narrow(census, &mut rows)?,
         };
         let design = Design::new(models, rows.schema(), &census)?;
+        let mut wanted = setting.vcov.factors(&mut (**rows.schema()).clone());
+        wanted.extend(design.layout.keyed.iter().map(|block| block.factor));
+        rows.shed_parts(&wanted);
         let models = models.iter().map(|&model| model.clone()).collect();
         Ok(Self { models, rows: Arc::new(rows), census, sample, design, analysis: None })
     }

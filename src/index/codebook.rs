@@ -59,6 +59,12 @@ impl Codebook {
         self.pair_keys(factor).iter().map(|&key| rekey(key, left, right))
     }
 
+    /// The codes that a level of a pair has in its two factors.
+    pub(crate) fn parts_of(&self, pair: usize, code: usize) -> [u32; 2] {
+        let key = self.pair_keys(pair)[code];
+        [(key >> 32) as u32, key as u32]
+    }
+
     /// The code that a level has in each of its factor's columns.
     pub(crate) fn split(&self, schema: &Schema, factor: usize, code: usize) -> Vec<usize> {
         let Factor::Pair(left, right) = schema.factors[factor] else {

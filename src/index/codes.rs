@@ -2,7 +2,7 @@
 
 use std::ops::{AddAssign, Range};
 
-use crate::matrix::zeroed;
+use crate::matrix::{release, zeroed};
 use crate::parallel::{
     BLOCK, GRAIN, add_long, blocks, each, fold_tree, lane_for, map, prefetch_beyond, prefetch_item,
     split, try_each, vectorised,
@@ -115,6 +115,11 @@ impl Codes {
     #[inline(always)]
     pub(crate) fn read(&self, rows: &Selection<'_>, out: &mut [u32]) {
         with_codes!(self, codes => rows.read(codes, out, Into::into));
+    }
+
+    /// Frees these codes, and takes `others`.
+    pub(crate) fn replace(&mut self, others: Self) {
+        with_codes!(std::mem::replace(self, others), codes => release(codes));
     }
 
     pub(crate) fn is_sorted(&self) -> bool {

@@ -7,13 +7,13 @@ use hashbrown::HashMap;
 
 use super::codes::{Code, Codes, renumber};
 use super::keys::Keys;
-use super::levels::{Levels, locate};
+use super::levels::{Levels, locate, united};
 use super::short::{BATCH, ShortTexts};
 use crate::control::Control;
 use crate::data::{Column, is_short};
 use crate::error::{Error, Result};
 use crate::matrix::zeroed;
-use crate::parallel::{GRAIN, blocks, each, map, pooled};
+use crate::parallel::{GRAIN, blocks, each, fold_tree, map, pooled};
 
 pub(super) fn hash_keys(
     source: &dyn Keys,
@@ -62,10 +62,9 @@ fn hashed<C: Code, K: Ord + Copy + Send + Sync>(
     });
     control.check()?;
     let Some(lists) = lists.into_iter().collect::<Option<Vec<_>>>() else { return Ok(None) };
-    let mut levels: Vec<K> = lists.iter().flat_map(|own| &own.0).map(|label| label.0).collect();
-    // The stable sort merges the sorted runs.
-    levels.sort();
-    levels.dedup();
+    let labels =
+        |one: Range<usize>| lists[one].iter().flat_map(|own| &own.0).map(|l| l.0).collect();
+    let levels: Vec<K> = fold_tree(0..lists.len(), 1, &labels, &|a, b| *a = united(a, &b));
     if levels.len() >= C::MISSING.index() {
         return Ok(None);
     }

@@ -216,7 +216,7 @@ impl Levels {
     }
 }
 
-fn united<T: Ord + Clone>(a: &[T], b: &[T]) -> Vec<T> {
+pub(super) fn united<T: Ord + Clone>(a: &[T], b: &[T]) -> Vec<T> {
     let mut all = [a, b].concat();
     // The stable sort finds the two runs and merges them in linear time.
     all.sort();

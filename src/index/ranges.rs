@@ -8,25 +8,46 @@ use std::ops::Range;
 use super::codes::{Code, Codes, Selection, with_codes};
 use crate::control::Control;
 use crate::error::Result;
-use crate::parallel::{BLOCK, GRAIN, blocks, map, vectorised};
+use crate::parallel::{BLOCK, GRAIN, blocks, map, threads, vectorised};
 
 /// The ranges of levels that keep a few threads busy to the end.
 const BALANCED: usize = 16;
 
-/// A range of levels, and one of rows outside which they do not occur.
+/// With more threads than this, the ranges may not look through the rows more often than this.
+const MOST_READINGS: usize = 2;
+
+/// A range of levels, and where their rows are.
 pub(crate) struct LevelRange {
     pub(crate) levels: Range<usize>,
-    rows: Range<usize>,
+    rows: Whereabouts,
 }
+
+enum Whereabouts {
+    /// Among others, in this stretch.
+    Within(Range<usize>),
+    /// In order, in several pieces.
+    Listed(Vec<Vec<u32>>),
+}
+
+/// Ranges of levels whose rows lie all over the table.
+pub(crate) struct Scattered(Vec<Range<usize>>);
 
 impl Codes {
     /// Divides the levels into ranges for the threads, with about as many rows in each.
+    pub(crate) fn level_ranges(&self, levels: usize) -> Vec<LevelRange> {
+        self.in_stretches(levels).unwrap_or_else(|Scattered(ranges)| self.listed(ranges))
+    }
+
+    /// The same, unless the threads would have to look through the rows many times.
     ///
     /// Each range costs a reading of every cache line that has one of its rows. Where neighbouring
     /// rows share a range that is little, and more ranges than threads let those finish together.
-    pub(crate) fn level_ranges(&self, levels: usize) -> Vec<LevelRange> {
+    pub(crate) fn in_stretches(
+        &self,
+        levels: usize,
+    ) -> std::result::Result<Vec<LevelRange>, Scattered> {
         let most = (self.len() / GRAIN).max(1);
-        let few = rayon::current_num_threads().min(most);
+        let few = threads().min(most);
         let many = if few == 1 { 1 } else { few.max(BALANCED).min(most) };
         let rows = || (0..self.len()).step_by((self.len() / (128 * many)).max(1) | 1);
         let mut sample: Vec<usize> = rows().map(|row| self.get(row)).collect();
@@ -42,14 +63,42 @@ impl Codes {
         let range_of = |row: usize| fine.partition_point(|range| range.end <= self.get(row));
         let parted =
             rows().filter(|&row| range_of(row) != range_of(row.saturating_sub(64))).count();
-        if many > 1 && 16 * parted <= sample.len() {
-            return self.bounded(fine);
+        let stretches = match many > 1 && 16 * parted <= sample.len() {
+            true => self.bounded(fine.clone()),
+            false => ranges(few).into_iter().map(|levels| (levels, 0..self.len())).collect(),
+        };
+        let read: usize = stretches.iter().map(|(_, rows)| rows.len()).sum();
+        if few > MOST_READINGS && read > MOST_READINGS * self.len() {
+            return Err(Scattered(fine));
         }
-        ranges(few).into_iter().map(|levels| LevelRange { levels, rows: 0..self.len() }).collect()
+        let within = |(levels, rows)| LevelRange { levels, rows: Whereabouts::Within(rows) };
+        Ok(stretches.into_iter().map(within).collect())
+    }
+
+    /// Each range of levels with its rows, from one reading of them all.
+    fn listed(&self, ranges: Vec<Range<usize>>) -> Vec<LevelRange> {
+        let ends: Vec<usize> = ranges.iter().map(|range| range.end).collect();
+        let deal = |rows: Range<usize>| {
+            let (mut lists, mut last) = (vec![Vec::new(); ends.len() + 1], 0);
+            with_codes!(self, codes => for row in rows {
+                let level = codes[row].index();
+                if !ranges.get(last).is_some_and(|range| range.contains(&level)) {
+                    last = ends.partition_point(|&end| end <= level);
+                }
+                lists[last].push(row as u32);
+            });
+            lists
+        };
+        let mut pieces = vec![Vec::new(); ranges.len()];
+        for lists in map(blocks(0..self.len(), 8 * GRAIN), deal) {
+            pieces.iter_mut().zip(lists).for_each(|(pieces, list)| pieces.push(list));
+        }
+        let listed = |(levels, rows)| LevelRange { levels, rows: Whereabouts::Listed(rows) };
+        ranges.into_iter().zip(pieces).map(listed).collect()
     }
 
     /// Each range of levels, with the stretches of rows from the first that may have one to the last.
-    fn bounded(&self, ranges: Vec<Range<usize>>) -> Vec<LevelRange> {
+    fn bounded(&self, ranges: Vec<Range<usize>>) -> Vec<(Range<usize>, Range<usize>)> {
         #[inline(always)]
         fn extremes<C: Code>(codes: &[C]) -> (usize, usize) {
             let widen = |(low, high): (C, C), &code: &C| (low.min(code), high.max(code));
@@ -66,7 +115,7 @@ impl Codes {
         let range = |levels: Range<usize>| {
             let met = stretches.iter().filter(|s| s.0.0 < levels.end && s.0.1 >= levels.start);
             let rows = met.map(|s| s.1.clone()).reduce(|first, last| first.start..last.end);
-            LevelRange { levels, rows: rows.unwrap_or_default() }
+            (levels, rows.unwrap_or_default())
         };
         ranges.into_iter().map(range).collect()
     }
@@ -79,6 +128,15 @@ impl Codes {
         control: &Control,
         mut each: impl FnMut(&Selection<'_>),
     ) -> Result<()> {
+        let rows = match rows {
+            Whereabouts::Within(rows) => rows,
+            Whereabouts::Listed(pieces) => {
+                return pieces.iter().flat_map(|piece| piece.chunks(BLOCK)).try_for_each(|rows| {
+                    each(&Selection::Picked(rows));
+                    control.check()
+                });
+            }
+        };
         let (first, span) = (levels.start as u32, levels.len() as u32);
         let (mut codes, mut picked, mut count) = ([0; BLOCK], [0; 2 * BLOCK], 0);
         for rows in blocks(rows.clone(), BLOCK) {
@@ -121,14 +179,17 @@ mod tests {
     #[test]
     fn ranges_meet_every_row_once_and_in_order() {
         let (mut rng, control) = (fastrand::Rng::with_seed(1), Control::default());
-        let pool = rayon::ThreadPoolBuilder::new().num_threads(3).build().unwrap();
         let (rows, levels) = (20 * GRAIN + 7, 50_000);
         let sorted: Vec<u32> = (0..rows).map(|row| (row * levels / rows) as u32).collect();
         let [mut reversed, mut strays, mut shuffled] = [(); 3].map(|()| sorted.clone());
         reversed.reverse();
         strays.swap(3, rows - 1);
         rng.shuffle(&mut shuffled);
-        for values in [sorted, reversed, strays, shuffled] {
+        for (values, threads) in [&sorted, &reversed, &strays, &shuffled]
+            .into_iter()
+            .flat_map(|values| [(values, 2), (values, 5)])
+        {
+            let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
             let (codes, mut total) = (Codes::Wide(values.clone()), 0);
             for range in pool.install(|| codes.level_ranges(levels)) {
                 let mut met = Vec::new();

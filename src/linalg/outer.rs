@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use crate::control::Control;
 use crate::error::Result;
-use crate::parallel::reduce;
+use crate::parallel::{reduce, threads};
 use crate::thresholds::Threshold;
 
 /// The products that repay clearing and merging one cell of a lane's own table.
@@ -92,7 +92,7 @@ impl Lanes {
         let repaid = (work / (WORK_PER_CELL.get() * cells).max(1)).clamp(1, affordable);
         // The tree of a sum halves its range.
         let count = 1 << repaid.ilog2();
-        let at_once = count.min(2 * rayon::current_num_threads());
+        let at_once = count.min(2 * threads());
         let advice = "use fewer regressors or levels, or allow more memory";
         control.reserve(8 * (at_once * cells) as u64, "the regressors' cross-products", advice)?;
         Ok(Self(count))

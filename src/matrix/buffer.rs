@@ -1,6 +1,7 @@
 //! Memory for tables that are read and written at random.
 
 use std::ops::{Deref, DerefMut, Range};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -12,7 +13,7 @@ const HUGE_PAGE: usize = 2 << 20;
 /// The sizes of large blocks that glibc may take from its heap. Asked for zeros, it would write
 /// them on one thread, and into small pages. Larger blocks come from the system as zeros.
 const RECYCLED: Range<usize> = 1 << 20..64 << 20;
-/// The least size of a block whose pages are given back when it is dropped.
+/// The least size of a matrix whose pages are given back when it is dropped.
 const RELEASED: usize = 16 << 20;
 
 /// Numbers that start on a cache line when they are made as zeros, so that a vector of four never
@@ -42,14 +43,20 @@ impl Aligned {
     }
 }
 
-/// An allocator keeps the pages of a large block for another of its size. Few such come, so they
-/// would only add to the peak.
 impl Drop for Aligned {
     fn drop(&mut self) {
         if size_of_val(&*self.store) >= RELEASED {
-            advise(&mut self.store, Advice::Release);
+            release(std::mem::take(&mut self.store));
         }
     }
+}
+
+/// Frees a block, and gives back its pages if it is large.
+///
+/// An allocator keeps those for another block of its size. Few such come, so they would only add to
+/// the peak.
+pub(crate) fn release<T: Copy>(mut block: Vec<T>) {
+    advise(&mut block, Advice::Release);
 }
 
 impl From<Vec<f64>> for Aligned {
@@ -121,6 +128,39 @@ pub(crate) fn zeroed<T: Clone + Default + Send>(len: usize) -> Vec<T> {
     buffer
 }
 
+/// Vectors that nobody is using, kept for the next who needs one. They are released with the pool.
+pub(crate) struct Pool<T: Copy>(Mutex<Vec<Vec<T>>>);
+
+impl<T: Copy> Default for Pool<T> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
+}
+
+impl<T: Copy> Pool<T> {
+    fn unused(&self) -> MutexGuard<'_, Vec<Vec<T>>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// A vector of these items.
+    pub(crate) fn collect(&self, items: impl Iterator<Item = T>) -> Vec<T> {
+        let mut vector = self.unused().pop().unwrap_or_default();
+        vector.clear();
+        vector.extend(items);
+        vector
+    }
+
+    pub(crate) fn put_back(&self, vector: Vec<T>) {
+        self.unused().push(vector);
+    }
+}
+
+impl<T: Copy> Drop for Pool<T> {
+    fn drop(&mut self) {
+        self.unused().drain(..).for_each(release);
+    }
+}
+
 /// `entry` of each number below `len`, computed in parallel.
 pub(crate) fn tabulate<T: Clone + Default + Send>(
     len: usize,
@@ -137,19 +177,20 @@ enum Advice {
     Release,
 }
 
-/// Advises the system on the whole huge pages inside a buffer.
+/// Advises the system on the whole pages inside a large buffer.
 #[cfg(target_os = "linux")]
 fn advise<T>(buffer: &mut [T], advice: Advice) {
+    const LARGEST_PLAIN_PAGE: usize = 64 << 10;
     let (start, bytes) = (buffer.as_mut_ptr().cast::<u8>(), size_of_val(buffer));
     if bytes >= 2 * HUGE_PAGE {
-        let skip = start.addr().next_multiple_of(HUGE_PAGE) - start.addr();
-        let whole = (bytes - skip) / HUGE_PAGE * HUGE_PAGE;
-        let advice = match advice {
-            Advice::HugePages => libc::MADV_HUGEPAGE,
-            Advice::Release => libc::MADV_DONTNEED,
+        let (advice, page) = match advice {
+            Advice::HugePages => (libc::MADV_HUGEPAGE, HUGE_PAGE),
+            Advice::Release => (libc::MADV_DONTNEED, LARGEST_PLAIN_PAGE),
         };
+        let skip = start.addr().next_multiple_of(page) - start.addr();
+        let whole = (bytes - skip) / page * page;
         // SAFETY: the range lies inside the buffer. The first advice leaves its contents alone, and
-        // the second is given for floats only, of which zero bits are one.
+        // after the second they are never read.
         unsafe { libc::madvise(start.add(skip).cast(), whole, advice) };
     }
 }

@@ -24,6 +24,17 @@ impl Matrix {
         Self { rows, cols, data: Aligned::zeros(rows * cols) }
     }
 
+    /// [`from_fn`](Self::from_fn) in parallel.
+    pub(crate) fn tabulate(
+        rows: usize,
+        cols: usize,
+        entry: impl Fn(usize, usize) -> f64 + Sync,
+    ) -> Self {
+        let mut matrix = Self::zeros(rows, cols);
+        matrix.update_rows(|i, row| (0..).zip(row).for_each(|(j, own)| *own = entry(i, j)));
+        matrix
+    }
+
     pub(crate) fn from_fn(rows: usize, cols: usize, entry: impl Fn(usize, usize) -> f64) -> Self {
         let mut data = Vec::with_capacity(rows * cols);
         for i in 0..rows {
@@ -69,7 +80,7 @@ impl Matrix {
 
     /// The given columns, in that order.
     pub(crate) fn select(&self, cols: &[usize]) -> Self {
-        Self::from_fn(self.rows, cols.len(), |i, j| self[(i, cols[j])])
+        Self::tabulate(self.rows, cols.len(), |i, j| self[(i, cols[j])])
     }
 
     /// These columns, and then those of `other`.
@@ -78,7 +89,7 @@ impl Matrix {
             None => self[(i, j)],
             Some(j) => other[(i, j)],
         };
-        Self::from_fn(self.rows, self.cols + other.cols, entry)
+        Self::tabulate(self.rows, self.cols + other.cols, entry)
     }
 
     /// A copy cut to this shape, or filled out to it with zeros.

@@ -1,4 +1,4 @@
-//! The values of a sparse row: floats, or counts that each fit in a byte.
+//! The values of a sparse row: floats, or counts that each fit in one byte or in two.
 //!
 //! Most cells of a large table hold a row or two. A byte for each makes the table less than half the
 //! size, and the solver reads it whole at every step.
@@ -14,6 +14,13 @@ impl Entry for f64 {
     #[inline(always)]
     fn value(self) -> f64 {
         self
+    }
+}
+
+impl Entry for u16 {
+    #[inline(always)]
+    fn value(self) -> f64 {
+        self.into()
     }
 }
 
@@ -37,6 +44,7 @@ impl Entry for u8 {
 pub(crate) enum Entries<'a> {
     Floats(&'a [f64]),
     Counts(&'a [u8]),
+    LargeCounts(&'a [u16]),
 }
 
 /// Runs `$body` with `$entries` taken as a slice of whichever [`Entry`] it holds.
@@ -45,6 +53,7 @@ macro_rules! with_entries {
         match $entries {
             $crate::matrix::Entries::Floats($entries) => $body,
             $crate::matrix::Entries::Counts($entries) => $body,
+            $crate::matrix::Entries::LargeCounts($entries) => $body,
         }
     };
 }
@@ -73,6 +82,7 @@ impl Entries<'_> {
         match self {
             Self::Floats(floats) => Self::Floats(&floats[range]),
             Self::Counts(counts) => Self::Counts(&counts[range]),
+            Self::LargeCounts(counts) => Self::LargeCounts(&counts[range]),
         }
     }
 }

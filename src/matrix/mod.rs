@@ -7,7 +7,7 @@ mod lists;
 pub(crate) mod panel;
 mod sparse;
 
-pub(crate) use buffer::{Aligned, tabulate, zeroed};
+pub(crate) use buffer::{Aligned, Pool, release, tabulate, zeroed};
 pub(crate) use dense::{Matrix, axpy, dot};
 pub(crate) use entries::{Entries, Entry, with_entries};
 pub(crate) use lists::{Buckets, Lists, even_runs};

@@ -51,6 +51,7 @@ enum Values {
     Floats(Vec<f64>),
     /// One for each entry.
     Counts(Vec<u8>),
+    LargeCounts(Vec<u16>),
     /// Every entry is one. There are as many as the longest row can have, and every row reads them.
     Ones(Vec<u8>),
 }
@@ -77,6 +78,10 @@ impl Sparse {
 
     pub(crate) fn counts(pattern: Pattern, counts: Vec<u8>) -> Self {
         Self { pattern: pattern.into(), values: Values::Counts(counts) }
+    }
+
+    pub(crate) fn large_counts(pattern: Pattern, counts: Vec<u16>) -> Self {
+        Self { pattern: pattern.into(), values: Values::LargeCounts(counts) }
     }
 
     pub(crate) fn ones(pattern: Pattern) -> Self {
@@ -107,6 +112,7 @@ impl Sparse {
         let values = match &self.values {
             Values::Floats(values) => Entries::Floats(&values[first..][..columns.len()]),
             Values::Counts(counts) => Entries::Counts(&counts[first..][..columns.len()]),
+            Values::LargeCounts(counts) => Entries::LargeCounts(&counts[first..][..columns.len()]),
             Values::Ones(ones) => Entries::Counts(&ones[..columns.len()]),
         };
         (columns, values)
@@ -121,6 +127,7 @@ impl Sparse {
     pub(crate) fn bytes(&self) -> u64 {
         let values = match &self.values {
             Values::Floats(values) => size_of_val(&values[..]),
+            Values::LargeCounts(counts) => size_of_val(&counts[..]),
             Values::Counts(bytes) | Values::Ones(bytes) => bytes.len(),
         };
         self.pattern.bytes() + values as u64
@@ -154,6 +161,10 @@ impl Sparse {
             Values::Counts(counts) => {
                 let (pattern, counts) = lists(self, |at| counts[at]);
                 Self::counts(pattern, counts)
+            }
+            Values::LargeCounts(counts) => {
+                let (pattern, counts) = lists(self, |at| counts[at]);
+                Self::large_counts(pattern, counts)
             }
             Values::Ones(_) => Self::ones(lists(self, |_| ()).0),
         }

@@ -154,6 +154,16 @@ impl Vcov {
         Err(Error::Model(problem))
     }
 
+    /// Every factor that it reads: its groupings, and their columns.
+    pub(crate) fn factors(&self, schema: &mut Schema) -> Vec<usize> {
+        let mut factors = Vec::new();
+        for Grouping { factor, .. } in self.groupings(schema) {
+            factors.push(factor);
+            factors.extend(schema.parts(factor).into_iter().map(|(_, part)| part));
+        }
+        factors
+    }
+
     /// The groupings, each weighted by its sign. Their factors are added to `schema`.
     ///
     /// With several cluster variables, the one at `mask - 1` combines those in the bit mask.

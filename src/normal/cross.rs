@@ -81,13 +81,13 @@ mod tests {
     #[test]
     fn tables_match_counting_in_a_map_and_add_up() {
         let mut rng = fastrand::Rng::with_seed(1);
-        // Direct and then sorted, each with counts beyond a byte and within one; and all ones.
-        let shapes = [(9, 7), (700, 500), (3, 2_000), (2_000, 300), (10_000, 5_000)];
-        for ((levels, cols), bytes) in shapes.into_iter().zip([8, 1, 8, 1, 0]) {
-            let rows = if matches!(levels, 9 | 700) { 800_000 } else { 10_000 };
+        // Direct and then sorted, each with counts of every size; and all ones.
+        let shapes = [(9, 7), (700, 500), (2, 300_000), (3, 2_000), (2_000, 300), (10_000, 5_000)];
+        for ((levels, cols), bytes) in shapes.into_iter().zip([8, 1, 8, 2, 1, 0]) {
+            let rows = if matches!(levels, 2 | 9 | 700) { 800_000 } else { 10_000 };
             let [mut left, mut right] =
                 [levels, cols].map(|count| (0..rows).map(|_| rng.u32(..count)).collect::<Vec<_>>());
-            right[..if levels == 3 { 900 } else { 0 }].fill(5);
+            right[..if levels <= 3 { rows as usize / 5 } else { 0 }].fill(5);
             if bytes == 0 {
                 left = (0..rows).map(|row| row / 40).collect();
                 right = (0..rows).map(|row| row * 7 % cols).collect();

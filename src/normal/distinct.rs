@@ -7,7 +7,7 @@ use super::groups::Groups;
 use crate::control::Control;
 use crate::error::Result;
 use crate::index::Code;
-use crate::matrix::{Pattern, Sparse, occupied, zeroed};
+use crate::matrix::{Pattern, Sparse, occupied, release, zeroed};
 use crate::parallel::{GRAIN, blocks, split, try_each};
 
 /// Each level's run of sorted codes, and where its distinct cells go.
@@ -56,8 +56,11 @@ impl<'a, C: Code> Runs<'a, C> {
             let (indices, _) = self.fill(|_| ())?.expect("nothing is summed");
             return Ok(Sparse::ones(self.into_pattern(indices)));
         }
-        match self.fill(|_| 1u8)? {
-            Some((indices, counts)) => Ok(Sparse::counts(self.into_pattern(indices), counts)),
+        if let Some((indices, counts)) = self.fill(|_| 1u8)? {
+            return Ok(Sparse::counts(self.into_pattern(indices), counts));
+        }
+        match self.fill(|_| 1u16)? {
+            Some((indices, counts)) => Ok(Sparse::large_counts(self.into_pattern(indices), counts)),
             None => self.sums(|_| 1.0),
         }
     }
@@ -97,7 +100,12 @@ impl<'a, C: Code> Runs<'a, C> {
             if T::overflowed(totals) || control.check().is_err() { Err(()) } else { Ok(()) }
         });
         control.check()?;
-        Ok(filled.ok().map(|()| (indices, totals)))
+        if filled.is_ok() {
+            return Ok(Some((indices, totals)));
+        }
+        release(indices);
+        release(totals);
+        Ok(None)
     }
 }
 
@@ -121,16 +129,23 @@ impl Total for f64 {
     }
 }
 
-impl Total for u8 {
-    #[inline(always)]
-    fn add(&mut self, other: Self) {
-        *self = self.saturating_add(other);
-    }
+macro_rules! count {
+    ($type:ty) => {
+        impl Total for $type {
+            #[inline(always)]
+            fn add(&mut self, other: Self) {
+                *self = self.saturating_add(other);
+            }
 
-    fn overflowed(totals: &[Self]) -> bool {
-        totals.contains(&Self::MAX)
-    }
+            fn overflowed(totals: &[Self]) -> bool {
+                totals.contains(&Self::MAX)
+            }
+        }
+    };
 }
+
+count!(u8);
+count!(u16);
 
 /// Scratch for one row of the table. It is all zeros between rows.
 struct Cells<T> {

@@ -5,15 +5,20 @@ use std::ops::Range;
 use crate::control::Control;
 use crate::error::Result;
 use crate::index::{Codes, Selection};
-use crate::matrix::{Pattern, Sparse, zeroed};
+use crate::matrix::{Pattern, Sparse, tabulate, zeroed};
 use crate::parallel::{
     BLOCK, GRAIN, add_long, blocks, each, lane_for, map, pooled, prefetch_item, reduce, split,
-    vectorised,
+    try_each, vectorised,
 };
+use crate::thresholds::Threshold;
 
 /// The cells of a table of more bytes than this are asked for so many rows ahead.
 const CACHED_BYTES: usize = 1 << 20;
 const AHEAD: usize = 32;
+/// Counting a row costs about as much as clearing and merging so many cells of a byte.
+const ROWS_TO_CELLS: usize = 4;
+/// Each lane has its own copy of a table of sums up to this many cells.
+const COPIED_CELLS: Threshold = Threshold::new(1 << 18).lowered_to(32);
 
 pub(super) struct Grid<'a> {
     pub(super) left: &'a Codes,
@@ -27,11 +32,11 @@ impl Grid<'_> {
     /// Each thread counts in bytes, so that its table stays in the cache, and lists the carries.
     pub(super) fn count(&self, control: &Control) -> Result<Sparse> {
         let (rows, cells) = (self.left.len(), self.rows * self.cols);
-        let threads = rows.div_ceil(lane_for(rows, cells));
+        let threads = ROWS_TO_CELLS * rows / cells.max(1);
         let parts = pooled(blocks(0..rows, GRAIN), threads, |stretches| {
             let (mut bytes, mut carries) = (zeroed::<u8>(cells), Vec::new());
             for rows in stretches.take_while(|_| control.check().is_ok()) {
-                self.visit(rows, &mut bytes, |byte, _, place| {
+                self.visit(runs(rows), 0, &mut bytes, |byte, _, place| {
                     *byte = byte.wrapping_add(1);
                     if *byte == 0 {
                         std::hint::cold_path();
@@ -64,49 +69,69 @@ impl Grid<'_> {
     /// values. The others hold a negative zero, which no sum of the terms can be.
     pub(super) fn sum(&self, values: &[f64], control: &Control) -> Result<Sparse> {
         let (rows, cells) = (self.left.len(), self.rows * self.cols);
+        let add = |sum: &mut f64, row: usize, _| *sum += values[row] + 0.0;
         let lane = |rows| {
-            let mut table = zeroed::<f64>(cells);
-            table.fill(-0.0);
-            self.visit(rows, &mut table, |sum, row, _| *sum += values[row] + 0.0);
+            let mut table = vec![-0.0; cells];
+            self.visit(runs(rows), 0, &mut table, add);
             control.check().map(|()| table)
         };
-        let table = reduce(0..rows, lane_for(rows, cells), &lane, &|a, b| add_long(a, &b))?;
+        let by_level = || {
+            let (mut table, ranges) =
+                (tabulate(cells, |_| -0.0), self.left.level_ranges(self.rows));
+            let parts = split(&mut table, ranges.iter().map(|own| own.levels.len() * self.cols));
+            try_each(parts.into_iter().zip(ranges), |(part, range)| {
+                self.left.for_rows_in(&range, control, |rows| {
+                    self.visit([rows.clone()], range.levels.start, part, add);
+                })
+            })?;
+            Ok(table)
+        };
+        let table = match cells <= COPIED_CELLS.get() {
+            true => reduce(0..rows, lane_for(rows, cells), &lane, &|a, b| add_long(a, &b)),
+            false => by_level(),
+        }?;
         let is_met = |sum: f64| sum.to_bits() != (-0.0f64).to_bits();
         let (pattern, sums) = compress(&table, self.cols, is_met, |sum| sum);
         Ok(Sparse::floats(pattern, sums))
     }
 
-    /// Calls `change` with each row's cell, the row's number and the cell's place.
+    /// Calls `change` with each row's cell, the row's number and the cell's place, in a table that
+    /// begins at level `first`.
     #[inline(always)]
-    fn visit<T>(
+    fn visit<'s, T>(
         &self,
-        rows: Range<usize>,
+        blocks: impl IntoIterator<Item = Selection<'s>>,
+        first: usize,
         table: &mut [T],
         mut change: impl FnMut(&mut T, usize, u32),
     ) {
         let (mut places, mut right, cols) = ([0; BLOCK + AHEAD], [0; BLOCK], self.cols as u32);
-        for block in blocks(rows, BLOCK) {
-            let (run, len) = (Selection::Run(block.clone()), block.len().min(BLOCK));
+        for run in blocks {
+            let len = run.len().min(BLOCK);
             vectorised(
                 #[inline(always)]
                 || {
                     self.left.read(&run, &mut places);
                     self.right.read(&run, &mut right);
-                    (0..len).for_each(|i| places[i] = places[i] * cols + right[i]);
+                    (0..len).for_each(|i| places[i] = (places[i] - first as u32) * cols + right[i]);
                 },
             );
             if size_of_val(table) <= CACHED_BYTES {
-                for (&place, row) in places[..len].iter().zip(block) {
-                    change(&mut table[place as usize], row, place);
+                for (i, &place) in places[..len].iter().enumerate() {
+                    change(&mut table[place as usize], run.row(i), place);
                 }
                 continue;
             }
             for i in 0..len {
                 prefetch_item(table, places[i + AHEAD] as usize);
-                change(&mut table[places[i] as usize], block.start + i, places[i]);
+                change(&mut table[places[i] as usize], run.row(i), places[i]);
             }
         }
     }
+}
+
+fn runs(rows: Range<usize>) -> impl Iterator<Item = Selection<'static>> {
+    blocks(rows, BLOCK).map(Selection::Run)
 }
 
 /// The cells of a whole table that a row has met.

@@ -10,7 +10,7 @@ use crate::control::Control;
 use crate::error::Result;
 use crate::index::{Code, Codes, with_codes};
 use crate::matrix::zeroed;
-use crate::parallel::{BLOCK, GRAIN, blocks, each, map, prefetch, split, try_each};
+use crate::parallel::{BLOCK, GRAIN, blocks, each, map, prefetch, split, threads, try_each};
 
 /// Where each group's rows lie once the rows are sorted. A group is a level, or a run of levels.
 pub(crate) struct Groups<'a> {
@@ -34,7 +34,7 @@ const ROWS_PER_PLACE: usize = 4;
 /// The rows in a run: a thread's share, or less where that is still long beside the groups, so that
 /// the threads finish together.
 fn run_length(rows: usize, groups: usize) -> usize {
-    let share = rows.div_ceil(rayon::current_num_threads());
+    let share = rows.div_ceil(threads());
     share.div_ceil((share / (16 * ROWS_PER_PLACE * groups).max(1)).clamp(1, 8)).max(GRAIN)
 }
 

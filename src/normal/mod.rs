@@ -7,6 +7,7 @@ mod grid;
 mod groups;
 mod level_sums;
 mod row_loop;
+mod waves;
 
 pub(crate) use cross::Crosser;
 pub(crate) use gram::{CrossProducts, Gram, NonZeros, Projected, ProjectedWithDesign};

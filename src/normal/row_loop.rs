@@ -3,10 +3,13 @@
 //! Each row has a vector `v`, its dense values or their projection, and a multiplier `m`. The loop
 //! adds `m v` to the row's level in any number of tables, and `m v v'` to one matrix.
 
+use std::borrow::Cow;
+
 use faer::linalg::matmul::matmul;
 use faer::{Accum, MatRef, Par};
 
 use super::cross::Crosser;
+use super::waves::add_in_waves;
 use crate::control::Control;
 use crate::design::{Layout, RowBlock, padded};
 use crate::error::Result;
@@ -57,8 +60,17 @@ pub(crate) struct Loaded<'a> {
     pub(crate) scratch: Matrix,
 }
 
+impl Loaded<'_> {
+    /// The multipliers, times the values of a keyed block if one is given.
+    #[inline(always)]
+    pub(super) fn scaled_multipliers(&self, scaled_by: Option<usize>) -> Cow<'_, [f64; BLOCK]> {
+        let Some(b) = scaled_by else { return Cow::Borrowed(&self.multipliers) };
+        Cow::Owned(std::array::from_fn(|i| self.multipliers[i] * self.block.keyed[b].scales[i]))
+    }
+}
+
 impl<'a> RowLoop<'a> {
-    fn width(&self) -> usize {
+    pub(super) fn width(&self) -> usize {
         self.projection.map_or(padded(self.layout.dense.len()), |projection| projection.cols)
     }
 
@@ -84,7 +96,7 @@ impl<'a> RowLoop<'a> {
         }
     }
 
-    fn vectors<'l>(&self, loaded: &'l Loaded<'_>) -> &'l [f64] {
+    pub(super) fn vectors<'l>(&self, loaded: &'l Loaded<'_>) -> &'l [f64] {
         let vectors =
             if self.projection.is_some() { &loaded.projected } else { &loaded.block.values };
         &vectors.data[..loaded.block.len * vectors.cols]
@@ -180,9 +192,12 @@ impl<'a> RowLoop<'a> {
         Ok(())
     }
 
-    fn run_by_level(&self, Target { factor, scaled_by, sums }: Target<'_>) -> Result<()> {
-        let (codes, width) = (&self.table.codes[factor], self.width());
-        let ranges = codes.level_ranges(sums.len() / width);
+    fn run_by_level(&self, target: Target<'_>) -> Result<()> {
+        let (codes, width) = (&self.table.codes[target.factor], self.width());
+        let Ok(ranges) = codes.in_stretches(target.sums.len() / width) else {
+            return add_in_waves(self, target);
+        };
+        let Target { factor, scaled_by, sums } = target;
         let parts = split(sums, ranges.iter().map(|range| range.levels.len() * width));
         try_each(parts.into_iter().zip(ranges), |(sums, range)| {
             let mut loaded = self.start();
@@ -259,10 +274,7 @@ impl<'a> RowLoop<'a> {
                 &codes
             }
         };
-        let scaled: Option<[f64; BLOCK]> = scaled_by.map(|b| {
-            std::array::from_fn(|i| loaded.multipliers[i] * loaded.block.keyed[b].scales[i])
-        });
-        let multipliers = scaled.as_ref().unwrap_or(&loaded.multipliers);
+        let multipliers = &*loaded.scaled_multipliers(scaled_by);
         let rows = Scattered { len: rows.len(), width, codes, first: first as u32, multipliers };
         for panel in panels(width).filter(|_| rows.len > 0) {
             with_width!(panel, rows.add::<W>(&vectors[panel.start..], &mut sums[panel.start..]));

@@ -127,8 +127,12 @@ impl PyFit {
             Some(Note::LeverageOne) => 3,
             Some(Note::BelowRounding) => 4,
         };
+        // Python makes the names of whole numbers and of text from the labels, and far faster.
+        let first = levels.first().map(Level::labels).unwrap_or_default();
+        let is_plain = matches!(first[..], [Label::Int(_) | Label::UInt(_) | Label::Text(_)]);
+        let names = (!is_plain).then(|| PyList::new(py, levels.iter().map(Level::text)));
         let table = dict!(py;
-            level: PyList::new(py, levels.iter().map(Level::text))?,
+            level: names.transpose()?,
             labels: labels.collect::<PyResult<Vec<_>>>()?,
             n: array(py, levels.iter().map(|level| level.observations)),
             is_reference: array(py, levels.iter().map(|level| level.is_reference)),

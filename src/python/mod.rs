@@ -99,12 +99,18 @@ fn lower_thresholds(lowered: bool) {
     crate::thresholds::set_lowered(lowered);
 }
 
+/// See [`crate::meter::restart`]. The stages come as JSON.
+#[pyfunction]
+fn restart_meter(cores: usize) -> String {
+    serde_json::to_string(&crate::meter::restart(cores)).unwrap_or_default()
+}
+
 #[pymodule]
 mod _core {
     #[pymodule_export]
     use super::{
         accumulate, cholesky, columns::PyColumn, fit::PyFit, fit_models, inverse, inverse_diagonal,
-        lower_thresholds, merge, sources::PyData, sums_of_products,
+        lower_thresholds, merge, restart_meter, sources::PyData, sums_of_products,
     };
 
     #[pymodule_export]

@@ -6,6 +6,7 @@ mod connected;
 mod mobility;
 mod outcomes;
 mod pass;
+mod places;
 mod reader;
 mod sample;
 mod scan;

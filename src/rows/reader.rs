@@ -50,6 +50,17 @@ impl<'a> Rows<'a> {
         }
     }
 
+    /// Frees the memory of factors that are only parts of `wanted` ones, until the next restriction.
+    pub(crate) fn shed_parts(&mut self, wanted: &[usize]) {
+        self.table.iter_mut().for_each(|table| table.shed_parts(wanted));
+    }
+
+    /// Whether passes can read the factor.
+    pub(crate) fn has(&self, factor: usize) -> bool {
+        factor < self.schema().factors.len()
+            && self.table.as_ref().is_none_or(|table| table.holds(factor))
+    }
+
     /// Fails if rows in memory have changed. A stream is checked by each of its passes.
     pub(crate) fn verify(&self, control: &Control) -> Result<()> {
         self.table.as_ref().map_or(Ok(()), |table| table.verify(control))

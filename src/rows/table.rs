@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::changes::Fingerprint;
+use super::places::Places;
 use super::scan::{self, ColumnScan, Precision};
 use crate::control::Control;
 use crate::data::{Column, Frame};
@@ -13,7 +14,7 @@ use crate::index::{
     Code, Codebook, Codes, Factor, Levels, MISSING, Schema, Selection, index_column, index_pair,
     surviving, survivors, with_codes,
 };
-use crate::matrix::zeroed;
+use crate::matrix::{tabulate, zeroed};
 use crate::parallel::{BLOCK, GRAIN, add, blocks, both, map, try_each};
 use crate::random::mix;
 
@@ -62,7 +63,7 @@ pub(crate) struct Table<'a> {
     numbers: Vec<Option<(Column<'a>, ColumnScan)>>,
     frame_rows: usize,
     /// Each row's place in the frame, once any row has been dropped.
-    kept: Option<Vec<u32>>,
+    kept: Option<Places>,
 }
 
 impl<'a> Table<'a> {
@@ -140,25 +141,27 @@ impl<'a> Table<'a> {
 
     fn drop_rows(&mut self, dropped: &[bool]) -> Result<()> {
         let Self { codes, kept, .. } = self;
-        let places = || match &*kept {
-            Some(kept) => survivors(dropped, kept),
-            None => surviving(dropped, |rows, out| {
-                out.iter_mut().zip(rows).for_each(|(out, row)| *out = row as u32);
-            }),
+        let places = || {
+            surviving(dropped, |rows, out| match &*kept {
+                Some(kept) => kept.read(&Selection::Run(rows), out),
+                None => out.iter_mut().zip(rows).for_each(|(out, row)| *out = row as u32),
+            })
         };
         let factors = || {
             for factor in codes.iter_mut().filter(|codes| codes.len() > 0) {
-                *factor = with_codes!(&*factor, codes => Code::wrap(survivors(dropped, codes)));
+                factor
+                    .replace(with_codes!(&*factor, codes => Code::wrap(survivors(dropped, codes))));
             }
             Ok(())
         };
         let (kept, ()) = both(|| Ok(places()), factors)?;
-        (self.rows, self.kept) = (kept.len(), Some(kept));
+        (self.rows, self.kept) = (kept.len(), Some(Places::new(kept)));
         Ok(())
     }
 
     /// Takes the codes of `target`, and drops the rows that have a level outside it.
     pub(crate) fn recode(&mut self, target: &Arc<Codebook>) -> Result<()> {
+        self.restore_parts();
         let mut dropped = Vec::new();
         let maps = self.codebook.codes_in(&self.schema, target)?;
         let renumber = |(f, codes): (usize, &mut Codes)| {
@@ -176,6 +179,34 @@ impl<'a> Table<'a> {
         Ok(())
     }
 
+    /// Frees the codes of the factors that are only parts of `wanted` ones.
+    pub(super) fn shed_parts(&mut self, wanted: &[usize]) {
+        for factor in &self.schema.factors {
+            let Factor::Pair(left, right) = *factor else { continue };
+            for part in [left, right].into_iter().filter(|part| !wanted.contains(part)) {
+                self.codes[part].replace(Codes::Narrow(Vec::new()));
+            }
+        }
+    }
+
+    /// Whether the factor's codes are held.
+    pub(crate) fn holds(&self, factor: usize) -> bool {
+        self.codes[factor].len() == self.rows
+    }
+
+    /// Makes the codes that were shed again, from those of the pairs.
+    fn restore_parts(&mut self) {
+        for (f, factor) in self.schema.factors.iter().enumerate().rev() {
+            let Factor::Pair(left, right) = *factor else { continue };
+            for (side, part) in [left, right].into_iter().enumerate() {
+                if !self.holds(part) {
+                    let code = |row| self.codebook.parts_of(f, self.codes[f].get(row))[side];
+                    self.codes[part] = Codes::Wide(tabulate(self.rows, code));
+                }
+            }
+        }
+    }
+
     /// Forgets the levels that no row has.
     pub(crate) fn compact(&mut self) -> Result<()> {
         let count = |(f, codes): (usize, &Codes)| codes.counts(self.codebook.len(f), None);
@@ -189,7 +220,7 @@ impl<'a> Table<'a> {
             return values;
         };
         let mut all = vec![f64::NAN; self.frame_rows];
-        kept.iter().zip(values).for_each(|(&row, value)| all[row as usize] = value);
+        (0..).zip(values).for_each(|(row, value)| all[kept.get(row) as usize] = value);
         all
     }
 
@@ -210,14 +241,15 @@ impl<'a> Table<'a> {
             (Some((column, _)), None, Selection::Picked(rows)) => column.gather(rows, buffer),
             (Some((column, _)), Some(kept), Selection::Run(rows))
                 if !rows.is_empty()
-                    && (kept[rows.end - 1] - kept[rows.start]) as usize + 1 == rows.len() =>
+                    && (kept.get(rows.end - 1) - kept.get(rows.start)) as usize + 1
+                        == rows.len() =>
             {
-                let first = kept[rows.start] as usize;
+                let first = kept.get(rows.start) as usize;
                 return column.numbers(first..first + rows.len(), buffer);
             }
             (Some((column, _)), Some(kept), _) => {
                 let mut places = [0; BLOCK];
-                rows.read(kept, &mut places, |place| place);
+                kept.read(rows, &mut places);
                 column.gather(&places[..rows.len()], buffer);
             }
         }
@@ -277,7 +309,7 @@ impl<'a> Table<'a> {
     /// Whether this table has the rows, the numbers and the codes of `earlier`.
     pub(crate) fn repeats(&self, earlier: &Self) -> bool {
         let scans = |table: &Self| table.numbers.iter().flatten().map(|n| n.1).collect::<Vec<_>>();
-        let same = |(a, b): (&Codes, &Codes)| (0..self.rows).all(|row| a.get(row) == b.get(row));
+        let same = |(a, b): (&Codes, &Codes)| (0..b.len()).all(|row| a.get(row) == b.get(row));
         self.kept == earlier.kept
             && scans(self) == scans(earlier)
             && self.codes.iter().zip(&earlier.codes).all(same)

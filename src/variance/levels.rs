@@ -30,7 +30,7 @@ use crate::error::Result;
 use crate::index::Selection;
 use crate::linalg::product;
 use crate::matrix::{Matrix, dot, tabulate};
-use crate::parallel::{add, blocks, map};
+use crate::parallel::{add, blocks, map, threads};
 use crate::random::jitter;
 use crate::rows::Table;
 use crate::thresholds::Threshold;
@@ -218,8 +218,7 @@ impl<'s> LevelVariances<'s> {
             }
         };
         control.reserve(bytes, step, advice)?;
-        let at_once =
-            (1..=rayon::current_num_threads()).rev().find(|&n| control.fits(n as u64 * bytes));
+        let at_once = (1..=threads()).rev().find(|&n| control.fits(n as u64 * bytes));
         for wave in tasks.chunks(at_once.unwrap_or(1)) {
             control.check()?;
             for values in map(wave.iter(), &part) {

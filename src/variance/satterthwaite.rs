@@ -22,7 +22,7 @@ use super::sandwich::Sandwich;
 use crate::error::Result;
 use crate::linalg::{cholesky_dropping, invert_upper, product};
 use crate::matrix::{Matrix, Pattern, Sparse, axpy, dot};
-use crate::parallel::{blocks, map};
+use crate::parallel::{blocks, map, threads};
 
 /// The columns that are solved for at a time.
 const WIDTH: usize = 32;
@@ -230,7 +230,7 @@ impl<'a> Stack<'a> {
         // For each pair of combinations, in steps of a sparse product. A dense flop is far cheaper.
         let by_clusters = clusters * t.rows as f64;
         let by_parameters = (t.rows as f64).powi(2) / clusters + parameters.powi(3) / 8.0;
-        let bytes = 32 * (self.used.len().pow(2) * rayon::current_num_threads()) as u64;
+        let bytes = 32 * (self.used.len().pow(2) * threads()) as u64;
         if by_parameters < by_clusters && self.sandwich.control.fits(bytes) {
             self.joint_norm_by_parameters(t)
         } else {

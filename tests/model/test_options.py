@@ -231,3 +231,25 @@ def test_levels_inside_one_cluster_are_noted_and_warned_of_once(first):
     assert len(caught) == 1
     assert set(levels.filter(effect="year")["note"]) == {None}
     assert set(levels.filter(effect="firm", is_reference=False)["note"]) == {"one cluster"}
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "errors",
+    [
+        ({"CRV1": "year"},),
+        ({"CRV1": "occ + year"},),
+        ({"CRV2": "occ"},),
+        ("NW", {"time_id": "year", "panel_id": "worker", "lag": 2}),
+        ("DK", {"time_id": "year", "lag": 2}),
+    ],
+    ids=str,
+)
+def test_errors_may_name_a_part_of_a_combined_effect(errors):
+    data, formula = fextx.simulate.register(3_000), "y ~ x1 | worker + occ^year"
+    options = dict(zip(("vcov", "vcov_kwargs"), errors, strict=False))
+    later = fextx.feols(formula, data).with_vcov(*errors)
+    pairs = data.with_columns(pair=pl.col("occ") * 10 + pl.col("year"))
+    expected = fextx.feols("y ~ x1 | worker + pair", pairs, **options).se()["x1"]
+    assert later.se()["x1"] == pytest.approx(expected, rel=1e-8)
+    assert fextx.feols(formula, data, **options).se()["x1"] == pytest.approx(expected, rel=1e-8)

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from same_fit import assert_same_table, run_script, untidy_panel
 
@@ -52,6 +53,21 @@ def test_any_number_of_threads_gives_the_same_bits():
     alone = answer(1)
     with ThreadPoolExecutor(4) as pool:
         assert all(each == alone for each in pool.map(answer, [2, 8, 2, 3]))
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize("effects", ["worker + firm + year", "firm + occ^year + region^year"])
+def test_the_paths_for_many_threads_give_the_same_bits(effects, weights, thresholds):
+    frame = fextx.simulate.register(150_000).with_columns(w=1 + pl.col("x1").abs())
+
+    def answer(threads):
+        formula, options = f"y + I(y**2) ~ x1 * x2 | {effects}", {"solver": "iterative"}
+        fits = fextx.feols(formula, frame, {"CRV1": "firm"}, weights=weights, threads=threads, **options)
+        single = fextx.feols(f"y ~ x1 | {effects}", frame, {"CRV1": "firm"}, threads=threads, **options)
+        return [(fit.coef(), fit.covariance.tobytes(), fit.rss) for fit in (*fits.to_list(), single)]
+
+    assert answer(1) == answer(3) == answer(64)
 
 
 @pytest.mark.filterwarnings("ignore")

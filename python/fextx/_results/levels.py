@@ -53,9 +53,15 @@ def all_levels(state: State, effects: tuple[str, ...], request: Request) -> pl.D
         return pl.DataFrame(schema={**labels, **_ESTIMATES, **(errors if request.se else {})})
     parts = _fetch(state, range(len(effects)), request)
     return pl.concat(
-        _table(effect, [pl.Series("level", levels["level"], pl.String)], levels, request)
+        _table(effect, [_names(levels)], levels, request)
         for effect, levels in zip(effects, parts, strict=True)
     )
+
+
+def _names(levels: _Levels) -> pl.Series:
+    if levels["level"] is None:
+        return pl.Series("level", levels["labels"][0]["values"]).cast(pl.String)
+    return pl.Series("level", levels["level"], pl.String)
 
 
 def one_effect(state: State, effect: str, index: int, request: Request) -> pl.DataFrame:

@@ -33,7 +33,7 @@ pub(crate) trait Direction: Sync {
 
 /// How many runs to cut work into. No sum depends on the cuts.
 fn run_count() -> usize {
-    8 * rayon::current_num_threads()
+    8 * crate::parallel::threads()
 }
 
 /// Consecutive runs of `count` terms.

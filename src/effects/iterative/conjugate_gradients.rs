@@ -7,10 +7,10 @@ use std::ops::Range;
 
 use super::{Preconditioner, Scaling, by_runs};
 use crate::control::Control;
-use crate::effects::schur::Schur;
+use crate::effects::schur::{Room, Schur};
 use crate::error::Result;
 use crate::matrix::panel::{Row, load, panels, store, with_width};
-use crate::matrix::{Matrix, zeroed};
+use crate::matrix::{Matrix, release, zeroed};
 
 /// The relative residual at which a quick iteration stops. A slow one, whose error is a larger
 /// multiple of its residual, goes further.
@@ -87,17 +87,19 @@ impl<P: Preconditioner> Iteration<'_, P> {
     /// `b - S x`.
     fn residual<const W: usize>(&self, b: &[Row<W>], x: &[Row<W>]) -> Vec<Row<W>> {
         let mut r = self.supervisor.schur().times_panel(x);
-        for (r, b) in r.iter_mut().zip(b) {
-            *r = r.times(-1.0);
-            r.add(1.0, b);
-        }
+        by_runs(&mut r, |first, r| {
+            for (r, b) in r.iter_mut().zip(&b[first..]) {
+                *r = r.times(-1.0);
+                r.add(1.0, b);
+            }
+        });
         r
     }
 
     /// The length of each column of `diag(C) x`, with which the rounding of `S x` grows.
     fn sizes<const W: usize>(&self, x: &[Row<W>]) -> [f64; W] {
         let weights = self.supervisor.schur().weights();
-        self.scaling.lengths(x.iter().zip(weights).map(|(x, &weight)| x.times(weight)))
+        self.scaling.lengths(|j| x[j].times(weights[j]))
     }
 
     fn solve_panel<const W: usize>(
@@ -117,7 +119,7 @@ impl<P: Preconditioner> Iteration<'_, P> {
         } else {
             start
         };
-        let given = scaling.lengths(b.iter().copied());
+        let given = scaling.lengths(|j| b[j]);
         let targets = |steps: usize| -> [f64; W] {
             let tolerance = (TOLERANCE / (1.0 + (steps as f64 / 20.0).powi(2))).max(1e-15);
             let tolerance = loose.unwrap_or(tolerance);
@@ -138,7 +140,7 @@ impl<P: Preconditioner> Iteration<'_, P> {
             loop {
                 self.control.check()?;
                 let mut gaps = recurrence.gaps(targets(history.len()));
-                watching = watching && scaling.is_left(x.iter().map(|x| x.0[0]));
+                watching = watching && scaling.is_left(|j| x[j].0[0]);
                 if watching && gaps[0] == 0.0 {
                     return Ok(Outcome::Singular);
                 } else if lone && !watching {
@@ -162,12 +164,15 @@ impl<P: Preconditioner> Iteration<'_, P> {
                 store(&x, solution, panel);
                 return Ok(Outcome::Converged);
             }
-            let r = if probes < panel.len() { self.residual(&b, &x) } else { recurrence.r };
-            let (lengths, sizes) = (scaling.lengths(r.iter().copied()), self.sizes(&x));
+            // The recurrence's room goes first, or the product's would come on top of it.
+            let last = recurrence.into_residual();
+            let r = if probes < panel.len() { self.residual(&b, &x) } else { last };
+            let (lengths, sizes) = (scaling.lengths(|j| r[j]), self.sizes(&x));
             let targets = targets(history.len());
             if (probes..W).all(|k| lengths[k] <= 4.0 * targets[k] + ATTAINABLE * sizes[k]) {
                 store(&x, solution, panel);
                 store(&r, sides, panel);
+                [b, x, r].into_iter().for_each(release);
                 return Ok(Outcome::Converged);
             }
             recurrence = Recurrence::new(preconditioner, scaling.grounded, r);
@@ -193,7 +198,7 @@ struct Recurrence<'a, P, const W: usize> {
     r_dot_z: Row<W>,
     /// Room that each step reuses.
     spare: Vec<Row<W>>,
-    for_products: Vec<Row<W>>,
+    for_products: Room<W>,
 }
 
 impl<'a, P: Preconditioner, const W: usize> Recurrence<'a, P, W> {
@@ -207,10 +212,15 @@ impl<'a, P: Preconditioner, const W: usize> Recurrence<'a, P, W> {
             direction: Vec::new(),
             r_dot_z: Row::ZERO,
             spare,
-            for_products: Vec::new(),
+            for_products: Room::default(),
         };
         recurrence.r_dot_z = recurrence.precondition(&mut z);
         Self { direction: z, ..recurrence }
+    }
+
+    fn into_residual(self) -> Vec<Row<W>> {
+        [self.direction, self.spare].into_iter().for_each(release);
+        self.r
     }
 
     /// Sets `z` to the preconditioned residual, and returns `r'z`.

@@ -5,6 +5,7 @@ mod conjugate_gradients;
 mod jacobi;
 mod multilevel;
 mod scaling;
+mod sieve;
 
 pub(super) use conjugate_gradients::{Iteration, Outcome, Progress, Supervisor};
 pub(super) use jacobi::Jacobi;

@@ -15,12 +15,13 @@
 use std::ops::Range;
 
 use super::aggregation::{Aggregates, NONE, Network};
+use super::sieve::Sieve;
 use super::{Preconditioner, RUN, by_runs};
 use crate::control::Control;
 use crate::effects::schur::{Link, Schur};
 use crate::error::Result;
 use crate::matrix::panel::Row;
-use crate::matrix::{Lists, even_runs, tabulate};
+use crate::matrix::{Lists, Pattern, Sparse, even_runs, tabulate};
 use crate::parallel::{blocks, update_runs};
 
 pub(in crate::effects) struct Multilevel {
@@ -61,6 +62,11 @@ impl Nodes {
         }
     }
 
+    /// What thins the edges that come from `table`.
+    fn sieve(&self, schur: &Schur, table: &Pattern) -> Sieve {
+        Sieve::new(self.len(), table.entry_count(), |node| schur.weights()[self.level(node).0])
+    }
+
     /// The node itself, or the ground.
     #[inline(always)]
     fn end(&self, node: usize, grounded: &[bool]) -> u32 {
@@ -78,14 +84,19 @@ impl Multilevel {
         let mut hierarchies = Vec::new();
         for Link { offset, table } in schur.eliminated().links() {
             let nodes = Nodes { positive: *offset..offset + table.cols, negative: 0..0 };
+            let sieve = nodes.sieve(schur, table);
             // An eliminated level links all of its levels. A star on the heaviest stands for that.
             let network = Network::new(nodes.len(), even_runs(&table.starts), |levels, edges| {
                 for g in levels.filter(|&g| table.columns(g).len() > 1) {
                     let heavier = |a: (usize, f64), b: (usize, f64)| if b.1 > a.1 { b } else { a };
-                    let centre = nodes.end(table.entries(g).fold((0, 0.0), heavier).0, grounded);
+                    let centre = table.entries(g).fold((0, 0.0), heavier).0;
                     let scale = schur.eliminated().weights()[g].recip();
                     for (j, weight) in table.entries(g) {
-                        edges.add(centre, nodes.end(j, grounded), weight * (1.0 - weight * scale));
+                        if let Some(weight) =
+                            sieve.pass(g, centre, j, weight * (1.0 - weight * scale))
+                        {
+                            edges.add(nodes.end(centre, grounded), nodes.end(j, grounded), weight);
+                        }
                     }
                 }
             });
@@ -97,11 +108,14 @@ impl Multilevel {
                 positive: crossing.top..crossing.top + table.rows(),
                 negative: crossing.left..crossing.left + table.cols,
             };
+            let sieve = nodes.sieve(schur, table);
             let network = Network::new(nodes.len(), even_runs(&table.starts), |levels, edges| {
                 for i in levels {
                     let own = nodes.end(i, grounded);
                     for (j, weight) in table.entries(i) {
-                        edges.add(own, nodes.end(table.rows() + j, grounded), weight);
+                        if let Some(weight) = sieve.pass(i, i, table.rows() + j, weight) {
+                            edges.add(own, nodes.end(table.rows() + j, grounded), weight);
+                        }
                     }
                 }
             });
@@ -114,7 +128,8 @@ impl Multilevel {
 
     /// The memory that making one takes.
     pub(in crate::effects) fn bytes(schur: &Schur) -> u64 {
-        let largest = schur.matrix().tables().map(|table| table.entry_count()).max();
+        let edges = |table: &Sparse| Sieve::most_edges(schur.order(), table.entry_count());
+        let largest = schur.matrix().tables().map(edges).max();
         (32 * largest.unwrap_or(0) + 64 * schur.order() * schur.spans().len()) as u64
     }
 }

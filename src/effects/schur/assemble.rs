@@ -3,11 +3,14 @@
 use std::ops::Range;
 
 use super::bands::Bands;
+use super::lanes::Lane;
 use super::{Link, Schur, border};
 use crate::control::Control;
 use crate::error::Result;
-use crate::matrix::{Entries, Entry, Matrix, Pattern, Sparse, SparseBuilder, with_entries, zeroed};
-use crate::parallel::{blocks, both, each, prefetch_item, split};
+use crate::matrix::{
+    Entries, Entry, Lists, Matrix, Pattern, Sparse, SparseBuilder, even_runs, with_entries, zeroed,
+};
+use crate::parallel::{add_long, blocks, both, each, fold_tree, prefetch_item, split};
 
 /// The rows of `B` that are looked up together.
 const VISITS: usize = 32;
@@ -17,12 +20,6 @@ pub(in crate::effects) struct Assembled {
     pub(in crate::effects) diagonal: Vec<f64>,
     /// The entries above the diagonal. Every row ends with all the border's columns to its right.
     pub(in crate::effects) upper: Sparse,
-}
-
-/// For each core level, the eliminated levels of one lane that link it to a later core level.
-struct Visitors {
-    starts: Vec<usize>,
-    levels: Vec<u32>,
 }
 
 /// Row `j` of `B'D⁻¹B` while it is summed.
@@ -45,64 +42,72 @@ pub(in crate::effects) fn assemble<T: Send>(
         None => border::columns(schur, control).map(Into::into),
     };
     let (found, border) = both(|| inspect(&pattern), border)?;
-    let mut diagonal = vec![0.0; schur.order()];
-    for span in schur.spans() {
-        for j in span.clone() {
-            let row = &mut values[pattern.starts[j]..pattern.starts[j + 1]];
+    let runs = even_runs(&pattern.starts);
+    let entries = |rows: &Range<usize>| pattern.starts[rows.end] - pattern.starts[rows.start];
+    let parts = split(&mut values, runs.iter().map(entries));
+    each(runs.into_iter().zip(parts), |(rows, values)| {
+        for j in rows.clone() {
             let right = &border.row(j)[(j + 1).saturating_sub(schur.core_order())..];
-            let in_core = row.len() - right.len();
-            row[in_core..].copy_from_slice(right);
-            let own_effect = pattern.columns(j).iter().take_while(|&&l| (l as usize) < span.end);
+            let end = pattern.starts[j + 1] - pattern.starts[rows.start];
+            values[end - right.len()..end].copy_from_slice(right);
+        }
+    });
+    let diagonal = laplacian_diagonal(schur, &pattern, &values);
+    Ok((Assembled { diagonal, upper: Sparse::floats(pattern, values) }, found))
+}
+
+/// The diagonal that makes each row add up to zero within its own effect.
+fn laplacian_diagonal(schur: &Schur, upper: &Pattern, values: &[f64]) -> Vec<f64> {
+    let count = Lane::count(upper.entry_count(), schur.order());
+    let lane = |lanes: Range<usize>| {
+        let mut diagonal = vec![0.0; schur.order()];
+        for j in (Lane { index: lanes.start, count }).rows(upper) {
+            let spans = schur.spans();
+            let end = spans[spans.partition_point(|span| span.end <= j)].end;
+            let own_effect = upper.columns(j).iter().take_while(|&&l| (l as usize) < end);
             let mut total = 0.0;
-            for (&l, &value) in own_effect.zip(&*row) {
+            for (&l, &value) in own_effect.zip(&values[upper.starts[j]..]) {
                 total += value;
                 diagonal[l as usize] -= value;
             }
             diagonal[j] -= total;
         }
-    }
-    Ok((Assembled { diagonal, upper: Sparse::floats(pattern, values) }, found))
+        diagonal
+    };
+    fold_tree(0..count, 1, &lane, &|sum, part| add_long(sum, &part))
 }
 
 /// The entries above the diagonal, with zeros in the border's columns.
 fn assemble_core(schur: &Schur, control: &Control) -> Result<SparseBuilder> {
     let (eliminated, order) = (schur.eliminated(), schur.order());
-    let visitors = eliminated.map_lanes(|levels| Visitors::new(schur, levels));
+    let visitors = visitors(schur);
     let runs = blocks(0..order, order.div_ceil(eliminated.runs()).max(1)).collect();
     let parts = eliminated.map_tasks(runs, |rows| assemble_rows(schur, rows, &visitors, control));
     drop(visitors);
     Ok(stack(order, parts.into_iter().collect::<Result<_>>()?))
 }
 
-impl Visitors {
-    fn new(schur: &Schur, rows: Range<usize>) -> Self {
-        let mut starts = vec![0; schur.core_order() + 2];
-        each_visit(schur.core_links(), rows.clone(), |j, _| starts[j + 2] += 1);
-        (2..starts.len()).for_each(|j| starts[j] += starts[j - 1]);
-        let mut levels = vec![0; starts[starts.len() - 1]];
-        each_visit(schur.core_links(), rows, |j, g| {
-            levels[starts[j + 1]] = g as u32;
-            starts[j + 1] += 1;
-        });
-        Self { starts, levels }
-    }
-}
-
-/// Calls `visit(j, g)` for each entry but the last of each row `g` of the links.
-fn each_visit(links: &[Link], rows: Range<usize>, mut visit: impl FnMut(usize, usize)) {
-    for (effect, Link { offset, table }) in links.iter().enumerate() {
-        let skipped = usize::from(effect + 1 == links.len());
-        for g in rows.clone() {
-            let levels = table.columns(g);
-            levels[..levels.len() - skipped].iter().for_each(|&j| visit(offset + j as usize, g));
+/// For each core level, the eliminated levels that link it to a later core level.
+fn visitors(schur: &Schur) -> Lists<u32> {
+    let links = schur.core_links();
+    let runs = links.first().map_or_else(Vec::new, |link| even_runs(&link.table.starts));
+    Lists::sort(schur.core_order(), runs, |rows, buckets| {
+        for (effect, Link { offset, table }) in links.iter().enumerate() {
+            let skipped = usize::from(effect + 1 == links.len());
+            for g in rows.clone() {
+                let levels = table.columns(g);
+                for &j in &levels[..levels.len() - skipped] {
+                    buckets.push(*offset as u32 + j, g as u32);
+                }
+            }
         }
-    }
+    })
 }
 
 fn assemble_rows(
     schur: &Schur,
     rows: Range<usize>,
-    visitors: &[Visitors],
+    visitors: &Lists<u32>,
     control: &Control,
 ) -> Result<SparseBuilder> {
     let (order, core) = (schur.order(), schur.core_order());
@@ -129,34 +134,32 @@ fn assemble_rows(
 }
 
 /// Sums the core's part of row `j` of `-B'D⁻¹B`, to the right of the diagonal.
-fn accumulate(schur: &Schur, j: usize, visitors: &[Visitors], row: &mut Accumulator) {
+fn accumulate(schur: &Schur, j: usize, visitors: &Lists<u32>, row: &mut Accumulator) {
     let effect = schur.spans().partition_point(|span| span.end <= j);
     let (links, totals) = (schur.core_links(), schur.eliminated().weights());
     let Link { offset, table: own } = &links[effect];
     let mut found = [(0.0, (&[][..], Entries::Floats(&[]))); VISITS];
-    for lane in visitors {
-        for visits in blocks(lane.starts[j]..lane.starts[j + 1], VISITS) {
-            // The searches come first, so that they overlap: the loops after them have lengths
-            // that the processor cannot foresee.
-            for (visit, found) in visits.clone().zip(&mut found) {
-                if let Some(&[near, .., far]) = lane.levels.get(visit + 8..visit + 17) {
-                    prefetch_item(&own.starts, far as usize);
-                    prefetch_item(totals, near as usize);
-                    prefetch_item(&own.indices, own.starts[near as usize]);
-                    let weights = own.row(near as usize).1;
-                    with_entries!(weights => prefetch_item(weights, 0));
-                }
-                let g = lane.levels[visit] as usize;
-                let (levels, weights) = own.row(g);
-                let at = levels.partition_point(|&l| (l as usize) < j - offset);
-                let rest = (&levels[at + 1..], weights.slice(at + 1..levels.len()));
-                *found = (weights.get(at) / totals[g], rest);
+    for visits in blocks(visitors.starts[j]..visitors.starts[j + 1], VISITS) {
+        // The searches come first, so that they overlap: the loops after them have lengths
+        // that the processor cannot foresee.
+        for (visit, found) in visits.clone().zip(&mut found) {
+            if let Some(&[near, .., far]) = visitors.items.get(visit + 8..visit + 17) {
+                prefetch_item(&own.starts, far as usize);
+                prefetch_item(totals, near as usize);
+                prefetch_item(&own.indices, own.starts[near as usize]);
+                let weights = own.row(near as usize).1;
+                with_entries!(weights => prefetch_item(weights, 0));
             }
-            for (&g, &(share, rest)) in lane.levels[visits].iter().zip(&found) {
-                row.subtract(*offset, share, rest);
-                for later in &links[effect + 1..] {
-                    row.subtract(later.offset, share, later.table.row(g as usize));
-                }
+            let g = visitors.items[visit] as usize;
+            let (levels, weights) = own.row(g);
+            let at = levels.partition_point(|&l| (l as usize) < j - offset);
+            let rest = (&levels[at + 1..], weights.slice(at + 1..levels.len()));
+            *found = (weights.get(at) / totals[g], rest);
+        }
+        for (&g, &(share, rest)) in visitors.items[visits].iter().zip(&found) {
+            row.subtract(*offset, share, rest);
+            for later in &links[effect + 1..] {
+                row.subtract(later.offset, share, later.table.row(g as usize));
             }
         }
     }
@@ -213,7 +216,9 @@ impl Assembled {
     pub(in crate::effects) fn row(&self, j: usize) -> (&[u32], &[f64]) {
         match self.upper.row(j) {
             (columns, Entries::Floats(values)) => (columns, values),
-            (_, Entries::Counts(_)) => unreachable!("a Schur complement is assembled in floats"),
+            (_, Entries::Counts(_) | Entries::LargeCounts(_)) => {
+                unreachable!("a Schur complement is assembled in floats")
+            }
         }
     }
 

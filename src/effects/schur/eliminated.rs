@@ -16,8 +16,8 @@ use crate::control::Control;
 use crate::error::Result;
 use crate::linalg::{Part, add_product};
 use crate::matrix::panel::{Row, load, panels, store, with_width};
-use crate::matrix::{Matrix, Sparse};
-use crate::parallel::{fold_tree, map, split, vectorised};
+use crate::matrix::{Matrix, Pool, Sparse};
+use crate::parallel::{GRAIN, add_long, each, fold_tree, map, split, vectorised};
 
 /// The table of the eliminated effect against another.
 pub(in crate::effects) struct Link {
@@ -149,16 +149,19 @@ impl Eliminated {
     }
 
     /// The sum of the vectors that the lanes of a pass over some `entries` give.
-    pub(super) fn sum_lanes<T: Send>(
+    pub(super) fn sum_lanes<const W: usize>(
         &self,
         entries: usize,
-        fill: impl Fn(Lane) -> Vec<T> + Sync,
-        add: impl Fn(&mut T, &T) + Sync,
-    ) -> Vec<T> {
+        fill: impl Fn(Lane) -> Vec<Row<W>> + Sync,
+        pool: &Pool<Row<W>>,
+    ) -> Vec<Row<W>> {
         let count = Lane::count(entries, ENTRIES_PER_LEVEL * self.remaining());
         let lane = |lanes: Range<usize>| fill(Lane { index: lanes.start, count });
-        let merge = |sums: &mut Vec<T>, part: Vec<T>| {
-            sums.iter_mut().zip(&part).for_each(|(sum, term)| add(sum, term));
+        let merge = |sums: &mut Vec<Row<W>>, part: Vec<Row<W>>| {
+            each(sums.chunks_mut(GRAIN / 2).zip(part.chunks(GRAIN / 2)), |(sums, part)| {
+                sums.iter_mut().zip(part).for_each(|(sum, term)| sum.add(1.0, term));
+            });
+            pool.put_back(part);
         };
         fold_tree(0..count, 1, &lane, &merge)
     }
@@ -169,8 +172,9 @@ impl Eliminated {
         &self,
         value: impl Fn(usize) -> Option<Row<W>> + Sync,
     ) -> Vec<Row<W>> {
+        let pool = Pool::default();
         let fill = |lane| {
-            let mut out = vec![Row::ZERO; self.remaining()];
+            let mut out = pool.collect(std::iter::repeat_n(Row::ZERO, self.remaining()));
             vectorised(
                 #[inline(always)]
                 || {
@@ -186,7 +190,7 @@ impl Eliminated {
             );
             out
         };
-        self.sum_lanes(self.entry_count(), fill, |sum, row| sum.add(1.0, row))
+        self.sum_lanes(self.entry_count(), fill, &pool)
     }
 
     /// Whether `B` is so full, and the columns so many, that dense products with it are quicker.
@@ -221,7 +225,7 @@ impl Eliminated {
                 });
             }
         }
-        out.data.iter_mut().zip(bottom).for_each(|(out, own)| *out += own);
+        add_long(&mut out.data, bottom);
         Ok(out)
     }
 

@@ -22,6 +22,7 @@ pub(super) use self::bands::{BAND, Bands, product_share};
 pub(super) use self::eliminated::{Eliminated, Link};
 pub(super) use self::fill::{distinct_share, envelope};
 use self::gathered::{Mirrored, Transposes};
+pub(super) use self::product::Room;
 use super::matrix::{Crossing, EffectsMatrix, pairs};
 use crate::control::Control;
 use crate::error::Result;
@@ -163,20 +164,20 @@ impl Schur {
         }
     }
 
-    /// Sets `out` to `S x` for one panel. `spare` is room that a product may keep for the next.
+    /// Sets `out` to `S x` for one panel.
     pub(super) fn multiply<const W: usize>(
         &self,
         x: &[Row<W>],
-        spare: &mut Vec<Row<W>>,
+        room: &mut Room<W>,
         out: &mut [Row<W>],
     ) {
-        product::times(self, x, spare, out);
+        product::times(self, x, room, out);
     }
 
     /// `S x` for one panel.
     pub(super) fn times_panel<const W: usize>(&self, x: &[Row<W>]) -> Vec<Row<W>> {
         let mut out = zeroed(x.len());
-        self.multiply(x, &mut Vec::new(), &mut out);
+        self.multiply(x, &mut Room::default(), &mut out);
         out
     }
 

@@ -12,8 +12,8 @@ use super::lanes::Lane;
 use super::{Assembled, Eliminated, Link, Schur};
 use crate::control::Control;
 use crate::matrix::panel::Row;
-use crate::matrix::{Matrix, Sparse};
-use crate::parallel::vectorised;
+use crate::matrix::{Matrix, Pool, Sparse};
+use crate::parallel::{update_chunks, vectorised};
 
 /// A level's input and output, adjacent so that gathering the one fetches the other.
 #[derive(Clone, Copy)]
@@ -21,6 +21,16 @@ use crate::parallel::vectorised;
 struct Cell<const W: usize> {
     input: Row<W>,
     output: Row<W>,
+}
+
+/// Memory that a product leaves for the next.
+#[derive(Default)]
+pub(in crate::effects) struct Room<const W: usize> {
+    /// For the eliminated levels.
+    means: Vec<Row<W>>,
+    /// For the lanes: while they scatter, and while their sums are merged.
+    cells: Pool<Cell<W>>,
+    sums: Pool<Row<W>>,
 }
 
 /// What a product reads.
@@ -78,20 +88,20 @@ pub(super) fn prepare(schur: &mut Schur, control: &Control) {
     schur.transposes = Some(Transposes::new(schur, effects).into());
 }
 
-/// Sets `out` to `S x`. `means` is room for the eliminated levels, which may be empty at first.
+/// Sets `out` to `S x`.
 pub(super) fn times<const W: usize>(
     schur: &Schur,
     x: &[Row<W>],
-    means: &mut Vec<Row<W>>,
+    room: &mut Room<W>,
     out: &mut [Row<W>],
 ) {
     match (Form::of(schur), &schur.mirrored, &schur.transposes) {
         (Form::Assembled(s), Some(mirrored), _) => mirrored.times(&s.diagonal, x, out),
         (Form::Bordered(border), _, Some(tables)) => {
-            tables.times(schur, Some(border), x, means, out)
+            tables.times(schur, Some(border), x, &mut room.means, out)
         }
-        (Form::Implicit, _, Some(tables)) => tables.times(schur, None, x, means, out),
-        (form, ..) => scatter_in_lanes(schur, form, x, out),
+        (Form::Implicit, _, Some(tables)) => tables.times(schur, None, x, &mut room.means, out),
+        (form, ..) => scatter_in_lanes(schur, form, x, room, out),
     }
 }
 
@@ -99,11 +109,13 @@ fn scatter_in_lanes<const W: usize>(
     schur: &Schur,
     form: Form<'_>,
     x: &[Row<W>],
+    room: &Room<W>,
     out: &mut [Row<W>],
 ) {
     let eliminated = schur.eliminated();
     let fill = |lane: Lane| {
-        let mut cells: Vec<_> = x.iter().map(|&input| Cell { input, output: Row::ZERO }).collect();
+        let mut cells =
+            room.cells.collect(x.iter().map(|&input| Cell { input, output: Row::ZERO }));
         vectorised(
             #[inline(always)]
             || match form {
@@ -115,19 +127,21 @@ fn scatter_in_lanes<const W: usize>(
                 }
             },
         );
-        cells
+        let sums = room.sums.collect(cells.iter().map(|cell| cell.output));
+        room.cells.put_back(cells);
+        sums
     };
     let diagonal = match form {
         Form::Assembled(s) => &s.diagonal[..],
         Form::Implicit => schur.weights(),
         Form::Bordered(_) => &schur.weights()[..schur.core_order()],
     };
-    let add = |sum: &mut Cell<W>, cell: &Cell<W>| sum.output.add(1.0, &cell.output);
-    let mut cells = eliminated.sum_lanes(form.entries(schur), fill, add);
-    for (cell, &entry) in cells.iter_mut().zip(diagonal) {
-        cell.output.add(entry, &cell.input);
-    }
-    out.iter_mut().zip(&cells).for_each(|(out, cell)| *out = cell.output);
+    let sums = eliminated.sum_lanes(form.entries(schur), fill, &room.sums);
+    update_chunks(out, 1, |j, out| {
+        out[0] = sums[j];
+        diagonal.get(j).into_iter().for_each(|&entry| out[0].add(entry, &x[j]));
+    });
+    room.sums.put_back(sums);
 }
 
 /// The entries that stand for `B` in a product, once the border's columns are known if they pay.

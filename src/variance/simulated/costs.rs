@@ -99,7 +99,7 @@ impl<'s> Costs<'s> {
     #[cfg(feature = "python")]
     pub(crate) fn exact_seconds(&self, least: f64) -> Result<f64> {
         let Sandwich { system, control, .. } = self.sandwich;
-        let seconds = || self.exact() / 1e9 / rayon::current_num_threads() as f64;
+        let seconds = || self.exact() / 1e9 / crate::parallel::threads() as f64;
         if seconds() >= least {
             match system.effects.plan_inversion(control) {
                 // Robust errors can do without a factor.
