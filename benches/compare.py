@@ -4,8 +4,9 @@
     make bench ARGS="paper-9 payroll --peers fereg --chart chart.svg"
 
 Peers compute the slopes with clustered errors. fextx does that too, and then the far larger job of
-every level with its error, which no peer offers. Tables go to standard output and progress to
-standard error. The exit status is 1 if fextx fails or the answers differ.
+every level with its error, which no peer offers. Those errors are exact, or within 2% on the
+workloads in SIMULATED. Tables go to standard output and progress to standard error.
+The exit status is 1 if fextx fails or the answers differ.
 """
 
 from __future__ import annotations
@@ -25,7 +26,8 @@ from workloads import HEADLINE, WORKLOADS
 # parameters without regard to disconnected groups, or keep singletons.
 ESTIMATE_TOLERANCE, ERROR_TOLERANCE = 1e-5, 2e-3
 # Their factors fill in, so that every level's exact error takes minutes and many gigabytes.
-SLOPES_ONLY = {"panel-random", "register", "register-four", "register-yearly", "gravity-linear"}
+SIMULATED = {"panel-random", "register", "register-four", "register-yearly", "gravity-linear"}
+TOLERANCE = 0.02
 
 
 @dataclass(frozen=True)
@@ -132,10 +134,10 @@ def main() -> int:
         limits = {"runs": args.runs, "scale": args.scale, "timeout": args.timeout}
         trial = Trial(name, job=args.job, form=args.form, **limits)
         ours = run(trial)
-        full = Result(failure="not run") if name in SLOPES_ONLY else run(replace(trial, job="full"))
+        full = run(replace(trial, job="full", tolerance=TOLERANCE if name in SIMULATED else None))
         peers = {peer: run(replace(trial, tool=peer)) for peer in args.peers}
         comparisons[name] = Comparison(ours, full, peers)
-        found = {"fextx": ours.failure, "every level": "" if name in SLOPES_ONLY else full.failure}
+        found = {"fextx": ours.failure, "every level": full.failure}
         found |= {peer: disagreement(ours, result) for peer, result in peers.items()}
         faults += [f"{name}, {who}: {fault}" for who, fault in found.items() if fault]
     print_tables(comparisons, args.peers)

@@ -42,6 +42,7 @@ class Trial:
     job: str = "slopes"
     form: str = "text"
     vcov: str | dict[str, str] | None = None  # by default, as the job says
+    tolerance: float | None = None  # for the levels' errors, which are otherwise exact
     outcomes: int = 1
     threads: int | None = None
     runs: int = 3
@@ -155,7 +156,7 @@ def measure(trial: Trial) -> Result:
         found = answer(trial, fit)
         levels = fit.fixef() if trial.job == "levels" else None
         if trial.job == "full":
-            levels = fit.fixef(se=True)
+            levels = fit.fixef(se=True, tolerance=trial.tolerance)
         times.append(time.perf_counter() - start)
         if len(times) == 1:
             megabytes = resident("VmHWM") - baseline

@@ -8,6 +8,8 @@ threads     one thread against two
 rows        ten times the rows
 sets        the paper's 13 parameter sets, with every level's error
 levels      every level's error on the panels, and a sample checked by separate solves
+register    every level's error on a register, exact and simulated, at two sizes
+wide        an event study with a thousand indicators and half a million units
 linalg      fextx.linalg against SciPy's LAPACK
 stages      where the time goes, beside the least that the machine allows
 """
@@ -157,6 +159,35 @@ def levels(base: Trial) -> list[str]:
     return faults
 
 
+def register(base: Trial) -> list[str]:
+    jobs = {
+        "clustered slopes": base,
+        "iid, within 2%": replace(base, job="full", tolerance=0.02),
+        "HC1, within 5%": replace(base, job="full", vcov="HC1", tolerance=0.05),
+        "iid, exact": replace(base, job="full"),
+        "HC1, exact": replace(base, job="full", vcov="HC1"),
+    }
+    table, faults = [], []
+    for name, trial in jobs.items():
+        small = run(replace(trial, workload="register-small"))
+        row, results = [name, seconds(small), megabytes(small), "", "", ""], [small]
+        if "exact" not in name:
+            results.append(large := run(replace(trial, workload="register")))
+            row[3:] = seconds(large), megabytes(large), ratio(large.seconds, small.seconds)
+        table.append(row)
+        faults += [result.failure for result in results]
+    header = ["Job", "register-small, s", "MB", "register, s", "MB", "Ratio"]
+    print_table("The levels' errors on a register:", header, table)
+    return faults
+
+
+def wide(base: Trial) -> list[str]:
+    result = run(replace(base, workload="event-study-wide"))
+    row = [f"{result.rows:,}", seconds(result), megabytes(result)]
+    print_table("A wide event study, clustered by unit:", ["Rows", "Seconds", "MB"], [row])
+    return [result.failure]
+
+
 def best_time(work: Callable[[], Any], runs: int) -> tuple[float, Any]:
     times: list[float] = []
     while len(times) < runs and sum(times) < 20:
@@ -215,7 +246,7 @@ def stages(base: Trial) -> list[str]:
 
 STUDIES = {
     study.__name__: study
-    for study in (inference, inputs, threads, rows, sets, levels, linalg, stages)
+    for study in (inference, inputs, threads, rows, sets, levels, register, wide, linalg, stages)
 }
 
 

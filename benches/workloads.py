@@ -101,7 +101,8 @@ APPLIED = {
     "gravity-linear": gravity(200, 50),
     "event-study": event_study(50_000, 20),
 }
-WORKLOADS = PAPER | PAYROLLS | PANELS | APPLIED
+WIDE = {"event-study-wide": event_study(500_000, 36)}
+WORKLOADS = PAPER | PAYROLLS | PANELS | APPLIED | WIDE
 HEADLINE = [*(f"paper-{number}" for number in (4, 9, 11, 12, 13)), *PAYROLLS, *PANELS, *APPLIED]
 
 
