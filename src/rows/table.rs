@@ -199,7 +199,7 @@ impl<'a> Table<'a> {
         for (f, factor) in self.schema.factors.iter().enumerate().rev() {
             let Factor::Pair(left, right) = *factor else { continue };
             for (side, part) in [left, right].into_iter().enumerate() {
-                if !self.holds(part) {
+                if self.holds(f) && !self.holds(part) {
                     let code = |row| self.codebook.parts_of(f, self.codes[f].get(row))[side];
                     self.codes[part] = Codes::Wide(tabulate(self.rows, code));
                 }

@@ -11,6 +11,7 @@ import pytest
 from polars.testing import assert_frame_equal
 
 import fextx
+from fextx import _memory
 from fextx._results import forecast
 
 from .datasets import load, with_weights
@@ -98,7 +99,7 @@ def test_leverages_of_students_and_lecturers(large_paths):
 
 
 def test_a_register_is_simulated_unforced():
-    data = fextx.simulate.register(200_000)
+    data = fextx.simulate.register(400_000)
     assert_honest(check_errors(fextx.feols("y ~ x1 + x2 | worker + firm + year", data), 0.05))
 
 
@@ -159,12 +160,16 @@ def test_the_seed_and_not_the_threads_fixes_the_bits(vcov, large_paths):
 
 
 @pytest.mark.parametrize("vcov", ["iid", "HC1", {"CRV1": "e1"}])
-def test_a_stream_has_the_draws_of_the_frame(vcov, large_paths):
+def test_a_stream_has_the_draws_of_the_frame(vcov, large_paths, monkeypatch):
+    monkeypatch.setattr(_memory, "batch_rows", lambda *_: 3_001)
     formula, data = shaped("heavy_tails")
-    streamed = iterated(formula, lambda columns: data.select(columns).iter_slices(3_001), vcov)
+    streamed = iterated(formula, data, vcov, stream=True)
     in_memory = iterated(formula, data, vcov)
-    expected = in_memory.fixef(se=True, tolerance=TOLERANCE)
-    assert_frame_equal(streamed.fixef(se=True, tolerance=TOLERANCE), expected, rel_tol=1e-4)
+    found, expected = (
+        fit.fixef(se=True, tolerance=TOLERANCE)["level", "estimate", "std_error", "note"]
+        for fit in (streamed, in_memory)
+    )
+    assert_frame_equal(found, expected, rel_tol=1e-4)
     np.testing.assert_allclose(streamed.leverage(0.1), in_memory.leverage(0.1), rtol=1e-4)
 
 

@@ -63,9 +63,15 @@ def test_the_paths_for_many_threads_give_the_same_bits(effects, weights, thresho
 
     def answer(threads):
         formula, options = f"y + I(y**2) ~ x1 * x2 | {effects}", {"solver": "iterative"}
-        fits = fextx.feols(formula, frame, {"CRV1": "firm"}, weights=weights, threads=threads, **options)
-        single = fextx.feols(f"y ~ x1 | {effects}", frame, {"CRV1": "firm"}, threads=threads, **options)
-        return [(fit.coef(), fit.covariance.tobytes(), fit.rss) for fit in (*fits.to_list(), single)]
+        fits = fextx.feols(
+            formula, frame, {"CRV1": "firm"}, weights=weights, threads=threads, **options
+        )
+        single = fextx.feols(
+            f"y ~ x1 | {effects}", frame, {"CRV1": "firm"}, threads=threads, **options
+        )
+        return [
+            (fit.coef(), fit.covariance.tobytes(), fit.rss) for fit in (*fits.to_list(), single)
+        ]
 
     assert answer(1) == answer(3) == answer(64)
 

@@ -95,5 +95,7 @@ def test_a_frequency_weight_is_a_count_of_bounded_size(data):
     options = {"weights": "w", "weights_type": "fweights"}
     with pytest.raises(fextx.DataError, match=r"1\.5, which is not a count"):
         fextx.feols("y ~ x", data.with_columns(w=1.5), **options)
-    with pytest.raises(fextx.DataError, match=r"frequency weight 2.*use analytic weights"):
+    with pytest.raises(
+        fextx.DataError, match=r"frequency weight 2.*too large.*use analytic weights"
+    ):
         fextx.feols("y ~ x", data.with_columns(w=2e15), **options)
