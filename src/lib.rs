@@ -62,6 +62,8 @@ mod regress;
 
 mod variance;
 
+mod components;
+
 pub mod distributed;
 mod fit;
 
@@ -70,10 +72,14 @@ mod saved;
 #[cfg(feature = "python")]
 mod python;
 
+pub use components::LeaveOut;
 pub use control::Monitor;
 pub use data::{Column, Data, Executor, Frame, Source};
 
 pub use error::{Error, Result};
+pub use fit::{
+    ComponentsSummary, Decomposition, Projection, VarianceComponent, VarianceComponents,
+};
 pub use fit::{
     Fit, Glm, Instrumented, Level, NormalEquations, Parameter, Predictions, RowValue, Scale,
     SolverReport, Summary, SumsOfProducts, Unidentified, fit_all, sums_of_products,

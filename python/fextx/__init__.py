@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from fextx import linalg, simulate
     from fextx import results as results
     from fextx._core import __version__ as __version__
+    from fextx._fitting.components import variance_components
     from fextx._fitting.feglm import feglm, fenegbin, fepois
     from fextx._fitting.feols import feols
     from fextx._fitting.ols import ols
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from fextx._report.coefficient_plots import coefplot, iplot
     from fextx._report.etable import etable
     from fextx._report.level_plot import levelplot
+    from fextx._results.components import VarianceComponents
     from fextx._results.fit import Fit
     from fextx._results.fits import Fits
     from fextx._results.glm_fit import GlmFit
@@ -48,6 +50,7 @@ __all__ = [
     "ReadOptions",
     "ResourceError",
     "SolverError",
+    "VarianceComponents",
     "coefplot",
     "etable",
     "feglm",
@@ -61,6 +64,7 @@ __all__ = [
     "ols",
     "simulate",
     "ssc",
+    "variance_components",
 ]
 
 _old_pickles.register()
@@ -72,6 +76,7 @@ _HOMES = {
     "Fits": "_results.fits",
     "GlmFit": "_results.glm_fit",
     "ReadOptions": "_model.read_options",
+    "VarianceComponents": "_results.components",
     "__version__": "_core",
     "coefplot": "_report.coefficient_plots",
     "etable": "_report.etable",
@@ -84,6 +89,7 @@ _HOMES = {
     "load": "_results.loading",
     "ols": "_fitting.ols",
     "ssc": "_model.options",
+    "variance_components": "_fitting.components",
 }
 
 if not TYPE_CHECKING:  # hidden so that type checkers still report a misspelt name

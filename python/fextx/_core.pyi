@@ -75,6 +75,7 @@ class _Model(TypedDict):
     ssc: _Ssc
     drop_singletons: bool
     connected: NotRequired[Literal["largest", "leave_out"]]
+    decomposed: NotRequired[list[str]]
     references: dict[str, _Reference]  # by column, or by the name of a combined effect
     solver: Literal["auto", "cholesky", "qr", "sparse", "iterative"]
     memory_limit: int | None  # bytes that the sums and the solver may take
@@ -201,6 +202,33 @@ class Fit:
     def to_bytes(self) -> bytes: ...
     @staticmethod
     def from_bytes(data: bytes) -> Fit: ...
+
+class _ComponentsSummary(TypedDict):
+    table: dict[str, _Floats | list[str]]
+    outcome_variance: float
+    by_match: bool
+    linked: tuple[str, str] | None
+    movers: int
+    matches: int
+    draws: int
+    warnings: list[str]
+
+class _Projection(_Terms):
+    warnings: list[str]
+
+@final
+class Decomposer:
+    """Sums the rows of a fit whose model has `decomposed` effects."""
+
+    def __new__(cls, fit: Fit, by_match: bool, run: _Run) -> Decomposer: ...
+    def exact_seconds(self, least: float, run: _Run) -> float: ...
+    def estimate(self, se: bool, simulation: _Simulation, run: _Run) -> Components: ...
+
+@final
+class Components:
+    def summary(self) -> _ComponentsSummary: ...
+    def project(self, effect: str, terms: str, data: Data, alpha: float, run: _Run) -> _Projection:
+        """`terms` is a JSON list of `_Term`. `data` has their columns and the model's."""
 
 @final
 class Data:

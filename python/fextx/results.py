@@ -20,6 +20,7 @@ __all__ = [
     "HypothesisTest",
     "Inference",
     "IvDiagnostics",
+    "LeaveOutSample",
     "NormalEquations",
     "Sample",
     "SolverReport",
@@ -64,6 +65,22 @@ class Sample:
     singletons: int
     disconnected: int = 0
     perfect_fit: int = 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeaveOutSample(Sample):
+    """The leave-one-out connected set that variance components are estimated on.
+
+    Attributes:
+        linked: The effect whose levels move, and the one that they move between, as in
+            ("worker", "firm"). None for a lone effect.
+        movers: The levels of the first that have rows in several of the second.
+        matches: The pairs of their levels that share a row.
+    """
+
+    linked: tuple[str, str] | None
+    movers: int
+    matches: int
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 //! The steps of a fit, its result, and the questions that the result answers.
 
+mod components;
 mod generalised;
 mod hypotheses;
 mod instruments;
@@ -9,10 +10,14 @@ mod normal_equations;
 mod parameters;
 mod predict;
 mod problem;
+mod projection;
 mod result;
 mod summary;
 mod warnings;
 
+#[cfg(feature = "python")]
+pub(crate) use components::Decomposer;
+pub use components::{ComponentsSummary, Decomposition, VarianceComponent, VarianceComponents};
 pub use generalised::{Glm, Scale};
 pub use instruments::Instrumented;
 pub use least_squares::fit_all;
@@ -20,6 +25,7 @@ pub use levels::{Level, Parameter};
 pub use normal_equations::NormalEquations;
 pub(crate) use parameters::Parameters;
 pub use predict::{Predictions, RowValue, Unidentified};
+pub use projection::Projection;
 pub(crate) use result::Estimates;
 pub use result::{Fit, SumsOfProducts, sums_of_products};
 pub use summary::{SolverReport, Summary};

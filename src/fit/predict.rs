@@ -69,7 +69,7 @@ pub struct Unidentified {
     pub aliased: u64,
 }
 
-fn products(
+pub(super) fn products(
     table: &Table<'_>,
     layout: &Layout,
     coefficients: &[f64],

@@ -10,7 +10,7 @@ use crate::effects::Analysis;
 use crate::error::Result;
 use crate::model::{Connected, Model};
 use crate::regress::{Regression, Start, System};
-use crate::rows::{self, Census, ConnectedSet, CountLevels, Outcomes, Rows, Sample};
+use crate::rows::{self, Census, ConnectedSet, CountLevels, Linked, Outcomes, Rows, Sample};
 
 /// Rows that have been indexed for some models, before their sample is settled.
 pub(super) struct Indexed<'a> {
@@ -41,6 +41,8 @@ pub(super) struct Problem<'a> {
     pub(super) rows: Arc<Rows<'a>>,
     pub(super) census: Census,
     pub(super) sample: Sample,
+    /// The effects of a leave-one-out set.
+    pub(super) linked: Option<Linked>,
     design: Design,
     /// The effects' pattern, graph, ordering and rank, which the first solve finds on its way.
     analysis: Option<Arc<Analysis>>,
@@ -62,10 +64,20 @@ impl<'a> Problem<'a> {
         let setting = models[0];
         let effects = Design::effects(setting, &mut (**rows.schema()).clone());
         let peeled = if setting.drop_singletons { &effects[..] } else { &[] };
+        let mut linked = None;
+        // A graph needs rows that are coded, and this says why there are none.
+        let census = match setting.connected {
+            Connected::All => census,
+            _ => rows::settle(census, &mut rows, &[], control)?.0,
+        };
         let set = match setting.connected {
             Connected::All => None,
             Connected::Largest => Some(ConnectedSet::Largest(&effects)),
-            Connected::LeaveOut => Some(ConnectedSet::leave_out(&effects, &census)?),
+            Connected::LeaveOut => {
+                let (named, schema) = (&setting.decomposed, rows.schema());
+                linked = Linked::to_leave_out(named, &effects, schema, &census.codebook)?;
+                linked.map(ConnectedSet::LeaveOut)
+            }
         };
         let narrow = |census, rows: &mut Rows<'_>| match set {
             Some(set) => set.settle(census, rows, peeled, control),
@@ -84,7 +96,7 @@ impl<'a> Problem<'a> {
         wanted.extend(design.layout.keyed.iter().map(|block| block.factor));
         rows.shed_parts(&wanted);
         let models = models.iter().map(|&model| model.clone()).collect();
-        Ok(Self { models, rows: Arc::new(rows), census, sample, design, analysis: None })
+        Ok(Self { models, rows: Arc::new(rows), census, sample, linked, design, analysis: None })
     }
 
     /// The same models on the same rows, without one effect.
@@ -96,7 +108,7 @@ impl<'a> Problem<'a> {
         }
         let (rows, census, sample) = (self.rows.clone(), self.census.clone(), self.sample.clone());
         let design = Design::new(&models.iter().collect::<Vec<_>>(), rows.schema(), &census)?;
-        Ok(Self { models, rows, census, sample, design, analysis: None })
+        Ok(Self { models, rows, census, sample, linked: self.linked, design, analysis: None })
     }
 
     pub(super) fn design(&self) -> &Design {

@@ -28,7 +28,7 @@ pub(super) fn warnings(
     Ok(warnings)
 }
 
-fn listed<'a>(names: impl IntoIterator<Item = &'a String>) -> String {
+pub(super) fn listed<'a>(names: impl IntoIterator<Item = &'a String>) -> String {
     const SHOWN: usize = 8;
     let names: Vec<&str> = names.into_iter().map(String::as_str).collect();
     match names.split_at_checked(SHOWN) {

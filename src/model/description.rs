@@ -36,6 +36,9 @@ pub struct Model {
     pub(crate) drop_singletons: bool,
     #[serde(default)]
     pub(crate) connected: Connected,
+    /// The effects whose variance is wanted, which then decide the leave-one-out set.
+    #[serde(default)]
+    pub(crate) decomposed: Vec<String>,
     pub(crate) references: BTreeMap<String, Reference>,
     pub(crate) solver: Solver,
     pub(crate) memory_limit: Option<u64>,
@@ -62,6 +65,7 @@ impl Model {
             ssc: Ssc::default(),
             drop_singletons: true,
             connected: Connected::default(),
+            decomposed: Vec::new(),
             references: BTreeMap::new(),
             solver: Solver::default(),
             memory_limit: None,
@@ -210,6 +214,22 @@ impl Model {
         setting(self) == setting(other)
     }
 
+    fn check_decomposed(&self) -> Result<()> {
+        let effects = || self.effects.iter().map(|columns| columns.join("^"));
+        if let Some(name) = self.decomposed.iter().find(|&name| effects().all(|own| own != *name)) {
+            return Err(Error::not_found("effect", name, effects()));
+        }
+        let problem = match &self.decomposed[..] {
+            [] => return Ok(()),
+            [_, _, _, ..] => "are of one or two effects",
+            [a, b] if a == b => "are of two different effects",
+            _ if self.family.is_some() => "need least squares, without a family",
+            _ if !self.endogenous.is_empty() => "need least squares, without instruments",
+            _ => return Ok(()),
+        };
+        Err(Error::Model(format!("variance components {problem}")))
+    }
+
     /// Refuses what has no definition, before any row is read.
     pub(crate) fn check(&self, in_memory: bool) -> Result<()> {
         if self.effects.iter().any(Vec::is_empty) || self.terms().any(|term| term.parts.is_empty())
@@ -226,6 +246,7 @@ impl Model {
             )));
         }
         self.check_family(self.vcov.kind())?;
+        self.check_decomposed()?;
         self.vcov.check(!self.endogenous.is_empty(), in_memory)
     }
 

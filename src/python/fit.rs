@@ -14,9 +14,9 @@ use crate::{Error, Fit, Label, Level, Note, Result, RowValue, Scale, Tolerance};
 type Weights = BTreeMap<String, f64>;
 
 /// A tolerance and a seed, if simulation is allowed.
-type Simulation = Option<(f64, u64)>;
+pub(super) type Simulation = Option<(f64, u64)>;
 
-fn tolerance(simulation: Simulation) -> Result<Option<Tolerance>> {
+pub(super) fn tolerance(simulation: Simulation) -> Result<Option<Tolerance>> {
     simulation.map(|(relative, seed)| Ok(Tolerance::new(relative)?.seed(seed))).transpose()
 }
 

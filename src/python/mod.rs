@@ -2,6 +2,7 @@
 //! releases the GIL and converts results; every statistic is the crate's.
 
 mod columns;
+mod components;
 mod convert;
 mod fit;
 mod run;
@@ -112,6 +113,9 @@ mod _core {
         accumulate, cholesky, columns::PyColumn, fit::PyFit, fit_models, inverse, inverse_diagonal,
         lower_thresholds, merge, restart_meter, sources::PyData, sums_of_products,
     };
+
+    #[pymodule_export]
+    use super::components::{PyComponents, PyDecomposer};
 
     #[pymodule_export]
     #[expect(non_upper_case_globals)]

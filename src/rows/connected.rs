@@ -34,6 +34,25 @@ impl Linked {
         sorted.sort_by_key(|&factor| Reverse(codebook.len(factor)));
         Some(Self { workers: *sorted.first()?, firms: *sorted.get(1)? })
     }
+
+    /// Those of a leave-one-out set. They are the `named` effects, or else the largest two. One that
+    /// is named alone is linked with the largest, unless that is itself.
+    pub(crate) fn to_leave_out(
+        named: &[String],
+        effects: &[usize],
+        schema: &Schema,
+        codebook: &Codebook,
+    ) -> Result<Option<Self>> {
+        let find = |name: &String| effects.iter().copied().find(|&f| schema.name(f) == *name);
+        let named: Vec<usize> = named.iter().filter_map(find).collect();
+        Ok(match named[..] {
+            [] => Some(Self::largest(effects, codebook).ok_or_else(too_few)?),
+            [firms] => Self::largest(effects, codebook)
+                .filter(|largest| codebook.len(largest.workers) > codebook.len(firms))
+                .map(|largest| Self { firms, ..largest }),
+            _ => Self::largest(&named, codebook),
+        })
+    }
 }
 
 /// The pass that finds which workers and firms share a row.
@@ -113,11 +132,6 @@ struct Dropped {
 }
 
 impl ConnectedSet<'_> {
-    /// The leave-one-out set of the largest two of these effects.
-    pub(crate) fn leave_out(effects: &[usize], census: &Census) -> Result<Self> {
-        ConnectedSet::Largest(effects).linked(census).map(Self::LeaveOut)
-    }
-
     /// Settles the sample like [`settle`], within this set.
     ///
     /// The set comes first. A singleton of a further effect may be all that links two parts of it, so
@@ -130,8 +144,6 @@ impl ConnectedSet<'_> {
         control: &Control,
     ) -> Result<(Census, Sample)> {
         let mut dropped = Dropped::default();
-        // This refuses a sample with no rows.
-        (census, _) = settle(census, rows, &[], control)?;
         loop {
             let linked = self.linked(&census)?;
             census = self.narrow(linked, census, rows, &mut dropped, control)?;

@@ -14,7 +14,7 @@ mod singletons;
 mod table;
 
 pub(crate) use census::{Census, CountLevels};
-pub(crate) use connected::{ConnectedSet, FindMatches};
+pub(crate) use connected::{ConnectedSet, FindMatches, Linked};
 pub(crate) use outcomes::Outcomes;
 pub(crate) use pass::{Envelope, Pass, Task, decode, encode};
 pub(crate) use reader::Rows;

@@ -90,3 +90,16 @@ def test_a_set_that_does_not_exist_is_an_error():
     chain = frame.with_columns(firm=(pl.col("worker") * 4 + pl.col("year") + 2) // 8)
     with pytest.raises(fextx.DataError, match="too few movers"):
         fextx.feols(FORMULA, chain, connected="leave_out")
+
+
+@pytest.mark.parametrize("connected", SETS)
+def test_a_generalised_model_is_connected_once_its_perfect_fits_are_gone(connected):
+    frame = jobs(workers=600, firms=120, move=0.3)
+    frame = frame.with_columns(y=pl.col("y").exp().ceil() * (pl.col("worker") % 5 > 0))
+    fit = fextx.fepois(FORMULA, frame, connected=connected)
+    kept, sample = used(fit, frame), fit.sample
+    assert fit.components == 1
+    assert SETS[connected](kept).equals(kept)
+    dropped = [sample.disconnected, sample.perfect_fit, sample.singletons]
+    assert min(dropped[:2]) > 0 and sum(dropped) == len(frame) - len(kept)
+    assert fit.coef() == pytest.approx(fextx.fepois(FORMULA, kept).coef(), rel=1e-7)

@@ -56,3 +56,11 @@ def test_poisson_recovers_the_agreements_effect_and_least_squares_does_not(run):
         assert (low < -2 < high) == covers
     _, low, high = names["poisson"].confint(0.01).row(0)
     assert low < 0.3 < high
+
+
+def test_leaving_out_finds_the_true_variance_of_firms_and_the_sorting(run):
+    names = run("workers_and_firms")
+    for row in names["table"][1:].iter_rows(named=True):
+        errors = {key: abs(row[key] - row["truth"]) for key in ("plug_in", "leave_out")}
+        assert errors["leave_out"] < 3 * row["std_error"] < errors["plug_in"]
+    assert names["premium"]["conf_low"][1] > 0

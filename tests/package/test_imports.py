@@ -46,10 +46,14 @@ def folder_of(module):
 
 def test_no_module_imports_itself_through_others():
     graph = {name: imported(tree) for name, tree in MODULES.items()}
-    # A fit prints itself, so the code that prints it can name its class only for the type checker.
+    # A result prints itself, so the code that prints it names its class only for the type checker.
     for name, tree in MODULES.items():
         if folder_of(name) == "_results":
-            graph[name] -= for_types_only(tree) & {"fextx._results.fit", "fextx._results.glm_fit"}
+            graph[name] -= for_types_only(tree) & {
+                "fextx._results.fit",
+                "fextx._results.glm_fit",
+                "fextx._results.components",
+            }
     assert set(graphlib.TopologicalSorter(graph).static_order()) == MODULES.keys()
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import re
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any, NoReturn
 
@@ -20,7 +21,8 @@ _EXAMPLES = """examples:
   fextx fit pay.csv 'log(pay) ~ age + sex | occ + year' --cluster employee
   fextx fit pay.dta 'pay ~ age | occ' --ref occ=Clerk --levels occ.csv
   fextx fit trade.csv 'flow ~ rta | pair + year' --family poisson --cluster pair
-  fextx fit 'parts/*.parquet' 'y ~ x | firm' --memory-limit 2GB --format json"""
+  fextx fit 'parts/*.parquet' 'y ~ x | firm' --memory-limit 2GB --format json
+  fextx components jobs.csv 'log(pay) ~ age | worker + firm + year' --se"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -37,7 +39,7 @@ def build_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"fextx {fextx.__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,demo}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,components,demo}")
     fit = commands.add_parser(
         "fit",
         help="fit a model to a file",
@@ -47,15 +49,19 @@ def build_parser() -> argparse.ArgumentParser:
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
-    fit.add_argument(
-        "files",
-        metavar="FILE",
-        nargs="+",
-        help="Parquet, Arrow, CSV, TSV, Stata, SAS, SPSS or Excel; a glob; - for standard input",
-    )
-    fit.add_argument("formula", metavar="FORMULA", help="such as 'y ~ x1 + x2 | firm + year'")
+    _add_input(fit, "y ~ x1 + x2 | firm + year")
     for add_group in (_add_model, _add_errors, _add_output, _add_reading, _add_resources):
         add_group(fit)
+    components = commands.add_parser(
+        "components",
+        help="decompose the outcome's variance into one or two effects",
+        description="Estimate the effects' variances and covariance, corrected for their noise.",
+        usage="%(prog)s FILE [FILE ...] FORMULA [options]",
+        allow_abbrev=False,
+    )
+    _add_input(components, "pay ~ age | worker + firm + year")
+    for add_group in (_add_components, _add_reading, _add_resources):
+        add_group(components)
     demo = commands.add_parser(
         "demo",
         help="fit a pay model to a simulated payroll",
@@ -69,14 +75,54 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _add_input(parser: argparse.ArgumentParser, example: str) -> None:
+    parser.add_argument(
+        "files",
+        metavar="FILE",
+        nargs="+",
+        help="Parquet, Arrow, CSV, TSV, Stata, SAS, SPSS or Excel; a glob; - for standard input",
+    )
+    parser.add_argument("formula", metavar="FORMULA", help=f"such as '{example}'")
+
+
+def _add_weights(add: Callable[..., object]) -> None:
+    add("--weights", metavar="COL", help="a column of weights")
+    add("--weights-type", choices=["aweights", "fweights"], help="analytic (default) or frequency")
+
+
+def _add_components(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("components").add_argument
+    add(
+        "--of",
+        metavar="EFFECT",
+        action="append",
+        help="an effect to decompose; may be given twice; default: the first two",
+    )
+    add("--leave-out", choices=["match", "row"], default="match", help="default: match")
+    _add_weights(add)
+    add("--se", action="store_true", help="add the leave-out estimates' standard errors")
+    add(
+        "--tolerance",
+        type=float,
+        metavar="SHARE",
+        help="allow simulation, with 99%% of the estimates within this share, such as 0.02",
+    )
+    add("--seed", type=int, metavar="N", help="the seed of that simulation (default 0)")
+    add(
+        "--format",
+        choices=["text", "csv", "json"],
+        default="text",
+        help="csv and json give the table at full precision",
+    )
+
+
 def _add_model(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("model").add_argument
     add("--family", choices=FAMILIES, help="fit by maximum likelihood; default: least squares")
     add("--offset", metavar="EXPR", help="a column, or such as 'log(pop)', with a coefficient of 1")
     add("--iwls-tol", metavar="TOL", type=float, help="when the iteration stops; default: 1e-8")
     add("--iwls-maxiter", metavar="N", type=_count, help="when it is given up; default: 100")
-    add("--weights", metavar="COL", help="a column of weights")
-    add("--weights-type", choices=["aweights", "fweights"], help="analytic (default) or frequency")
+    _add_weights(add)
     add("--ref", metavar="COL=LEVEL", action="append", help="a reference level; may be repeated")
     add(
         "--ref-most-frequent",
@@ -170,22 +216,37 @@ def _count(text: str) -> int:
     return int(text.replace(",", ""))
 
 
-def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The keyword arguments of `feols` or `feglm`. A flag that was not given keeps its default."""
-    given = vars(arguments)
-    same = ("weights", "weights_type", "fixef_rm", "threads", "memory_limit", "stream", "solver")
-    options = {name: given[name] for name in (*same, "connected") if given[name] is not None}
-    for name in ("family", "offset", "iwls_tol", "iwls_maxiter"):
-        if given[name] is not None:
-            if arguments.family is None:
-                raise FormulaError(f"--{name.replace('_', '-')} needs --family")
-            options[name] = given[name]
+def _shared_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments of every command that reads a file."""
+    options = _given(arguments, "weights", "weights_type")
+    options |= _given(arguments, "threads", "memory_limit", "stream", "solver")
     if arguments.weights_type and not arguments.weights:
         raise FormulaError("--weights-type needs --weights")
+    reading = {field.name: vars(arguments)[field.name] for field in fields(ReadOptions)}
+    return {**options, "read_options": ReadOptions(**reading)}
+
+
+def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments of `feols` or `feglm`."""
+    options = _shared_options(arguments) | _given(arguments, "fixef_rm", "connected")
+    for name, value in _given(arguments, "family", "offset", "iwls_tol", "iwls_maxiter").items():
+        if arguments.family is None:
+            raise FormulaError(f"--{name.replace('_', '-')} needs --family")
+        options[name] = value
     if references := _references(arguments):
         options["ref"] = references
-    reading = ReadOptions(**{field.name: given[field.name] for field in fields(ReadOptions)})
-    return {**options, **_vcov(arguments), "read_options": reading}
+    return {**options, **_vcov(arguments)}
+
+
+def components_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments of `variance_components`."""
+    own = _given(arguments, "of", "leave_out", "se", "tolerance", "seed")
+    return _shared_options(arguments) | own
+
+
+def _given(arguments: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """A flag that was not given leaves its default alone."""
+    return {name: value for name in names if (value := vars(arguments)[name]) is not None}
 
 
 def _references(arguments: argparse.Namespace) -> dict[str, object]:

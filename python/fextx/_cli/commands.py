@@ -1,4 +1,4 @@
-"""`fextx fit` and `fextx demo`. Each returns what it has for standard output."""
+"""The commands. Each returns what it has for standard output."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ import polars as pl
 
 import fextx
 from fextx import simulate
-from fextx._cli.arguments import fit_options
+from fextx._cli.arguments import components_options, fit_options
 from fextx._cli.tables import as_csv, as_json, write_table
 from fextx._errors import DataError, FormulaError
 from fextx._model.formula import parse
@@ -50,9 +50,23 @@ def run_fit(arguments: argparse.Namespace) -> str:
             fits[0].save(arguments.save)
     if arguments.format == "text":
         return "\n".join(str(fit).rstrip("\n") + "\n" for fit in fits)
-    if arguments.format == "json":
-        return as_json(result.tidy())
-    return as_csv(result.tidy(), for_terminal=sys.stdout.isatty())
+    return _as_data(result.tidy(), arguments.format)
+
+
+def run_components(arguments: argparse.Namespace) -> str:
+    options = components_options(arguments)
+    _check_common_slips(arguments)
+    with ExitStack() as stack:
+        sources = [stack.enter_context(_rereadable(name)) for name in arguments.files]
+        result = fextx.variance_components(
+            arguments.formula, sources[0] if len(sources) == 1 else sources, **options
+        )
+    _report_dropped_rows([result.fit])
+    return f"{result}\n" if arguments.format == "text" else _as_data(result.table, arguments.format)
+
+
+def _as_data(table: pl.DataFrame, form: str) -> str:
+    return as_json(table) if form == "json" else as_csv(table, for_terminal=sys.stdout.isatty())
 
 
 def run_demo(arguments: argparse.Namespace) -> str:
@@ -100,15 +114,21 @@ def _report_dropped_rows(fits: Sequence[BaseFit]) -> None:
             print(f"fextx: note: {plain(note)}", file=sys.stderr)
 
 
+def _check_common_slips(arguments: argparse.Namespace) -> None:
+    if "~" not in arguments.formula and any("~" in name[1:] for name in arguments.files):
+        raise FormulaError(
+            f"the formula comes after the file, in quotes: fextx {arguments.command} FILE 'y ~ x'"
+        )
+    if arguments.tolerance is None and arguments.seed is not None:
+        raise FormulaError("--seed goes with --tolerance")
+
+
 def _check_request(arguments: argparse.Namespace) -> None:
     """Refuses before the fit what could otherwise be refused only after it."""
-    if "~" not in arguments.formula and any("~" in name[1:] for name in arguments.files):
-        raise FormulaError("the formula comes after the file, in quotes: fextx fit FILE 'y ~ x'")
+    _check_common_slips(arguments)
     models = parse(arguments.formula)
     if arguments.save is not None and len(models) > 1:
         raise FormulaError(f"--save takes one model, and the formula has {len(models)}")
-    if arguments.tolerance is None and arguments.seed is not None:
-        raise FormulaError("--seed goes with --tolerance")
     if arguments.tolerance is not None and (arguments.levels is None or arguments.no_level_errors):
         raise FormulaError("--tolerance is for the standard errors that --levels writes")
     check_simulation(arguments.tolerance, arguments.seed or 0)

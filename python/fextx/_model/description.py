@@ -146,6 +146,7 @@ class Settings:
     Attributes:
         references: By column, or by the name of a combined effect.
         memory_limit: The bytes that the sums and the solver may take.
+        decomposed: The effects whose variance is wanted, which then decide the leave-one-out set.
     """
 
     weights: Weights | None = None
@@ -157,6 +158,7 @@ class Settings:
     memory_limit: int | None = None
     connected: Connected | None = None
     generalised: Generalised | None = None
+    decomposed: tuple[str, ...] = ()
 
     @property
     def weight_columns(self) -> tuple[str, ...]:

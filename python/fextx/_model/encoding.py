@@ -55,6 +55,8 @@ def encode_model(model: Model) -> _Model:
     }
     if settings.connected is not None:
         encoded["connected"] = settings.connected
+    if settings.decomposed:
+        encoded["decomposed"] = list(settings.decomposed)
     if (glm := settings.generalised) is not None:
         encoded["family"] = glm.family
         encoded["convergence"] = {"tolerance": glm.tolerance, "most_steps": glm.most_steps}
@@ -215,6 +217,7 @@ def _decode_settings(encoded: Any) -> Settings:
         solver=_one_of(get_args(Solver), encoded["solver"]),
         memory_limit=None if limit is None else of_type(int, limit),
         connected=None if connected is None else _one_of(get_args(Connected), connected),
+        decomposed=texts_of(encoded.get("decomposed", [])),
         generalised=_decode_generalised(encoded) if "family" in encoded else None,
     )
 

@@ -9,9 +9,11 @@ from typing import Any, TypeAlias
 from fextx._errors import FormulaError
 from fextx._report.alignment import Alignment
 from fextx._results.coefficients import Entry, EntryKey, PartKey
+from fextx._results.components import VarianceComponents
 from fextx._results.fit import BaseFit
 
 Models: TypeAlias = BaseFit | Iterable[BaseFit | Iterable[BaseFit]]
+Columns: TypeAlias = Models | VarianceComponents | Iterable[Models | VarianceComponents]
 Patterns: TypeAlias = str | Sequence[str] | None
 
 
@@ -19,10 +21,17 @@ def _items(value: object) -> list[object]:
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
-def list_fits(models: Models) -> list[BaseFit]:
-    """Flatten a `Fit`, a `Fits`, or a list of either."""
+def list_models(models: Columns) -> list[object]:
+    """Flatten a result, a `Fits`, or a list of either."""
+    return [model for item in _items(models) for model in _items(item)]
 
-    fits = [fit for item in _items(models) for fit in _items(item)]
+
+def list_fits(models: Columns) -> list[BaseFit]:
+    """The same, with their fit in place of variance components."""
+    fits = [
+        model.fit if isinstance(model, VarianceComponents) else model
+        for model in list_models(models)
+    ]
     for fit in fits:
         if not isinstance(fit, BaseFit):
             raise FormulaError(

@@ -11,9 +11,16 @@ from typing import Any, Literal, overload
 
 from fextx._errors import FormulaError
 from fextx._messages import nearest
-from fextx._report import table_cells, table_formats, table_notes
+from fextx._report import table_cells, table_components, table_formats, table_notes
 from fextx._report.alignment import Alignment
-from fextx._report.arguments import Models, Patterns, list_fits, list_names, select_terms
+from fextx._report.arguments import (
+    Columns,
+    Patterns,
+    list_fits,
+    list_models,
+    list_names,
+    select_terms,
+)
 from fextx._report.table_cells import ModelColumn
 from fextx._report.vocabulary import Labels, Vocabulary
 from fextx._results.coefficients import Entry, EntryKey, effects_of, outcome_of
@@ -45,14 +52,14 @@ class _ShownText(str):
 
 @overload
 def etable(
-    models: Models,
+    models: Columns,
     type: Literal["text", "md", "markdown", "html", "tex", "latex"] | None = None,
     **options: Any,
 ) -> str: ...
 @overload
-def etable(models: Models, type: Literal["df", "gt"], **options: Any) -> Any: ...
+def etable(models: Columns, type: Literal["df", "gt"], **options: Any) -> Any: ...
 def etable(
-    models: Models,
+    models: Columns,
     type: str | None = None,
     *,
     keep: Patterns = None,
@@ -76,7 +83,7 @@ def etable(
     """Put models side by side.
 
     Args:
-        models: A `Fit`, a `Fits`, or a list of either.
+        models: A `Fit`, a `Fits`, `VarianceComponents`, or a list of these.
         type: "text", "md", "html" or "tex" for a string; "df" for a pandas frame; "gt" for a
             Great Tables object. By default the suffix of `file_name`, or else "text".
         keep: The terms to show, as names or regular expressions, in this order.
@@ -99,7 +106,8 @@ def etable(
         options: Further arguments of `maketables.ETable`, such as `order` and `feorder`.
     """
     kind = _choose_type(type, file_name)
-    fits = list_fits(models)
+    listed: list[Any] = list_models(models)
+    fits = list_fits(listed)
     try:
         import maketables
     except ImportError as error:
@@ -128,9 +136,13 @@ def etable(
         own_effects = [effect_ids[effect.key] for effect in effects_of(fit._state)]
         columns.append(ModelColumn(fit, table, f"outcome{at}", own_effects, digits))
     has_errors = any(fit.inference.name != "none" for fit in fits)
+    if table_components.stand_alone(listed):
+        has_errors, model_stats = False, ["N"] if model_stats is None else model_stats
     cell = table_cells.cell_format(
         coef_fmt, digits, bool(len(signif_code)), has_errors, options.get("custom_stats") or ()
     )
+    more_rows = table_components.rows(listed, digits)
+    more_rows.update(table_cells.custom_rows(custom_model_stats or {}, digits))
     try:
         table = maketables.ETable(
             columns,
@@ -142,7 +154,7 @@ def etable(
             cat_template="",
             model_heads=None if model_heads is None else list(model_heads),
             model_stats=_choose_statistics(fits, model_stats),
-            custom_model_stats=table_cells.custom_rows(custom_model_stats or {}, digits),
+            custom_model_stats=more_rows,
             caption=caption,
             tab_label=tab_label,
             **options,
@@ -153,7 +165,7 @@ def etable(
     if notes is None:
         key = table_notes.key_to_cells(signif_code) if has_errors else ""
         sentences = [key if coef_fmt is None else table.notes, *table_notes.cautions(fits)]
-        notes = " ".join(filter(None, sentences))
+        notes = " ".join(filter(None, [*sentences, *table_components.notes(listed)]))
     table.notes = notes
     if kind == "df":
         return table.df.droplevel(0)

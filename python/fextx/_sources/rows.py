@@ -55,6 +55,10 @@ class Rows(ABC):
     def adding(self, names: Sequence[str]) -> Rows:
         """The same rows with more columns."""
 
+    def reopened(self, needs: Needs) -> Rows:
+        """The same rows with other columns, perhaps in another order. Not for remote rows."""
+        raise NotImplementedError
+
     def is_categorical(self, name: str) -> bool:
         return self.column_type(name).kind == "category"
 
@@ -125,8 +129,11 @@ class _LocalRows(Rows):
         self._unchanged()
 
     def adding(self, names: Sequence[str]) -> Rows:
+        return self.reopened(self.needs.adding(names))
+
+    def reopened(self, needs: Needs) -> Rows:
         self._unchanged()
-        return open_rows(self._origin, self.needs.adding(names), self._resources)
+        return open_rows(self._origin, needs, self._resources)
 
     def in_order(self) -> AbstractContextManager[object]:
         if self.order is None:

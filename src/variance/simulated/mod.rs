@@ -58,4 +58,13 @@ impl Tolerance {
     pub fn seed(self, seed: u64) -> Self {
         Self { seed, ..self }
     }
+
+    pub(crate) fn relative(self) -> f64 {
+        self.relative
+    }
+
+    /// The seed.
+    pub(crate) fn draws(self) -> u64 {
+        self.seed
+    }
 }
