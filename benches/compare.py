@@ -26,7 +26,14 @@ from workloads import HEADLINE, WORKLOADS
 # parameters without regard to disconnected groups, or keep singletons.
 ESTIMATE_TOLERANCE, ERROR_TOLERANCE = 1e-5, 2e-3
 # Their factors fill in, so that every level's exact error takes minutes and many gigabytes.
-SIMULATED = {"panel-random", "register", "register-four", "register-yearly", "gravity-linear"}
+SIMULATED = {
+    "panel-random",
+    "register",
+    "register-four",
+    "register-yearly",
+    "register-trends",
+    "gravity-linear",
+}
 TOLERANCE = 0.02
 
 

@@ -98,6 +98,7 @@ APPLIED = {
     "register": register(10_000_000, "worker", "firm", "year"),
     "register-four": register(10_000_000, "worker", "firm", "occ^year", "region^year"),
     "register-yearly": register(10_000_000, "worker", "firm^year"),
+    "register-trends": register(10_000_000, "worker[year]", "firm", "year"),
     "gravity-linear": gravity(200, 50),
     "event-study": event_study(50_000, 20),
 }

@@ -27,7 +27,7 @@ use crate::control::{Control, Monitor};
 use crate::data::Source;
 use crate::error::{Error, Result};
 use crate::likelihood::{Balance, Loss, Moves, NullTheta, ThetaSums, Totals};
-use crate::normal::{CrossProducts, NonZeros, Projected, ProjectedWithDesign};
+use crate::normal::{CrossProducts, LevelFactors, NonZeros, Projected, ProjectedWithDesign};
 use crate::rows::{
     CountLevels, Envelope, FindMatches, Links, Outcomes, Pass, Task, decode, encode,
 };
@@ -80,6 +80,7 @@ fn dispatch(mut task: &[u8], job: &Job<'_>) -> Result<Vec<u8>> {
         NullTheta,
         ThetaScores,
         ThetaMeat,
+        LevelFactors,
         CrossProducts,
         NonZeros,
         Projected,

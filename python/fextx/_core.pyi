@@ -63,6 +63,10 @@ class _Ssc(TypedDict):
 # {"driscoll_kraay": {"time", "lag"}}, where "panel" and "lag" may be None.
 _Vcov: TypeAlias = str | dict[str, Any]
 
+class _Slope(TypedDict):
+    effect: list[str]
+    column: str
+
 class _Model(TypedDict):
     outcome: str
     intercept: bool  # ignored when there are effects
@@ -70,6 +74,7 @@ class _Model(TypedDict):
     endogenous: list[_Term]
     instruments: list[_Term]
     effects: list[list[str]]  # an effect is named by its columns joined with "^"
+    slopes: NotRequired[list[_Slope]]  # named like "f[[x]]", and listed after the effects
     weights: dict[Literal["analytic", "frequency"], str] | None
     vcov: _Vcov
     ssc: _Ssc

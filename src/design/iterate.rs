@@ -18,6 +18,7 @@ pub(crate) struct Iterate {
     pub(crate) likelihood: Likelihood,
     pub(crate) information: Information,
     /// By coordinate: a row's product with these is its linear predictor. An offset's is one.
+    /// Those of slopes are the reported ones, which the weights do not change.
     pub(crate) coefficients: Vec<f64>,
     /// The outcome, among the columns of numbers.
     pub(crate) outcome: usize,
@@ -39,7 +40,7 @@ impl Default for Evaluation {
 }
 
 impl Iterate {
-    /// The outcome and the linear predictor of the `rows` that `block` has loaded.
+    /// The outcome and the linear predictor of the `rows` that `block` has loaded as reported.
     pub(crate) fn evaluate(
         &self,
         block: &RowBlock<'_>,

@@ -2,13 +2,17 @@
 //!
 //! A row has one non-zero coordinate in each keyed block, at its level, and then a few dense
 //! values. The effects' blocks come first, the largest leading; categorical regressors follow.
+//! An effect with slopes has a block for its intercepts, if any, and then one for each slope.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::basis::Basis;
 use super::working::Working;
 use crate::index::{Factor, Schema};
+use crate::model::slope_name;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Keyed {
@@ -22,6 +26,20 @@ pub(crate) struct Keyed {
 impl Keyed {
     pub(crate) fn range(&self) -> Range<usize> {
         self.offset..self.offset + self.levels
+    }
+
+    /// Among the effects, whether it holds slopes.
+    pub(crate) fn is_scaled(&self) -> bool {
+        !self.scale.is_empty()
+    }
+
+    /// What results call a block of the effects.
+    pub(crate) fn name(&self, schema: &Schema) -> String {
+        let effect = schema.name(self.factor);
+        match self.scale.first().and_then(|&number| schema.numbers[number].as_ref()) {
+            Some(column) => slope_name(&effect, column),
+            None => effect,
+        }
     }
 }
 
@@ -41,11 +59,45 @@ pub(crate) struct Layout {
     pub(crate) dense: Vec<Product>,
     pub(crate) dense_offset: usize,
     pub(crate) working: Working,
+    /// One for each effect with slopes. Without them, slopes are read as the data has them.
+    pub(crate) bases: Vec<Arc<Basis>>,
 }
 
 impl Layout {
     pub(crate) fn effects(&self) -> &[Keyed] {
         &self.keyed[..self.effects]
+    }
+
+    pub(crate) fn has_slopes(&self) -> bool {
+        self.effects().iter().any(Keyed::is_scaled)
+    }
+
+    /// Whether some effect has intercepts.
+    pub(crate) fn has_indicators(&self) -> bool {
+        !self.effects().iter().all(Keyed::is_scaled)
+    }
+
+    /// The blocks of each effect.
+    pub(crate) fn effect_blocks(&self) -> impl Iterator<Item = Range<usize>> {
+        self.effects().chunk_by(|a, b| a.factor == b.factor).scan(0, |end, blocks| {
+            *end += blocks.len();
+            Some(*end - blocks.len()..*end)
+        })
+    }
+
+    /// The number of blocks of the first effect.
+    pub(crate) fn eliminated_blocks(&self) -> usize {
+        self.effect_blocks().next().map_or(0, |blocks| blocks.len())
+    }
+
+    /// The block of a level's coordinate.
+    pub(crate) fn block_of(&self, level: usize) -> usize {
+        self.effects().partition_point(|effect| effect.range().end <= level)
+    }
+
+    /// The same blocks, with the slopes' variables as the data has them.
+    pub(crate) fn reported(&self) -> Self {
+        Self { bases: Vec::new(), ..self.clone() }
     }
 
     /// The number of coordinates that belong to effects.

@@ -1,5 +1,7 @@
 //! From a model's terms to the coordinates and weights of its rows, without ever expanding them.
 
+mod basis;
+mod effect_values;
 mod iterate;
 mod layout;
 mod row_block;
@@ -7,8 +9,10 @@ mod strip;
 mod variables;
 mod working;
 
+pub(crate) use basis::{Basis, LevelPairs, MOST_COLUMNS, packed};
+pub(crate) use effect_values::EffectValues;
 pub(crate) use iterate::{Evaluation, Iterate};
 pub(crate) use layout::{Keyed, Layout, Product};
 pub(crate) use row_block::{RowBlock, padded};
-pub(crate) use variables::{Design, Roles, Variable};
+pub(crate) use variables::{Design, Roles, SharedVariable, SlopeLevels, Variable};
 pub(crate) use working::Working;

@@ -61,6 +61,15 @@ impl<'a> RowBlock<'a> {
     }
 
     pub(crate) fn load(&mut self, rows: &Selection<'_>) {
+        self.load_reported(rows);
+        if let Some(iterate) = &self.layout.working.iterate {
+            iterate.linearise(self, rows);
+        }
+        self.apply_bases();
+    }
+
+    /// Reads the user's weights, and the slopes' variables as the data has them.
+    pub(crate) fn load_reported(&mut self, rows: &Selection<'_>) {
         let (table, [spare, buffers @ ..]) = (self.table, &mut *self.buffers);
         let (len, width) = (rows.len(), self.values.cols);
         self.len = len;
@@ -87,8 +96,12 @@ impl<'a> RowBlock<'a> {
             }
             interleave(columns, shifts, &mut self.values.data[4 * quad..], width);
         }
-        if let Some(iterate) = &self.layout.working.iterate {
-            iterate.linearise(self, rows);
+    }
+
+    /// Takes the rows that [`load_reported`](Self::load_reported) read to their levels' bases.
+    pub(crate) fn apply_bases(&mut self) {
+        for basis in &self.layout.bases {
+            basis.apply(&mut self.keyed[basis.blocks.clone()], self.len);
         }
     }
 

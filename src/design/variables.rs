@@ -6,12 +6,13 @@
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::layout::{Keyed, Layout, Product};
 use super::working::Working;
 use crate::error::Result;
 use crate::index::{Schema, intern};
-use crate::model::{Coding, Model, Part, Reference, Term, Weights};
+use crate::model::{Coding, Model, Part, Reference, Slope, Term, Weights};
 use crate::rows::{Census, Precision};
 
 /// An outcome, a regressor or an instrument.
@@ -50,19 +51,42 @@ pub(crate) struct Roles {
     pub(crate) instruments: Vec<usize>,
 }
 
+/// What finding the bases showed of the levels that have slopes.
+pub(crate) struct SlopeLevels {
+    /// For each basis, the weight of each level.
+    pub(crate) weights: Vec<Vec<f64>>,
+    /// For each coordinate of the effects, whether it is a slope that its level does not identify.
+    pub(crate) vanished: Vec<bool>,
+    /// If the first effect has several blocks, whether each level has as many parameters as rows.
+    pub(crate) saturated: Vec<bool>,
+    pub(crate) shared: Arc<Vec<SharedVariable>>,
+}
+
+/// A variable that several blocks of the effects span, so that each can stand in for the others.
+pub(crate) struct SharedVariable {
+    /// The blocks of slopes on it, in ascending order.
+    pub(crate) slopes: Vec<usize>,
+    /// A block of indicators whose levels determine it, and its value in each.
+    pub(crate) effect: Option<(usize, Vec<f64>)>,
+}
+
 #[derive(Clone)]
 pub(crate) struct Design {
     pub(crate) layout: Layout,
     pub(crate) variables: Vec<Variable>,
     /// Whether the first variable is the constant.
     pub(crate) intercept: bool,
-    /// The reference of each effect, in the layout's order.
+    /// The reference of each effect, in the layout's order. A block of slopes has none, but a zero.
     pub(crate) references: Vec<u32>,
     /// The effects' blocks in the order that the model lists them.
     pub(crate) listed: Vec<usize>,
     pub(crate) roles: Vec<Roles>,
     /// The offset's place among the dense values. It belongs to no variable.
     pub(crate) offset: Option<usize>,
+    /// The blocks of slopes whose variables were rounded to single precision.
+    pub(crate) single_slopes: Vec<usize>,
+    /// Once it has been given bases, for whichever weights.
+    pub(crate) slope_levels: Option<Arc<SlopeLevels>>,
 }
 
 /// The columns of the block that holds `term`. Only a term that every model has can lend its block,
@@ -89,7 +113,7 @@ impl Design {
             schema.number(&model.outcome);
             Self::read_terms(model.terms(), models, &mut schema);
         }
-        Self::effects(models[0], &mut schema);
+        Self::effect_blocks(models[0], &mut schema);
         if let Some(weights @ (Weights::Analytic(name) | Weights::Frequency(name))) =
             &models[0].weights
         {
@@ -118,7 +142,7 @@ impl Design {
         (numbers, factors)
     }
 
-    /// The factors of the model's effects, each once.
+    /// The factors of the model's effects that have intercepts, each once.
     pub(crate) fn effects(model: &Model, schema: &mut Schema) -> Vec<usize> {
         let mut factors = Vec::new();
         for columns in &model.effects {
@@ -127,9 +151,22 @@ impl Design {
         factors
     }
 
+    /// The factor and the scale of each block of the effects, in the order that results list them.
+    fn effect_blocks(model: &Model, schema: &mut Schema) -> Vec<(usize, Vec<usize>)> {
+        let intercepts = Self::effects(model, schema).into_iter();
+        let mut blocks: Vec<_> = intercepts.map(|factor| (factor, Vec::new())).collect();
+        for Slope { effect, column } in &model.slopes {
+            intern(&mut blocks, (schema.factor(effect), vec![schema.number(column)]));
+        }
+        blocks
+    }
+
     /// The factors whose levels' sizes the design needs.
     pub(crate) fn counted(models: &[&Model], schema: &mut Schema) -> Vec<usize> {
-        let mut factors = Self::effects(models[0], schema);
+        let mut factors = Vec::new();
+        for (factor, _) in Self::effect_blocks(models[0], schema) {
+            intern(&mut factors, factor);
+        }
         for part in models.iter().flat_map(|model| model.terms()).flat_map(|term| &term.parts) {
             let references = [omitted(part, models[0]), gives_way(part, models[0])];
             if references.contains(&Some(&Reference::MostFrequent)) {
@@ -149,14 +186,20 @@ impl Design {
             terms: Vec::new(),
             variables: Vec::new(),
         };
-        let listed = Self::effects(setting, &mut builder.schema);
+        let listed = Self::effect_blocks(setting, &mut builder.schema);
         let mut sorted = listed.clone();
-        sorted.sort_by_key(|&factor| Reverse(census.codebook.len(factor)));
-        let mut references = Vec::new();
-        for &factor in &sorted {
-            builder.block(factor, Vec::new());
-            let choice = setting.references.get(&schema.name(factor)).unwrap_or(&Reference::First);
-            references.push(builder.reference(factor, choice)? as u32);
+        sorted.sort_by_key(|&(factor, _)| {
+            let own = || listed.iter().map(|&(other, _)| other == factor);
+            let coordinates = census.codebook.len(factor) * own().filter(|&own| own).count();
+            (Reverse(coordinates), own().position(|own| own))
+        });
+        let (mut references, mut single_slopes) = (Vec::new(), Vec::new());
+        for (block, (factor, scale)) in sorted.iter().enumerate() {
+            let choice = setting.references.get(&schema.name(*factor)).unwrap_or(&Reference::First);
+            let reference = if scale.is_empty() { builder.reference(*factor, choice)? } else { 0 };
+            references.push(reference as u32);
+            single_slopes.extend(builder.is_single(scale).then_some(block));
+            builder.block(*factor, scale.clone());
         }
         builder.layout.effects = sorted.len();
         // Every block must be placed before the first dense coordinate can be.
@@ -164,7 +207,7 @@ impl Design {
             builder.block_of(term);
         }
 
-        let intercept = setting.intercept && sorted.is_empty();
+        let intercept = setting.intercept && !builder.layout.has_indicators();
         builder.layout.dense.push(Product { numbers: Vec::new(), shift: 0.0 });
         if intercept {
             let coordinates = vec![builder.layout.dense_offset];
@@ -193,7 +236,17 @@ impl Design {
         });
         let listed = listed.iter().filter_map(|f| sorted.iter().position(|s| s == f)).collect();
         let Builder { layout, variables, .. } = builder;
-        Ok(Self { layout, variables, intercept, references, listed, roles, offset })
+        Ok(Self {
+            layout,
+            variables,
+            intercept,
+            references,
+            listed,
+            roles,
+            offset,
+            single_slopes,
+            slope_levels: None,
+        })
     }
 
     /// The same design under these weights.
@@ -203,7 +256,13 @@ impl Design {
 
     /// Whether a constant is in the model, by itself or through an effect.
     pub(crate) fn has_constant(&self) -> bool {
-        self.intercept || self.layout.effects > 0
+        self.intercept || self.layout.has_indicators()
+    }
+
+    /// The coordinate that the levels of a block are reported as differences from. Slopes have none.
+    pub(crate) fn origin(&self, block: usize) -> Option<usize> {
+        let keyed = &self.layout.keyed[block];
+        (!keyed.is_scaled()).then(|| keyed.offset + self.references[block] as usize)
     }
 }
 
@@ -300,7 +359,9 @@ impl Builder<'_> {
                 let numbers: Vec<usize> =
                     term.numbers().map(|name| self.schema.number(name)).collect();
                 // Without a constant to take it up, a shift would change the model.
-                let constant = self.models[0].intercept || self.layout.effects > 0;
+                // Slopes alone may absorb the intercept.
+                let constant = self.layout.has_indicators()
+                    || (self.models[0].intercept && self.layout.effects == 0);
                 let centre = numbers.iter().map(|&number| self.census.centres[number]).product();
                 let shift = if constant { centre } else { 0.0 };
                 let is_single = self.is_single(&numbers);

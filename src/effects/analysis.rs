@@ -18,6 +18,8 @@ pub(crate) struct Analysis {
     pub(super) graph: Graph,
     /// For every level, the eliminated ones included.
     pub(super) grounded: Vec<bool>,
+    /// Those of them that are slopes which their levels do not identify. Empty without slopes.
+    pub(super) vanished: Vec<bool>,
     pub(super) components: Vec<u32>,
     pub(super) eliminated: usize,
     pub(super) asked: Solver,
@@ -28,7 +30,13 @@ pub(crate) struct Analysis {
 
 impl Analysis {
     pub(crate) fn rank(&self) -> usize {
-        self.grounded.len() - self.grounded_in_schur().iter().filter(|&&fixed| fixed).count()
+        let first = if self.vanished.is_empty() { self.eliminated } else { 0 };
+        self.grounded.len() - self.grounded[first..].iter().filter(|&&fixed| fixed).count()
+    }
+
+    /// For each level, whether it is a slope that vanishes. Empty if there are no slopes.
+    pub(crate) fn vanished(&self) -> &[bool] {
+        &self.vanished
     }
 
     /// For each level, whether it is fixed at zero.

@@ -44,7 +44,12 @@ pub(super) struct Preconditioned {
 impl Preconditioned {
     fn new(schur: &mut Schur, graph: &Graph, control: &Control) -> Result<Self> {
         schur.prepare_products(control)?;
-        let diagonal = schur.diagonal();
+        let mut diagonal = schur.diagonal();
+        for j in (0..diagonal.len()).filter(|&j| graph.grounded[j]) {
+            if schur.is_rounding(j, diagonal[j]) {
+                diagonal[j] = 0.0;
+            }
+        }
         Ok(Self { preconditioner: Chosen::Jacobi(Jacobi::new(&diagonal, graph)), diagonal })
     }
 }
@@ -159,8 +164,8 @@ impl FirstSolve<'_> {
         start: Option<&Matrix>,
     ) -> Result<std::result::Result<Solution, Direct>> {
         let (control, mut grounded) = (self.control, self.grounded.clone());
-        // With three effects, a first column that is a probe shows whether any dependence is left.
-        let mut probes = usize::from(!self.settled && self.state.schur.spans().len() > 1);
+        // With three effects or slopes, a first column that is a probe shows whether any dependence is left.
+        let mut probes = usize::from(!self.settled && self.state.schur.may_hide_dependence());
         let (zeros, mut resumed) = (Matrix::zeros(b.rows, b.cols), None);
         let mut watch = Watch::first(&mut self.state, self.asked, b.cols.clamp(1, 16), control);
         for attempt in 0.. {

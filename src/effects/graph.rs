@@ -26,7 +26,7 @@ pub(super) struct Graph {
     pub(super) classes: Vec<u32>,
     pub(super) class_count: usize,
     /// For each pair of effects, the later one's levels by their components in the pair's graph.
-    partitions: Vec<Partition>,
+    pub(super) partitions: Vec<Partition>,
 }
 
 impl Graph {
@@ -34,6 +34,15 @@ impl Graph {
         let tables: Vec<_> = matrix.tables().collect();
         let partitions: Vec<Partition> =
             map(tables.into_iter(), |table| Partition::of_columns(table)).collect();
+        Self::from_partitions(matrix, references, partitions)
+    }
+
+    /// Given the components of each pair's graph.
+    pub(super) fn from_partitions(
+        matrix: &EffectsMatrix,
+        references: &[u32],
+        partitions: Vec<Partition>,
+    ) -> Self {
         let (mut grounded, mut classes, mut class_count) = (Vec::new(), Vec::new(), 0);
         for (b, &reference) in references.iter().enumerate().skip(1) {
             let own =
@@ -64,8 +73,9 @@ impl Graph {
     /// Random combinations of the pairs' null vectors, on the levels of `S`.
     pub(super) fn null_vectors(&self, matrix: &EffectsMatrix, columns: usize) -> Matrix {
         let mut vectors = Matrix::zeros(self.grounded.len(), columns);
-        for (effect, span) in (1..).zip(matrix.spans()) {
-            for Side { pair, sign, partition } in self.sides(matrix, effect) {
+        for (effect, span) in matrix.indicator_spans().into_iter().enumerate() {
+            let Some(span) = span else { continue };
+            for Side { pair, sign, partition } in self.sides(matrix.indicators(), effect) {
                 for (j, &class) in span.clone().zip(&partition.classes) {
                     for (k, entry) in (pair * columns..).zip(vectors.row_mut(j)) {
                         *entry += sign * jitter(class as usize, k);

@@ -22,6 +22,10 @@ pub(super) fn find_light(schur: &Schur, graph: &Graph) -> Result<Vec<bool>> {
         *total += schur.weights()[j];
         *held += if graph.grounded[j] { schur.weights()[j] } else { 0.0 };
     }
+    if let (Some(_), Some(unlinked)) = (schur.matrix().slopes(), weights.last_mut()) {
+        // The last class is no component, and has no reference.
+        *unlinked = (1.0, 1.0);
+    }
     let light = |(held, total): (f64, f64)| match held / total {
         share if share < 8.0 * schur.noise() => Err(Error::Solver(format!(
             "a reference level has only {share:.0e} of its effect's weight, too little to measure \

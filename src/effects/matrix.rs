@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use super::schur::{Eliminated, Link};
+use super::slopes::{Parts, Slopes};
 use crate::matrix::Sparse;
 
 pub(crate) struct EffectsMatrix {
@@ -14,6 +15,7 @@ pub(crate) struct EffectsMatrix {
     remaining_weights: Vec<f64>,
     crossings: Vec<Crossing>,
     effects: usize,
+    slopes: Option<Box<Slopes>>,
 }
 
 /// The table of two effects that are not eliminated.
@@ -51,7 +53,15 @@ impl EffectsMatrix {
             }
         }
         let eliminated = Eliminated::new(eliminated_weights, links, entries);
-        Self { eliminated, spans, remaining_weights, crossings, effects }
+        Self { eliminated, spans, remaining_weights, crossings, effects, slopes: None }
+    }
+
+    pub(crate) fn from_parts(Parts { weights, tables, slopes }: Parts) -> Self {
+        Self { slopes: slopes.map(Box::new), ..Self::new(weights, tables) }
+    }
+
+    pub(super) fn slopes(&self) -> Option<&Slopes> {
+        self.slopes.as_deref()
     }
 
     pub(crate) fn effects(&self) -> usize {
@@ -96,7 +106,7 @@ impl EffectsMatrix {
         pairs(self.effects).map(|(a, b)| self.table(a, b))
     }
 
-    /// The matrix of some of the effects, listed in ascending order.
+    /// The matrix of some of the effects, listed in ascending order. None may have slopes.
     pub(crate) fn of_effects(&self, chosen: &[usize]) -> Self {
         let weights = chosen.iter().map(|&effect| self.weights(effect).to_vec());
         let tables = pairs(chosen.len()).map(|(a, b)| self.table(chosen[a], chosen[b]).clone());

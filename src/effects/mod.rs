@@ -7,8 +7,8 @@
 //!
 //! | Module | Holds |
 //! | --- | --- |
-//! | `matrix`, `schur` | `A`, the elimination, and products with `S` |
-//! | `graph`, `rank`, `analysis` | the grounded levels and all else that weights do not change |
+//! | `matrix`, `slopes`, `schur` | `A`, the elimination, and products with `S` |
+//! | `graph`, `slope_graph`, `rank`, `analysis` | the grounded levels and all else that weights do not change |
 //! | `plan`, `state`, `watch` | what each solver would cost, what has been paid for, and when to change |
 //! | `schur_system`, `forecast` | the steps of a solve one by one, and their costs, for simulated errors |
 //! | `direct`, `iterative` | factorisations of `S`, and conjugate gradients |
@@ -29,6 +29,8 @@ mod schur;
 mod schur_system;
 mod sets;
 mod sides;
+mod slope_graph;
+mod slopes;
 mod solve;
 mod state;
 #[cfg(test)]
@@ -41,4 +43,5 @@ pub(crate) use inverse::{RowForms, SelectedInverse, Submatrices, inverse_diagona
 pub(crate) use matrix::EffectsMatrix;
 pub(crate) use schur_system::SchurSystem;
 pub(crate) use sides::RightSides;
+pub(crate) use slopes::Parts;
 pub(crate) use solve::{Effects, rank_of};

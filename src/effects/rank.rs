@@ -1,4 +1,4 @@
-//! Decides the rank: finds the dependence among three or more effects that the pattern does not show.
+//! Decides the rank: finds the dependence that the pattern does not show, among three effects or slopes.
 //!
 //! Each solver meets the null space in its own order. So that all ground the same levels, its
 //! vectors are brought to echelon form from the last level backwards. That grounds each level that
@@ -39,7 +39,7 @@ pub(super) fn factor_and_ground(
     grounded: &mut Vec<bool>,
     control: &Control,
 ) -> Result<Arc<Factorisation>> {
-    if state.schur.spans().len() < 2 {
+    if !state.schur.may_hide_dependence() {
         return state.factorise_settled(method, grounded, control);
     }
     let keep = |state: &mut SolverState, factor| Ok(state.factor.insert(Arc::new(factor)).clone());

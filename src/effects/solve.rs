@@ -8,7 +8,9 @@ use super::graph::Graph;
 use super::iterative::{Iteration, Outcome, Scaling};
 use super::matrix::EffectsMatrix;
 use super::schur::Schur;
+use super::sets::Partition;
 use super::sides::RightSides;
+use super::slope_graph::{self, some_rows};
 use super::state::SolverState;
 use super::watch::Watch;
 use crate::control::Control;
@@ -41,14 +43,20 @@ impl Effects {
         let (matrix, rhs) = (Arc::new(matrix), rhs.into());
         let mut state = SolverState::new(Schur::new(matrix.clone()));
         let connect = || {
+            if let Some(slopes) = matrix.slopes() {
+                return Ok(slope_graph::connect(&matrix, slopes, references));
+            }
             let graph = Graph::new(&matrix, references);
             Ok((graph.components(&matrix), graph))
         };
         let choose = || state.first_choice(asked, rhs.count() + 1, control);
         let measure = || Ok(rhs.sizes(&matrix));
-        let (method, ((components, graph), sizes)) = both(choose, || both(connect, measure))?;
+        let (method, ((components, mut graph), sizes)) = both(choose, || both(connect, measure))?;
 
-        let grounded = graph.grounded.clone();
+        let absorbed = state.schur.absorbed();
+        slope_graph::ground_shared(&matrix, &mut graph, &absorbed);
+        let mut grounded = graph.grounded.clone();
+        absorbed.into_iter().for_each(|j| grounded[j] = true);
         let mut first = FirstSolve {
             state,
             graph: &graph,
@@ -69,10 +77,13 @@ impl Effects {
             let largest = state.schur.core_order() - outside;
             state.structure.planner.observe(&state.schur, report.iterations, largest);
         }
+        let vanished = matrix.vanished().to_vec();
+        let of_eliminated = vanished.get(..eliminated).map_or(vec![false; eliminated], Vec::from);
         let analysis = Arc::new(Analysis {
             patterns: matrix.tables().map(|table| table.pattern().clone()).collect(),
             graph,
-            grounded: [vec![false; eliminated], grounded].concat(),
+            grounded: [of_eliminated, grounded].concat(),
+            vanished,
             components,
             eliminated,
             asked,
@@ -211,16 +222,17 @@ impl Effects {
         })
     }
 
-    /// The rank of the other effects, if the analysis shows it.
+    /// The rank of the other effects, if the analysis shows it and there are no slopes.
     pub(crate) fn rank_without(&self, effect: usize) -> Option<usize> {
         let Self { matrix, analysis, .. } = self;
-        let shared =
-            analysis.is_structural().then(|| analysis.graph.nullity_on(matrix, effect))??;
+        let is_shown = matrix.slopes().is_none() && analysis.is_structural();
+        let shared = is_shown.then(|| analysis.graph.nullity_on(matrix, effect))??;
         Some(analysis.rank() + shared - matrix.weights(effect).len())
     }
 
     /// Two random null vectors of `S` that are zero at the later effects' `references`, and of
-    /// order one at the other grounded levels. Empty if there are no such levels.
+    /// order one at the other grounded levels. Empty if there are no such levels. With slopes they
+    /// need not be zero at the references, and leave out the slopes that vanish and shared variables.
     pub(crate) fn schur_null_vectors(
         &self,
         references: &[u32],
@@ -228,7 +240,9 @@ impl Effects {
     ) -> Result<Matrix> {
         let Self { matrix, analysis, .. } = self;
         let (spans, grounded) = (matrix.spans(), analysis.grounded_in_schur());
-        if analysis.rank() + spans.len() == matrix.levels() {
+        let vanished = analysis.vanished.iter().filter(|&&vanishes| vanishes).count();
+        let trades = matrix.indicators().effects().saturating_sub(1);
+        if analysis.rank() + trades + vanished == matrix.levels() {
             return Ok(Matrix::default());
         }
         let mut x = analysis.graph.null_vectors(matrix, 2);
@@ -240,7 +254,9 @@ impl Effects {
             x.add_scaled(1.0, &hidden);
             x.add_scaled(-1.0, &self.solve_schur(image, None, control)?);
         }
-        for (span, &reference) in spans.iter().zip(&references[1..]) {
+        for (span, &reference) in
+            spans.iter().zip(&references[1..]).filter(|_| matrix.slopes().is_none())
+        {
             let origin = x.row(span.start + reference as usize).to_vec();
             span.clone().for_each(|j| axpy(x.row_mut(j), -1.0, &origin));
         }
@@ -256,6 +272,13 @@ impl Effects {
     }
 }
 
+/// Whether there are three effects, and the eliminated levels that meet one level of the second link
+/// all those of the third. A null vector is then constant on the third, and the graph shows it.
+fn stayers_link_third(matrix: &EffectsMatrix) -> bool {
+    let stays = |g: usize| matrix.table(0, 1).columns(g).len() == 1;
+    matrix.effects() == 3 && Partition::of_columns(&some_rows(matrix.table(0, 2), stays)).count == 1
+}
+
 /// The rank of a matrix, where nothing is to be solved for.
 pub(crate) fn rank_of(matrix: EffectsMatrix, control: &Control) -> Result<usize> {
     let heaviest = |effect: usize| {
@@ -264,7 +287,7 @@ pub(crate) fn rank_of(matrix: EffectsMatrix, control: &Control) -> Result<usize>
     };
     let references: Vec<u32> = (0..matrix.effects()).map(heaviest).collect();
     let levels = matrix.levels();
-    if matrix.effects() <= 2 {
+    if matrix.effects() <= 2 || stayers_link_third(&matrix) {
         let grounded = Graph::new(&matrix, &references).grounded;
         return Ok(levels - grounded.iter().filter(|&&fixed| fixed).count());
     }

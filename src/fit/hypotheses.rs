@@ -9,7 +9,7 @@ use crate::index::Label;
 use crate::linalg::product;
 use crate::matrix::{Matrix, axpy, dot};
 use crate::model::VcovKind;
-
+use crate::normal::orthogonalise;
 use crate::regress::{Regression, Start, System, Triangle};
 use crate::variance::{Combinations, Estimate, Test, wald};
 
@@ -43,15 +43,17 @@ impl Fit<'_> {
             }
             if let Some(j) = self.term(name)? {
                 sum.coefficients[j] += weight;
-            } else if name == "Intercept" && !parameters.references.is_empty() {
+            } else if name == "Intercept" && parameters.layout.has_indicators() {
                 sum.intercept += weight;
             } else {
                 let (block, level) = self.level_named(name)?;
                 *sum.levels.entry(level).or_default() += weight;
-                *sum.levels.entry(parameters.references[block]).or_default() -= weight;
+                if let Some(origin) = parameters.origin(block) {
+                    *sum.levels.entry(origin).or_default() -= weight;
+                }
             }
         }
-        for &reference in &parameters.references {
+        for reference in parameters.origins() {
             *sum.levels.entry(reference).or_default() += sum.intercept;
         }
         sum.levels.retain(|_, weight| *weight != 0.0);
@@ -59,20 +61,20 @@ impl Fit<'_> {
             let names: Vec<&str> = weights.iter().take(6).map(|weight| weight.0.as_ref()).collect();
             return Err(Error::NotIdentified(format!(
                 "this combination of {} is not identified: the levels lie in different components, or \
-                 other effects can stand in for them",
+                 other effects or slopes can stand in for them",
                 names.join(", ")
             )));
         }
         Ok(sum)
     }
 
-    /// The block and the coordinate of a name like `occ[T.00303]`.
+    /// The block and the coordinate of a name like `occ[T.00303]` or `state[[t]][TX]`.
     fn level_named(&self, name: &str) -> Result<(usize, usize)> {
         let parameters = &self.estimates.parameters;
-        for ((effect, _), &block) in self.summary().effects.iter().zip(&parameters.listed) {
+        for &block in &parameters.listed {
             let text = name
-                .strip_prefix(effect.as_str())
-                .and_then(|rest| rest.strip_prefix("[T.")?.strip_suffix(']'));
+                .strip_prefix(&parameters.prefix(block))
+                .and_then(|rest| rest.strip_suffix(']'));
             let Some(text) = text else { continue };
             let keyed = &parameters.layout.keyed[block];
             let numeric =
@@ -99,10 +101,8 @@ impl Fit<'_> {
         let slopes =
             self.coefficients().iter().zip(&of.coefficients).map(|(c, weight)| c.value * weight);
         let levels = of.levels.iter().map(|(&level, weight)| parameters.values[level] * weight);
-        let base = parameters
-            .references
-            .first()
-            .map_or(0.0, |&base| parameters.intercept - parameters.values[base]);
+        let origins = parameters.origins().map(|origin| parameters.values[origin]);
+        let base = parameters.intercept - origins.sum::<f64>();
         slopes.chain(levels).sum::<f64>() + of.intercept * base
     }
 
@@ -261,8 +261,10 @@ impl Fit<'_> {
         })
     }
 
-    /// The test that all levels of an effect are equal: the classical F test under iid errors, and
-    /// otherwise a Wald test. A generalised model with iid errors compares the two likelihoods.
+    /// The test that all levels of an effect are equal, or that all their slopes are zero: the
+    /// classical F test under iid errors, and otherwise a Wald test. A generalised model with iid
+    /// errors compares the two likelihoods. Slopes of which only the differences are identified are
+    /// tested for being equal.
     pub fn effect_test(&self, effect: &str) -> Result<Test> {
         let (block, live) = (self.effect(effect)?, self.live("this test")?);
         live.control.announce("testing an effect");
@@ -286,8 +288,11 @@ impl Fit<'_> {
         }
         live.sandwich().require_levels()?;
         let parameters = &self.estimates.parameters;
-        let (levels, reference) =
-            (parameters.layout.keyed[block].range(), parameters.references[block]);
+        let levels = parameters.layout.keyed[block].range();
+        let levels: Vec<usize> = levels.filter(|&level| !parameters.vanishes(level)).collect();
+        let normalised =
+            || levels.iter().copied().find(|&l| parameters.slope_note(block, l).is_some());
+        let reference = parameters.origin(block).or_else(normalised);
         let bytes = 48 * (parameters.layout.order() * levels.len()) as u64;
         live.control.reserve(
             bytes,
@@ -296,10 +301,15 @@ impl Fit<'_> {
         )?;
         let difference = |level| Combination {
             coefficients: vec![0.0; self.coefficients().len()],
-            levels: [(level, 1.0), (reference, -1.0)].into(),
+            levels: reference
+                .map(|other| (other, -1.0))
+                .into_iter()
+                .chain([(level, 1.0)])
+                .collect(),
             intercept: 0.0,
         };
-        let all: Vec<_> = levels.filter(|&level| level != reference).map(difference).collect();
+        let all: Vec<_> =
+            levels.into_iter().filter(|&level| Some(level) != reference).map(difference).collect();
         if !all.iter().all(|one| parameters.identifies(one.levels.iter().map(|(&l, &w)| (l, w)))) {
             return Err(Error::NotIdentified(format!(
                 "not all differences between the levels of {effect:?} are identified; test it under iid errors"
@@ -324,13 +334,16 @@ fn in_whitened_terms(live: &Live<'_>, all: &[Combination]) -> Combinations {
     for (i, one) in all.iter().enumerate() {
         // A level is estimated net of its regressors, so it moves against the slopes.
         let mut against: Vec<f64> = shifts.iter().map(|shift| one.intercept * shift).collect();
-        for (&level, &weight) in &one.levels {
+        let in_basis = one.levels.iter().flat_map(|(&level, &weight)| {
+            system.design.layout.loadings(level).map(move |(own, share)| (own, weight * share))
+        });
+        for (level, weight) in in_basis {
             let effects = theta.row(level);
             against
                 .iter_mut()
                 .zip(&regression.kept)
                 .for_each(|(sum, &j)| *sum += weight * effects[j]);
-            levels.iter_mut().for_each(|levels| levels[(level, i)] = weight);
+            levels.iter_mut().for_each(|levels| levels[(level, i)] += weight);
         }
         axpy(slopes.row_mut(i), -1.0, &regression.whiten(&against));
     }
@@ -341,7 +354,8 @@ fn in_whitened_terms(live: &Live<'_>, all: &[Combination]) -> Combinations {
 fn without(live: &Live<'_>, effect: &str) -> Result<(usize, f64)> {
     let Live { problem, rows, control, .. } = live;
     let working = live.system().design.layout.working.clone();
-    let design = problem.without(effect)?.design().weighted(working);
+    let mut design = problem.without(effect)?.design().weighted(working);
+    orthogonalise(&mut design, rows, control)?;
     let gram = System::cross_products(&design, rows, control)?;
     let system = System::new(design, gram, Start::Afresh(problem.models[0].solver), rows, control)?;
     let regression = Regression::new(&system, &system.design.roles[live.member], control)?;

@@ -12,7 +12,8 @@ use crate::variance::{Costs, Estimate, LevelErrors, LevelVariances, Note, Tolera
 /// One level of an effect.
 #[derive(Clone, Copy)]
 pub struct Level<'f> {
-    /// The difference from the effect's reference. Its standard error is NaN unless asked for.
+    /// The difference from the effect's reference, or the level's own slope. Its standard error is
+    /// NaN unless asked for.
     pub estimate: Estimate,
     /// Its rows, or the sum of their frequency weights.
     pub observations: u64,
@@ -20,7 +21,7 @@ pub struct Level<'f> {
     pub is_reference: bool,
     /// Two levels of an effect can be compared only if they share this. The heaviest is zero.
     pub component: u32,
-    /// Why its standard error should not be trusted.
+    /// Why its standard error, or a slope's estimate, should not be trusted.
     pub note: Option<Note>,
     /// The relative standard deviation of a simulated standard error. Zero if it is not simulated.
     pub simulation_error: f64,
@@ -33,7 +34,7 @@ pub struct Level<'f> {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct Parameter {
-    /// `Intercept`, a term, or a level such as `occ[T.00303]`.
+    /// `Intercept`, a term, a level such as `occ[T.00303]`, or a slope such as `state[[t]][TX]`.
     pub name: String,
     /// Its value and standard error.
     pub estimate: Estimate,
@@ -80,18 +81,25 @@ impl std::fmt::Debug for Level<'_> {
 
 impl Parameters {
     pub(super) fn is_reference(&self, level: usize) -> bool {
-        self.grounded[level] || level == self.references[0]
+        (self.grounded[level] && !self.vanishes(level)) || Some(level) == self.origin(0)
+    }
+
+    /// What comes before a level's text in its name, which ends with a bracket.
+    pub(super) fn prefix(&self, block: usize) -> String {
+        let treatment = if self.origin(block).is_some() { "T." } else { "" };
+        format!("{}[{treatment}", self.layout.keyed[block].name(&self.schema))
     }
 
     /// The name and the coordinate of each level of an effect that is not a reference, in order.
     pub(super) fn free_levels(&self, block: usize) -> impl Iterator<Item = (String, usize)> {
         let (effect, schema) = (&self.layout.keyed[block], &self.schema);
-        let name = schema.name(effect.factor);
+        let prefix = self.prefix(block);
         let codes =
             self.codebook.order(schema, effect.factor).into_iter().map(|code| code as usize);
-        codes.filter(|code| !self.is_reference(effect.offset + code)).map(move |code| {
+        let is_free = |level| !self.is_reference(level) && !self.vanishes(level);
+        codes.filter(move |code| is_free(effect.offset + code)).map(move |code| {
             (
-                format!("{name}[T.{}]", self.codebook.text(schema, effect.factor, code)),
+                format!("{prefix}{}]", self.codebook.text(schema, effect.factor, code)),
                 effect.offset + code,
             )
         })
@@ -154,10 +162,15 @@ impl Fit<'_> {
     }
 
     fn level_estimate(&self, block: usize, level: usize, errors: Option<&LevelErrors>) -> Estimate {
-        let Parameters { values, references, .. } = &*self.estimates.parameters;
+        let parameters = &*self.estimates.parameters;
+        let origin = parameters.origin(block).map_or(0.0, |origin| parameters.values[origin]);
         let std_error = errors.map_or(f64::NAN, |errors| errors.std_errors[level]);
         Estimate {
-            value: values[level] - values[references[block]],
+            value: if parameters.vanishes(level) {
+                f64::NAN
+            } else {
+                parameters.values[level] - origin
+            },
             std_error,
             df: self.summary().inference.df,
         }
@@ -174,7 +187,9 @@ impl Fit<'_> {
                 observations: parameters.counts[level],
                 is_reference: parameters.is_reference(level),
                 component: parameters.components[level],
-                note: errors.and_then(|errors| errors.notes[level]),
+                note: parameters
+                    .slope_note(block, level)
+                    .or(errors.and_then(|errors| errors.notes[level])),
                 simulation_error: simulation_error(errors, level),
                 parameters,
                 factor,
@@ -245,8 +260,8 @@ impl Fit<'_> {
         let std_error = errors.map_or(f64::NAN, |errors| errors.intercept);
         let intercept =
             Estimate { value: parameters.intercept, std_error, df: self.summary().inference.df };
-        let mut all: Vec<_> =
-            [("Intercept".to_owned(), intercept)].into_iter().chain(slopes).map(exact).collect();
+        let intercept = parameters.layout.has_indicators().then(|| ("Intercept".into(), intercept));
+        let mut all: Vec<_> = intercept.into_iter().chain(slopes).map(exact).collect();
         for &block in &parameters.listed {
             all.extend(parameters.free_levels(block).map(|(name, level)| Parameter {
                 name,

@@ -12,6 +12,7 @@ mod predict;
 mod problem;
 mod projection;
 mod result;
+mod slopes;
 mod summary;
 mod warnings;
 

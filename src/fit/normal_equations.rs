@@ -30,7 +30,7 @@ impl Fit<'_> {
         }
         live.control.announce("building the normal equations");
         let design = &live.system().design;
-        let mut layout = design.layout.clone();
+        let mut layout = design.layout.reported();
         layout.working.exponent = 0;
         layout.dense.iter_mut().for_each(|product| product.shift = 0.0);
 
@@ -39,7 +39,7 @@ impl Fit<'_> {
             coordinates.iter().for_each(|&c| members[c].push(names.len() as u32));
             names.push(name);
         };
-        if layout.effects > 0 {
+        if layout.has_indicators() {
             column("Intercept".to_owned(), &[layout.dense_offset]);
         }
         for variable in live.regression().kept.iter().map(|&j| &design.variables[j]) {

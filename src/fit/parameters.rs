@@ -26,7 +26,7 @@ pub(crate) struct Parameters {
     pub(crate) intercept: f64,
     /// The effects' blocks, in the order that the model lists them.
     pub(crate) listed: Vec<usize>,
-    /// By block, the coordinate of the reference.
+    /// By block, the coordinate of the reference. Slopes have none: see [`Self::origin`].
     pub(crate) references: Vec<usize>,
     /// By level: its observations, whether it is fixed at zero, and its component.
     pub(crate) counts: Vec<u64>,
@@ -38,6 +38,11 @@ pub(crate) struct Parameters {
     /// By coordinate, a random combination of what the model leaves of its dropped regressors. A row
     /// whose product with it exceeds one is unlike any that was fitted. Empty if none was dropped.
     pub(crate) aliases: Vec<f64>,
+    /// By level, the size that its entries of the probes would have if nothing identified it. Empty
+    /// if all are one, as they are without slopes.
+    pub(crate) units: Vec<f64>,
+    /// The coordinates of the slopes that their levels do not identify, in ascending order.
+    pub(crate) vanished: Vec<usize>,
 }
 
 /// A new row keeps to a dependence within this share of the dropped regressor's spread, or this
@@ -64,6 +69,8 @@ fn aliases(system: &System, regression: &Regression) -> Vec<f64> {
 
 /// A product with a probe, whose free entries are of order one, is rounding error below this.
 const ORTHOGONAL: f64 = 1e-7;
+/// For a row with slopes, this share of the terms' sizes is too.
+const OF_SLOPES: f64 = 1e-10;
 
 impl Parameters {
     /// `nulls` are the Schur complement's null vectors.
@@ -79,21 +86,27 @@ impl Parameters {
         );
         factors.extend(design.layout.effects().iter().map(|effect| effect.factor));
         numbers.extend(model.offset.iter().map(|name| schema.number(name)));
+        numbers.extend(design.layout.effects().iter().flat_map(|effect| &effect.scale));
         let schema = schema.only(&numbers, &factors);
 
         let mut values = regression.fitted(system);
+        design.layout.report(&mut values, 1);
         if let Some(iterate) = &design.layout.working.iterate {
             axpy(&mut values, 1.0, &iterate.coefficients);
+            if design.layout.has_slopes() {
+                system.ground(&mut values, None, &live.control)?;
+            }
         }
 
         let effects = design.layout.effects().iter();
         let references: Vec<usize> =
             effects.clone().zip(&design.references).map(|(e, &r)| e.offset + r as usize).collect();
+        let origins = (0..design.layout.effects).filter_map(|block| design.origin(block));
         let mut parameters = Self {
             codebook: live.rows.codebook().only(&schema),
-            layout: design.layout.only(&schema),
+            layout: design.layout.only(&schema).reported(),
             schema: Arc::new(schema),
-            intercept: references.first().map_or(0.0, |&base| values[base])
+            intercept: origins.map(|origin| values[origin]).sum::<f64>()
                 + regression.unshift(system),
             values,
             listed: design.listed.clone(),
@@ -106,9 +119,24 @@ impl Parameters {
             components: system.effects.analysis().components().to_vec(),
             probes: system.effects.null_vectors(nulls, &live.control)?,
             aliases: aliases(system, regression),
+            units: Vec::new(),
+            vanished: Vec::new(),
         };
+        if design.layout.has_slopes() {
+            parameters.report_slopes(system);
+        }
         parameters.split_components();
         Ok(parameters)
+    }
+
+    /// The coordinate that the levels of a block are differences from. Slopes have none.
+    pub(crate) fn origin(&self, block: usize) -> Option<usize> {
+        (!self.layout.keyed[block].is_scaled()).then(|| self.references[block])
+    }
+
+    /// The references of all the effects that have intercepts.
+    pub(super) fn origins(&self) -> impl Iterator<Item = usize> {
+        (0..self.layout.effects).filter_map(|block| self.origin(block))
     }
 
     /// Splits the graph's components until, in each effect, two levels share one only if their
@@ -143,6 +171,7 @@ impl Parameters {
             return 1;
         }
         let mut levels: Vec<usize> = self.layout.keyed[effect].range().collect();
+        levels.retain(|&level| !self.vanishes(level));
         levels.sort_unstable_by(|&a, &b| self.probes[(a, 0)].total_cmp(&self.probes[(b, 0)]));
         levels.chunk_by(|&a, &b| self.identifies([(a, 1.0), (b, -1.0)].into_iter())).count()
     }
@@ -166,10 +195,25 @@ impl Parameters {
     /// effect have the same total.
     pub(super) fn identifies(&self, weights: impl Iterator<Item = (usize, f64)> + Clone) -> bool {
         (0..self.probes.cols).all(|j| {
-            let terms = weights.clone().map(|(level, weight)| (weight, self.probes[(level, j)]));
-            let (sum, size) =
-                terms.fold((0.0, 0.0), |(sum, size), (w, probe)| (sum + w * probe, size + w.abs()));
+            let (sum, size) = self.probe(j, weights.clone());
             sum.abs() <= ORTHOGONAL * size
+        })
+    }
+
+    /// The same for a row's values in the blocks of the effects. A large variable of a slope cancels
+    /// against the intercept, and must not hide what is left.
+    pub(super) fn identifies_row(&self, row: impl Iterator<Item = (usize, f64)> + Clone) -> bool {
+        (0..self.probes.cols).all(|j| {
+            let (sum, size) = self.probe(j, row.clone());
+            sum.abs() <= ORTHOGONAL * self.layout.effects as f64 + OF_SLOPES * size
+        })
+    }
+
+    /// The product of some weights with a probe, and the size that its terms can have.
+    fn probe(&self, j: usize, weights: impl Iterator<Item = (usize, f64)>) -> (f64, f64) {
+        weights.fold((0.0, 0.0), |(sum, size), (level, weight)| {
+            let unit = self.units.get(level).copied().unwrap_or(1.0);
+            (sum + weight * self.probes[(level, j)], size + weight.abs() * unit)
         })
     }
 }

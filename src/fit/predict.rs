@@ -5,7 +5,7 @@ use super::parameters::Parameters;
 use super::result::{Fit, Live, cached, locked, offer_tolerance};
 use crate::control::Control;
 use crate::data::Frame;
-use crate::design::{Layout, RowBlock};
+use crate::design::{EffectValues, Layout, RowBlock};
 use crate::error::{Error, Result};
 use crate::index::{MISSING, intern};
 use crate::likelihood::Point;
@@ -63,7 +63,7 @@ pub struct Unidentified {
     pub unseen: u64,
     /// The effects and categorical regressors that have such levels.
     pub unseen_in: Vec<String>,
-    /// Rows whose levels the data never linked.
+    /// Rows whose levels the data never linked, or that need a slope which their level lacks.
     pub unlinked: u64,
     /// Rows in which a dropped regressor departs from the dependence that it was dropped for.
     pub aliased: u64,
@@ -120,10 +120,8 @@ impl Parameters {
             true => Vec::new(),
             false => products(table, &self.layout, &self.aliases, control)?,
         };
-        let is_linked = |row: usize| {
-            let effects = self.layout.effects().iter();
-            self.identifies(effects.map(|e| (e.offset + table.codes[e.factor].get(row), 1.0)))
-        };
+        let effects = EffectValues::new(&self.layout, table, control)?;
+        let is_linked = |row: usize| self.identifies_row(effects.of_row(row));
         for (row, value) in values.iter_mut().enumerate() {
             let cause = if !is_linked(row) {
                 &mut causes.unlinked

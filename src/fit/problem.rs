@@ -9,6 +9,7 @@ use crate::design::{Design, Working};
 use crate::effects::Analysis;
 use crate::error::Result;
 use crate::model::{Connected, Model};
+use crate::normal::orthogonalise;
 use crate::regress::{Regression, Start, System};
 use crate::rows::{self, Census, ConnectedSet, CountLevels, Linked, Outcomes, Rows, Sample};
 
@@ -99,12 +100,13 @@ impl<'a> Problem<'a> {
         Ok(Self { models, rows: Arc::new(rows), census, sample, linked, design, analysis: None })
     }
 
-    /// The same models on the same rows, without one effect.
+    /// The same models on the same rows, without one effect or one effect's slopes on a variable.
     pub(super) fn without(&self, effect: &str) -> Result<Self> {
         let mut models = self.models.clone();
         for model in &mut models {
+            model.intercept |= !model.effects.is_empty();
             model.effects.retain(|columns| columns.join("^") != effect);
-            model.intercept = true;
+            model.slopes.retain(|slope| slope.name() != effect);
         }
         let (rows, census, sample) = (self.rows.clone(), self.census.clone(), self.sample.clone());
         let design = Design::new(&models.iter().collect::<Vec<_>>(), rows.schema(), &census)?;
@@ -132,7 +134,9 @@ impl<'a> Problem<'a> {
         warm: Option<&Solved>,
         clock: &mut Clock<'_>,
     ) -> Result<Solved> {
-        let (design, control) = (self.design.weighted(working), clock.control);
+        let (mut design, control) = (self.design.weighted(working), clock.control);
+        orthogonalise(&mut design, &self.rows, control)?;
+        self.design.slope_levels.clone_from(&design.slope_levels);
         let gram = System::cross_products(&design, &self.rows, control)?;
 
         clock.next("normal", "solving");

@@ -21,7 +21,7 @@ pub struct Summary {
     pub terms: Vec<String>,
     /// The regressors that were dropped as collinear.
     pub dropped_terms: Vec<String>,
-    /// Each effect and its number of levels.
+    /// Each effect and its number of levels. Those of slopes come last, with names like `f[[x]]`.
     pub effects: Vec<(String, usize)>,
     /// The groups into which the two largest effects fall with no row to link them.
     pub components: usize,
@@ -92,7 +92,7 @@ impl Summary {
         let Sandwich { system, regression, rows, estimator, .. } = sandwich;
         let (design, analysis) = (&system.design, system.effects.analysis());
         let (effects, report) = (design.layout.effects(), system.effects.report());
-        let first_slope = usize::from(design.intercept);
+        let first_slope = usize::from(regression.has_intercept(system));
         let slopes: Vec<usize> = (first_slope..values.len()).collect();
         let f_test = sandwich.wald_test(covariance, &slopes, &values[first_slope..])?;
 
@@ -109,7 +109,7 @@ impl Summary {
         let names = |variables: &[usize]| {
             variables.iter().map(|&j| design.variables[j].name.clone()).collect()
         };
-        let effect = |&e: &usize| (rows.schema().name(effects[e].factor), effects[e].levels);
+        let effect = |&e: &usize| (effects[e].name(rows.schema()), effects[e].levels);
         let mut summary = Self {
             outcome: design.variables[regression.outcome].name.clone(),
             terms: names(&regression.kept),

@@ -23,6 +23,7 @@ pub(super) fn warnings(
 ) -> Result<Vec<String>> {
     let mut warnings = of_data(live, summary);
     warnings.extend(of_regressors(live, summary));
+    warnings.extend(of_slopes(live));
     warnings.extend(of_instruments(live)?);
     warnings.extend(of_errors(live, summary, covariance));
     Ok(warnings)
@@ -85,6 +86,23 @@ fn of_regressors(live: &Live<'_>, summary: &Summary) -> Vec<String> {
         ));
     }
     warnings
+}
+
+fn of_slopes(live: &Live<'_>) -> Vec<String> {
+    let (design, vanished) = (&live.system().design, live.system().effects.analysis().vanished());
+    let warning = |&block: &usize| {
+        let slopes = &design.layout.keyed[block];
+        let count = vanished.get(slopes.range())?.iter().filter(|&&vanishes| vanishes).count();
+        (count > 0).then(|| {
+            format!(
+                "{} no slope in {:?}: the variable is constant there, or collinear with the \
+                 level's other slopes",
+                agreeing(count as u64, "level has", "levels have"),
+                slopes.name(live.rows.schema())
+            )
+        })
+    };
+    design.listed.iter().filter_map(warning).collect()
 }
 
 fn of_instruments(live: &Live<'_>) -> Result<Vec<String>> {

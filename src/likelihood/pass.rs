@@ -51,8 +51,9 @@ pub(crate) struct FittedRow {
 
 impl Fitted<'_> {
     pub(crate) fn load(&mut self, rows: &Selection<'_>) {
-        self.block.load(rows);
+        self.block.load_reported(rows);
         self.iterate.evaluate(&self.block, rows, &mut self.at);
+        self.block.apply_bases();
     }
 
     #[inline(always)]

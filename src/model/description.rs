@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::connected::Connected;
 use super::family::{Convergence, Family};
+use super::slope::Slope;
 use super::solver::Solver;
 use super::term::{Reference, Term};
 use super::vcov::{Ssc, Vcov, VcovKind};
@@ -30,6 +31,8 @@ pub struct Model {
     pub(crate) endogenous: Vec<Term>,
     pub(crate) instruments: Vec<Term>,
     pub(crate) effects: Vec<Vec<String>>,
+    #[serde(default)]
+    pub(crate) slopes: Vec<Slope>,
     pub(crate) weights: Option<Weights>,
     pub(crate) vcov: Vcov,
     pub(crate) ssc: Ssc,
@@ -60,6 +63,7 @@ impl Model {
             endogenous: Vec::new(),
             instruments: Vec::new(),
             effects: Vec::new(),
+            slopes: Vec::new(),
             weights: None,
             vcov: Vcov::default(),
             ssc: Ssc::default(),
@@ -104,7 +108,7 @@ impl Model {
         self
     }
 
-    /// Whether there is an intercept. Effects always imply one.
+    /// Whether there is an intercept. Effects always imply one, but their slopes alone do not.
     pub fn intercept(self, intercept: bool) -> Self {
         Self { intercept, ..self }
     }
@@ -223,6 +227,7 @@ impl Model {
             [] => return Ok(()),
             [_, _, _, ..] => "are of one or two effects",
             [a, b] if a == b => "are of two different effects",
+            _ if !self.slopes.is_empty() => "allow no slopes in the effects",
             _ if self.family.is_some() => "need least squares, without a family",
             _ if !self.endogenous.is_empty() => "need least squares, without instruments",
             _ => return Ok(()),
@@ -236,6 +241,7 @@ impl Model {
         {
             return Err(Error::Model("an effect or a term has no columns".into()));
         }
+        self.check_slopes()?;
         if self.endogenous.is_empty() && !self.instruments.is_empty() {
             return Err(Error::Model("there are instruments but no endogenous regressor".into()));
         }

@@ -3,6 +3,7 @@
 mod connected;
 mod description;
 mod family;
+mod slope;
 mod solver;
 mod term;
 mod vcov;
@@ -12,6 +13,7 @@ pub use description::Model;
 pub(crate) use description::Weights;
 pub(crate) use family::Convergence;
 pub use family::Family;
+pub(crate) use slope::{MOST_SLOPES, Slope, slope_name};
 pub use solver::Solver;
 pub(crate) use term::{Coding, Part};
 pub use term::{Reference, Term};

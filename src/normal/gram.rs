@@ -10,7 +10,7 @@ use super::level_sums::LevelSums;
 use super::row_loop::{Loaded, Multiplier, RowLoop, Target};
 use crate::control::Control;
 use crate::design::{Keyed, Layout, padded};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::index::{Codebook, Schema};
 use crate::matrix::{Matrix, Sparse, tabulate};
 use crate::parallel::{both, split};
@@ -20,7 +20,7 @@ use crate::rows::{Pass, Table};
 pub(crate) struct Gram {
     /// For each pair of keyed blocks, in the order of [`pairs`]. An unscaled block has no table
     /// against itself: its diagonal is its sums of the constant. Each is absent until rows have
-    /// been added, and once it has been taken.
+    /// been added, and once it has been taken. X'WX has none among the blocks of one basis.
     tables: Vec<Option<Sparse>>,
     /// Keyed coordinates by dense values, padded.
     pub(crate) sums: Matrix,
@@ -64,7 +64,13 @@ fn add_tables(row_loop: &RowLoop<'_>, tables: &mut [Option<Sparse>]) -> Result<(
         let codes = &table.codes[left.factor];
         let mut shared = Crosser::new(codes, left.levels, multipliers.as_deref(), control);
         for (sum, &(first, b)) in tables.iter_mut().zip(&pairs) {
-            if first == a {
+            // A basis is orthonormal under the rows' own weights.
+            let is_known = row_loop.multiplier.is_none()
+                && layout
+                    .bases
+                    .iter()
+                    .any(|own| own.blocks.contains(&a) && own.blocks.contains(&b));
+            if first == a && !is_known {
                 Sparse::accumulate(sum, row_loop.cross(&mut shared, &[a, b])?);
             }
         }
@@ -117,7 +123,16 @@ impl Gram {
         self.products.add_scaled(1.0, &other.products);
     }
 
-    /// The weight of each level of each effect.
+    /// Each level's entry between the blocks `a <= b` of one effect, in a meat.
+    pub(crate) fn within_levels(&self, layout: &Layout, (a, b): (usize, usize)) -> Vec<f64> {
+        let block = &layout.keyed[a];
+        match self.effect_tables(layout).find(|&(pair, _)| pair == (a, b)) {
+            Some((_, table)) => tabulate(block.levels, |code| table.row(code).1.iter().sum()),
+            None => tabulate(block.levels, |code| self.sums[(block.offset + code, 0)]),
+        }
+    }
+
+    /// The weight of each level of each effect. It means nothing for a block of slopes.
     pub(crate) fn effect_weights(&self, layout: &Layout) -> Vec<Vec<f64>> {
         let weights =
             |effect: &Keyed| tabulate(effect.levels, |l| self.sums[(effect.offset + l, 0)]);
@@ -133,11 +148,11 @@ impl Gram {
         of_effects.zip(&self.tables).filter_map(|(pair, table)| Some((pair, table.as_ref()?)))
     }
 
-    /// Moves the tables of effect against effect out.
-    pub(crate) fn take_effect_tables(&mut self, layout: &Layout) -> Result<Vec<Sparse>> {
-        let count = layout.effects * layout.effects.saturating_sub(1) / 2;
-        // The sample has rows, so a table can be absent only if a pass did not see them.
-        self.tables[..count].iter_mut().map(|table| table.take().ok_or(Error::Changed)).collect()
+    /// Moves out the tables of each two blocks of the effects.
+    pub(crate) fn take_effect_tables(&mut self, layout: &Layout) -> Vec<Option<Sparse>> {
+        let all = self.tables.iter_mut().zip(pairs(layout));
+        let of_effects = all.filter(|&(_, (a, b))| a < b && b < layout.effects);
+        of_effects.map(|(table, _)| table.take()).collect()
     }
 
     /// Moves out the tables that the eliminated effect still has.

@@ -6,11 +6,14 @@ mod gram;
 mod grid;
 mod groups;
 mod level_sums;
+mod level_values;
 mod row_loop;
 mod waves;
+mod within_levels;
 
 pub(crate) use cross::Crosser;
 pub(crate) use gram::{CrossProducts, Gram, NonZeros, Projected, ProjectedWithDesign};
 pub(crate) use groups::Groups;
 pub(crate) use level_sums::LevelSums;
 pub(crate) use row_loop::{Loaded, Multiplier, RowLoop, Target};
+pub(crate) use within_levels::{LevelFactors, orthogonalise};

@@ -126,6 +126,8 @@ impl PyFit {
             Some(Note::OneCluster) => 2,
             Some(Note::LeverageOne) => 3,
             Some(Note::BelowRounding) => 4,
+            Some(Note::NotIdentified) => 5,
+            Some(Note::Normalised) => 6,
         };
         // Python makes the names of whole numbers and of text from the labels, and far faster.
         let first = levels.first().map(Level::labels).unwrap_or_default();

@@ -196,10 +196,15 @@ impl Regression {
             - dot(&self.shifts(system), &self.whole_slopes())
     }
 
+    /// Whether the first coefficient is the intercept. The effects' slopes may have absorbed it.
+    pub(crate) fn has_intercept(&self, system: &System) -> bool {
+        system.design.intercept && self.kept.first() == Some(&0)
+    }
+
     /// The coefficients of the variables as the user gave them.
     pub(crate) fn coefficients(&self, system: &System) -> Vec<f64> {
         let mut coefficients = self.whole_slopes();
-        if system.design.intercept {
+        if self.has_intercept(system) {
             coefficients[0] += self.unshift(system);
         }
         coefficients
@@ -218,7 +223,7 @@ impl Regression {
     /// Each of [`coefficients`](Self::coefficients) as a column of weights on the whitened slopes.
     pub(crate) fn whitened_coefficients(&self, system: &System) -> Matrix {
         let mut rows = self.root.clone();
-        if system.design.intercept {
+        if self.has_intercept(system) {
             axpy(rows.row_mut(0), -1.0, &self.whiten(&self.shifts(system)));
         }
         rows.transposed()

@@ -11,12 +11,13 @@ use super::refinement;
 use super::theta::{RegressorSums, Stored, Theta};
 use crate::control::Control;
 use crate::design::{Design, Variable, padded};
-use crate::effects::{Analysis, Effects, EffectsMatrix, RightSides};
+use crate::effects::{Analysis, Effects, EffectsMatrix, Parts, RightSides, SchurSystem};
 use crate::error::Result;
 use crate::linalg::product;
-use crate::matrix::Matrix;
+use crate::matrix::{Matrix, axpy};
 use crate::model::Solver;
 use crate::normal::{CrossProducts, Gram};
+use crate::parallel::those;
 use crate::rows::Rows;
 
 /// A variable is collinear when less than this share of its spread is left. Refinement resolves
@@ -81,11 +82,12 @@ impl System {
     ) -> Result<Self> {
         let (layout, m) = (&design.layout, design.variables.len());
         let is_wide = RegressorSums::pay(&design, &gram);
-        let mut tables = gram.take_effect_tables(layout)?;
+        let (weights, tables) = (gram.effect_weights(layout), gram.take_effect_tables(layout));
+        let mut parts = Parts::new(layout, design.slope_levels.as_ref(), weights, tables)?;
         if let Start::Analysed(analysis, _) = &start {
-            analysis.share_patterns(&mut tables)?;
+            analysis.share_patterns(&mut parts.tables)?;
         }
-        let matrix = EffectsMatrix::new(gram.effect_weights(layout), tables);
+        let matrix = EffectsMatrix::from_parts(parts);
         let sums = is_wide.then(|| RegressorSums::take(&mut gram, layout));
         let implicit = if is_wide { layout.keyed[0].levels } else { 0 };
         let bytes = 8 * (3 * (layout.order() - implicit) * m + 6 * m * m) as u64;
@@ -173,6 +175,50 @@ impl System {
     /// The norm of what the effects leave of a variable.
     pub(crate) fn within_norm(&self, variable: usize) -> f64 {
         (0..self.r.rows).map(|i| self.r[(i, variable)].powi(2)).sum::<f64>().sqrt()
+    }
+
+    /// Whether a level is reported as zero by construction: it is the reference, or it and the
+    /// reference are made of grounded coordinates alone.
+    pub(crate) fn is_fixed(&self, level: usize) -> bool {
+        let origin = self.design.origin(self.design.layout.block_of(level));
+        origin == Some(level) || [level].into_iter().chain(origin).all(|l| self.is_grounded(l))
+    }
+
+    /// Whether a level's reported coefficient is made of grounded coordinates alone.
+    pub(crate) fn is_grounded(&self, level: usize) -> bool {
+        let grounded = self.effects.analysis().grounded();
+        match self.design.layout.bases.is_empty() {
+            true => grounded[level],
+            false => self.design.layout.loadings(level).all(|(coordinate, _)| grounded[coordinate]),
+        }
+    }
+
+    /// Gives reported `coefficients` zeros where the solver has them, by taking away the null vector
+    /// that agrees with them there. It is solved for to this relative residual, or else fully.
+    pub(crate) fn ground(
+        &self,
+        coefficients: &mut [f64],
+        residual: Option<f64>,
+        control: &Control,
+    ) -> Result<()> {
+        let (schur, layout) = (SchurSystem::new(&self.effects, control), &self.design.layout);
+        let (grounded, own) = (self.effects.analysis().grounded(), layout.in_bases(coefficients));
+        let fixed = |j: usize, _| match schur.eliminated() + j {
+            level if grounded[level] => own[level],
+            _ => 0.0,
+        };
+        let mut null = Matrix::from_fn(schur.order(), 1, fixed);
+        if null.data.iter().all(|&value| value == 0.0) {
+            return Ok(());
+        }
+        null.add_scaled(-1.0, &schur.solve(schur.times(&null)?, residual)?);
+        let mut null = schur.back_substitute(None, &null)?;
+        layout.report(&mut null.data, 1);
+        axpy(coefficients, -1.0, &null.data);
+        for level in those(0..layout.levels(), |level| self.is_grounded(level)) {
+            coefficients[level] = 0.0;
+        }
+        Ok(())
     }
 
     pub(crate) fn theta(&self) -> Theta<'_> {

@@ -37,7 +37,8 @@ impl RegressorSums {
     pub(super) fn pay(design: &Design, gram: &Gram) -> bool {
         let (layout, m) = (&design.layout, design.variables.len());
         let keyed = layout.dense_offset - layout.levels();
-        if layout.effects == 0 || keyed <= WIDE.get() || keyed > COORDINATES_PER_VARIABLE * m {
+        let has_plain_means = layout.eliminated_blocks() == 1 && !layout.keyed[0].is_scaled();
+        if !has_plain_means || keyed <= WIDE.get() || keyed > COORDINATES_PER_VARIABLE * m {
             return false;
         }
         let sums = gram.level_sums(layout);

@@ -80,6 +80,9 @@ fn check_layout(layout: &Layout, schema: &Schema, codebook: &Codebook) -> Result
         let follows = block.offset == end || (place >= layout.effects && block.offset > end);
         let fits = block.offset.checked_add(block.levels).is_some_and(|e| e <= layout.dense_offset);
         require(follows && fits && are_numbers(&block.scale), "coordinates")?;
+        let is_named = |&number: &usize| schema.numbers[number].is_some();
+        let is_slope = block.scale.len() <= 1 && block.scale.iter().all(is_named);
+        require(place >= layout.effects || is_slope, "slopes")?;
         end = block.range().end;
     }
     Ok(())
@@ -98,6 +101,9 @@ fn check_parameters(parameters: &Parameters) -> Result<()> {
     require(references.len() == effects.len() && in_range, "references")?;
     let lens = [parameters.counts.len(), parameters.grounded.len(), parameters.components.len()];
     require(lens == [levels; 3], "levels")?;
+    let Parameters { units, vanished, .. } = parameters;
+    let are_levels = vanished.is_sorted() && vanished.iter().all(|&level| level < levels);
+    require([0, levels].contains(&units.len()) && are_levels, "slopes")?;
     let no_probes = has_shape(probes, 0, 0);
     require(
         no_probes || (levels > 0 && probes.cols > 0 && has_shape(probes, levels, probes.cols)),

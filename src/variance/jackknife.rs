@@ -132,32 +132,41 @@ struct Context<'a> {
 struct Cluster {
     levels: Vec<u32>,
     weights: Vec<f64>,
-    /// For each row and effect, the position among `levels`, unless the level is nested.
+    /// For each row and block of the effects, the position among `levels` unless the level is
+    /// nested, and the row's value.
     positions: Vec<Option<usize>>,
+    scales: Matrix,
     values: Matrix,
-    /// The rows of each nested level.
+    /// The rows of each nested level, and the number of blocks that those levels have.
     nested: Vec<Vec<usize>>,
+    nested_blocks: usize,
 }
 
 impl Cluster {
     fn entries(&self, row: usize) -> impl Iterator<Item = (usize, f64)> + Clone {
-        let effects = self.positions.len() / self.weights.len();
-        let levels =
-            self.positions[row * effects..][..effects].iter().flatten().map(|&at| (at, 1.0));
+        let positions = self.positions[row * self.scales.cols..].iter().zip(self.scales.row(row));
+        let levels = positions.filter_map(|(&at, &scale)| Some((at?, scale)));
         levels.chain((self.levels.len()..).zip(self.values.row(row).iter().copied()))
     }
 
-    /// Calls `visit` with the rows of each nested level, their weight and their weighted mean.
-    fn for_each_nested(&self, mut visit: impl FnMut(&[usize], f64, &[f64])) {
+    /// Calls `visit` with the rows of each nested level, each of its blocks, their weight and their
+    /// weighted mean. For a block of slopes, those are the sum of squares and the coefficients.
+    fn for_each_nested(&self, mut visit: impl FnMut(&[usize], usize, f64, &[f64])) {
         let mut mean = vec![0.0; self.levels.len() + self.values.cols];
         for rows in &self.nested {
-            let total: f64 = rows.iter().map(|&row| self.weights[row]).sum();
-            mean.fill(0.0);
-            for &row in rows {
-                self.entries(row)
-                    .for_each(|(j, value)| mean[j] += self.weights[row] / total * value);
+            for block in 0..self.nested_blocks {
+                let weighted = |row: usize| self.weights[row] * self.scales[(row, block)];
+                let total: f64 = rows.iter().map(|&r| weighted(r) * self.scales[(r, block)]).sum();
+                if total == 0.0 {
+                    continue;
+                }
+                mean.fill(0.0);
+                for &row in rows {
+                    self.entries(row)
+                        .for_each(|(j, value)| mean[j] += weighted(row) / total * value);
+                }
+                visit(rows, block, total, &mean);
             }
-            visit(rows, total, &mean);
         }
     }
 
@@ -169,8 +178,8 @@ impl Cluster {
         if rows <= width {
             let mut u = Matrix::zeros(rows, width);
             (0..rows).for_each(|row| self.entries(row).for_each(|(j, value)| u[(row, j)] = value));
-            self.for_each_nested(|rows, _, mean| {
-                rows.iter().for_each(|&row| axpy(u.row_mut(row), -1.0, mean))
+            self.for_each_nested(|rows, block, _, mean| {
+                rows.iter().for_each(|&row| axpy(u.row_mut(row), -self.scales[(row, block)], mean))
             });
             (0..rows).for_each(|row| {
                 u.row_mut(row).iter_mut().for_each(|v| *v *= self.weights[row].sqrt())
@@ -184,7 +193,7 @@ impl Cluster {
             }
         }
         let before = gram.diagonal();
-        self.for_each_nested(|_, total, mean| {
+        self.for_each_nested(|_, _, total, mean| {
             for (i, left) in mean.iter().enumerate().filter(|entry| *entry.1 != 0.0) {
                 axpy(gram.row_mut(i), -total * left, mean);
             }
@@ -212,8 +221,12 @@ impl Context<'_> {
         by_level.retain(|&level, rows| rows.len() as u64 == self.sizes[level as usize]);
         let touched =
             || rows.iter().flat_map(|&row| (0..effects.len()).map(move |e| level(e, row)));
-        let mut levels: Vec<u32> =
-            touched().filter(|level| !by_level.contains_key(level)).collect();
+        let nested_blocks = block.layout.eliminated_blocks();
+        let is_nested = |&level: &u32| {
+            let count = effects[0].levels as u32;
+            level / count < nested_blocks as u32 && by_level.contains_key(&(level % count))
+        };
+        let mut levels: Vec<u32> = touched().filter(|level| !is_nested(level)).collect();
         levels.sort_unstable();
         levels.dedup();
         let positions = touched().map(|level| levels.binary_search(&level).ok()).collect();
@@ -222,6 +235,7 @@ impl Context<'_> {
 
         let (mut values, mut weights, mut residuals) =
             (Matrix::zeros(rows.len(), k + 1), Vec::new(), [0.0; BLOCK]);
+        let mut scales = Matrix::zeros(rows.len(), effects.len());
         for picked in rows.chunks(BLOCK) {
             block.load(&Selection::Picked(picked));
             block.project(&self.whitening, scratch);
@@ -230,10 +244,12 @@ impl Context<'_> {
                 let row = values.row_mut(weights.len());
                 row[..k].copy_from_slice(&scratch.row(i)[..k]);
                 row[k] = *residual;
+                let own = scales.row_mut(weights.len()).iter_mut().zip(&block.keyed);
+                own.for_each(|(scale, keyed)| *scale = keyed.scales[i]);
                 weights.push(block.weights[i]);
             }
         }
-        Cluster { levels, weights, positions, values, nested }
+        Cluster { levels, weights, positions, scales, values, nested, nested_blocks }
     }
 
     fn add(&self, cluster: &Cluster, sums: &mut Sums) -> Result<()> {

@@ -12,7 +12,11 @@
 //! The cost is two solves and one product with M for each remaining level, or one solve for each
 //! cluster if those are fewer. The derivative of the selected inverse gives the diagonal instead,
 //! wherever that is quicker.
+//!
+//! With slopes in the effects, a reported coefficient mixes the columns of its level's basis. So the
+//! covariances among those columns come with the diagonal.
 
+use std::borrow::Cow;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
@@ -24,18 +28,18 @@ use super::rounding::{self, DOUBTFUL, USELESS};
 use super::sandwich::Sandwich;
 use super::simulated::{Diagonal, Known, Tolerance, simulate_diagonal};
 use super::ties::tied_levels;
-use crate::design::RowBlock;
+use crate::design::{EffectValues, LevelPairs, RowBlock};
 use crate::effects::inverse_diagonal;
 use crate::error::Result;
 use crate::index::Selection;
 use crate::linalg::product;
 use crate::matrix::{Matrix, dot, tabulate};
-use crate::parallel::{add, blocks, map, threads};
+use crate::parallel::{add, blocks, map, those, threads};
 use crate::random::jitter;
 use crate::rows::Table;
 use crate::thresholds::Threshold;
 
-/// Why a level's standard error is too small, or is missing.
+/// Why a level's standard error is too small or missing, or why its slope means little.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
@@ -48,6 +52,12 @@ pub enum Note {
     LeverageOne,
     /// Its variance is zero by construction, or is lost in rounding. It has no standard error.
     BelowRounding,
+    /// The slope's variable is constant in this level, or collinear with those of its earlier
+    /// slopes. It has no estimate.
+    NotIdentified,
+    /// Other effects or slopes can stand in for this slope, so its value rests on which of them were
+    /// fixed at zero. Only its differences within its component are identified.
+    Normalised,
 }
 
 pub(crate) struct LevelErrors {
@@ -173,15 +183,8 @@ impl<'s> LevelVariances<'s> {
 
     /// The number of levels that were not eliminated.
     fn remaining(&self) -> usize {
-        self.sandwich
-            .system
-            .design
-            .layout
-            .effects()
-            .iter()
-            .skip(1)
-            .map(|effect| effect.levels)
-            .sum()
+        let matrix = self.sandwich.system.effects.matrix();
+        (1..matrix.effects()).map(|effect| matrix.weights(effect).len()).sum()
     }
 
     fn width(&self) -> usize {
@@ -190,11 +193,37 @@ impl<'s> LevelVariances<'s> {
 
     /// The given columns of C, and of M A⁻ unless errors are iid.
     fn columns(&self, levels: &[usize]) -> Result<(Matrix, Matrix)> {
-        let Sandwich { system, control, .. } = self.sandwich;
         let mut units = Matrix::zeros(self.levels(), levels.len());
         levels.iter().enumerate().for_each(|(j, &level)| units[(level, j)] = 1.0);
-        let solved = system.effects.solve(&units, control)?;
-        drop(units);
+        self.times(units)
+    }
+
+    /// Each reported coefficient's covariance with the reported ones of some `levels`.
+    fn reported_columns(&self, levels: &[usize]) -> Result<Matrix> {
+        let layout = &self.sandwich.system.design.layout;
+        let mut loadings = Matrix::zeros(self.levels(), levels.len());
+        for (j, &level) in levels.iter().enumerate() {
+            layout.loadings(level).for_each(|(own, weight)| loadings[(own, j)] = weight);
+        }
+        let mut columns = self.times(loadings)?.0;
+        layout.report(&mut columns.data, levels.len());
+        Ok(columns)
+    }
+
+    /// A table by coordinate, as one by reported coefficient.
+    fn reported<'m>(&self, table: &'m Matrix) -> Cow<'m, Matrix> {
+        let (layout, mut reported) = (&self.sandwich.system.design.layout, Cow::Borrowed(table));
+        if layout.has_slopes() {
+            layout.report(&mut reported.to_mut().data, table.cols);
+        }
+        reported
+    }
+
+    /// C times `x`, and M A⁻ times it unless errors are iid.
+    fn times(&self, x: Matrix) -> Result<(Matrix, Matrix)> {
+        let Sandwich { system, control, .. } = self.sandwich;
+        let solved = system.effects.solve(&x, control)?;
+        drop(x);
         let Some(meat) = &self.meat else { return Ok((solved, Matrix::default())) };
         let right = meat.times(&solved.with_rows(self.weights.rows)).with_rows(self.levels());
         Ok((system.effects.solve(&right, control)?, right))
@@ -228,7 +257,7 @@ impl<'s> LevelVariances<'s> {
         Ok(())
     }
 
-    /// The diagonal of C.
+    /// The diagonal of C, and then its entries between the blocks of each effect that has slopes.
     fn diagonal(&self) -> Result<Vec<f64>> {
         let Sandwich { system, control, .. } = self.sandwich;
         let (effects, levels) = (system.design.layout.effects(), self.levels());
@@ -241,40 +270,55 @@ impl<'s> LevelVariances<'s> {
         {
             return Ok(diagonal);
         }
-        let mut diagonal = vec![0.0; levels];
+        let pairs = system.design.layout.level_pairs();
+        let slots = pairs.last().map_or(0, |pair| pair.slots().end);
+        let mut diagonal = vec![0.0; slots];
         if let (Meat::Clusters(terms), true) = (meat, by_cluster) {
             for (weight, scores) in terms {
                 let tasks: Vec<_> = blocks(0..scores.clusters(), self.width()).collect();
                 self.accumulate(&mut diagonal, &tasks, |clusters| {
                     let moves =
                         system.effects.solve(&scores.columns(clusters.clone(), levels), control)?;
-                    Ok((0..levels).map(|l| weight * dot(moves.row(l), moves.row(l))).collect())
+                    let mut part = Vec::with_capacity(slots);
+                    for &LevelPairs { first, second, levels, .. } in &pairs {
+                        let product = |l| weight * dot(moves.row(first + l), moves.row(second + l));
+                        part.extend((0..levels).map(product));
+                    }
+                    Ok(part)
                 })?;
             }
             return Ok(diagonal);
         }
 
         let matrix = system.effects.matrix();
-        let weights = matrix.weights(0);
-        for (g, own) in meat.diagonal(weights.len()).into_iter().enumerate() {
-            diagonal[g] = own / (weights[g] * weights[g]);
+        let (weights, stacked) = (matrix.weights(0), matrix.stacked());
+        let eliminated = || pairs.iter().filter(|pair| pair.blocks.1 < stacked);
+        for pair @ LevelPairs { first, second, slot, .. } in eliminated() {
+            for (l, own) in meat.within_levels(pair).into_iter().enumerate() {
+                diagonal[slot + l] = own / (weights[first + l] * weights[second + l]);
+            }
         }
         let of = |e: usize| blocks(0..effects[e].levels, self.width()).map(move |codes| (e, codes));
-        let tasks: Vec<(usize, Range<usize>)> = (1..effects.len()).flat_map(of).collect();
+        let tasks: Vec<(usize, Range<usize>)> = (stacked..effects.len()).flat_map(of).collect();
         self.accumulate(&mut diagonal, &tasks, |(e, codes)| {
             let chosen: Vec<usize> = codes.clone().map(|code| effects[*e].offset + code).collect();
             let (c, right) = self.columns(&chosen)?;
-            let mut part = vec![0.0; levels];
-            chosen.iter().enumerate().for_each(|(j, &level)| part[level] = c[(level, j)]);
-            for (g, n) in weights.iter().enumerate() {
-                let (indices, values) = matrix.table(0, *e).row(g);
-                let first = indices.partition_point(|&code| (code as usize) < codes.start);
-                let entries = indices[first..]
-                    .iter()
-                    .map(|&code| code as usize - codes.start)
-                    .zip(values.slice(first..indices.len()).iter());
-                for (j, shared) in entries.take_while(|entry| entry.0 < codes.len()) {
-                    part[g] -= shared / n * (c[(g, j)] + right[(g, j)] / n);
+            let (mut part, table) = (vec![0.0; slots], matrix.table(0, e + 1 - stacked));
+            for LevelPairs { first, slot, .. } in pairs.iter().filter(|pair| pair.blocks.1 == *e) {
+                codes.clone().enumerate().for_each(|(j, l)| part[slot + l] = c[(first + l, j)]);
+            }
+            for pair in eliminated() {
+                for (l, entry) in part[pair.slots()].iter_mut().enumerate() {
+                    let (g, h) = (pair.first + l, pair.second + l);
+                    let ((indices, of_g), of_h) = (table.row(g), table.row(h).1);
+                    let first = indices.partition_point(|&code| (code as usize) < codes.start);
+                    for at in
+                        (first..indices.len()).take_while(|&at| (indices[at] as usize) < codes.end)
+                    {
+                        let (j, mean) =
+                            (indices[at] as usize - codes.start, of_g.get(at) / weights[g]);
+                        *entry -= (of_h.get(at) * c[(g, j)] + mean * right[(h, j)]) / weights[h];
+                    }
                 }
             }
             Ok(part)
@@ -291,7 +335,8 @@ impl<'s> LevelVariances<'s> {
         if meat.is_some() {
             self.prepare()?;
         }
-        self.diagonal().map(Diagonal::exact)
+        let layout = &self.sandwich.system.design.layout;
+        Ok(Diagonal::exact(layout.reported_variances(self.diagonal()?)))
     }
 
     /// The magnitude of the slopes' share of a variance, from the weights on the whitened slopes.
@@ -347,85 +392,123 @@ impl<'s> LevelVariances<'s> {
     pub(crate) fn level_errors(&self, counts: &[u64]) -> Result<LevelErrors> {
         let Sandwich { system, regression, .. } = self.sandwich;
         let (design, levels) = (&system.design, self.levels());
-        let paired = self.paired.as_ref().unwrap_or(&self.weights);
-        let base = design.references[0] as usize;
+        let (layout, weights) = (&design.layout, self.reported(&self.weights));
+        let paired = self.paired.as_ref().map(|paired| self.reported(paired));
+        let paired = paired.as_deref().unwrap_or(&weights);
         // The exact diagonal comes first, since any factor that it makes serves the solves too.
         let exact = self.tolerance.is_none().then(|| self.diagonal()).transpose()?;
-        let with_base = self.columns(&[base])?.0.data;
-        let reference_of = |level: usize| {
-            let e = design.layout.effects().partition_point(|effect| effect.range().end <= level);
-            design.layout.keyed[e].offset + design.references[e] as usize
-        };
-        let is_fixed = |level: usize| level == base || system.effects.analysis().grounded()[level];
+        // The references that are not fixed at zero: without slopes, the first effect's alone.
+        let origins = (0..layout.effects).filter_map(|block| design.origin(block));
+        let bases: Vec<usize> = origins.filter(|&origin| !system.is_grounded(origin)).collect();
+        let with_bases = self.reported_columns(&bases)?;
+        // For each block, the place of its reference among those.
+        let base_of = |block| bases.iter().position(|&base| Some(base) == design.origin(block));
+        let places: Vec<Option<usize>> = (0..layout.effects).map(base_of).collect();
+        let place_of = |level: usize| places[layout.block_of(level)];
 
-        // The intercept is the first effect's reference, less the shifts of the regressors.
+        // The intercept is the sum of the references, less the shifts of the regressors.
         let mut shift = regression.whiten(&regression.shifts(system));
         shift.resize(self.weights.cols, 0.0);
         let times_covariance =
             |j| if self.meat.is_some() { dot(self.slopes.row(j), &shift) } else { shift[j] };
         let shift_paired: Vec<f64> = (0..shift.len()).map(times_covariance).collect();
+        let (of_bases, zeros) = (
+            |table: &Matrix| {
+                let mut sum = vec![0.0; table.cols];
+                bases.iter().for_each(|&base| add(&mut sum, table.row(base)));
+                sum
+            },
+            vec![0.0; weights.cols],
+        );
+        let (intercept, intercept_paired) = (of_bases(&weights), of_bases(paired));
         // Each parameter is a level less an origin. The intercept comes after the levels.
-        let level_of = |parameter: usize| if parameter < levels { parameter } else { base };
-        let origin = |parameter: usize| match parameter < levels {
-            true => {
-                (self.weights.row(reference_of(parameter)), paired.row(reference_of(parameter)))
-            }
-            false => (&shift[..], &shift_paired[..]),
+        let own = |parameter: usize| match parameter < levels {
+            true => (weights.row(parameter), paired.row(parameter)),
+            false => (&intercept[..], &intercept_paired[..]),
+        };
+        let origin = |parameter: usize| match (parameter < levels).then(|| place_of(parameter)) {
+            Some(Some(place)) => own(bases[place]),
+            Some(None) => (&zeros[..], &zeros[..]),
+            None => (&shift[..], &shift_paired[..]),
         };
         let on_slopes = |parameter: usize| {
-            let own = self.weights.row(level_of(parameter)).iter();
-            own.zip(origin(parameter).0).map(|(own, origin)| own - origin)
+            own(parameter).0.iter().zip(origin(parameter).0).map(|(own, origin)| own - origin)
         };
         let of_slopes = |parameter: usize| -> f64 {
-            let own = paired.row(level_of(parameter)).iter();
-            let paired = own.zip(origin(parameter).1).map(|(own, origin)| own - origin);
-            on_slopes(parameter).zip(paired).map(|(a, b)| a * b).sum()
+            let paired = own(parameter).1.iter().zip(origin(parameter).1);
+            on_slopes(parameter).zip(paired).map(|(a, (own, origin))| a * (own - origin)).sum()
         };
-        // The other effects' references are fixed at zero, so only the first has a variance.
-        let is_from_base = |parameter: usize| parameter < levels && reference_of(parameter) == base;
-        let rest = |level: usize| match is_from_base(level) {
-            true => of_slopes(level) + with_base[base] - 2.0 * with_base[level],
-            false => of_slopes(level),
+        // What a level's variance has beside its entry on the diagonal.
+        let rest = |level: usize| {
+            let of_base =
+                |place| with_bases[(bases[place], place)] - 2.0 * with_bases[(level, place)];
+            of_slopes(level) + place_of(level).map_or(0.0, of_base)
         };
         let Diagonal { values: diagonal, deviations } = match self.tolerance {
-            None => Diagonal::exact(exact.unwrap_or_default()),
+            None => Diagonal::exact(layout.reported_variances(exact.unwrap_or_default())),
             Some(tolerance) => {
-                let known = Known { rest: &rest, base: (base, with_base[base]) };
+                let known = Known { rest: &rest, base: (bases[0], with_bases[(bases[0], 0)]) };
                 self.diagonal_within(&known, tolerance)?
             }
         };
-        let magnitudes = if self.meat.is_some() { &self.level_magnitudes } else { &diagonal };
+        let magnitudes =
+            self.meat.as_ref().map(|_| layout.reported_variances(self.level_magnitudes.clone()));
+        let magnitudes = magnitudes.as_ref().unwrap_or(&diagonal);
+        let least_size = |level: usize| {
+            let own =
+                |(own, weight): (usize, f64)| weight * weight / system.effects.matrix().weight(own);
+            layout.loadings(level).map(own).sum::<f64>()
+        };
         let of_theta = |parameter: usize| {
-            let value = |values: &[f64]| match parameter < levels {
-                true => values[parameter] - values[reference_of(parameter)],
-                false => values[base] - design.layout.shift_of(values),
+            let value = |values: &[f64]| {
+                let of = |level| {
+                    layout.loadings(level).map(|(own, weight)| weight * values[own]).sum::<f64>()
+                };
+                match parameter < levels {
+                    true => {
+                        of(parameter) - place_of(parameter).map_or(0.0, |place| of(bases[place]))
+                    }
+                    false => {
+                        bases.iter().map(|&base| of(base)).sum::<f64>() - layout.shift_of(values)
+                    }
+                }
             };
             self.sandwich.estimator.theta.as_ref().map_or(0.0, |theta| theta.of(value))
         };
         let variance = |parameter: usize| {
-            let level = level_of(parameter);
-            if parameter < levels && is_fixed(level) {
+            let of_regressors = self.slopes_magnitude(on_slopes(parameter));
+            if parameter == levels {
+                let among: f64 = bases.iter().flat_map(|&base| with_bases.row(base)).sum();
+                return Variance {
+                    value: among + of_slopes(parameter) + of_theta(parameter),
+                    magnitude: bases.iter().map(|&base| magnitudes[base]).sum::<f64>()
+                        + of_regressors,
+                    least_size: bases.first().map_or(0.0, |&base| least_size(base)),
+                };
+            } else if system.is_fixed(parameter) {
                 return Variance::default();
             }
-            let (shared, of_base) = match is_from_base(parameter) {
-                true => (diagonal[base] - 2.0 * with_base[level], magnitudes[base]),
-                false => (0.0, 0.0),
-            };
+            let of_base = place_of(parameter).map_or(0.0, |place| magnitudes[bases[place]]);
             Variance {
-                value: diagonal[level] + shared + of_slopes(parameter) + of_theta(parameter),
-                magnitude: magnitudes[level]
-                    + of_base
-                    + self.slopes_magnitude(on_slopes(parameter)),
-                least_size: system.effects.matrix().weight(level).recip(),
+                value: diagonal[parameter] + rest(parameter) + of_theta(parameter),
+                magnitude: magnitudes[parameter] + of_base + of_regressors,
+                least_size: least_size(parameter),
             }
         };
         let combinations = |parameters: &[usize]| {
             let mut on_levels = Matrix::zeros(levels, parameters.len());
             let mut slopes = Matrix::zeros(regression.kept.len(), parameters.len());
             for (j, &parameter) in parameters.iter().enumerate() {
-                on_levels[(level_of(parameter), j)] = 1.0;
+                let mut add = |level: usize, sign: f64| {
+                    layout
+                        .loadings(level)
+                        .for_each(|(own, weight)| on_levels[(own, j)] += sign * weight);
+                };
                 if parameter < levels {
-                    on_levels[(reference_of(parameter), j)] = -1.0;
+                    add(parameter, 1.0);
+                    place_of(parameter).into_iter().for_each(|place| add(bases[place], -1.0));
+                } else {
+                    bases.iter().for_each(|&base| add(base, 1.0));
                 }
                 (0..slopes.rows)
                     .zip(on_slopes(parameter))
@@ -446,9 +529,11 @@ impl<'s> LevelVariances<'s> {
         std_errors.iter_mut().filter(|error| **error == 0.0).for_each(|error| *error = f64::NAN);
         let intercept = std_errors.pop().expect("it follows the levels");
         let scale = self.sandwich.scale();
-        (0..levels)
-            .filter(|&level| is_fixed(level))
-            .for_each(|level| std_errors[level] = 0.0 * scale);
+        let vanishes =
+            |level: usize| system.effects.analysis().vanished().get(level) == Some(&true);
+        for level in those(0..levels, |level| system.is_fixed(level) && !vanishes(level)) {
+            std_errors[level] = 0.0 * scale;
+        }
 
         let simulated = simulation_errors.iter_mut().zip(&std_errors).filter(|pair| *pair.0 != 0.0);
         simulated.filter(|pair| pair.1.is_nan()).for_each(|pair| *pair.0 = f64::NAN);
@@ -457,9 +542,10 @@ impl<'s> LevelVariances<'s> {
         let tied = if is_robust { tied_levels(&self.sandwich)? } else { vec![false; levels] };
         let is_multi_way = self.sandwich.estimator.method.is_multi_way();
         let note = |level: usize| match std_errors[level].is_nan() && !scale.is_nan() {
+            _ if vanishes(level) => None,
             _ if self.meat.is_some() && counts[level] == 1 => Some(Note::OneRow),
             _ if self.meat.is_some() && self.confined[level] => Some(Note::OneCluster),
-            _ if tied[level] && !is_fixed(level) => Some(Note::LeverageOne),
+            _ if tied[level] && !system.is_fixed(level) => Some(Note::LeverageOne),
             true if !(is_multi_way && is_negative[level]) => Some(Note::BelowRounding),
             _ => None,
         };
@@ -470,9 +556,12 @@ impl<'s> LevelVariances<'s> {
     /// The standard error of each row's prediction. `fitted` says that the rows are the sample's.
     pub(crate) fn prediction_errors(&self, table: &Table<'_>, fitted: bool) -> Result<Vec<f64>> {
         let Sandwich { system, regression, control, .. } = self.sandwich;
-        let (layout, effects) =
-            (system.design.layout.only(&table.schema), system.design.layout.effects());
-        let code = |e: usize, row: usize| table.codes[effects[e].factor].get(row);
+        let layout = system.design.layout.only(&table.schema);
+        let effects = EffectValues::new(&layout, table, control)?;
+        let of_rows = |by_level: &[f64]| {
+            let term = |(level, value): (usize, f64)| value * value * by_level[level];
+            tabulate(table.rows, |row| effects.of_row(row).map(term).sum::<f64>())
+        };
         let start = || (RowBlock::new(&layout, table), Matrix::default(), Matrix::default());
         let (mut values, mut magnitudes) = if fitted && self.meat.is_none() {
             let leverage = Leverage::new(system, regression, control)?;
@@ -480,9 +569,7 @@ impl<'s> LevelVariances<'s> {
                 block.load(rows);
                 leverage.variances(block, scratch, out);
             })?;
-            let own =
-                |row: usize| (0..effects.len()).map(|e| leverage.diagonal(e, code(e, row))).sum();
-            (values, tabulate(table.rows, own))
+            (values, of_rows(&leverage.diagonal()))
         } else {
             let mut values = table.collect(control, start, |(block, left, right), rows, out| {
                 block.load(rows);
@@ -492,13 +579,10 @@ impl<'s> LevelVariances<'s> {
                     .enumerate()
                     .for_each(|(i, out)| *out = dot(left.row(i), right.row(i)));
             })?;
-            let (of_levels, diagonal) = self.of_cells(table)?;
+            let (of_levels, diagonal) = self.of_cells(table, &effects)?;
             add(&mut values, &of_levels);
             let by_level = if self.meat.is_some() { &self.level_magnitudes } else { &diagonal };
-            let own = |row: usize| {
-                (0..effects.len()).map(|e| by_level[effects[e].offset + code(e, row)]).sum()
-            };
-            (values, tabulate(table.rows, own))
+            (values, of_rows(by_level))
         };
         if self.meat.is_some() {
             let of_slopes = table.collect(control, start, |(block, left, _), rows, out| {
@@ -522,8 +606,7 @@ impl<'s> LevelVariances<'s> {
             let mut on_levels = Matrix::zeros(self.levels(), rows.len());
             let mut slopes = Matrix::zeros(regression.kept.len(), rows.len());
             for (j, &row) in rows.iter().enumerate() {
-                (0..effects.len())
-                    .for_each(|e| on_levels[(effects[e].offset + code(e, row), j)] = 1.0);
+                effects.of_row(row).for_each(|(level, value)| on_levels[(level, j)] = value);
                 block.load(&Selection::Run(row..row + 1));
                 block.project(&self.weights, &mut whitened);
                 (0..slopes.rows).for_each(|s| slopes[(s, j)] = whitened[(0, s)]);
@@ -537,21 +620,28 @@ impl<'s> LevelVariances<'s> {
     }
 
     /// f'Cf for each row's levels f, and the diagonal of C at the levels that occur.
-    fn of_cells(&self, table: &Table<'_>) -> Result<(Vec<f64>, Vec<f64>)> {
+    fn of_cells(&self, table: &Table<'_>, rows: &EffectValues<'_>) -> Result<(Vec<f64>, Vec<f64>)> {
         let Sandwich { system, control, .. } = self.sandwich;
-        let effects = system.design.layout.effects();
-        let level =
-            |e: usize, row: usize| effects[e].offset + table.codes[effects[e].factor].get(row);
+        let (layout, stacked) = (&system.design.layout, system.effects.matrix().stacked());
         // The rows' sums, and then the diagonal.
         let mut sums = vec![0.0; table.rows + self.levels()];
-        for (e, effect) in effects.iter().enumerate() {
+        let mut blocks = layout.effects().iter().enumerate();
+        while let Some((e, effect)) = blocks.next() {
             let counts = table.codes[effect.factor].counts(effect.levels, None);
             let used: Vec<usize> =
                 effect.range().filter(|l| counts[l - effect.offset] > 0).collect();
-            if e == 0 && used.len() > self.remaining() {
+            if e == 0 && stacked * used.len() > self.remaining() {
                 let diagonal = self.diagonal()?;
-                (0..table.rows).for_each(|row| sums[row] += diagonal[level(0, row)]);
-                add(&mut sums[table.rows..], &diagonal[..effect.levels]);
+                for pair in layout.level_pairs().iter().filter(|pair| pair.blocks.1 < stacked) {
+                    let (a, b) = pair.blocks;
+                    let times = if a == b { 1.0 } else { 2.0 };
+                    for (row, sum) in sums[..table.rows].iter_mut().enumerate() {
+                        let values = rows.value(a, row) * rows.value(b, row);
+                        *sum += times * values * diagonal[pair.slot + rows.code(0, row)];
+                    }
+                }
+                add(&mut sums[table.rows..], &diagonal[..stacked * effect.levels]);
+                blocks.by_ref().take(stacked - 1).for_each(drop);
                 continue;
             }
             system.effects.prepare(used.len(), control)?;
@@ -559,9 +649,10 @@ impl<'s> LevelVariances<'s> {
                 let c = self.columns(chosen)?.0;
                 let mut part = vec![0.0; table.rows + self.levels()];
                 for (row, share) in part[..table.rows].iter_mut().enumerate() {
-                    if let Ok(j) = chosen.binary_search(&level(e, row)) {
-                        *share = c[(chosen[j], j)]
-                            + 2.0 * (0..e).map(|a| c[(level(a, row), j)]).sum::<f64>();
+                    if let Ok(j) = chosen.binary_search(&rows.level(e, row)) {
+                        let earlier = rows.of_row(row).take(e).map(|(l, value)| value * c[(l, j)]);
+                        let own = rows.value(e, row);
+                        *share = own * (own * c[(chosen[j], j)] + 2.0 * earlier.sum::<f64>());
                     }
                 }
                 chosen

@@ -9,7 +9,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::control::Control;
-use crate::design::RowBlock;
+use crate::design::{Layout, RowBlock};
 use crate::effects::SelectedInverse;
 use crate::error::Result;
 use crate::matrix::{Matrix, Sparse, dot};
@@ -50,9 +50,20 @@ impl Lookup {
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Leverage {
+    /// For each effect of the matrix, in which the eliminated one's blocks are stacked.
     diagonal: Vec<Vec<f64>>,
     pairs: Vec<Lookup>,
+    /// Between the blocks of each effect that has slopes.
+    siblings: Vec<f64>,
     whitening: Matrix,
+}
+
+/// The effect of the matrix that holds a block, and the block's first level there.
+fn place(layout: &Layout, block: usize) -> (usize, u32) {
+    match block.checked_sub(layout.eliminated_blocks()) {
+        None => (0, layout.keyed[block].offset as u32),
+        Some(later) => (later + 1, 0),
+    }
 }
 
 impl Leverage {
@@ -64,13 +75,14 @@ impl Leverage {
         Ok(Self {
             diagonal: inverse.diagonal,
             pairs: inverse.tables.into_iter().map(Lookup::new).collect(),
+            siblings: inverse.siblings,
             whitening,
         })
     }
 
-    /// The diagonal of the inverse of F'WF at one level of one effect.
-    pub(super) fn diagonal(&self, effect: usize, code: usize) -> f64 {
-        self.diagonal[effect][code]
+    /// The diagonal of the inverse of F'WF.
+    pub(super) fn diagonal(&self) -> Vec<f64> {
+        self.diagonal.concat()
     }
 
     /// Writes each row's variance of the fitted value, in units of the error variance.
@@ -78,6 +90,9 @@ impl Leverage {
         let out = &mut out[..block.len];
         block.project(&self.whitening, scratch);
         out.iter_mut().enumerate().for_each(|(i, out)| *out = dot(scratch.row(i), scratch.row(i)));
+        if block.layout.has_slopes() {
+            return self.add_with_slopes(block, out);
+        }
         let mut pairs = self.pairs.iter();
         for (a, diagonal) in self.diagonal.iter().enumerate() {
             let own = &block.keyed[a].codes;
@@ -87,6 +102,36 @@ impl Leverage {
                     .zip(own)
                     .zip(&other.codes)
                     .for_each(|((out, &i), &j)| *out += 2.0 * table.get(i, j));
+            }
+        }
+    }
+
+    /// Adds the effects' part, where some have slopes.
+    fn add_with_slopes(&self, block: &RowBlock<'_>, out: &mut [f64]) {
+        let (layout, effects) = (block.layout, self.diagonal.len());
+        let mut add = |(a, b): (usize, usize), entry: &dyn Fn(u32, u32) -> f64| {
+            let (own, other, times) =
+                (&block.keyed[a], &block.keyed[b], f64::from(1 + u8::from(a != b)));
+            for (i, out) in out.iter_mut().enumerate() {
+                *out +=
+                    times * own.scales[i] * other.scales[i] * entry(own.codes[i], other.codes[i]);
+            }
+        };
+        for pair in layout.level_pairs() {
+            let (effect, first) = place(layout, pair.blocks.0);
+            let entries = match pair.slot.checked_sub(layout.levels()) {
+                None => &self.diagonal[effect][first as usize..],
+                Some(slot) => &self.siblings[slot..],
+            };
+            add(pair.blocks, &|code, _| entries[code as usize]);
+        }
+        for a in 0..layout.effects {
+            for b in
+                (a..layout.effects).filter(|&b| layout.keyed[a].factor != layout.keyed[b].factor)
+            {
+                let ((left, first), (right, _)) = (place(layout, a), place(layout, b));
+                let table = &self.pairs[left * (2 * effects - left - 1) / 2 + right - left - 1];
+                add((a, b), &|i, j| table.get(first + i, j));
             }
         }
     }

@@ -11,7 +11,7 @@ use crate::regress::System;
 use crate::rows::{Pass, Rows, Table};
 
 /// The effects, by their places in the layout, each of whose levels lies in one cluster of some
-/// cluster variable.
+/// cluster variable. Slopes are never among them.
 pub(super) fn nested_effects(
     system: &System,
     variables: &[usize],
@@ -19,8 +19,9 @@ pub(super) fn nested_effects(
     control: &Control,
 ) -> Result<Vec<usize>> {
     let effects = system.design.layout.effects();
-    let (mut nested, open): (Vec<usize>, Vec<usize>) =
-        (0..effects.len()).partition(|&e| variables.contains(&effects[e].factor));
+    let (mut nested, open): (Vec<usize>, Vec<usize>) = (0..effects.len())
+        .filter(|&e| !effects[e].is_scaled())
+        .partition(|&e| variables.contains(&effects[e].factor));
     if !open.is_empty() && !variables.is_empty() {
         let pairs = |&e: &usize| variables.iter().map(move |&cluster| (effects[e].factor, cluster));
         let owners = rows.run(&Nesting(open.iter().flat_map(pairs).collect()), control)?;
@@ -32,24 +33,37 @@ pub(super) fn nested_effects(
 }
 
 /// What the effects that are not `nested` add to K: their rank if it is to be `exact`.
+///
+/// Slopes count as regressors do, by what they add to all the indicators.
 pub(super) fn counted_levels(
     system: &System,
     nested: &[usize],
     exact: bool,
     control: &Control,
 ) -> Result<usize> {
-    let (effects, matrix) = (system.design.layout.effects(), system.effects.matrix());
-    let counted: Vec<usize> = (0..effects.len()).filter(|e| !nested.contains(e)).collect();
-    let levels: usize = counted.iter().map(|&e| effects[e].levels).sum();
+    let (blocks, rank) = (system.design.layout.effects(), system.effects.analysis().rank());
+    if exact && nested.is_empty() {
+        return Ok(rank);
+    }
+    let matrix = system.effects.matrix().indicators();
+    let effects: Vec<usize> = (0..blocks.len()).filter(|&e| !blocks[e].is_scaled()).collect();
+    let of_slopes = if exact && system.design.layout.has_slopes() {
+        let all: Vec<usize> = (0..effects.len()).collect();
+        rank.saturating_sub(rank_of(matrix.of_effects(&all), control)?)
+    } else {
+        system.design.layout.levels() - matrix.levels()
+    };
+    let counted: Vec<usize> =
+        (0..effects.len()).filter(|&e| !nested.contains(&effects[e])).collect();
+    let levels: usize = counted.iter().map(|&e| matrix.weights(e).len()).sum();
     // One level that meets every level of a second effect connects the two, as is usual in a panel.
     let is_connected = |a, b| {
         let table = matrix.table(a, b);
         table.starts.windows(2).any(|row| row[1] - row[0] == table.cols)
     };
-    match counted[..] {
+    let of_indicators = match counted[..] {
         [] => Ok(usize::from(!effects.is_empty())),
         _ if !exact || counted.len() == 1 => Ok(levels + 1 - counted.len()),
-        _ if nested.is_empty() => Ok(system.effects.analysis().rank()),
         [a, b] if is_connected(a, b) => Ok(levels - 1),
         _ if let [effect] = *nested
             && let Some(rank) = system.effects.rank_without(effect) =>
@@ -57,7 +71,8 @@ pub(super) fn counted_levels(
             Ok(rank)
         }
         _ => rank_of(matrix.of_effects(&counted), control),
-    }
+    };
+    Ok(of_slopes + of_indicators?)
 }
 
 /// The pass that finds, for each listed effect and cluster variable, whether the first is nested.

@@ -41,10 +41,15 @@ pub(super) fn tied_levels(sandwich: &Sandwich<'_>) -> Result<Vec<bool>> {
         let Some(sums) = rows.run(&pass, control)? else { return Ok(tied) };
         pass.fitted = Some(regression.solve(system, &sums, control)?);
     }
-    let moved = pass.fitted.expect("both rounds found rows");
-    for (effect, &reference) in layout.effects().iter().zip(&design.references) {
-        let base = moved[effect.offset + reference as usize];
-        effect.range().for_each(|level| tied[level] = (moved[level] - base).abs() > NEGLIGIBLE);
+    let mut moved = pass.fitted.expect("both rounds found rows");
+    layout.report(&mut moved, 1);
+    let unit = |level| layout.loadings(level).map(|(_, weight)| weight.abs()).sum::<f64>();
+    for (block, effect) in layout.effects().iter().enumerate() {
+        let origin = design.origin(block);
+        let (base, least) = origin.map_or((0.0, 0.0), |origin| (moved[origin], unit(origin)));
+        for level in effect.range() {
+            tied[level] = (moved[level] - base).abs() > NEGLIGIBLE * unit(level).max(least);
+        }
     }
     Ok(tied)
 }
@@ -63,7 +68,10 @@ pub(crate) struct ExactRows {
 /// last bits of its numbers are left out, since those can differ between passes.
 fn random_outcome(block: &RowBlock<'_>, i: usize) -> f64 {
     let codes = block.keyed.iter().map(|keyed| u64::from(keyed.codes[i]));
-    let values = block.values.row(i).iter().map(|&value| u64::from((value as f32).to_bits()));
+    let effects = block.layout.effects().iter().zip(&block.keyed);
+    let slopes = effects.filter(|(effect, _)| effect.is_scaled()).map(|(_, rows)| &rows.scales[i]);
+    let values = block.values.row(i).iter().chain(slopes);
+    let values = values.map(|&value| u64::from((value as f32).to_bits()));
     let hash = codes.chain(values).fold(0, |hash, word| mix(hash ^ word));
     f64::from_bits(1f64.to_bits() | hash >> 12)
 }

@@ -172,7 +172,7 @@ def test_evaluation_leaves_its_input_alone():
         ("§C(y) ~ x", "must be a number"),
         ("§csw(y, w) ~ x", "several outcomes"),
         ("y ~ x | a§*b", "combined with '^'"),
-        ("y ~ x | f§[x]", "varying slopes"),
+        ("y ~ f§[x] | g", "among the effects"),
         ("y ~ x | f | g§", "the instruments"),
         ("y ~ x | d ~ z §| f", "in the order"),
         ("y ~ [d ~ z] §| e ~ w", "one list of instruments"),

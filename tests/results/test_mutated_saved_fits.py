@@ -28,6 +28,7 @@ MODELS = [
     ("log(pay) ~ I(x**2) + sex*z | firm + noon", {"vcov": {"CRV1": "region"}, "weights": "w"}),
     ("y ~ i(year, x, ref=2001) + I(day) | sex^rate | d ~ z", {"ref": {"sex^rate": ("F", 1.0)}}),
     ("y ~ x | sex + day", {"vcov": "DK", "vcov_kwargs": {"time_id": "year"}}),
+    ("y ~ x | firm[year, z] + sex[[I(z**2)]] + year", {}),
 ]
 ODD_VALUES = [
     *(None, True, 0, -1, 2**70, 10**400, 1.5, float("nan"), "", "x", "sex", "\ud800", "\0"),

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, overload
 
 import polars as pl
 
 from fextx._errors import FormulaError
 from fextx._fitting.estimate import estimate, together
+from fextx._model.formula.models import EffectSlope
 from fextx._model.lists import ColumnLists, formulas_of
 from fextx._model.options import Keywords, Vcov, check_options
 from fextx._results.fit import Fit
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 NameOrExpression = str | pl.Expr
+# A key is the name of a column, or a tuple of them.
+Slopes = Mapping[Any, NameOrExpression | Sequence[NameOrExpression]]
 
 
 @overload
@@ -30,6 +33,7 @@ def ols(
     x: NameOrExpression | Sequence[NameOrExpression] = (),
     fe: str | Sequence[str] = (),
     interactions: Sequence[Sequence[str]] = (),
+    slopes: Slopes | None = None,
     vcov: Vcov = "iid",
     **options: Unpack[Keywords],
 ) -> Fit: ...
@@ -41,6 +45,7 @@ def ols(
     x: NameOrExpression | Sequence[NameOrExpression] = (),
     fe: str | Sequence[str] = (),
     interactions: Sequence[Sequence[str]] = (),
+    slopes: Slopes | None = None,
     vcov: Vcov = "iid",
     **options: Unpack[Keywords],
 ) -> Fits: ...
@@ -51,6 +56,7 @@ def ols(
     x: NameOrExpression | Sequence[NameOrExpression] = (),
     fe: str | Sequence[str] = (),
     interactions: Sequence[Sequence[str]] = (),
+    slopes: Slopes | None = None,
     vcov: Vcov = "iid",
     **options: Unpack[Keywords],
 ) -> Fit | Fits:
@@ -63,6 +69,8 @@ def ols(
         fe: The columns that are fixed effects.
         interactions: Tuples of names. One that names only effects adds their combined effect;
             any other adds regressors.
+        slopes: For a column, or a tuple of them, the variables on which each of its levels gets a
+            slope. The levels have intercepts too if it is among the effects.
     """
     checked = check_options(vcov, options)
     given_y, given_x = _listed("y", y, (str, pl.Expr)), _listed("x", x, (str, pl.Expr))
@@ -72,12 +80,15 @@ def ols(
         raise FormulaError("y names no outcome.")
     if any(len(product) < 2 for product in products):
         raise FormulaError("An interaction names two columns or more, as in [('sex', 'race')].")
-    taken = {name for name in [*given_y, *given_x, *effects] if isinstance(name, str)}
+    given_slopes = _slopes(slopes)
+    of_slopes = [each for effect, variable in given_slopes for each in (*effect, variable)]
+    taken = {name for name in [*given_y, *given_x, *effects, *of_slopes] if isinstance(name, str)}
     taken.update(checked.settings.vcov.columns, checked.settings.weight_columns)
     expressions: dict[str, pl.Expr] = {}
     regressors = tuple(_named(each, taken, expressions) for each in given_x)
     outcomes = tuple(_named(each, taken, expressions) for each in given_y)
-    lists = ColumnLists(outcomes, regressors, tuple(effects), tuple(map(tuple, products)))
+    sloped = tuple(EffectSlope(of, _named(each, taken, expressions)) for of, each in given_slopes)
+    lists = ColumnLists(outcomes, regressors, tuple(effects), tuple(map(tuple, products)), sloped)
     needs = Needs.of(formulas_of(lists, frozenset()), checked.settings, expressions)
     rows = open_rows(data, needs, checked.resources)
     # The same columns are read whatever their types, but the names of the terms follow them.
@@ -90,6 +101,19 @@ def _interactions(interactions: object) -> list[Any]:
     if isinstance(interactions, str) or not isinstance(interactions, Iterable):
         raise FormulaError("interactions must be a list of tuples, as in [('sex', 'race')].")
     return list(interactions)
+
+
+def _slopes(slopes: object) -> list[tuple[tuple[str, ...], NameOrExpression]]:
+    """Each effect's columns, with each of its variables."""
+    if slopes is None:
+        return []
+    if not isinstance(slopes, Mapping) or () in slopes:
+        raise FormulaError("slopes must be a dictionary by column, as in {'state': ['year']}.")
+    return [
+        (tuple(_listed("A key of slopes", effect, (str,))), variable)
+        for effect, variables in slopes.items()
+        for variable in _listed("slopes", variables, (str, pl.Expr))
+    ]
 
 
 def _listed(option: str, given: object, types: tuple[type, ...]) -> list[Any]:

@@ -27,7 +27,7 @@ def specify(
 ) -> Model:
     """Codes the formula's terms. `is_categorical` is asked about its `bare_columns` only."""
     coder = _Coder(is_categorical, settings.references)
-    has_intercept = formula.intercept or bool(formula.effects)
+    has_intercept = formula.intercept or bool(formula.effect_columns)
     spanned: set[_Piece] = {frozenset()} if has_intercept else set()
     regressors = coder.code(formula.regressors, spanned)
     endogenous = coder.code(formula.endogenous, set(spanned))
@@ -50,6 +50,7 @@ def specify(
         derived=formula.derived,
         settings=settings,
         offset=formula.offset.name if formula.offset else None,
+        effect_slopes=formula.effect_slopes,
     )
 
 

@@ -14,6 +14,7 @@ from fextx._errors import FormulaError
 from fextx._messages import check_choice
 from fextx._model.formula.arithmetic import Expression
 from fextx._model.formula.factors import Level
+from fextx._model.formula.models import EffectSlope
 
 Solver: TypeAlias = Literal["auto", "cholesky", "qr", "sparse", "iterative"]
 Connected: TypeAlias = Literal["largest", "leave_out"]
@@ -171,7 +172,7 @@ class Model:
 
     Attributes:
         formula: The text that a result shows.
-        intercept: Ignored when there are effects.
+        intercept: Ignored when there are `effects`, which are those with intercepts.
         derived: The columns to compute, by the names that the other attributes give them.
     """
 
@@ -185,6 +186,7 @@ class Model:
     derived: Mapping[str, Expression]
     settings: Settings
     offset: str | None = None
+    effect_slopes: tuple[EffectSlope, ...] = ()
 
     @property
     def slopes(self) -> tuple[Term, ...]:
@@ -201,11 +203,17 @@ class Model:
 
     @property
     def effect_columns(self) -> list[str]:
-        return [column for effect in self.effects for column in effect]
+        effects = (*self.effects, *(slope.effect for slope in self.effect_slopes))
+        return [column for effect in effects for column in effect]
+
+    @property
+    def slope_columns(self) -> list[str]:
+        """The numbers that the effects have slopes on."""
+        return [slope.column for slope in self.effect_slopes]
 
     @property
     def effect_names(self) -> tuple[str, ...]:
-        return tuple(map("^".join, self.effects))
+        return (*map("^".join, self.effects), *(slope.name for slope in self.effect_slopes))
 
     def with_settings(self, settings: Settings) -> Model:
         return replace(self, settings=settings)

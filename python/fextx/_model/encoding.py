@@ -27,7 +27,7 @@ from fextx._model.description import (
     Weights,
 )
 from fextx._model.formula.arithmetic import Expression, read_expression
-from fextx._model.formula.models import parse
+from fextx._model.formula.models import EffectSlope, parse
 from fextx._model.formula.tokens import Cursor, check_length
 
 if TYPE_CHECKING:
@@ -64,6 +64,10 @@ def encode_model(model: Model) -> _Model:
         encoded["offset"] = offset
         computed = model.derived.get(offset)
         encoded["offset_columns"] = list(computed.columns) if computed else [offset]
+    if slopes := model.effect_slopes:
+        encoded["slopes"] = [
+            {"effect": list(each.effect), "column": each.column} for each in slopes
+        ]
     return encoded
 
 
@@ -123,6 +127,7 @@ def decode_model(formula: str, encoded: Any) -> Model:
         derived={},
         settings=_decode_settings(encoded),
         offset=text_of(encoded["offset"]) if "offset" in encoded else None,
+        effect_slopes=tuple(map(_decode_slope, of_type(list, encoded.get("slopes", [])))),
     )
     derived = _derived_columns(model, texts_of(encoded.get("offset_columns", [])))
     return replace(model, derived=derived)
@@ -157,7 +162,8 @@ def _derived_columns(model: Model, offset_columns: tuple[str, ...]) -> dict[str,
     stored = frozenset(parse(model.formula)[0].columns + offset_columns)
     derived = {}
     of_terms = (part.column for part in model.parts)
-    for name in (model.outcome, *of_terms, *model.effect_columns, *model.offsets):
+    of_effects = (*model.effect_columns, *model.slope_columns)
+    for name in (model.outcome, *of_terms, *of_effects, *model.offsets):
         if name in stored or name in derived:
             continue
         check_length(name, "name of a column")
@@ -199,6 +205,11 @@ def _decode_groupings(encoded: Any) -> tuple[Grouping, ...]:
     if not all(groupings):
         raise ValueError("an effect or a cluster variable has no column")
     return groupings
+
+
+def _decode_slope(encoded: Any) -> EffectSlope:
+    [effect] = _decode_groupings([encoded["effect"]])
+    return EffectSlope(effect, text_of(encoded["column"]))
 
 
 def _decode_settings(encoded: Any) -> Settings:

@@ -5,8 +5,14 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from fextx._model.formula.arithmetic import power_of
-from fextx._model.formula.factors import Factor, Variable
-from fextx._model.formula.models import ModelFormula, checked_models, spell_design, spell_product
+from fextx._model.formula.factors import Factor, Variable, slope_factor
+from fextx._model.formula.models import (
+    EffectSlope,
+    ModelFormula,
+    checked_models,
+    spell_design,
+    spell_product,
+)
 from fextx._model.formula.terms import Product
 from fextx._model.formula.tokens import check_length, quote
 
@@ -17,6 +23,7 @@ class ColumnLists:
     regressors: tuple[str, ...]
     effects: tuple[str, ...]
     interactions: tuple[tuple[str, ...], ...]
+    slopes: tuple[EffectSlope, ...] = ()
 
     def is_combined_effect(self, interaction: tuple[str, ...]) -> bool:
         return set(interaction) <= set(self.effects)
@@ -47,6 +54,8 @@ def formulas_of(lists: ColumnLists, text: frozenset[str]) -> tuple[ModelFormula,
             regressors.append((Factor(power.text, "plain", Variable(power.text, power)),))
         else:
             regressors.append(tuple(map(factor, interaction)))
+    for (*others, last), column in lists.slopes:
+        effects.append((*map(_column, others), slope_factor(Variable(last), Variable(column))))
     whole = _spell(lists.outcomes, regressors, effects)
     check_length(whole, "formula")
     outcomes = [Variable(name) for name in dict.fromkeys(lists.outcomes)]

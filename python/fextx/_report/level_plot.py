@@ -77,7 +77,7 @@ def levelplot(
     fit, *others = list_fits(fit)
     if others:
         raise FormulaError("levelplot shows one model: pick it by its position, as in fits[0]")
-    effect, columns = _choose_effect(fit, effect)
+    effect, columns, slope = _choose_effect(fit, effect)
     labels = check_labels(labels)
     se = se and fit.inference.name != "none"
     levels, table = _split(fit.fixef(effect, se=se, alpha=alpha), columns)
@@ -99,7 +99,9 @@ def levelplot(
         scope += f" ({count:,} connected levels of {table.height:,})"
     elif not named:
         scope += f" ({count:,} levels)"
-    value = "Difference from the reference level"
+    value = (
+        "Difference from the reference level" if slope is None else f"Slope on {axes.short(slope)}"
+    )
     if named:
         axes.name_ticks(ax, names, vertical=True)
         ax.set_ylabel(scope, **axes.AS_TEXT)
@@ -107,15 +109,15 @@ def levelplot(
     else:
         ax.xaxis.set_major_formatter("{x:,.0f}")
         ax.set_xlabel(f"Rank in {scope}", **axes.AS_TEXT)
-        ax.set_ylabel(value)
+        ax.set_ylabel(value, **axes.AS_TEXT)
     if entries:
         axes.add_legend(ax, entries, "best" if named else "upper left")
     axes.set_title(ax, title)
     return ax
 
 
-def _choose_effect(fit: BaseFit, typed: str | None) -> tuple[str, list[str]]:
-    """The effect's name in the fit, and its columns in the order in which they were typed."""
+def _choose_effect(fit: BaseFit, typed: str | None) -> tuple[str, list[str], str | None]:
+    """The effect's name in the fit, its columns as they were typed, and its slopes' variable."""
     effects = effects_of(fit._state)
     if not effects:
         raise FormulaError("the model has no fixed effects; coefplot shows its coefficients")
@@ -124,8 +126,13 @@ def _choose_effect(fit: BaseFit, typed: str | None) -> tuple[str, list[str]]:
     keys = Vocabulary(effects, joints="^:").read(effects[0].name if typed is None else str(typed))
     for effect in effects:
         if effect.key == frozenset(keys):
-            columns = {part.key: part.column for part in effect.parts}
-            return effect.name, [columns[key] for key in dict.fromkeys(keys)]
+            columns = {part.key: part.column for part in effect.parts if not part.is_slope}
+            slope = next((part.column for part in effect.parts if part.is_slope), None)
+            return (
+                effect.name,
+                [columns[key] for key in dict.fromkeys(keys) if key in columns],
+                slope,
+            )
     raise FormulaError(f"The model has no effect {typed!r}. {nearest(typed, fit.spec.effects)}")
 
 
@@ -137,11 +144,13 @@ def _split(table: pl.DataFrame, columns: list[str]) -> tuple[pl.DataFrame, pl.Da
 
 def _rank(table: pl.DataFrame, component: int | None, se: bool) -> _Ranked:
     components = table["component"].to_numpy()
-    chosen = np.bincount(components).argmax() if component is None else component
-    rows = np.flatnonzero(components == chosen)
+    estimate = table["estimate"].to_numpy()
+    if not (known := ~np.isnan(estimate)).any():
+        raise FormulaError("no level identifies this slope: see fixef()")
+    chosen = np.bincount(components[known]).argmax() if component is None else component
+    rows = np.flatnonzero((components == chosen) & known)
     if not len(rows):
         raise FormulaError(f"no level is in component {component!r}: see fixef()")
-    estimate = table["estimate"].to_numpy()
     rows = rows[np.argsort(estimate[rows], kind="stable")]
     is_reference = table["is_reference"].to_numpy()[rows]
     low = high = np.full(len(rows), np.nan)
@@ -151,7 +160,8 @@ def _rank(table: pl.DataFrame, component: int | None, se: bool) -> _Ranked:
             np.where(is_reference, np.nan, table[end].to_numpy()[rows])
             for end in ("conf_low", "conf_high")
         )
-        doubtful = table["note"].is_not_null().to_numpy()[rows] & ~is_reference
+        notes = table["note"].is_not_null() & table["note"].ne_missing("normalised")
+        doubtful = notes.to_numpy()[rows] & ~is_reference
     return _Ranked(rows, estimate[rows], low, high, is_reference, doubtful)
 
 

@@ -110,6 +110,9 @@ class Labels:
         """`template` is the `cat_template` of maketables."""
         if term.key in self._labels:
             return self._labels[term.key]
+        if term.parts and (slope := term.parts[-1]).is_slope:
+            variable = self._labels.get(frozenset([PartKey(slope.key.variable)]), plain(slope.name))
+            return f"{self.of(Entry(term.name, term.parts[:-1]), template)}[[{variable}]]"
         return TIMES.join(self._of_part(part, template) for part in term.parts)
 
     def _of_part(self, part: EntryPart, template: str) -> str:

@@ -43,6 +43,8 @@ class EntryPart(NamedTuple):
     # Whether it comes from i(...), and the level that the user named as the reference.
     is_indicator: bool = False
     reference: str | None = None
+    # Whether it is the variable of an effect's slopes.
+    is_slope: bool = False
 
 
 class Entry(NamedTuple):
@@ -79,10 +81,16 @@ def outcome_of(state: State) -> Entry:
 
 
 def effects_of(state: State) -> list[Entry]:
-    return [
-        Entry("^".join(columns), tuple(_whole_column(state, column) for column in columns))
-        for columns in state.model.effects
-    ]
+    def parts(columns: tuple[str, ...]) -> tuple[EntryPart, ...]:
+        return tuple(_whole_column(state, column) for column in columns)
+
+    entries = [Entry("^".join(columns), parts(columns)) for columns in state.model.effects]
+    for slope in state.model.effect_slopes:
+        variable = _whole_column(state, slope.column)
+        # The level keeps f[[x]] apart from f^x.
+        variable = variable._replace(key=PartKey(variable.key.variable, "slope"), is_slope=True)
+        entries.append(Entry(slope.name, (*parts(slope.effect), variable)))
+    return entries
 
 
 def coefficients_of(state: State) -> list[Entry]:

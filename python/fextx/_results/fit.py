@@ -132,6 +132,8 @@ class BaseFit(MakeTablesHooks):
     ) -> pl.DataFrame:
         """A row for every level, with its difference from the reference level.
 
+        Slopes are listed as they are, under an effect like `f[[x]]`, and always with a `note`.
+
         For one `effect`, the text column `level` gives way to the effect's own columns, which
         join to the data. `se` adds standard errors and intervals, computed when first asked for.
 
@@ -226,7 +228,7 @@ class BaseFit(MakeTablesHooks):
         return contrast
 
     def effect_test(self, effect: str) -> HypothesisTest:
-        """The test that all the levels of one effect are equal."""
+        """The test that all the levels of one effect are equal, or its slopes all zero."""
         with self._state.running() as run:
             return HypothesisTest(**self._state.core.effect_test(self._effect(effect), run))
 

@@ -21,7 +21,8 @@ from fextx._text import agreeing
 if TYPE_CHECKING:
     from fextx._core import _Labels, _Levels, _Parameters
 
-_NOTES = (None, "one row", "one cluster", "leverage one", "below rounding")
+_OF_ERRORS = (None, "one row", "one cluster", "leverage one", "below rounding")
+_NOTES = (*_OF_ERRORS, "not identified", "normalised")
 _WITHOUT_LEVEL_ERRORS = ("CRV2", "CRV3", "NW", "DK")
 _NANOSECONDS = {"ms": 10**6, "us": 10**3, "ns": 1}
 _DAY = 86_400 * 10**9
@@ -53,7 +54,7 @@ def all_levels(state: State, effects: tuple[str, ...], request: Request) -> pl.D
         return pl.DataFrame(schema={**labels, **_ESTIMATES, **(errors if request.se else {})})
     parts = _fetch(state, range(len(effects)), request)
     return pl.concat(
-        _table(effect, [_names(levels)], levels, request)
+        _table(state, effect, [_names(levels)], levels, request)
         for effect, levels in zip(effects, parts, strict=True)
     )
 
@@ -76,7 +77,7 @@ def one_effect(state: State, effect: str, index: int, request: Request) -> pl.Da
                 f"The levels of {labels['column']!r} are not values of its type, {dtype}. If the "
                 "fit was loaded, its file is damaged. fixef() without an effect gives them as text."
             ) from error
-    return _table(effect, own, levels, request)
+    return _table(state, effect, own, levels, request)
 
 
 def parameters(state: State, effects: int, is_robust: bool, request: Request) -> _Parameters:
@@ -104,8 +105,12 @@ def _fetch(state: State, effects: range, request: Request) -> list[_Levels]:
         counts = np.zeros(len(_NOTES), np.int64)
         for levels in parts:
             counts += np.bincount(levels["note"], minlength=len(_NOTES))
-        missing = sum(int(np.isnan(each["std_error"][each["note"] > 0]).sum()) for each in parts)
-        if counts[1:].any():
+        doubted = (
+            each["std_error"][(each["note"] > 0) & (each["note"] < len(_OF_ERRORS))]
+            for each in parts
+        )
+        missing = sum(int(np.isnan(errors).sum()) for errors in doubted)
+        if counts[1 : len(_OF_ERRORS)].any():
             state.warned_of_levels = True
             warn(_describe_notes(counts[1] + counts[2], counts[3], missing))
     return parts
@@ -150,7 +155,9 @@ def warn_of_unsaved_errors(
     warn(f"The intercept and the levels have no standard errors: {cause}.")
 
 
-def _table(effect: str, labels: list[pl.Series], levels: _Levels, request: Request) -> pl.DataFrame:
+def _table(
+    state: State, effect: str, labels: list[pl.Series], levels: _Levels, request: Request
+) -> pl.DataFrame:
     ours = [
         pl.repeat(effect, len(levels["n"]), dtype=pl.String, eager=True).alias("effect"),
         pl.Series("n", levels["n"].astype(np.int64)),
@@ -163,10 +170,11 @@ def _table(effect: str, labels: list[pl.Series], levels: _Levels, request: Reque
             pl.Series("std_error", levels["std_error"]),
             pl.Series("conf_low", levels["conf_low"]),
             pl.Series("conf_high", levels["conf_high"]),
-            pl.Series("note", _NOTES, pl.String).gather(levels["note"]),
         ]
-        if request.simulation is not None:
-            ours.append(pl.Series("simulation_error", levels["simulation_error"]))
+    if request.se or state.model.effect_slopes:
+        ours.append(pl.Series("note", _NOTES, pl.String).gather(levels["note"]))
+    if request.se and request.simulation is not None:
+        ours.append(pl.Series("simulation_error", levels["simulation_error"]))
     # The user's columns keep their names, so that they join. Ours give way.
     taken = {series.name for series in labels}
     for place, series in enumerate(ours):

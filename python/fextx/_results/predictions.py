@@ -91,9 +91,10 @@ def _explain(state: State, parts: Sequence[_Unidentified]) -> None:
         names = dict.fromkeys(name for part in parts for name in part["unseen_in"])
         causes.append(f"{unseen:,} with a level of {' or '.join(names)} that the fit did not see")
     if unlinked := sum(part["unlinked"] for part in parts):
-        causes.append(
-            f"{unlinked:,} with levels that the data never linked, as in different components"
-        )
+        cause = f"{unlinked:,} with levels that the data never linked, as in different components"
+        if state.model.effect_slopes:
+            cause += ", or with a slope that is not identified"
+        causes.append(cause)
     if aliased := sum(part["aliased"] for part in parts):
         dropped = state.core.summary()["dropped_terms"]
         listed = ", ".join(dropped[:8]) + (" and others" if len(dropped) > 8 else "")

@@ -61,7 +61,7 @@ def write(state: State, path: str | os.PathLike[str]) -> None:
 
 def _version_of(state: State) -> int:
     """The earliest that holds the fit, so that earlier releases open all that they can."""
-    return 1 if state.model.settings.generalised is None else 2
+    return 2 if state.model.settings.generalised or state.model.effect_slopes else 1
 
 
 def read(path: str | os.PathLike[str]) -> State:

@@ -48,7 +48,7 @@ impl Pivots<'_> {
     }
 
     fn floor(&self, j: usize, diagonal: f64) -> f64 {
-        if j < self.schur.spans()[0].end {
+        if j < self.schur.spans()[0].end && self.schur.is_laplacian() {
             LAPLACIAN_ROUNDING * diagonal
         } else {
             self.schur.noise() * self.schur.weights()[j]

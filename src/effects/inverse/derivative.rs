@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 use super::cost::{Cost, READ, TERM_ENTRY, WIDER_ENTRY};
 use super::direction::{Direction, ReducedTerms, TermEntry, TermSize, count_reads, measure, runs};
-use super::selected::{Means, border_corner, eliminated_rows};
+use super::selected::{Means, border_corner, level_forms};
 use crate::control::Control;
 use crate::effects::direct::{
     Factorisation, MOST_ENTRIES, Ordering, Pivots, SchurInverse, Supernodal, Symbolic,
@@ -29,7 +29,9 @@ use crate::matrix::Matrix;
 /// For an entry of a sparse `Ṡ`: itself, `Z` and `K` there, and the workspace of an ordering.
 const ENTRY_BYTES: f64 = 40.0;
 
-/// The diagonal of `A⁻MA⁻`. It is `None` if `S` has no factor, if the derivative does not fit in
+/// The diagonal of `A⁻MA⁻`, and then its entries between the blocks of each effect that has slopes.
+///
+/// It is `None` if `S` has no factor, if the derivative does not fit in
 /// memory, or if it would take longer than `budget`, in nanoseconds of one core.
 pub(crate) fn sandwich_diagonal(
     effects: &Effects,
@@ -42,9 +44,8 @@ pub(crate) fn sandwich_diagonal(
     let derivative = Derivative { effects, schur: &schur, factor: &factor, budget, control };
     let Some(terms) = derivative.reduce(m)? else { return Ok(None) };
     let Some(Inverses { z, k }) = derivative.inverses(&terms)? else { return Ok(None) };
-    let mut diagonal = eliminated_rows(&schur, &k, &mut [], control)?;
+    let mut diagonal = level_forms(&schur, &k, control)?;
     add_own_terms(&schur, &terms, &z, &mut diagonal, control)?;
-    diagonal.extend(k.diagonal());
     Ok(Some(diagonal))
 }
 
@@ -98,7 +99,8 @@ impl<'a> Derivative<'a> {
     /// The most memory that a sparse `Ṡ` takes, and the least time that a wider factor adds.
     fn pattern_cost(&self, sizes: &[TermSize]) -> Cost {
         let Some((s, _)) = self.sparse() else { return Cost::default() };
-        let widening = sizes.iter().filter(|size| size.members > 1);
+        let widening =
+            sizes.iter().filter(|size| size.members as usize > self.schur.matrix().stacked());
         let cliques = widening.map(|size| f64::from(size.in_core));
         let pairs: f64 = cliques.clone().map(|levels| levels * levels / 2.0).sum();
         let added = pairs.min((self.schur.core_order() as f64).powi(2) / 2.0);
@@ -178,7 +180,8 @@ impl<'a> Derivative<'a> {
 
 /// Adds `M_gg / d² - 2 u'Zm / d` to each eliminated level.
 ///
-/// A term adds `2 p_g q_g` to `M_gg`, and `p_g b + q_g a` to `u`.
+/// A term adds `2 p_g q_g` to `M_gg`, and `p_g b + q_g a` to `u`. Two rows `g` and `h` of one
+/// level get `M_gh / (d_g d_h) - u_g'Zm_h / d_g - u_h'Zm_g / d_h`.
 fn add_own_terms(
     schur: &Schur,
     terms: &ReducedTerms<'_, impl Direction>,
@@ -200,16 +203,34 @@ fn add_own_terms(
                 levels.iter().zip(image).for_each(|(&j, &y)| images[j as usize][side] = y);
             }
             terms.direction.read_term(term, &mut entries);
-            for TermEntry { level, values: [p, q] } in entries.drain(..) {
-                let Some(&total) = eliminated.weights().get(level) else { continue };
+            entries.retain(|entry| entry.level < eliminated.len());
+            for &TermEntry { level, values: [p, q] } in &entries {
+                let total = eliminated.weights()[level];
                 let (p, q) = (p / total, q / total);
                 let crossed = |(j, weight): (usize, f64)| {
                     let [of_a, of_b] = images[j];
                     weight * (p * of_b + q * of_a)
                 };
-                let form = eliminated.entries(level).map(crossed).sum::<f64>() / total;
-                shares.push((level, 2.0 * (p * q - form)));
+                let form =
+                    |g| eliminated.entries(g).map(crossed).sum::<f64>() / eliminated.weights()[g];
+                shares.push((level, 2.0 * (p * q - form(level))));
+                for pair in schur.matrix().siblings() {
+                    let (code, other) = match level {
+                        _ if (pair.first..pair.first + pair.levels).contains(&level) => {
+                            (level - pair.first, pair.second)
+                        }
+                        _ if (pair.second..pair.second + pair.levels).contains(&level) => {
+                            (level - pair.second, pair.first)
+                        }
+                        _ => continue,
+                    };
+                    let found = entries.binary_search_by_key(&(other + code), |entry| entry.level);
+                    let other_q = found.map_or(0.0, |at| entries[at].values[1]);
+                    let own = p * other_q / eliminated.weights()[other + code];
+                    shares.push((pair.slot + code, own - form(other + code)));
+                }
             }
+            entries.clear();
         }
         Result::Ok(shares)
     });

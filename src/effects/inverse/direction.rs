@@ -24,7 +24,7 @@ pub(crate) struct TermEntry {
 pub(crate) trait Direction: Sync {
     fn terms(&self) -> usize;
 
-    /// Appends the entries of a term.
+    /// Appends the entries of a term, in ascending order of level.
     fn read_term(&self, term: usize, entries: &mut Vec<TermEntry>);
 
     /// Visits the levels and values in one row of the rest, from its diagonal on.

@@ -7,6 +7,7 @@
 use faer::ColRef;
 
 use crate::control::Control;
+use crate::design::LevelPairs;
 use crate::effects::direct::{Factorisation, SchurInverse};
 use crate::effects::plan::{FLOP, PAIR};
 use crate::effects::schur::{Assembled, Bands, Eliminated, Link, Schur, product_share};
@@ -14,7 +15,7 @@ use crate::effects::solve::Effects;
 use crate::effects::state::FEWER;
 use crate::error::{Error, Result};
 use crate::linalg::{Part, invert_upper, row_squares};
-use crate::matrix::{Matrix, Sparse};
+use crate::matrix::{Matrix, Sparse, tabulate};
 use crate::parallel::{map, vectorised};
 
 /// `A⁻` where `A` has entries.
@@ -24,6 +25,8 @@ pub(crate) struct SelectedInverse {
     pub(crate) diagonal: Vec<Vec<f64>>,
     /// For the effects (0, 1), (0, 2), ..., (1, 2), ...
     pub(crate) tables: Vec<Sparse>,
+    /// Between the blocks of each effect that has slopes, in the order of their slots.
+    pub(crate) siblings: Vec<f64>,
 }
 
 /// One row `m` of `D⁻¹B`, or a like vector, and `Z m` at the same levels.
@@ -145,13 +148,14 @@ impl Sink<'_> {
     }
 }
 
-/// The diagonal of `A⁻`.
+/// The diagonal of `A⁻`, and then its entries between the blocks of each effect that has slopes.
 pub(crate) fn inverse_diagonal(effects: &Effects, control: &Control) -> Result<Vec<f64>> {
     let (eliminated, grounded) =
         (effects.matrix().eliminated(), effects.analysis().grounded_in_schur());
     effects.with_state(|state| {
         if let Factorisation::Dense(r) = &*state.factor(grounded, 2, control)?
             && prefers_bands(eliminated, Part::Upper)
+            && effects.matrix().siblings().is_empty()
         {
             control.announce("inverting the effects");
             let step = format!("the inverse for {} linked levels", r.rows);
@@ -159,8 +163,9 @@ pub(crate) fn inverse_diagonal(effects: &Effects, control: &Control) -> Result<V
             return diagonal_from_root(eliminated, &invert_upper(r, control)?, control);
         }
         let z = state.inverse(grounded, control)?;
-        let mut diagonal = eliminated_diagonal(&state.schur, &z, &mut [], control)?;
-        diagonal.extend(z.diagonal());
+        let mut diagonal = level_forms(&state.schur, &z, control)?;
+        let weights = eliminated.weights();
+        diagonal.iter_mut().zip(weights).for_each(|(entry, weight)| *entry += weight.recip());
         Ok(diagonal)
     })
 }
@@ -180,6 +185,7 @@ impl SelectedInverse {
         let links = matrix.eliminated().links().iter();
         let mut values: Vec<_> = links.map(|link| vec![0.0; link.table.entry_count()]).collect();
         let first = eliminated_diagonal(&schur, &z, &mut values, control)?;
+        let siblings = sibling_entries(&schur, &z, &values)?;
         for crossing in matrix.crossings() {
             let row = |i: usize| {
                 let columns = crossing.table.columns(i).iter();
@@ -194,8 +200,49 @@ impl SelectedInverse {
         Ok(Self {
             diagonal: std::iter::once(first).chain(later).take(matrix.effects()).collect(),
             tables: matrix.tables().zip(values).map(fill).collect(),
+            siblings,
         })
     }
+}
+
+/// The diagonal of `TZT'` for `T = [-D⁻¹B; I]`, and then its entries between the blocks of each
+/// effect that has slopes.
+pub(super) fn level_forms(schur: &Schur, z: &SchurInverse, control: &Control) -> Result<Vec<f64>> {
+    let links = schur.eliminated().links().iter().filter(|_| schur.matrix().stacked() > 1);
+    let entries = || links.clone().map(|link| link.table.entry_count());
+    control.reserve(
+        8 * entries().sum::<usize>() as u64,
+        "the errors of the levels' slopes",
+        FEWER,
+    )?;
+    let mut images: Vec<_> = entries().map(|count| vec![0.0; count]).collect();
+    let mut forms = eliminated_rows(schur, z, &mut images, control)?;
+    forms.extend(z.diagonal());
+    forms.extend(sibling_entries(schur, z, &images)?);
+    Ok(forms)
+}
+
+/// Those last entries, given `-Z m` on the pattern of each table of `B`.
+fn sibling_entries(schur: &Schur, z: &SchurInverse, images: &[Vec<f64>]) -> Result<Vec<f64>> {
+    let (eliminated, mut entries) = (schur.eliminated(), Vec::new());
+    for &LevelPairs { first, second, levels, .. } in schur.matrix().siblings() {
+        if let Some(j) = first.checked_sub(eliminated.len()) {
+            let l = second - eliminated.len();
+            for code in 0..levels {
+                entries.push(known_entry(z, j + code, l + code)?);
+            }
+            continue;
+        }
+        entries.extend(tabulate(levels, |code| {
+            let of_table = |(Link { table, .. }, image): (&Link, &Vec<f64>)| {
+                let image = &image[table.starts[first + code]..];
+                table.row(second + code).1.iter().zip(image).map(|(b, y)| b * y).sum::<f64>()
+            };
+            let sum: f64 = eliminated.links().iter().zip(images).map(of_table).sum();
+            -sum / eliminated.weights()[second + code]
+        }));
+    }
+    Ok(entries)
 }
 
 /// An entry of `Z` on the pattern of `S`.

@@ -18,7 +18,8 @@ use super::aggregation::{Aggregates, NONE, Network};
 use super::sieve::Sieve;
 use super::{Preconditioner, RUN, by_runs};
 use crate::control::Control;
-use crate::effects::schur::{Link, Schur};
+use crate::effects::matrix::pairs;
+use crate::effects::schur::Schur;
 use crate::error::Result;
 use crate::matrix::panel::Row;
 use crate::matrix::{Lists, Pattern, Sparse, even_runs, tabulate};
@@ -82,12 +83,18 @@ impl Multilevel {
         control: &Control,
     ) -> Result<Self> {
         let mut hierarchies = Vec::new();
-        for Link { offset, table } in schur.eliminated().links() {
-            let nodes = Nodes { positive: *offset..offset + table.cols, negative: 0..0 };
+        // Slopes have no graph, and are left to the diagonal.
+        let (matrix, spans) = (schur.matrix().indicators(), schur.matrix().indicator_spans());
+        let is_saturated = |g| schur.matrix().slopes().is_some_and(|slopes| slopes.is_saturated(g));
+        for (a, b) in pairs(matrix.effects()) {
+            let (None, Some(span), table) = (&spans[a], &spans[b], matrix.table(a, b)) else {
+                continue;
+            };
+            let nodes = Nodes { positive: span.clone(), negative: 0..0 };
             let sieve = nodes.sieve(schur, table);
             // An eliminated level links all of its levels. A star on the heaviest stands for that.
             let network = Network::new(nodes.len(), even_runs(&table.starts), |levels, edges| {
-                for g in levels.filter(|&g| table.columns(g).len() > 1) {
+                for g in levels.filter(|&g| table.columns(g).len() > 1 && !is_saturated(g)) {
                     let heavier = |a: (usize, f64), b: (usize, f64)| if b.1 > a.1 { b } else { a };
                     let centre = table.entries(g).fold((0, 0.0), heavier).0;
                     let scale = schur.eliminated().weights()[g].recip();
@@ -102,12 +109,12 @@ impl Multilevel {
             });
             hierarchies.push(Hierarchy::new(nodes, network, diagonal, control)?);
         }
-        for crossing in schur.crossings() {
-            let table = &crossing.table;
-            let nodes = Nodes {
-                positive: crossing.top..crossing.top + table.rows(),
-                negative: crossing.left..crossing.left + table.cols,
+        for (a, b) in pairs(matrix.effects()) {
+            let (Some(rows), Some(columns), table) = (&spans[a], &spans[b], matrix.table(a, b))
+            else {
+                continue;
             };
+            let nodes = Nodes { positive: rows.clone(), negative: columns.clone() };
             let sieve = nodes.sieve(schur, table);
             let network = Network::new(nodes.len(), even_runs(&table.starts), |levels, edges| {
                 for i in levels {
@@ -129,7 +136,7 @@ impl Multilevel {
     /// The memory that making one takes.
     pub(in crate::effects) fn bytes(schur: &Schur) -> u64 {
         let edges = |table: &Sparse| Sieve::most_edges(schur.order(), table.entry_count());
-        let largest = schur.matrix().tables().map(edges).max();
+        let largest = schur.matrix().indicators().tables().map(edges).max();
         (32 * largest.unwrap_or(0) + 64 * schur.order() * schur.spans().len()) as u64
     }
 }

@@ -56,7 +56,7 @@ pub(in crate::effects) fn assemble<T: Send>(
     Ok((Assembled { diagonal, upper: Sparse::floats(pattern, values) }, found))
 }
 
-/// The diagonal that makes each row add up to zero within its own effect.
+/// The diagonal that makes each row add up to zero within its own effect, where rows do.
 fn laplacian_diagonal(schur: &Schur, upper: &Pattern, values: &[f64]) -> Vec<f64> {
     let count = Lane::count(upper.entry_count(), schur.order());
     let lane = |lanes: Range<usize>| {
@@ -74,7 +74,15 @@ fn laplacian_diagonal(schur: &Schur, upper: &Pattern, values: &[f64]) -> Vec<f64
         }
         diagonal
     };
-    fold_tree(0..count, 1, &lane, &|sum, part| add_long(sum, &part))
+    let mut diagonal = fold_tree(0..count, 1, &lane, &|sum, part| add_long(sum, &part));
+    let mut direct = None;
+    for (number, span) in schur.spans().iter().enumerate() {
+        if !schur.matrix().sums_to_zero(number) {
+            let direct = direct.get_or_insert_with(|| border::diagonal(schur));
+            diagonal[span.clone()].copy_from_slice(&direct[span.clone()]);
+        }
+    }
+    diagonal
 }
 
 /// The entries above the diagonal, with zeros in the border's columns.
@@ -118,7 +126,7 @@ fn assemble_rows(
         control.check()?;
         if j < core {
             accumulate(schur, j, visitors, &mut row);
-            row.sort(j + 1..core);
+            row.sort(j + 1..core, schur.is_laplacian());
         }
         row.touched.extend(core.max(j + 1) as u32..order as u32);
         for crossing in &crossings {
@@ -175,8 +183,12 @@ pub(in crate::effects) fn assemble_dense(schur: &Schur, control: &Control) -> Re
         }
     }
     let mut above = vec![0.0; schur.order()];
-    for span in schur.spans() {
+    for (number, span) in schur.spans().iter().enumerate() {
         for j in span.clone() {
+            if !schur.matrix().sums_to_zero(number) {
+                s[(j, j)] += schur.weights()[j];
+                continue;
+            }
             let right = &s.row(j)[j + 1..span.end];
             above[j + 1..].iter_mut().zip(right).for_each(|(sum, value)| *sum += value);
             s[(j, j)] = -above[j] - right.iter().sum::<f64>();
@@ -198,9 +210,10 @@ impl Accumulator {
         });
     }
 
-    /// Puts the touched columns, all of which lie in `range`, in ascending order.
-    fn sort(&mut self, range: Range<usize>) {
-        if self.touched.len() * 8 > range.len() {
+    /// Puts the touched columns, all of which lie in `range`, in ascending order. Unless the terms
+    /// have `one_sign`, a touched column's sum may be zero.
+    fn sort(&mut self, range: Range<usize>, one_sign: bool) {
+        if one_sign && self.touched.len() * 8 > range.len() {
             self.touched.clear();
             self.touched.extend(range.filter(|&l| self.sums[l] != 0.0).map(|l| l as u32));
         } else {

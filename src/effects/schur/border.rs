@@ -24,11 +24,14 @@ pub(super) fn columns(schur: &Schur, control: &Control) -> Result<Matrix> {
             crossing.table.entries(i).for_each(|(l, weight)| row[l] += weight);
         }
     }
-    for span in &schur.spans()[schur.core..] {
+    for (number, span) in schur.spans().iter().enumerate().skip(schur.core) {
         for j in span.clone() {
             (first..j).for_each(|l| out[(j, l - first)] = out[(l, j - first)]);
             let others = span.clone().filter(|&l| l != j).map(|l| out[(j, l - first)]);
-            out[(j, j - first)] = -others.sum::<f64>();
+            out[(j, j - first)] = match schur.matrix().sums_to_zero(number) {
+                true => -others.sum::<f64>(),
+                false => schur.weights()[j] + out[(j, j - first)],
+            };
         }
     }
     Ok(out)
@@ -55,23 +58,35 @@ fn eliminated_part<const W: usize>(schur: &Schur, first: usize) -> Vec<Row<W>> {
     )
 }
 
-/// The diagonal of `S`, as a sum of the positive terms `b (d - b) / d`.
+/// The diagonal of `S`, as a sum of the positive terms `b (d - b) / d` where both the row and the
+/// column of `B` are indicators.
 pub(super) fn diagonal(schur: &Schur) -> Vec<f64> {
     let eliminated = schur.eliminated();
     let links = if schur.border.is_some() { schur.core_links() } else { eliminated.links() };
+    let intercepts = eliminated.len() / schur.matrix().stacked();
     let lanes = eliminated.map_lanes(|lane| {
         let mut out = vec![0.0; schur.order()];
-        for Link { offset, table } in links {
+        for (number, Link { offset, table }) in links.iter().enumerate() {
+            let indicators = if schur.matrix().sums_to_zero(number) { intercepts } else { 0 };
             for g in lane.clone() {
                 let (levels, weights) = table.row(g);
                 let total = eliminated.weights()[g];
-                with_entries!(weights => add_terms(levels, weights, total, &mut out[*offset..]));
+                if g < indicators {
+                    with_entries!(weights => add_terms(levels, weights, total, &mut out[*offset..]));
+                } else {
+                    table.entries(g).for_each(|(j, b)| out[offset + j] -= b / total * b);
+                }
             }
         }
         out
     });
     let mut diagonal = vec![0.0; schur.order()];
     lanes.iter().for_each(|lane| add(&mut diagonal, lane));
+    for (number, span) in schur.spans().iter().enumerate() {
+        if !schur.matrix().sums_to_zero(number) {
+            add(&mut diagonal[span.clone()], &schur.weights()[span.clone()]);
+        }
+    }
     if let Some(border) = &schur.border {
         let first = schur.core_order();
         (first..schur.order()).for_each(|j| diagonal[j] = border[(j, j - first)]);

@@ -3,6 +3,9 @@
 //! Every row of the data has one level of each effect. So within one effect `S` is a graph's
 //! Laplacian: no entry off the diagonal is positive, and each row adds up to zero. The diagonal is
 //! always taken from that sum, so that heavy levels whose members never move cancel nothing.
+//!
+//! With slopes, entries have either sign, and only indicators beside an eliminated intercept still
+//! add up to zero.
 
 mod assemble;
 mod bands;
@@ -29,6 +32,7 @@ use crate::error::Result;
 use crate::linalg;
 use crate::matrix::panel::{Row, load, panels, store, with_width};
 use crate::matrix::{Matrix, Pattern, zeroed};
+use crate::parallel::those;
 
 /// Trailing effects with at most this many levels in all, such as years, are taken as dense.
 const WIDEST_BORDER: usize = 48;
@@ -36,6 +40,8 @@ const WIDEST_BORDER: usize = 48;
 const MANY_COLUMNS: usize = 32;
 /// The relative error that forming and factoring `S` leaves in a quadratic form, with a margin.
 const ROUNDING: f64 = 3e-14;
+/// The same with slopes, whose tables are sums of rounded terms even without weights.
+const ROUNDING_WITH_SLOPES: f64 = 1e-12;
 
 /// Cloning it is cheap.
 #[derive(Clone)]
@@ -57,7 +63,8 @@ impl Schur {
         let (spans, order) = (matrix.spans(), matrix.remaining_weights().len());
         let narrow = spans.iter().skip(1).filter(|span| order - span.start <= WIDEST_BORDER);
         let core = spans.len() - narrow.count();
-        let noise = ROUNDING + 4.0 * inconsistency(&matrix);
+        let rounding = if matrix.slopes().is_some() { ROUNDING_WITH_SLOPES } else { ROUNDING };
+        let noise = rounding + 4.0 * inconsistency(matrix.indicators());
         Self {
             matrix,
             core,
@@ -117,6 +124,27 @@ impl Schur {
     /// How uncertain `x'Sx` is, as a share of `x' diag(C) x`.
     pub(super) fn noise(&self) -> f64 {
         self.noise
+    }
+
+    /// Whether it is a Laplacian within each effect, as it is without slopes.
+    pub(super) fn is_laplacian(&self) -> bool {
+        self.matrix.slopes().is_none()
+    }
+
+    /// Whether it can have null vectors that the graph does not show.
+    pub(super) fn may_hide_dependence(&self) -> bool {
+        self.spans().len() > usize::from(self.is_laplacian())
+    }
+
+    /// Whether this entry on the diagonal is what rounding leaves of a zero. A Laplacian has none.
+    pub(super) fn is_rounding(&self, j: usize, entry: f64) -> bool {
+        !self.is_laplacian() && entry <= self.noise * self.weights()[j]
+    }
+
+    /// The levels that the eliminated effect's slopes absorb, each by itself.
+    pub(super) fn absorbed(&self) -> Vec<usize> {
+        let diagonal = if self.is_laplacian() { Vec::new() } else { self.diagonal() };
+        those(0..diagonal.len(), |j| self.is_rounding(j, diagonal[j]))
     }
 
     pub(super) fn assembled(&self) -> Option<&Assembled> {

@@ -78,14 +78,14 @@ impl Newton<'_, '_, '_> {
             let unit = if self.family == Family::Gaussian { reach.outcome } else { 1.0 };
             self.last_move = (reach.largest() / unit).max(step.log_theta.abs());
 
-            let is_grounded = self.at.are_grounded(&solved.system);
+            let is_grounded = self.at.are_grounded(&solved);
             let is_reported = has_one_information || information == Information::Expected;
             if self.last_move <= tolerance && is_reported && is_grounded {
                 return Ok(self.conclude(solved, &step, unit));
             }
             self.refuse_divergence(reach)?;
             self.advance(&step, reach)?;
-            if !self.at.are_grounded(&solved.system) {
+            if !self.at.are_grounded(&solved) {
                 self.at.ground(&solved.system, self.clock.control)?;
             }
             // Newton's next step is about the square of this one.
@@ -134,7 +134,7 @@ impl Newton<'_, '_, '_> {
         if *kept == self.kept { Ok(solved) } else { Err(self.failure(VANISHED)) }
     }
 
-    fn step_of(&self, solved: &Solved, point: Point) -> Result<Coefficients> {
+    fn step_of(&self, solved: &Solved, mut point: Point) -> Result<Coefficients> {
         let (system, regression) = (&solved.system, &solved.regressions[0]);
         let mut slopes = vec![0.0; self.at.slopes.len()];
         regression.kept.iter().zip(&regression.slopes).for_each(|(&j, &slope)| slopes[j] = slope);
@@ -142,8 +142,10 @@ impl Newton<'_, '_, '_> {
         let mut step = Coefficients { by_coordinate, slopes, log_theta: 0.0 };
         if self.family == Family::NegativeBinomial {
             let (rows, control) = (&self.problem.rows, self.clock.control);
+            point.layout.bases.clone_from(&system.design.layout.bases);
             theta::extend(&mut step, point, (system, regression), rows, control)?;
         }
+        system.design.layout.report(&mut step.by_coordinate, 1);
         Ok(step)
     }
 

@@ -4,12 +4,11 @@ use std::sync::Arc;
 
 use crate::control::Control;
 use crate::design::Iterate;
-use crate::effects::SchurSystem;
 use crate::error::Result;
 use crate::family::{Information, Likelihood};
-use crate::fit::problem::Problem;
+use crate::fit::problem::{Problem, Solved};
 use crate::likelihood::{Balance, Point};
-use crate::matrix::{Matrix, axpy};
+use crate::matrix::axpy;
 use crate::model::Family;
 use crate::regress::System;
 
@@ -110,23 +109,27 @@ impl Coefficients {
         }
     }
 
-    /// Whether the levels that the solver fixes at zero are zero here.
-    pub(super) fn are_grounded(&self, system: &System) -> bool {
+    /// Whether all that the regression fixes at zero is zero here. With slopes, what the solver
+    /// fixes moves with the weights, so the levels are grounded once, when they are reported.
+    pub(super) fn are_grounded(&self, Solved { system, regressions }: &Solved) -> bool {
+        if system.design.layout.has_slopes() {
+            let is_absorbed = system.design.intercept && !regressions[0].has_intercept(system);
+            return !is_absorbed || self.slopes[0] == 0.0;
+        }
         let grounded = system.effects.analysis().grounded().iter();
         grounded.zip(&self.by_coordinate).all(|(&is_fixed, &value)| !is_fixed || value == 0.0)
     }
 
-    /// Makes them so, by taking away the null vector that agrees with them.
+    /// Makes it so, and moves no row.
     pub(super) fn ground(&mut self, system: &System, control: &Control) -> Result<()> {
-        let (schur, grounded) =
-            (SchurSystem::new(&system.effects, control), system.effects.analysis().grounded());
-        let fixed = |j: usize, _| match schur.eliminated() + j {
-            level if grounded[level] => self.by_coordinate[level],
-            _ => 0.0,
-        };
-        let mut null = Matrix::from_fn(schur.order(), 1, fixed);
-        null.add_scaled(-1.0, &schur.solve(schur.times(&null)?, Some(GROUNDING))?);
-        axpy(&mut self.by_coordinate, -1.0, &schur.back_substitute(None, &null)?.data);
+        if !system.design.layout.has_slopes() {
+            return system.ground(&mut self.by_coordinate, Some(GROUNDING), control);
+        }
+        let mut intercept = vec![0.0; self.slopes.len()];
+        std::mem::swap(&mut intercept[0], &mut self.slopes[0]);
+        let mut null = system.lift_vector(&intercept);
+        system.design.layout.report(&mut null, 1);
+        axpy(&mut self.by_coordinate, -1.0, &null);
         Ok(())
     }
 }

@@ -129,11 +129,11 @@ by_fields!(fit::SolverReport => SolverReport,
 by_fields!(variance::Estimate => Estimate, copied [value, std_error, df]);
 by_fields!(fit::Parameters => Parameters,
     copied [values, intercept, listed, references, counts, grounded, components, aliases],
-    converted [schema, codebook, layout, probes]);
+    converted [schema, codebook, layout, probes], unsaved [units, vanished]);
 by_fields!(index::Codebook => Codebook, copied [], converted [levels, declared]);
 by_fields!(index::Declared => Declared, copied [positions], converted [levels]);
 by_fields!(design::Layout => Layout,
-    copied [effects, dense_offset], converted [keyed, dense], unsaved [working]);
+    copied [effects, dense_offset], converted [keyed, dense], unsaved [working, bases]);
 by_fields!(design::Keyed => Keyed, copied [factor, scale, offset, levels]);
 by_fields!(design::Product => Product, copied [numbers, shift]);
 
@@ -197,7 +197,8 @@ impl Saved for variance::LevelErrors {
         };
         for (level, note) in self.notes.iter().enumerate() {
             match note {
-                None => {}
+                // Those of estimates follow from the parameters.
+                None | Some(variance::Note::NotIdentified | variance::Note::Normalised) => {}
                 Some(variance::Note::OneRow) => form.notes[level] = Some(Note::OneRow),
                 Some(variance::Note::OneCluster) => form.notes[level] = Some(Note::OneCluster),
                 Some(variance::Note::LeverageOne) => form.leverage_one.push(level),

@@ -6,6 +6,8 @@
 //! The structs are frozen. No name, type or meaning here may change, and a field may be added only if
 //! a file without it still means what it did, and a reader that skips it loses nothing that it had.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
 use super::{damaged, version_1};
@@ -17,6 +19,14 @@ pub(super) struct Estimates {
     /// For a generalised model, its `values` give the linear predictor.
     pub(super) linear: version_1::Estimates,
     glm: Option<Glm>,
+    /// There if an effect has slopes. They are the effects' blocks that have a scale.
+    slopes: Option<Slopes>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Slopes {
+    units: Vec<f64>,
+    vanished: Vec<usize>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -49,7 +59,7 @@ enum Family {
 impl Estimates {
     /// Whether version 1 holds all of it.
     pub(super) fn fits_version_1(&self) -> bool {
-        self.glm.is_none()
+        self.glm.is_none() && self.slopes.is_none()
     }
 }
 
@@ -76,7 +86,13 @@ impl From<&fit::Estimates> for Estimates {
             is_count: glm.is_count,
             perfect_fit: own.summary.sample.perfect_fit,
         };
-        Self { linear: own.into(), glm: own.summary.glm.as_ref().map(save) }
+        let fit::Parameters { layout, units, vanished, .. } = &*own.parameters;
+        let slopes = || Slopes { units: units.clone(), vanished: vanished.clone() };
+        Self {
+            linear: own.into(),
+            glm: own.summary.glm.as_ref().map(save),
+            slopes: layout.has_slopes().then(slopes),
+        }
     }
 }
 
@@ -88,6 +104,10 @@ impl TryFrom<Estimates> for fit::Estimates {
         if let Some(glm) = form.glm {
             own.summary.sample.perfect_fit = glm.perfect_fit;
             own.summary.glm = Some(glm.try_into()?);
+        }
+        if let Some(Slopes { units, vanished }) = form.slopes {
+            let parameters = Arc::get_mut(&mut own.parameters).expect("they were just read");
+            (parameters.units, parameters.vanished) = (units, vanished);
         }
         Ok(own)
     }

@@ -36,7 +36,8 @@ impl Meat {
                 sandwich_diagonal(effects, &OfRows::new(gram, layout), budget, control)
             }
             Self::Clusters(groupings) => {
-                let of_clusters = OfClusters { groupings, effects: effects.matrix().effects() };
+                let blocks = effects.matrix().effects() + effects.matrix().stacked() - 1;
+                let of_clusters = OfClusters { groupings, effects: blocks };
                 sandwich_diagonal(effects, &of_clusters, budget, control)
             }
             // It is formed only for few levels, whose columns cost little.
@@ -66,7 +67,7 @@ struct Block<'a> {
 /// A meat on the pattern of `A`. Each eliminated level has a term: `p` is its unit vector, and `q`
 /// its row with half of the entry on the diagonal.
 struct OfRows<'a> {
-    gram: &'a Gram,
+    diagonal: Vec<f64>,
     eliminated: usize,
     blocks: Vec<Block<'a>>,
 }
@@ -75,8 +76,10 @@ impl<'a> OfRows<'a> {
     fn new(gram: &'a Gram, layout: &'a Layout) -> Self {
         let block =
             |((a, b), table)| Block { rows: &layout.keyed[a], columns: &layout.keyed[b], table };
-        let blocks = gram.effect_tables(layout).map(block).collect();
-        Self { gram, eliminated: layout.keyed[0].levels, blocks }
+        let blocks = gram.effect_tables(layout).filter(|((a, b), _)| a != b).map(block).collect();
+        let diagonal = (0..layout.effects).flat_map(|a| gram.within_levels(layout, (a, a)));
+        let eliminated = layout.keyed[0].levels * layout.eliminated_blocks();
+        Self { diagonal: diagonal.collect(), eliminated, blocks }
     }
 
     /// Visits a level's row to the right of the diagonal.
@@ -97,14 +100,14 @@ impl Direction for OfRows<'_> {
     }
 
     fn read_term(&self, term: usize, entries: &mut Vec<TermEntry>) {
-        entries.push(TermEntry { level: term, values: [1.0, self.gram.sums[(term, 0)] / 2.0] });
+        entries.push(TermEntry { level: term, values: [1.0, self.diagonal[term] / 2.0] });
         self.visit_right(term, |level, value| {
             entries.push(TermEntry { level, values: [0.0, value] });
         });
     }
 
     fn visit_rest(&self, level: usize, mut visit: impl FnMut(usize, f64)) {
-        visit(level, self.gram.sums[(level, 0)]);
+        visit(level, self.diagonal[level]);
         self.visit_right(level, visit);
     }
 }

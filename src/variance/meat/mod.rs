@@ -20,7 +20,7 @@ pub(super) use self::quadratic::Form;
 pub(super) use self::reduced::reduced_form;
 use super::scores::{Counting, FEWER_CLUSTERS, Residual, SquaredResidual};
 use crate::control::Control;
-use crate::design::{Layout, padded};
+use crate::design::{Layout, LevelPairs, padded};
 use crate::error::Result;
 use crate::index::{Codebook, Schema};
 use crate::linalg::product;
@@ -189,17 +189,20 @@ impl Meat {
         sizes
     }
 
-    /// The diagonal at the first `levels` coordinates, which are those of the first block.
-    pub(super) fn diagonal(&self, levels: usize) -> Vec<f64> {
+    /// Each level's entry between two blocks of one effect, or on the diagonal of one.
+    pub(super) fn within_levels(&self, pair: &LevelPairs) -> Vec<f64> {
+        let &LevelPairs { blocks, first, second, levels, .. } = pair;
         match self {
-            Self::Rows(gram, _) => (0..levels).map(|l| gram.sums[(l, 0)]).collect(),
-            Self::Formed(meat) => (0..levels).map(|l| meat[(l, l)]).collect(),
+            Self::Rows(gram, layout) => gram.within_levels(layout, blocks),
+            Self::Formed(meat) => (0..levels).map(|l| meat[(first + l, second + l)]).collect(),
             Self::Clusters(terms) => {
                 let mut diagonal = vec![0.0; levels];
                 for (weight, scores) in terms {
-                    let table = &scores.tables[0].1;
-                    let entries = (0..table.rows()).flat_map(|cluster| table.entries(cluster));
-                    entries.for_each(|(l, value)| diagonal[l] += weight * value * value);
+                    let (left, right) = (&scores.tables[blocks.0].1, &scores.tables[blocks.1].1);
+                    for cluster in 0..left.rows() {
+                        let entries = left.entries(cluster).zip(right.row(cluster).1.iter());
+                        entries.for_each(|((l, a), b)| diagonal[l] += weight * a * b);
+                    }
                 }
                 diagonal
             }

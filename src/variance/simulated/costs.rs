@@ -73,11 +73,11 @@ impl<'s> Costs<'s> {
     fn exact(&self) -> f64 {
         let Sandwich { system, rows, control, .. } = self.sandwich;
         let layout = &system.design.layout;
-        if layout.effects < 2 {
+        if system.effects.matrix().effects() < 2 {
             return 0.0;
         }
         let inversion = system.effects.inversion_cost(control);
-        let of_levels = 2 * (layout.levels() - layout.keyed[0].levels);
+        let of_levels = 2 * (layout.levels() - system.effects.matrix().weights(0).len());
         let (columns, has_derivative) = match self.meat {
             None if system.effects.has_inverse() => return 0.0,
             None => return inversion,
@@ -117,7 +117,8 @@ impl<'s> Costs<'s> {
 
     /// Whether even the least simulation would be no quicker than the exact computation.
     pub(crate) fn rule_out(&self, tolerance: Tolerance) -> bool {
-        self.exact_beats(FEWEST_PANELS * self.draws(&LooseSolver::new(tolerance.relative)))
+        self.sandwich.system.design.layout.has_slopes()
+            || self.exact_beats(FEWEST_PANELS * self.draws(&LooseSolver::new(tolerance.relative)))
     }
 
     /// Whether to give up a simulation of which `remaining` is left, for the exact computation.

@@ -40,16 +40,21 @@ class Factor:
     """Two factors with the same `text` are the same factor."""
 
     text: str
-    kind: Literal["plain", "C", "i"]
+    kind: Literal["plain", "C", "i", "slope"]
     variable: Variable
     reference: Level | None = None
-    # The x of i(f, x), and its own reference level if it is categorical.
+    # The x of i(f, x) or f[[x]], and its own reference level if it is categorical.
     partner: Variable | None = None
     partner_reference: Level | None = None
 
     @property
     def variables(self) -> tuple[Variable, ...]:
         return (self.variable, self.partner) if self.partner else (self.variable,)
+
+
+def slope_factor(effect: Variable, variable: Variable) -> Factor:
+    """`f[[x]]`, among the effects."""
+    return Factor(f"{effect.text}[[{variable.text}]]", "slope", effect, partner=variable)
 
 
 def read_factor(cursor: Cursor) -> Factor:

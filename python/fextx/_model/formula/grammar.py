@@ -6,15 +6,16 @@
     crossing = operand {":" operand}
     operand  = (factor | "0" | "1" | "(" sum ")" | steps) [("**" | "^") whole number]
 
-Among the effects "^" is another spelling of ":". One summand of the regressors may be
-`[sum ~ sum]`. A run of operators of one strength is one node, so only brackets add depth.
+Among the effects "^" is another spelling of ":", and `f[x, z]` of `(f + f[[x]] + f[[z]])`. One
+summand of the regressors may be `[sum ~ sum]`. A run of operators of one strength is one node, so
+only brackets add depth.
 """
 
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from fextx._errors import FormulaError
-from fextx._model.formula.factors import Factor, read_factor
+from fextx._model.formula.factors import Factor, read_factor, slope_factor
 from fextx._model.formula.tokens import Cursor, Token, number_value
 
 _Role: TypeAlias = Literal["outcomes", "regressors", "effects"]
@@ -208,7 +209,7 @@ class _Parser:
             raise cursor.expected("a term")
         return self.power(node)
 
-    def leaf(self) -> Leaf:
+    def leaf(self) -> Node:
         cursor = self.cursor
         token = cursor.peek()
         factor = read_factor(cursor)
@@ -218,10 +219,35 @@ class _Parser:
             if factor.kind == "i" or factor.reference is not None:
                 message = "an effect is a column; its reference level goes in the option ref="
                 raise cursor.error(message, token)
-            if cursor.peek().kind == "[":
-                raise cursor.error("varying slopes are not supported: add i(f, x) as a regressor")
             factor = Factor(factor.variable.text, "plain", factor.variable)
+            if cursor.peek().kind == "[":
+                return self.with_slopes(Leaf(factor, token))
+        elif self.role == "regressors" and cursor.peek().kind == "[":
+            raise cursor.error("slopes go among the effects, after the bar, as in 'y ~ z | f[x]'")
         return Leaf(factor, token)
+
+    def with_slopes(self, effect: Leaf) -> Chain:
+        """The rest of `f[x, z]`, or of `f[[x, z]]`."""
+        cursor = self.cursor
+        openings = [cursor.take()]
+        if cursor.peek().kind == "[":
+            openings.append(cursor.take())
+        leaves = [effect] if len(openings) == 1 else []
+        while True:
+            token = cursor.peek()
+            if token.kind not in ("name", "quoted"):
+                raise cursor.expected("the column of a slope")
+            factor = read_factor(cursor)
+            if factor.kind != "plain":
+                raise cursor.error("a slope needs a number; for a category, write f^g", token)
+            leaves.append(Leaf(slope_factor(effect.factor.variable, factor.variable), token))
+            if not cursor.accept(","):
+                break
+        if cursor.peek().kind in ("+", "-", "*", "/", ":", "^", "**"):
+            raise cursor.error("slopes are listed with ',', and computed inside I(...)")
+        for opening in reversed(openings):
+            cursor.close(opening)
+        return Chain(True, [(None, leaf) for leaf in leaves])
 
     def power(self, base: Node) -> Node:
         cursor = self.cursor

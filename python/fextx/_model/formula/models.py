@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from itertools import chain, product
 from math import prod
+from typing import NamedTuple
 
 from fextx._errors import FormulaError
 from fextx._model.formula.arithmetic import Expression
@@ -13,6 +14,17 @@ from fextx._model.formula.grammar import Tree, read_tree
 from fextx._model.formula.terms import MAX_TERMS, Expander, Product, count_steps, list_steps
 from fextx._model.formula.tokens import Cursor, check_length, quote
 from fextx._text import plain
+
+
+class EffectSlope(NamedTuple):
+    """A slope on `column` for each combination of the values of the columns `effect`."""
+
+    effect: tuple[str, ...]
+    column: str
+
+    @property
+    def name(self) -> str:
+        return f"{'^'.join(self.effect)}[[{self.column}]]"
 
 
 @dataclass(frozen=True)
@@ -25,6 +37,7 @@ class ModelFormula:
     regressors: tuple[Product, ...]
     endogenous: tuple[Product, ...]
     instruments: tuple[Product, ...]
+    # With their slopes, which are the products that have a factor of that kind.
     effects: tuple[Product, ...]
     # Whether an effect stands in for the indicators that an interaction with it would bring along.
     effects_span_margins: bool = False
@@ -32,7 +45,20 @@ class ModelFormula:
 
     @cached_property
     def effect_columns(self) -> tuple[tuple[str, ...], ...]:
-        return tuple(tuple(factor.variable.name for factor in term) for term in self.effects)
+        """Of the effects that have intercepts."""
+        plain = (term for term in self.effects if not _slope_variables(term))
+        return tuple(tuple(factor.variable.name for factor in term) for term in plain)
+
+    @cached_property
+    def effect_slopes(self) -> tuple[EffectSlope, ...]:
+        """An effect's columns are in the order of its first spelling."""
+        spellings = {frozenset(columns): columns for columns in self.effect_columns}
+        slopes = []
+        for term in self.effects:
+            columns = _unique(factor.variable.name for factor in term)
+            effect = spellings.setdefault(frozenset(columns), columns)
+            slopes += [EffectSlope(effect, variable.name) for variable in _slope_variables(term)]
+        return tuple(dict.fromkeys(slopes))
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
@@ -48,7 +74,8 @@ class ModelFormula:
     @cached_property
     def numeric_columns(self) -> tuple[str, ...]:
         """The columns that must hold numbers."""
-        stored = (each.name for each in self._whole_variables if not each.expression)
+        numbers = [*self._whole_variables, *_slope_variables(_factors(self.effects))]
+        stored = (variable.name for variable in numbers if not variable.expression)
         return _unique(chain(stored, *(e.numeric_columns for e in self.derived.values())))
 
     @cached_property
@@ -134,7 +161,8 @@ def checked_models(models: Sequence[ModelFormula], text: str) -> tuple[ModelForm
     # The models of one call share one set of columns, computed or read.
     columns = {name for model in models for name in model.columns}
     for model in models:
-        refuse_repeats(map("^".join, model.effect_columns), "two different effects")
+        names = [*map("^".join, model.effect_columns), *(each.name for each in model.effect_slopes)]
+        refuse_repeats(names, "two different effects")
         refuse_shadowing(model.derived, columns.intersection(model.derived))
     if len(models) == 1:
         return (replace(models[0], text=text.strip()),)
@@ -186,6 +214,10 @@ def _expand_design(
                 if term and key in second.terms:
                     raise cursor.error(f"{spell_product(term, ':')} is both {roles}", part.token)
     effects = expander.expand(tree.effects).without_intercept() if tree.effects else []
+    if crossed := next((term for term in effects if len(_slope_variables(term)) > 1), None):
+        raise FormulaError(
+            plain(f"{spell_product(crossed, '^')[:100]} has two lists of slopes: write f^g[x, z]")
+        )
     return ModelFormula(
         text="",
         outcome=outcome,
@@ -216,6 +248,10 @@ def spell_design(model: ModelFormula) -> str:
 
 def _clash(name: str, what: str) -> FormulaError:
     return FormulaError(plain(f"{quote(name)} names {what}: rename the column"))
+
+
+def _slope_variables(factors: Iterable[Factor]) -> list[Variable]:
+    return [factor.partner for factor in factors if factor.kind == "slope" and factor.partner]
 
 
 def _factors(terms: Iterable[Product]) -> list[Factor]:
