@@ -84,9 +84,10 @@ pub use fit::{
     Fit, Glm, Instrumented, Level, NormalEquations, Parameter, Predictions, RowValue, Scale,
     SolverReport, Summary, SumsOfProducts, Unidentified, fit_all, sums_of_products,
 };
+pub use fit::{RankedLevel, Shrink, Shrinkage, ShrunkLevel};
 pub use index::Label;
 pub use model::{
     ClusterFactor, Connected, EffectCount, Family, Model, Reference, Solver, Ssc, Term, Vcov,
 };
 pub use rows::Sample;
-pub use variance::{Estimate, Inference, Note, Test, Tolerance};
+pub use variance::{Center, Estimate, Inference, Note, Test, Tolerance};

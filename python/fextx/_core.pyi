@@ -14,6 +14,7 @@ __version__: str
 
 _Floats: TypeAlias = NDArray[np.float64]
 _Frame: TypeAlias = dict[str, Column]
+_Center: TypeAlias = Literal["mean", "weighted"] | None
 # The number of threads, and a function that is told the current stage ten times a second.
 _Simulation: TypeAlias = tuple[float, int] | None  # a tolerance and a seed
 _Run: TypeAlias = tuple[int | None, Callable[[str], None] | None]
@@ -126,6 +127,10 @@ class _Levels(_Estimates):
     simulation_error: _Floats
     note: NDArray[np.uint8]  # none, one row, one cluster, leverage one or below rounding
 
+class _Covariance(TypedDict):
+    matrix: _Floats
+    noted: int  # the levels that have a note
+
 class _Summary(TypedDict):
     """The keys that Python reads by name. Any other field of `fextx.Fit` is here too."""
 
@@ -183,9 +188,27 @@ class Fit:
     def parameters(self, alpha: float, simulation: _Simulation, run: _Run) -> _Parameters:
         """The intercept, the slopes and every level that is not a reference."""
     def levels(
-        self, effect: int, se: bool, alpha: float, simulation: _Simulation, run: _Run
+        self,
+        effect: int,
+        center: _Center,
+        se: bool,
+        alpha: float,
+        simulation: _Simulation,
+        run: _Run,
     ) -> _Levels: ...
-    def seconds_for_level_errors(self, least: float, run: _Run) -> float:
+    def level_covariance(self, effect: str, labels: str, center: _Center, run: _Run) -> _Covariance:
+        """`labels` is JSON: a list of levels, or null for all."""
+    def shrink(
+        self, effect: str, joint: bool, simulation: _Simulation, run: _Run
+    ) -> dict[str, Any]:
+        """`labels`, the columns of `Shrinkage.levels`, its variances and its `warnings`."""
+    def ranks(
+        self, effect: str, component: int | None, alpha: float, seed: int, run: _Run
+    ) -> dict[str, Any]:
+        """`labels`, `rank`, `rank_low`, `rank_high` and `warnings`."""
+    def row_effects(self, frame: _Frame | None, center: _Center, run: _Run) -> list[_Floats]: ...
+    def used_rows(self, run: _Run) -> NDArray[np.bool_]: ...
+    def seconds_for_level_errors(self, center: _Center, least: float, run: _Run) -> float:
         """What the exact ones will take, unless that is surely less than `least`."""
     def seconds_for_leverages(self, least: float, run: _Run) -> float: ...
     def leverages_within(self, relative: float, seed: int, run: _Run) -> _Floats: ...

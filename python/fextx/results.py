@@ -13,6 +13,7 @@ from fextx._memory import available
 from fextx._model.description import Ssc
 
 if TYPE_CHECKING:
+    import polars as pl
     from scipy.sparse import csr_array
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "LeaveOutSample",
     "NormalEquations",
     "Sample",
+    "Shrinkage",
     "SolverReport",
     "SparseMatrix",
     "Spec",
@@ -157,6 +159,29 @@ class Contrast:
     p_value: float
     conf_low: float
     conf_high: float
+
+
+@dataclass(frozen=True, eq=False)
+class Shrinkage:
+    """An effect's centred levels, drawn towards zero by empirical Bayes.
+
+    Attributes:
+        variance: That of the true effects: `raw_variance`, less what the errors add to it. If it
+            is not positive, every level is shrunk to zero.
+        raw_variance: That of the centred estimates, with each level counted once.
+        joint: Whether the covariance of the levels' errors was used.
+        levels: The effect's own columns, `n`, the centred `estimate` and its `std_error`, the mean
+            `shrunk` and the standard deviation `shrunk_sd` of the true effect given the data, the
+            estimate's `reliability`, and its `component`.
+        warnings: The text of the warnings that shrinking gave.
+    """
+
+    effect: str
+    variance: float
+    raw_variance: float
+    joint: bool
+    levels: pl.DataFrame
+    warnings: list[str]
 
 
 @dataclass(frozen=True, eq=False)

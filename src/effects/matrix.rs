@@ -81,6 +81,13 @@ impl EffectsMatrix {
         }
     }
 
+    /// The coordinates of each effect.
+    pub(crate) fn ranges(&self) -> impl Iterator<Item = Range<usize>> {
+        let first = self.eliminated.len();
+        let later = self.spans.iter().map(move |span| first + span.start..first + span.end);
+        std::iter::once(0..first).chain(later)
+    }
+
     /// The entry on the diagonal at a coordinate.
     #[inline(always)]
     pub(crate) fn weight(&self, level: usize) -> f64 {

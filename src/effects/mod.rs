@@ -11,6 +11,7 @@
 //! | `graph`, `slope_graph`, `rank`, `analysis` | the grounded levels and all else that weights do not change |
 //! | `plan`, `state`, `watch` | what each solver would cost, what has been paid for, and when to change |
 //! | `schur_system`, `forecast` | the steps of a solve one by one, and their costs, for simulated errors |
+//! | `ridge` | `A` with a penalty on one effect, for shrinkage |
 //! | `direct`, `iterative` | factorisations of `S`, and conjugate gradients |
 //! | `sides`, `solve`, `inverse` | `A⁻` times a matrix, and chosen entries of `A⁻` and of `A⁻MA⁻` |
 
@@ -25,6 +26,7 @@ mod light_references;
 mod matrix;
 mod plan;
 mod rank;
+mod ridge;
 mod schur;
 mod schur_system;
 mod sets;
@@ -41,6 +43,7 @@ pub(crate) use analysis::Analysis;
 pub(crate) use inverse::{Direction, TABLE_ENTRY, TermEntry, sandwich_diagonal, solve_cost};
 pub(crate) use inverse::{RowForms, SelectedInverse, Submatrices, inverse_diagonal};
 pub(crate) use matrix::EffectsMatrix;
+pub(crate) use ridge::Ridge;
 pub(crate) use schur_system::SchurSystem;
 pub(crate) use sides::RightSides;
 pub(crate) use slopes::Parts;

@@ -143,8 +143,15 @@ impl Fit<'_> {
 
     /// The seconds that the levels' exact errors will take, unless that is surely less than `least`.
     #[cfg(feature = "python")]
-    pub(crate) fn seconds_for_level_errors(&self, least: f64) -> Result<f64> {
-        let is_known = locked(&self.estimates.level_errors).is_some();
+    pub(crate) fn seconds_for_level_errors(
+        &self,
+        center: Option<crate::Center>,
+        least: f64,
+    ) -> Result<f64> {
+        let is_known = match center {
+            Some(center) => locked(&self.estimates.centred_errors).get(center, None).is_some(),
+            None => locked(&self.estimates.level_errors).is_some(),
+        };
         let live = self.live.as_ref().filter(|_| !is_known);
         // An estimator that levels do not have is refused by the request itself.
         let costs = live.and_then(|live| Costs::of_levels(live.sandwich()).ok());

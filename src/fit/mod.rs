@@ -1,5 +1,6 @@
 //! The steps of a fit, its result, and the questions that the result answers.
 
+mod centred;
 mod components;
 mod generalised;
 mod hypotheses;
@@ -11,6 +12,7 @@ mod parameters;
 mod predict;
 mod problem;
 mod projection;
+mod ranking;
 mod result;
 mod slopes;
 mod summary;
@@ -27,6 +29,7 @@ pub use normal_equations::NormalEquations;
 pub(crate) use parameters::Parameters;
 pub use predict::{Predictions, RowValue, Unidentified};
 pub use projection::Projection;
+pub use ranking::{RankedLevel, Shrink, Shrinkage, ShrunkLevel};
 pub(crate) use result::Estimates;
 pub use result::{Fit, SumsOfProducts, sums_of_products};
 pub use summary::{SolverReport, Summary};

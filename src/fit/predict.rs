@@ -87,7 +87,7 @@ pub(super) fn products(
 
 impl Parameters {
     /// The rows of `frame` that are complete and have known levels.
-    fn table<'f>(
+    pub(super) fn table<'f>(
         &self,
         frame: &Frame<'f>,
         causes: &mut Unidentified,
@@ -145,7 +145,7 @@ impl Live<'_> {
 }
 
 impl Fit<'_> {
-    fn control(&self) -> Control {
+    pub(super) fn control(&self) -> Control {
         self.live.as_ref().map(|live| live.control.clone()).unwrap_or_default()
     }
 

@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
 
+use super::centred::CentredErrors;
 use super::generalised::Glm;
 use super::parameters::Parameters;
 use super::problem::{Problem, Solved};
@@ -35,6 +36,7 @@ pub(crate) struct Estimates {
     pub(crate) level_errors: Mutex<Option<Arc<LevelErrors>>>,
     /// The last that were simulated. They answer the same request only, and are not saved.
     pub(crate) simulated_errors: Mutex<Option<(Tolerance, Arc<LevelErrors>)>>,
+    pub(crate) centred_errors: Mutex<CentredErrors>,
 }
 
 /// The rows and the factor, which a saved fit does not have.
@@ -149,6 +151,7 @@ impl<'a> Fit<'a> {
             parameters,
             level_errors: Mutex::default(),
             simulated_errors: Mutex::default(),
+            centred_errors: Mutex::default(),
         };
         Ok(Self { estimates: Arc::new(estimates), live: Some(live) })
     }

@@ -1,15 +1,17 @@
 //! A fit's methods.
 
 use std::collections::BTreeMap;
+use std::sync::OnceLock;
 
 use numpy::{PyArray1, PyArray2};
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyList};
 
 use super::convert::{self, Dict, array, dict, from_json};
+use super::levels;
 use super::run::Run;
 use super::sources::{Columns, PyData, frame};
-use crate::{Error, Fit, Label, Level, Note, Result, RowValue, Scale, Tolerance};
+use crate::{Error, Fit, Label, Level, Note, Result, RowValue, Scale, Shrink, Tolerance};
 
 type Weights = BTreeMap<String, f64>;
 
@@ -82,8 +84,14 @@ impl PyFit {
         Ok(table)
     }
 
-    fn seconds_for_level_errors(&self, py: Python<'_>, least: f64, run: Run) -> PyResult<f64> {
-        self.ask(py, &run, |fit| fit.seconds_for_level_errors(least))
+    fn seconds_for_level_errors(
+        &self,
+        py: Python<'_>,
+        center: Option<&str>,
+        least: f64,
+        run: Run,
+    ) -> PyResult<f64> {
+        self.ask(py, &run, |fit| fit.seconds_for_level_errors(levels::center(center)?, least))
     }
 
     fn seconds_for_leverages(&self, py: Python<'_>, least: f64, run: Run) -> PyResult<f64> {
@@ -101,25 +109,28 @@ impl PyFit {
         Ok(PyArray1::from_vec(py, self.ask(py, &run, |fit| fit.leverages_within(tolerance))?))
     }
 
+    #[expect(clippy::too_many_arguments, reason = "they are those of `fixef`")]
     fn levels<'py>(
         &self,
         py: Python<'py>,
         effect: usize,
+        center: Option<&str>,
         se: bool,
         alpha: f64,
         simulation: Simulation,
         run: Run,
     ) -> Dict<'py> {
         let effect = self.0.summary().effects.get(effect).map_or("", |effect| &effect.0);
-        let errors = se.then(|| self.ask(py, &run, |fit| fit.level_errors(tolerance(simulation)?)));
-        let levels = self.0.level_table(self.0.effect(effect)?, errors.transpose()?.as_deref());
-        let columns = self.0.effect_columns(effect)?;
-        let mut labels: Vec<Vec<Label>> = vec![Vec::with_capacity(levels.len()); columns.len()];
-        for level in &levels {
-            labels.iter_mut().zip(level.labels()).for_each(|(column, label)| column.push(label));
-        }
-        let labels =
-            columns.iter().zip(&labels).map(|(column, labels)| convert::labels(py, column, labels));
+        let (block, center) = (self.0.effect(effect)?, levels::center(center)?);
+        let compute = |fit: &Fit<'_>| match center {
+            Some(center) => fit.centred_errors(center, tolerance(simulation)?),
+            None => fit.level_errors(tolerance(simulation)?),
+        };
+        let errors = se.then(|| self.ask(py, &run, compute)).transpose()?;
+        let levels = match center {
+            Some(center) => self.0.centred_table(block, center, errors.as_deref()),
+            None => self.0.level_table(block, errors.as_deref()),
+        };
         let note = |level: &Level<'_>| match level.note {
             None => 0u8,
             Some(Note::OneRow) => 1,
@@ -135,7 +146,7 @@ impl PyFit {
         let names = (!is_plain).then(|| PyList::new(py, levels.iter().map(Level::text)));
         let table = dict!(py;
             level: names.transpose()?,
-            labels: labels.collect::<PyResult<Vec<_>>>()?,
+            labels: levels::labels(py, &self.0.effect_columns(effect)?, levels.iter())?,
             n: array(py, levels.iter().map(|level| level.observations)),
             is_reference: array(py, levels.iter().map(|level| level.is_reference)),
             component: array(py, levels.iter().map(|level| level.component)),
@@ -146,6 +157,77 @@ impl PyFit {
             convert::intervals(py, levels.iter().map(|level| level.estimate), alpha)?.as_mapping(),
         )?;
         Ok(table)
+    }
+
+    fn level_covariance<'py>(
+        &self,
+        py: Python<'py>,
+        effect: &str,
+        labels: &str,
+        center: Option<&str>,
+        run: Run,
+    ) -> Dict<'py> {
+        let (labels, center): (Option<Vec<Label>>, _) =
+            (from_json(labels)?, levels::center(center)?);
+        let found =
+            self.ask(py, &run, |fit| fit.noted_covariance(effect, labels.as_deref(), center))?;
+        Ok(dict!(py;
+            noted: found.notes.iter().flatten().count(),
+            matrix: convert::square(py, found.matrix.data.into_vec())?
+        ))
+    }
+
+    fn shrink<'py>(
+        &self,
+        py: Python<'py>,
+        effect: &str,
+        joint: bool,
+        simulation: Simulation,
+        run: Run,
+    ) -> Dict<'py> {
+        let (how, fit) =
+            (if joint { Shrink::Jointly } else { Shrink::LevelByLevel }, OnceLock::new());
+        let shrinkage = run.call(py, |monitor| {
+            fit.get_or_init(|| self.0.watched_by(monitor)).shrink(
+                effect,
+                how,
+                tolerance(simulation)?,
+            )
+        })?;
+        levels::shrinkage(py, &self.0, effect, &shrinkage)
+    }
+
+    fn ranks<'py>(
+        &self,
+        py: Python<'py>,
+        effect: &str,
+        component: Option<u32>,
+        alpha: f64,
+        seed: u64,
+        run: Run,
+    ) -> Dict<'py> {
+        // The levels borrow from the fit that is watched, so it has to outlive the call.
+        let fit = OnceLock::new();
+        let ranks = run.call(py, |monitor| {
+            fit.get_or_init(|| self.0.watched_by(monitor)).ranks(effect, component, alpha, seed)
+        })?;
+        levels::ranks(py, &self.0, effect, &ranks)
+    }
+
+    fn row_effects<'py>(
+        &self,
+        py: Python<'py>,
+        frame: Option<Columns>,
+        center: Option<&str>,
+        run: Run,
+    ) -> PyResult<Vec<Bound<'py, PyArray1<f64>>>> {
+        let (frame, center) = (frame.map(self::frame), levels::center(center)?);
+        let columns = self.ask(py, &run, |fit| fit.row_effects(frame.as_ref(), center))?;
+        Ok(columns.into_iter().map(|column| PyArray1::from_vec(py, column)).collect())
+    }
+
+    fn used_rows<'py>(&self, py: Python<'py>, run: Run) -> PyResult<Bound<'py, PyArray1<bool>>> {
+        Ok(PyArray1::from_vec(py, self.ask(py, &run, Fit::used_rows)?))
     }
 
     fn with_vcov(

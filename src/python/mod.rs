@@ -5,6 +5,7 @@ mod columns;
 mod components;
 mod convert;
 mod fit;
+mod levels;
 mod run;
 mod sources;
 

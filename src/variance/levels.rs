@@ -21,6 +21,8 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use self::differences::{Differences, LevelCovariance};
+pub(crate) use self::shrinkage::Posterior;
 use super::covariance::Combinations;
 use super::leverage::Leverage;
 use super::meat::{self, Meat, MeatOf};
@@ -38,6 +40,10 @@ use crate::parallel::{add, blocks, map, those, threads};
 use crate::random::jitter;
 use crate::rows::Table;
 use crate::thresholds::Threshold;
+
+mod differences;
+mod means;
+mod shrinkage;
 
 /// Why a level's standard error is too small or missing, or why its slope means little.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -117,6 +123,20 @@ impl<'s> LevelVariances<'s> {
 
     /// With a `tolerance`, the levels' errors are simulated unless that proves slower.
     pub(crate) fn within(sandwich: Sandwich<'s>, tolerance: Option<Tolerance>) -> Result<Self> {
+        Self::build(sandwich, tolerance, tolerance.map(|_| 0))
+    }
+
+    /// For only so many `columns` of the covariance, and not for its diagonal.
+    pub(crate) fn for_columns(sandwich: Sandwich<'s>, columns: usize) -> Result<Self> {
+        Self::build(sandwich, None, Some(columns))
+    }
+
+    /// `products` counts those with the meat, unless they are those of the exact diagonal.
+    fn build(
+        sandwich: Sandwich<'s>,
+        tolerance: Option<Tolerance>,
+        products: Option<usize>,
+    ) -> Result<Self> {
         let meat_of = sandwich.meat_of_levels()?;
         let Sandwich { system, regression, control, .. } = sandwich;
         let layout = &system.design.layout;
@@ -141,8 +161,8 @@ impl<'s> LevelVariances<'s> {
             variances.clusters =
                 groupings.iter().map(|grouping| codebook.len(grouping.factor)).sum();
         }
-        let mut columns = 0;
-        if tolerance.is_none() {
+        let mut columns = products.unwrap_or(0);
+        if products.is_none() {
             // A request that cannot be met is refused before the pass over the rows.
             variances.prepare()?;
             columns = variances.remaining() + variances.weights.cols;
@@ -539,7 +559,7 @@ impl<'s> LevelVariances<'s> {
         simulated.filter(|pair| pair.1.is_nan()).for_each(|pair| *pair.0 = f64::NAN);
 
         let is_robust = self.meat.is_some() && !scale.is_nan();
-        let tied = if is_robust { tied_levels(&self.sandwich)? } else { vec![false; levels] };
+        let tied = if is_robust { tied_levels(&self.sandwich, None)? } else { vec![false; levels] };
         let is_multi_way = self.sandwich.estimator.method.is_multi_way();
         let note = |level: usize| match std_errors[level].is_nan() && !scale.is_nan() {
             _ if vanishes(level) => None,

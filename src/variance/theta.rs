@@ -93,6 +93,11 @@ impl ThetaShare {
         b * (b * self.variance - 2.0 * c)
     }
 
+    /// b and c, by coordinate.
+    pub(super) fn directions(&self) -> [&[f64]; 2] {
+        [&self.b.by_coordinate, &self.c.by_coordinate]
+    }
+
     /// The same for each row of a block, added to `out`.
     pub(super) fn add_to_rows(&self, block: &crate::design::RowBlock<'_>, out: &mut [f64]) {
         let (mut b, mut c) = ([0.0; BLOCK], [0.0; BLOCK]);

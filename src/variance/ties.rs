@@ -7,6 +7,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::origins::Origins;
 use super::sandwich::Sandwich;
 use crate::control::Control;
 use crate::design::{Layout, RowBlock};
@@ -23,8 +24,9 @@ const OF_TERMS: f64 = 1e-13;
 /// What counts as nothing beside the random outcomes, which lie between one and two.
 const NEGLIGIBLE: f64 = 1e-6;
 
-/// For each level, whether it is tied to its reference by a row of leverage one.
-pub(super) fn tied_levels(sandwich: &Sandwich<'_>) -> Result<Vec<bool>> {
+/// For each level, whether it is tied to its reference by a row of leverage one. With `origins`,
+/// whether it is so tied to most of the levels that have a share in its own.
+pub(super) fn tied_levels(sandwich: &Sandwich<'_>, origins: Option<&Origins>) -> Result<Vec<bool>> {
     let Sandwich { system, regression, rows, control, .. } = *sandwich;
     let (design, layout) = (&system.design, &system.design.layout);
     let size = OF_RESIDUALS * regression.rss.sqrt()
@@ -44,6 +46,13 @@ pub(super) fn tied_levels(sandwich: &Sandwich<'_>) -> Result<Vec<bool>> {
     let mut moved = pass.fitted.expect("both rounds found rows");
     layout.report(&mut moved, 1);
     let unit = |level| layout.loadings(level).map(|(_, weight)| weight.abs()).sum::<f64>();
+    if let Some(origins) = origins {
+        let medians = origins.medians(&moved);
+        let distance = |level: usize| (moved[level] - medians[origins.group(level)]).abs();
+        return Ok((0..tied.len())
+            .map(|level| distance(level) > NEGLIGIBLE * unit(level))
+            .collect());
+    }
     for (block, effect) in layout.effects().iter().enumerate() {
         let origin = design.origin(block);
         let (base, least) = origin.map_or((0.0, 0.0), |origin| (moved[origin], unit(origin)));

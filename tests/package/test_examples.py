@@ -30,12 +30,13 @@ def test_pay_gap_recovers_the_simulated_gap(run):
     assert "Age squared" in Path("pay_gap.tex").read_text()
 
 
-def test_airlines_are_ranked_against_united(run):
+def test_airlines_are_ranked_against_the_average_flight(run):
     carriers = run("rank_airlines")["carriers"]
-    assert carriers.filter("is_reference")["carrier"].to_list() == ["UA"]
-    others = carriers.filter(~carriers["is_reference"])
-    assert others.height == 15
-    assert (others["conf_low"] < others["conf_high"]).all()
+    assert carriers["rank"].to_list() == list(range(1, 17))
+    assert carriers["estimate"].is_sorted(descending=True)
+    assert carriers["estimate"].dot(carriers["n"]) == pytest.approx(0, abs=1e-6)
+    assert (carriers["conf_low"] < carriers["conf_high"]).all()
+    assert carriers["rank"].is_between(carriers["rank_low"], carriers["rank_high"]).all()
 
 
 def test_event_study_equals_a_regression_on_indicators(run):

@@ -110,6 +110,37 @@ def test_levelplot_names_a_few_levels_from_the_highest_down(data, ax):
     assert points(ax, hollow=True).tolist() == [[0, names.index("g0")]]
 
 
+def test_levelplot_names_its_reference_or_its_mean(data, ax):
+    fit = fextx.feols("y ~ x | group", data)
+    rows = (data["group"] == "g0").sum()
+    label = fextx.levelplot(fit, labels={"g0": "Nought"}, ax=Figure().subplots()).get_xlabel()
+    assert label.startswith(f"Difference from group Nought (the reference, n = {rows})")
+    fextx.levelplot(fit, center="weighted", ax=ax)
+    levels = fit.fixef("group", se=True, center="weighted").sort("estimate", descending=True)
+    assert "from the mean over rows" in ax.get_xlabel()
+    assert len(bars(ax)) == levels.height
+    for (low, row), (high, _) in bars(ax):
+        assert (low, high) == levels.select("conf_low", "conf_high").row(int(row))
+
+
+@pytest.mark.parametrize("count", [20, 200, 2_000])
+def test_levelplot_draws_a_shrinkage(ax, count):
+    rng, level = np.random.default_rng(2), np.arange(5 * count) % count
+    frame = {"y": rng.normal(size=count)[level] + rng.normal(size=5 * count), "shrunk": level}
+    shrinkage = fextx.feols("y ~ 1 | shrunk", frame).shrink("shrunk")
+    fextx.levelplot(shrinkage, alpha=0.1, ax=ax)
+    levels, axis = shrinkage.levels.sort("shrunk_fixef"), int(count > 60)
+    for line, column in [(ax.lines[0], "shrunk_fixef"), (ax.lines[-2], "estimate")]:
+        drawn = line.get_xydata()[:, axis]
+        assert (drawn[0], drawn[-1]) == (levels[column][0], levels[column][-1])
+    if count <= 400:
+        low, high = bars(ax)[0]
+        assert high[axis] - low[axis] == pytest.approx(2 * 1.6448536 * levels["shrunk_sd"][0])
+    assert texts(ax.get_legend().texts)[-1].startswith("Before shrinkage")
+    with pytest.raises(fextx.FormulaError, match="not of 'other'"):
+        fextx.levelplot(shrinkage, "other")
+
+
 @pytest.mark.parametrize("name", ["n", "estimate", "effect", "note"])
 def test_levelplot_of_an_effect_named_like_a_column_of_fixef(data, ax, name):
     expected = fextx.levelplot(fextx.feols("y ~ x | group", data), ax=Figure().subplots())

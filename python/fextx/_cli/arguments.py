@@ -167,6 +167,20 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
         metavar="OUT",
         help="write every level of every effect, with its error, as .csv, .tsv, .json or .parquet",
     )
+    add(
+        "--center",
+        choices=["mean", "weighted"],
+        help="measure the levels from their mean, or their mean over rows, not from a reference",
+    )
+    add(
+        "--shrink",
+        metavar="EFFECT",
+        nargs="?",
+        action="append",
+        help="add the empirical Bayes estimates of an effect's levels, or of every effect's; may "
+        "be repeated, and implies --center mean",
+    )
+    add("--no-joint", action="store_true", help="shrink each level by its own error alone")
     add("--no-level-errors", action="store_true", help="write only the levels' estimates")
     add(
         "--tolerance",

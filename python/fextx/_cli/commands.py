@@ -19,15 +19,18 @@ from fextx import simulate
 from fextx._cli.arguments import components_options, fit_options
 from fextx._cli.tables import as_csv, as_json, write_table
 from fextx._errors import DataError, FormulaError
+from fextx._messages import nearest
 from fextx._model.formula import parse
-from fextx._model.options import check_simulation
+from fextx._model.options import check_center, check_simulation
 from fextx._results.fit import BaseFit
 from fextx._results.printing.summary import dropped_rows
+from fextx._results.ranking import shrinkage_columns
 from fextx._sources.files import atomic
 from fextx._sources.files.paths import find_files
 from fextx._text import plain
 
 _PAY_MODEL = "y ~ age + age2 + educ + sex*race | bureau + occ + year"
+_SHRUNK = ("shrunk", "shrunk_sd", "reliability")
 _LEVEL_SUFFIXES_REFUSED = (".xlsx", ".xls", ".dta", ".sav", ".gz", ".zip", ".arrow", ".feather")
 
 
@@ -132,14 +135,32 @@ def _check_request(arguments: argparse.Namespace) -> None:
     if arguments.tolerance is not None and (arguments.levels is None or arguments.no_level_errors):
         raise FormulaError("--tolerance is for the standard errors that --levels writes")
     check_simulation(arguments.tolerance, arguments.seed or 0)
+    if arguments.no_joint and not arguments.shrink:
+        raise FormulaError("--no-joint goes with --shrink")
     if arguments.levels is None:
-        if arguments.no_level_errors:
-            raise FormulaError("--no-level-errors goes with --levels")
+        for flag in ("no_level_errors", "center", "shrink"):
+            if vars(arguments)[flag]:
+                raise FormulaError(f"--{flag.replace('_', '-')} goes with --levels")
         return
+    if arguments.shrink:
+        effects = ["^".join(each) for model in models for each in model.effect_columns]
+        slopes = [slope.name for model in models for slope in model.effect_slopes]
+        _check_shrinking(arguments, effects + slopes)
     if not any(model.effects for model in models):
         raise FormulaError("--levels needs effects in the formula, as in 'y ~ x | firm'")
     if Path(arguments.levels).suffix.lower() in _LEVEL_SUFFIXES_REFUSED:
         raise FormulaError(f"--levels writes .csv, .tsv, .json or .parquet, not {arguments.levels}")
+
+
+def _check_shrinking(arguments: argparse.Namespace, effects: Sequence[str]) -> None:
+    if arguments.center == "weighted":
+        raise FormulaError("--shrink measures the levels from their plain mean: use --center mean")
+    if arguments.no_level_errors or arguments.vcov == "none":
+        raise FormulaError("--shrink needs the levels' standard errors")
+    for name in filter(None, arguments.shrink):
+        if name not in effects and name.replace(":", "^") not in effects:
+            hint = nearest(name, dict.fromkeys(effects))
+            raise FormulaError(f"--shrink names {name!r}, which is not an effect. {hint}")
 
 
 def _check_outputs(arguments: argparse.Namespace, sources: Sequence[str]) -> None:
@@ -198,7 +219,10 @@ def _rereadable(name: str) -> Iterator[str]:
 def _levels(fits: Sequence[BaseFit], arguments: argparse.Namespace) -> pl.DataFrame:
     def table(fit: BaseFit) -> pl.DataFrame:
         se = not arguments.no_level_errors and arguments.vcov != "none"
-        return fit.fixef(se=se, tolerance=arguments.tolerance, seed=arguments.seed or 0)
+        center = check_center("mean" if arguments.shrink else arguments.center)
+        seed = arguments.seed or 0
+        levels = fit.fixef(se=se, center=center, tolerance=arguments.tolerance, seed=seed)
+        return levels.hstack(_shrunk(fit, arguments)) if arguments.shrink else levels
 
     if len(fits) == 1:
         return table(fits[0])
@@ -207,3 +231,23 @@ def _levels(fits: Sequence[BaseFit], arguments: argparse.Namespace) -> pl.DataFr
         for fit in fits
         if fit.spec.effects
     )
+
+
+def _shrunk(fit: BaseFit, arguments: argparse.Namespace) -> pl.DataFrame:
+    """Further columns for `fixef()`, which are null at the effects that were not named."""
+    parts = []
+    for effect, count in fit.n_levels.items():
+        if not any(
+            not name or effect in (name, name.replace(":", "^")) for name in arguments.shrink
+        ):
+            parts.append(pl.DataFrame(schema=dict.fromkeys(_SHRUNK, pl.Float64)).clear(count))
+            continue
+        joint, seed = not arguments.no_joint, arguments.seed or 0
+        shrinkage = fit.shrink(effect, joint=joint, tolerance=arguments.tolerance, seed=seed)
+        parts.append(shrinkage_columns(shrinkage)[1].select(_SHRUNK))
+        note = (
+            f"the true effects of {effect} have a variance of {shrinkage.variance:.4g}, and their "
+            f"estimates one of {shrinkage.raw_variance:.4g}"
+        )
+        print(f"fextx: note: {plain(note)}", file=sys.stderr)
+    return pl.concat(parts)

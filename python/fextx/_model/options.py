@@ -7,7 +7,7 @@ import decimal
 import math
 import numbers
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Any, Final, Literal, TypeAlias, TypedDict, get_args
@@ -33,6 +33,7 @@ from fextx._model.description import (
 from fextx._model.formula.factors import Level
 from fextx._model.read_options import ReadOptions
 
+Center: TypeAlias = Literal["mean", "weighted"]
 # A tolerance and a seed, or None for exact results.
 Simulation: TypeAlias = tuple[float, int] | None
 Vcov: TypeAlias = str | Mapping[str, str] | None
@@ -155,7 +156,7 @@ def check_alpha(alpha: float) -> float:
 
 
 def check_simulation(tolerance: float | None, seed: int) -> Simulation:
-    seed = check_whole("seed", seed, 0, 2**64 - 1)
+    seed = check_seed(seed)
     if tolerance is None:
         return None
     if not isinstance(tolerance, numbers.Real) or not 0 < tolerance < 1:
@@ -164,6 +165,31 @@ def check_simulation(tolerance: float | None, seed: int) -> Simulation:
             f"exact results, not {tolerance!r}."
         )
     return float(tolerance), seed
+
+
+def check_center(center: object) -> Center | None:
+    return None if center is None else check_choice("center", center, get_args(Center))
+
+
+def check_levels(effect: str, levels: object) -> list[Level]:
+    """Some levels of an effect, each given as `ref` takes it."""
+    if isinstance(levels, str | bytes | Mapping) or not isinstance(levels, Iterable):
+        raise FormulaError(f"levels must be a list of levels of {effect!r}, not {levels!r}.")
+    checked = []
+    for level in levels:
+        try:
+            checked.append(_level(effect, level))
+        except FormulaError:
+            raise FormulaError(f"{level!r} is not a level of {effect!r}.") from None
+    return checked
+
+
+def check_seed(seed: object) -> int:
+    return check_whole("seed", seed, 0, 2**64 - 1)
+
+
+def check_component(component: object) -> int | None:
+    return None if component is None else check_whole("component", component, 0, 2**32 - 1)
 
 
 def check_ssc(given: object) -> Ssc:

@@ -8,22 +8,26 @@ size in memory and on disk is then the same for a thousand levels and for a mill
 from __future__ import annotations
 
 from collections.abc import Mapping
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import polars as pl
 from numpy.typing import NDArray
 
 from fextx._errors import FormulaError
 from fextx._messages import nearest
+from fextx._model.options import Center, check_alpha, check_center
 from fextx._report import axes
 from fextx._report.arguments import list_fits
 from fextx._report.vocabulary import Vocabulary, check_labels
 from fextx._results.coefficients import effects_of, without_point
 from fextx._results.fit import BaseFit
 from fextx._results.printing.layout import counted
+from fextx._results.ranking import shrinkage_columns
+from fextx.results import Shrinkage
 
 if TYPE_CHECKING:
-    import polars as pl
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
 
@@ -33,7 +37,15 @@ _MOST_BARS = 400
 _BANDS = 200
 _LEAST_IN_BAND = 20
 _CURVE_POINTS = 1000
+_MOST_DOTS = 1500
+_LONGEST_REFERENCE = 32
+_LONGEST_MEASURE = 45
 _COLOR, _DOUBT_COLOR = "C0", "C1"
+_MEASURES = {
+    "mean": "Difference from the mean of the levels",
+    "weighted": "Difference from the mean over rows",
+    "shrunk": "Shrunken difference from the mean",
+}
 
 
 class _Ranked(NamedTuple):
@@ -49,9 +61,10 @@ class _Ranked(NamedTuple):
 
 
 def levelplot(
-    fit: BaseFit,
+    fit: BaseFit | Shrinkage,
     effect: str | None = None,
     *,
+    center: Center | None = None,
     alpha: float = 0.05,
     se: bool = True,
     component: int | None = None,
@@ -63,8 +76,11 @@ def levelplot(
     """Plot an effect's levels in order of their estimates, with their intervals.
 
     Args:
-        fit: One model.
+        fit: One model, or the result of its `shrink`. That is drawn as the shrunken estimates with
+            their posterior intervals, beside the estimates before shrinkage.
         effect: The effect's name, which may be left out if the model has only one.
+        center: "mean" or "weighted" measures the levels from their mean, as in `fixef`. Otherwise
+            they are differences from the reference, whose own noise is in every interval.
         alpha: One minus the intervals' coverage.
         se: False leaves out the intervals, and the work of computing them.
         component: The connected component to show, since levels of different ones cannot be
@@ -74,41 +90,56 @@ def levelplot(
         figsize: The size of a new figure, in inches.
         ax: The axes to draw on. By default those of a new figure.
     """
-    fit, *others = list_fits(fit)
-    if others:
-        raise FormulaError("levelplot shows one model: pick it by its position, as in fits[0]")
-    effect, columns, slope = _choose_effect(fit, effect)
-    labels = check_labels(labels)
-    se = se and fit.inference.name != "none"
-    levels, table = _split(fit.fixef(effect, se=se, alpha=alpha), columns)
+    labels, center = check_labels(labels), check_center(center)
+    is_shrunk, slope = isinstance(fit, Shrinkage), None
+    if isinstance(fit, Shrinkage):
+        levels, table = _shrunk_levels(fit, effect, center, check_alpha(alpha))
+    else:
+        fit, *others = list_fits(fit)
+        if others:
+            raise FormulaError("levelplot shows one model: pick it by its position, as in fits[0]")
+        effect, columns, slope = _choose_effect(fit, effect)
+        se = se and fit.inference.name != "none"
+        levels, table = _split(fit.fixef(effect, se=se, alpha=alpha, center=center), columns)
     ranked = _rank(table, component, se)
     count = len(ranked.rows)
     named = count <= _MOST_NAMED
     names = _names(levels, ranked.rows[::-1], labels) if named else []
     size = axes.size_for_rows(count, names) if named else (axes.WIDTH, axes.HEIGHT)
     ax = axes.get_axes(ax, figsize or size)
+    interval = axes.interval_name(alpha)
+    if is_shrunk:
+        interval = interval.replace("interval", "posterior interval")
     if count <= _MOST_BARS:
-        entries = _draw_bars(ax, ranked, named, alpha)
+        entries = _draw_bars(ax, ranked, named, interval)
     else:
-        entries = _draw_bands(ax, ranked, alpha)
+        entries = _draw_bands(ax, ranked, "Shrunk" if is_shrunk else "Estimate", interval)
+    if is_shrunk:
+        entries.append(_draw_unshrunk(ax, table["unshrunk"].to_numpy()[ranked.rows], named))
     if (references := int(ranked.is_reference.sum())) > 1:
         entries.append(_remark(ax, f"{references:,} references: not all levels can be compared"))
     axes.mark_zero(ax, vertical=named)
-    scope = axes.short("^".join(columns))
+    scope = axes.short("^".join(levels.columns))
     if count < table.height:
         scope += f" ({count:,} connected levels of {table.height:,})"
     elif not named:
         scope += f" ({count:,} levels)"
-    value = (
-        "Difference from the reference level" if slope is None else f"Slope on {axes.short(slope)}"
-    )
+    if is_shrunk or center:
+        value = _MEASURES[center if center and not is_shrunk else "shrunk"]
+        if slope is not None:
+            value = f"Slope on {axes.short(slope)}: {value.lower()}"
+    elif slope is not None:
+        value = f"Slope on {axes.short(slope)}"
+    else:
+        value = _from_reference(levels, table, ranked, labels, " " if named else "\n")
     if named:
+        joint = ",\nand" if len(value) > _LONGEST_MEASURE else ", and"
         axes.name_ticks(ax, names, vertical=True)
         ax.set_ylabel(scope, **axes.AS_TEXT)
-        ax.set_xlabel(value + (f", and {axes.interval_name(alpha)}" if se else ""), **axes.AS_TEXT)
+        ax.set_xlabel(value + (f"{joint} {interval}" if se else ""), **axes.AS_TEXT)
     else:
         ax.xaxis.set_major_formatter("{x:,.0f}")
-        ax.set_xlabel(f"Rank in {scope}", **axes.AS_TEXT)
+        ax.set_xlabel(f"Rank from the lowest in {scope}", **axes.AS_TEXT)
         ax.set_ylabel(value, **axes.AS_TEXT)
     if entries:
         axes.add_legend(ax, entries, "best" if named else "upper left")
@@ -140,6 +171,39 @@ def _split(table: pl.DataFrame, columns: list[str]) -> tuple[pl.DataFrame, pl.Da
     """The effect's own columns and the rest, which give way to an effect named "estimate"."""
     values = table[[name for name in table.columns if name not in columns]]
     return table[columns], values.rename({name: name.split("_fixef")[0] for name in values.columns})
+
+
+def _shrunk_levels(
+    shrinkage: Shrinkage, effect: str | None, center: Center | None, alpha: float
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """The same for a shrinkage, whose posterior means stand in for the estimates."""
+    if effect is not None and shrinkage.effect not in (effect, str(effect).replace(":", "^")):
+        raise FormulaError(f"this shrinkage is of {shrinkage.effect!r}, and not of {effect!r}")
+    if center == "weighted":
+        raise FormulaError("shrunken levels are differences from the plain mean")
+    levels, table = shrinkage_columns(shrinkage)
+    reach = -NormalDist().inv_cdf(alpha / 2) * pl.col("shrunk_sd")
+    return levels, table.select(
+        "component",
+        unshrunk="estimate",
+        estimate="shrunk",
+        conf_low=pl.col("shrunk") - reach,
+        conf_high=pl.col("shrunk") + reach,
+        is_reference=pl.lit(False),
+        note=pl.lit(None, pl.String),
+    )
+
+
+def _from_reference(
+    levels: pl.DataFrame, table: pl.DataFrame, ranked: _Ranked, labels: Mapping[Any, str], gap: str
+) -> str:
+    """Names the level that those shown are differences from, if it is among them."""
+    rows = ranked.rows[ranked.is_reference]
+    if len(rows) != 1:
+        return "Difference from the reference" + ("" if len(rows) else f"{gap}(not shown)")
+    [name] = _names(levels, rows, labels)
+    name = axes.short(f"{'^'.join(levels.columns)} {name}", _LONGEST_REFERENCE)
+    return f"Difference from {name}{gap}(the reference, n = {table['n'][int(rows[0])]:,})"
 
 
 def _rank(table: pl.DataFrame, component: int | None, se: bool) -> _Ranked:
@@ -180,7 +244,7 @@ def _names(levels: pl.DataFrame, rows: NDArray[np.intp], labels: Mapping[Any, st
     return names
 
 
-def _draw_bars(ax: Axes, ranked: _Ranked, named: bool, alpha: float) -> list[tuple[Artist, str]]:
+def _draw_bars(ax: Axes, ranked: _Ranked, named: bool, interval: str) -> list[tuple[Artist, str]]:
     count = len(ranked.rows)
     at = np.arange(count)[::-1] if named else np.arange(1, count + 1)
     bars = ax.hlines if named else ax.vlines
@@ -198,7 +262,7 @@ def _draw_bars(ax: Axes, ranked: _Ranked, named: bool, alpha: float) -> list[tup
             if color == _DOUBT_COLOR:
                 entries.append((lines, "Unreliable: misses its own noise"))
             elif not named:
-                entries.append((lines, axes.interval_name(alpha)))
+                entries.append((lines, interval))
         dots(chosen & ~ranked.is_reference, color=color, markersize=5 if named else 2)
     if ranked.is_reference.any():
         hollow = dots(ranked.is_reference, color="0.2", markerfacecolor="white", markersize=5)
@@ -206,7 +270,7 @@ def _draw_bars(ax: Axes, ranked: _Ranked, named: bool, alpha: float) -> list[tup
     return entries
 
 
-def _draw_bands(ax: Axes, ranked: _Ranked, alpha: float) -> list[tuple[Artist, str]]:
+def _draw_bands(ax: Axes, ranked: _Ranked, name: str, interval: str) -> list[tuple[Artist, str]]:
     count = len(ranked.rows)
     # The ends are steep, so they get points of their own besides the evenly spaced ones.
     ends = np.geomspace(1, count, _CURVE_POINTS // 4).astype(np.intp) - 1
@@ -224,18 +288,29 @@ def _draw_bands(ax: Axes, ranked: _Ranked, alpha: float) -> list[tuple[Artist, s
     reach = (ranked.high - ranked.low) / 2
     widths = np.array([np.quantile(reach[group], [0.5, 0.9]) for group in groups])
     centres = [group.mean() for group in groups]
-    entries: list[tuple[Artist, str]] = [(curve, "Estimate")]
+    entries: list[tuple[Artist, str]] = [(curve, name)]
     color = _COLOR if reliable else _DOUBT_COLOR
     for column, (opacity, width) in enumerate([(0.3, "median"), (0.13, "90th percentile")]):
         half = np.interp(at, centres, widths[:, column])
         low, high = ranked.estimate[at] - half, ranked.estimate[at] + half
         band = ax.fill_between(at + 1, low, high, color=color, alpha=opacity, linewidth=0)
-        entries.append((band, f"{axes.interval_name(alpha)} of {width} width"))
+        entries.append((band, f"{interval} of {width} width"))
     if ranked.doubtful.any():
         levels = counted(int(ranked.doubtful.sum()), "level")
         verdict = "Left out of the bands" if reliable else "Unreliable"
         entries.append(_remark(ax, f"{verdict}: {levels} with a note"))
     return entries
+
+
+def _draw_unshrunk(ax: Axes, values: NDArray[np.float64], named: bool) -> tuple[Artist, str]:
+    """Each level's estimate before shrinkage, or those of evenly spaced ranks if there are many."""
+    count = len(values)
+    shown = np.unique(np.linspace(0, count - 1, min(count, _MOST_DOTS)).astype(np.intp))
+    pair = (values, np.arange(count)[::-1]) if named else (shown + 1, values[shown])
+    faint = {"markersize": 2, "markeredgewidth": 0, "alpha": 0.6}
+    style: dict[str, Any] = {"markersize": 5} if named else faint
+    (dots,) = ax.plot(*pair, "x" if named else "o", color="0.35", zorder=2.5, **style)
+    return dots, "Before shrinkage" + (f" ({len(shown):,} shown)" if len(shown) < count else "")
 
 
 def _remark(ax: Axes, text: str) -> tuple[Artist, str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import os
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -18,15 +18,19 @@ from fextx._messages import check_unicode, nearest, warn
 from fextx._model.description import Model, Ssc
 from fextx._model.formula import parse_restriction
 from fextx._model.options import (
+    Center,
     Vcov,
     VcovKwargs,
     check_alpha,
+    check_center,
+    check_component,
+    check_seed,
     check_simulation,
     check_ssc,
     check_vcov,
 )
 from fextx._results import levels as _levels
-from fextx._results import predictions
+from fextx._results import predictions, ranking
 from fextx._results.printing.hooks import MakeTablesHooks
 from fextx._results.printing.summary import summary_html, summary_text
 from fextx._results.state import State
@@ -38,6 +42,7 @@ from fextx.results import (
     IvDiagnostics,
     NormalEquations,
     Sample,
+    Shrinkage,
     SolverReport,
     SparseMatrix,
     Spec,
@@ -127,6 +132,7 @@ class BaseFit(MakeTablesHooks):
         *,
         se: bool = False,
         alpha: float = _ALPHA,
+        center: Center | None = None,
         tolerance: float | None = None,
         seed: int = 0,
     ) -> pl.DataFrame:
@@ -137,17 +143,53 @@ class BaseFit(MakeTablesHooks):
         For one `effect`, the text column `level` gives way to the effect's own columns, which
         join to the data. `se` adds standard errors and intervals, computed when first asked for.
 
-        They are exact unless a `tolerance`, such as 0.02, allows simulation where that is quicker.
-        At least 99% of each effect's errors then lie within that relative distance of the exact
-        ones, and `simulation_error` has each one's relative standard deviation. `seed` fixes the
-        draws.
+        With `center` the differences are from the "mean" of the levels in each component, or from
+        their mean "weighted" by `n`. The reference's own noise then enters no error.
+
+        The errors are exact unless a `tolerance`, such as 0.02, allows simulation where that is
+        quicker. At least 99% of each effect's errors then lie within that relative distance of the
+        exact ones, and `simulation_error` has each one's relative standard deviation. `seed` fixes
+        the draws.
         """
-        request = _levels.Request(bool(se), check_alpha(alpha), check_simulation(tolerance, seed))
+        simulation = check_simulation(tolerance, seed)
+        request = _levels.Request(bool(se), check_alpha(alpha), simulation, check_center(center))
         effects = self.spec.effects
         if effect is None:
             return _levels.all_levels(self._state, effects, request)
         effect = self._effect(effect)
         return _levels.one_effect(self._state, effect, effects.index(effect), request)
+
+    def level_covariance(
+        self, effect: str, levels: Iterable[Any] | None = None, center: Center | None = None
+    ) -> NDArray[np.float64]:
+        """The covariance matrix of some `levels`, or of all in the order of `fixef(effect)`.
+
+        `levels` lists their values, with tuples for a combined effect, or is some rows of that
+        table. With `center`, the mean is still that of the whole component.
+        """
+        return ranking.covariance(self._state, self._effect(effect), levels, check_center(center))
+
+    def shrink(
+        self, effect: str, *, joint: bool = True, tolerance: float | None = None, seed: int = 0
+    ) -> Shrinkage:
+        """Draws the centred levels towards zero by empirical Bayes, the noisier the further.
+
+        `joint` uses the covariance of their errors, and otherwise each level's own error alone.
+        `tolerance` and `seed` allow simulation as in `fixef`, of `std_error` and `shrunk_sd`.
+        """
+        simulation = check_simulation(tolerance, seed)
+        return ranking.shrink(self._state, self._effect(effect), bool(joint), simulation)
+
+    def ranks(
+        self, effect: str, alpha: float = _ALPHA, seed: int = 0, *, component: int | None = None
+    ) -> pl.DataFrame:
+        """Each level's `rank`, where 1 is the largest, with a confidence set for its true rank.
+
+        All the true ranks lie from `rank_low` to `rank_high` with probability `1 - alpha`. Levels
+        can be ranked only within a `component`, of up to 5,000. `seed` fixes the draws.
+        """
+        checked = check_alpha(alpha), check_seed(seed), check_component(component)
+        return ranking.ranks(self._state, self._effect(effect), *checked)
 
     def with_vcov(
         self: AnyFit,
@@ -163,6 +205,14 @@ class BaseFit(MakeTablesHooks):
         fit._warn(given=self.warnings)
         return fit
 
+    def row_effects(self, *, center: Center | None = None) -> pl.DataFrame:
+        """A column for each effect, with `fixef`'s estimate for each input row; NaN if dropped."""
+        return predictions.row_effects(self._state, check_center(center))
+
+    def used(self) -> NDArray[np.bool_]:
+        """For each input row, in order, whether it is in the sample."""
+        return predictions.used(self._state)
+
     def leverage(self, tolerance: float | None = None, seed: int = 0) -> NDArray[np.float64]:
         """The leverage h of each input row in the full model; NaN where it was dropped.
 
@@ -176,14 +226,19 @@ class BaseFit(MakeTablesHooks):
         newdata: DataLike = None,
         *,
         keep: str | Sequence[str] = (),
+        effects: bool = False,
+        center: Center | None = None,
+        used: bool = False,
     ) -> None:
         """Writes a Parquet file with a row for each input row, one batch at a time.
 
         It has the data's columns named in `keep`, then `prediction`, and `residual` unless
-        `newdata` is given.
+        `newdata` is given. `effects` adds `row_effects(center=center)`, named like `firm_effect`,
+        and `used` adds the column `used`.
         """
         kept = [keep] if isinstance(keep, str) else list(dict.fromkeys(keep))
-        predictions.write(self._state, path, newdata, kept)
+        extras = predictions.Extras(bool(effects), check_center(center), bool(used))
+        predictions.write(self._state, path, newdata, kept, extras)
 
     def wald_test(self, *restrictions: str | Sequence[str]) -> HypothesisTest:
         """Tests linear restrictions jointly, such as `"x1 = 2*x2"` and `"occ[T.A] = 0"`."""

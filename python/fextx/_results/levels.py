@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Container, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import polars as pl
 
 from fextx._errors import DataError
 from fextx._messages import warn
-from fextx._model.options import Simulation
+from fextx._model.options import Center, Simulation
 from fextx._progress import Run
 from fextx._results.forecast import warn_if_long
 from fextx._results.state import State
@@ -45,6 +46,7 @@ class Request:
     se: bool
     alpha: float
     simulation: Simulation
+    center: Center | None = None
 
 
 def all_levels(state: State, effects: tuple[str, ...], request: Request) -> pl.DataFrame:
@@ -67,8 +69,13 @@ def _names(levels: _Levels) -> pl.Series:
 
 def one_effect(state: State, effect: str, index: int, request: Request) -> pl.DataFrame:
     [levels] = _fetch(state, range(index, index + 1), request)
+    return _table(state, effect, own_columns(state, levels["labels"]), levels, request)
+
+
+def own_columns(state: State, columns: list[_Labels]) -> list[pl.Series]:
+    """An effect's own columns, in their types."""
     own = []
-    for labels in levels["labels"]:
+    for labels in columns:
         dtype = state.label_types.get(labels["column"])
         try:
             own.append(_typed(labels, dtype))
@@ -77,30 +84,31 @@ def one_effect(state: State, effect: str, index: int, request: Request) -> pl.Da
                 f"The levels of {labels['column']!r} are not values of its type, {dtype}. If the "
                 "fit was loaded, its file is damaged. fixef() without an effect gives them as text."
             ) from error
-    return _table(state, effect, own, levels, request)
+    return own
 
 
 def parameters(state: State, effects: int, is_robust: bool, request: Request) -> _Parameters:
     """The intercept, the slopes and every level that is not a reference."""
     with state.running() as run:
-        _forecast(state, request, run)
+        forecast(state, request, run)
         table = state.core.parameters(request.alpha, request.simulation, run)
     if is_robust and not state.warned_of_levels and state.rows is not None:
         _fetch(state, range(effects), request)
     return table
 
 
-def _forecast(state: State, request: Request, run: Run) -> None:
+def forecast(state: State, request: Request, run: Run) -> None:
     if request.se and request.simulation is None:
-        warn_if_long("standard errors of the levels", state.core.seconds_for_level_errors, run)
+        seconds_for = partial(state.core.seconds_for_level_errors, request.center)
+        warn_if_long("standard errors of the levels", seconds_for, run)
 
 
 def _fetch(state: State, effects: range, request: Request) -> list[_Levels]:
     """Asks the extension, and warns the first time that it meets errors that mean little."""
-    se, alpha, simulation = request.se, request.alpha, request.simulation
+    center, se, alpha, simulation = request.center, request.se, request.alpha, request.simulation
     with state.running() as run:
-        _forecast(state, request, run)
-        parts = [state.core.levels(index, se, alpha, simulation, run) for index in effects]
+        forecast(state, request, run)
+        parts = [state.core.levels(index, center, se, alpha, simulation, run) for index in effects]
     if se and not state.warned_of_levels:
         counts = np.zeros(len(_NOTES), np.int64)
         for levels in parts:
@@ -112,11 +120,11 @@ def _fetch(state: State, effects: range, request: Request) -> list[_Levels]:
         missing = sum(int(np.isnan(errors).sum()) for errors in doubted)
         if counts[1 : len(_OF_ERRORS)].any():
             state.warned_of_levels = True
-            warn(_describe_notes(counts[1] + counts[2], counts[3], missing))
+            warn(_describe_notes(counts[1] + counts[2], counts[3], missing, center))
     return parts
 
 
-def _describe_notes(alone: int, tied: int, missing: int) -> str:
+def _describe_notes(alone: int, tied: int, missing: int, center: Center | None) -> str:
     causes = []
     if alone:
         subject = agreeing(
@@ -125,7 +133,9 @@ def _describe_notes(alone: int, tied: int, missing: int) -> str:
         causes.append(f"{subject} in one cluster.")
     if tied:
         subject = agreeing(tied, "level is tied to its", "levels are tied to their")
-        causes.append(f"{subject} reference by a row of leverage one.")
+        causes.append(
+            f"{subject} {'component' if center else 'reference'} by a row of leverage one."
+        )
     if causes:
         causes.append(
             "Such a level's standard error leaves out its own noise and may be far too small."
@@ -175,12 +185,17 @@ def _table(
         ours.append(pl.Series("note", _NOTES, pl.String).gather(levels["note"]))
     if request.se and request.simulation is not None:
         ours.append(pl.Series("simulation_error", levels["simulation_error"]))
-    # The user's columns keep their names, so that they join. Ours give way.
+    ours = giving_way(ours, labels)
+    return pl.DataFrame([ours[0], *labels, *ours[1:]])
+
+
+def giving_way(ours: list[pl.Series], labels: list[pl.Series]) -> list[pl.Series]:
+    """The user's columns keep their names, so that they join. Ours give way."""
     taken = {series.name for series in labels}
     for place, series in enumerate(ours):
         while ours[place].name in taken:
             ours[place] = series.alias(f"{ours[place].name}_fixef")
-    return pl.DataFrame([ours[0], *labels, *ours[1:]])
+    return ours
 
 
 def _typed(labels: _Labels, dtype: pl.DataType | None) -> pl.Series:

@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
+from dataclasses import dataclass
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,7 @@ from numpy.typing import NDArray
 from fextx._core import Column
 from fextx._errors import DataError, FormulaError
 from fextx._messages import warn
-from fextx._model.options import Simulation
+from fextx._model.options import Center, Simulation
 from fextx._progress import Run
 from fextx._results.forecast import warn_if_long
 from fextx._results.state import State
@@ -35,6 +36,44 @@ _Predicted = Iterator[tuple[Table, pl.DataFrame]]
 # Far above rounding, and far below what other data would give.
 _SAME_SUM = 1e-9
 _INTERVALS = ("estimate", "std_error", "conf_low", "conf_high", "pred_low", "pred_high")
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What `write_predictions` writes beside the predictions."""
+
+    effects: bool
+    center: Center | None
+    used: bool
+
+    def names(self, state: State) -> list[str]:
+        effects = _effect_names(state) if self.effects else []
+        return [*(f"{name}_effect" for name in effects), *["used"] * self.used]
+
+    def beside(
+        self, values: pl.DataFrame, state: State, frame: dict[str, Column], run: Run
+    ) -> pl.DataFrame:
+        """A row without a prediction was dropped, or its levels cannot be placed together."""
+        is_known = values["prediction"].is_not_nan().to_numpy()
+        effects = state.core.row_effects(frame, self.center, run) if self.effects else []
+        columns = [*(np.where(is_known, each, np.nan) for each in effects), *[is_known] * self.used]
+        return values.with_columns(map(pl.Series, self.names(state), columns))
+
+
+def _effect_names(state: State) -> list[str]:
+    return [name for name, _ in state.core.summary()["effects"]]
+
+
+def row_effects(state: State, center: Center | None) -> pl.DataFrame:
+    if not (names := _effect_names(state)):
+        raise FormulaError("The model has no fixed effects, so its rows have none.")
+    with state.running() as run, _own_rows(state).in_order():
+        return pl.DataFrame(list(map(pl.Series, names, state.core.row_effects(None, center, run))))
+
+
+def used(state: State) -> NDArray[np.bool_]:
+    with state.running() as run, _own_rows(state).in_order():
+        return state.core.used_rows(run)
 
 
 def own_values(state: State, what: _RowValue) -> _Floats:
@@ -104,10 +143,16 @@ def _explain(state: State, parts: Sequence[_Unidentified]) -> None:
         warn(f"Some predictions are not identified, and are NaN: {'; '.join(causes)}.")
 
 
-def write(state: State, path: str | os.PathLike[str], newdata: object, keep: Sequence[str]) -> None:
+def write(
+    state: State, path: str | os.PathLike[str], newdata: object, keep: Sequence[str], extras: Extras
+) -> None:
     from fextx._sources.files import atomic
 
-    for name in {"prediction", "residual"}.intersection(keep):
+    if extras.center and not extras.effects:
+        raise FormulaError("center is for the columns that effects=True writes.")
+    if extras.used and newdata is not None:
+        raise FormulaError("used=True is for the fit's own rows, and not for newdata.")
+    for name in {"prediction", "residual", *extras.names(state)}.intersection(keep):
         raise FormulaError(f"Cannot keep the column {name!r}: the output has one of that name.")
     if newdata is None:
         rows, recipe = _own_rows(state), state.own_rows()[1]
@@ -120,9 +165,9 @@ def write(state: State, path: str | os.PathLike[str], newdata: object, keep: Seq
     with state.running() as run, atomic(path) as temporary, in_order:
         causes: list[_Unidentified] = []
         parts = (
-            _own(state, rows, recipe, run)
+            _own(state, rows, recipe, extras, run)
             if newdata is None
-            else _new(state, rows, recipe, run, causes)
+            else _new(state, rows, recipe, extras, run, causes)
         )
         batches = (
             part.to_polars(keep).hstack(values) if keep else values for part, values in parts
@@ -164,15 +209,17 @@ def _sink(batches: Iterator[pl.DataFrame], path: os.PathLike[str]) -> None:
 
 
 def _new(
-    state: State, rows: Rows, recipe: Recipe, run: Run, causes: list[_Unidentified]
+    state: State, rows: Rows, recipe: Recipe, extras: Extras, run: Run, causes: list[_Unidentified]
 ) -> _Predicted:
     for part in rows.tables():
-        predicted = state.core.predict(_sized(recipe.frame(part), part), run)
+        frame = _sized(recipe.frame(part), part)
+        predicted = state.core.predict(frame, run)
         causes.append(predicted["unidentified"])
-        yield part, pl.DataFrame({"prediction": predicted["estimate"]})
+        values = pl.DataFrame({"prediction": predicted["estimate"]})
+        yield part, extras.beside(values, state, frame, run)
 
 
-def _own(state: State, rows: Rows, recipe: Recipe, run: Run) -> _Predicted:
+def _own(state: State, rows: Rows, recipe: Recipe, extras: Extras, run: Run) -> _Predicted:
     """The extension sees single batches here, so it cannot tell whether the data has changed.
 
     The number of rows and the residuals' sum of squares tell instead.
@@ -196,7 +243,8 @@ def _own(state: State, rows: Rows, recipe: Recipe, run: Run) -> _Predicted:
             rss += np.nansum(
                 (weight if weights and weights.kind == "frequency" else 1) * pearson**2
             )
-        yield part, pl.DataFrame({"prediction": prediction, "residual": residual})
+        values = pl.DataFrame({"prediction": prediction, "residual": residual})
+        yield part, extras.beside(values, state, frame, run)
     fitted = state.core.summary()
     # A residual is rounded in proportion to its prediction.
     rounding = _SAME_SUM * (rss + math.sqrt(rss * size) + _SAME_SUM * size)

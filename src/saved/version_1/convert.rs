@@ -269,6 +269,7 @@ impl TryFrom<Estimates> for fit::Estimates {
             parameters: Saved::load(form.parameters),
             level_errors: Option::load(form.level_errors).into(),
             simulated_errors: Default::default(),
+            centred_errors: Default::default(),
         })
     }
 }

@@ -8,6 +8,7 @@ mod direction;
 mod outer;
 mod quadratic;
 mod reduced;
+mod within;
 
 use std::ops::Range;
 use std::sync::atomic::AtomicU64;

@@ -94,7 +94,9 @@ impl Controls {
                 let moments = of_clusters(schur, locals, scores, is_reduced)?;
                 Self { variances: combine(&|g| scores.square(g), moments), is_reduced }
             }
-            Noise::Iid(_) | Noise::Rows(..) => Self { variances: Vec::new(), is_reduced: true },
+            Noise::Iid(_) | Noise::Ridge(..) | Noise::Rows(..) => {
+                Self { variances: Vec::new(), is_reduced: true }
+            }
         })
     }
 }

@@ -3,6 +3,7 @@
 use super::Tolerance;
 use super::signs::PANEL;
 use super::solver::LooseSolver;
+use crate::effects::{Effects, Ridge};
 use crate::error::{Error, Result};
 use crate::thresholds::Threshold;
 use crate::variance::meat::MeatOf;
@@ -31,28 +32,34 @@ const UNBEARABLE: f64 = 1e14;
 #[derive(Clone, Copy)]
 pub(crate) struct Costs<'s> {
     sandwich: Sandwich<'s>,
+    /// The sandwich's own, or those of a ridge.
+    effects: &'s Effects,
     /// `None` for what needs the inverse alone: iid errors, and leverages.
     meat: Option<MeatOf<'s>>,
 }
 
 impl<'s> Costs<'s> {
     pub(crate) fn of_levels(sandwich: Sandwich<'s>) -> Result<Self> {
-        Ok(Self { sandwich, meat: sandwich.meat_of_levels()? })
+        Ok(Self { sandwich, effects: &sandwich.system.effects, meat: sandwich.meat_of_levels()? })
     }
 
     pub(crate) fn of_leverages(sandwich: Sandwich<'s>) -> Self {
-        Self { sandwich, meat: None }
+        Self { sandwich, effects: &sandwich.system.effects, meat: None }
+    }
+
+    pub(super) fn of_ridge(sandwich: Sandwich<'s>, ridge: &'s Ridge) -> Self {
+        Self { sandwich, effects: &ridge.effects, meat: None }
     }
 
     /// Reducing a panel and substituting it back, or multiplying it by the meat.
     fn tables(&self) -> f64 {
-        let matrix = self.sandwich.system.effects.matrix();
+        let matrix = self.effects.matrix();
         let entries: usize = (1..matrix.effects()).map(|e| matrix.table(0, e).entry_count()).sum();
         ENTRY * entries as f64 + LEVEL * matrix.levels() as f64
     }
 
     fn solve(&self) -> f64 {
-        self.sandwich.system.effects.schur_solve_cost(PANEL)
+        self.effects.schur_solve_cost(PANEL)
     }
 
     /// A panel of draws of one term.
@@ -60,7 +67,7 @@ impl<'s> Costs<'s> {
         let Sandwich { system, rows, .. } = self.sandwich;
         let reading = if rows.table.is_some() { 0.0 } else { STREAMED_ROW };
         let pass = rows.count() as f64 * (reading + ROW * system.design.layout.effects as f64);
-        let share = if system.effects.has_factor() { 1.0 } else { solver.share_of_steps() };
+        let share = if self.effects.has_factor() { 1.0 } else { solver.share_of_steps() };
         pass + self.tables() + share * self.solve()
     }
 
@@ -76,10 +83,10 @@ impl<'s> Costs<'s> {
         if system.effects.matrix().effects() < 2 {
             return 0.0;
         }
-        let inversion = system.effects.inversion_cost(control);
+        let inversion = self.effects.inversion_cost(control);
         let of_levels = 2 * (layout.levels() - system.effects.matrix().weights(0).len());
         let (columns, has_derivative) = match self.meat {
-            None if system.effects.has_inverse() => return 0.0,
+            None if self.effects.has_inverse() => return 0.0,
             None => return inversion,
             Some(MeatOf::Rows { .. }) => (of_levels, true),
             Some(MeatOf::Clusters(groupings)) => {
@@ -89,7 +96,7 @@ impl<'s> Costs<'s> {
             }
         };
         let panels = columns.div_ceil(PANEL) as f64;
-        let factoring = if system.effects.has_factor() { f64::INFINITY } else { inversion };
+        let factoring = if self.effects.has_factor() { f64::INFINITY } else { inversion };
         let by_columns = panels * self.tables() + factoring.min(panels * self.solve());
         by_columns.min(if has_derivative { DERIVATIVE * inversion } else { f64::INFINITY })
     }
@@ -98,10 +105,10 @@ impl<'s> Costs<'s> {
     /// surely less than `least`. Fails if it does not fit in memory.
     #[cfg(feature = "python")]
     pub(crate) fn exact_seconds(&self, least: f64) -> Result<f64> {
-        let Sandwich { system, control, .. } = self.sandwich;
+        let control = self.sandwich.control;
         let seconds = || self.exact() / 1e9 / crate::parallel::threads() as f64;
         if seconds() >= least {
-            match system.effects.plan_inversion(control) {
+            match self.effects.plan_inversion(control) {
                 // Robust errors can do without a factor.
                 Err(Error::Resource { .. }) if self.meat.is_some() => {}
                 planned => planned?,
@@ -124,16 +131,16 @@ impl<'s> Costs<'s> {
     /// Whether to give up a simulation of which `remaining` is left, for the exact computation.
     /// A long one gets a factor, if that pays.
     pub(super) fn give_up(&self, remaining: f64, solver: &LooseSolver) -> Result<bool> {
-        let Sandwich { system, control, .. } = self.sandwich;
+        let control = self.sandwich.control;
         let is_long = remaining > MANY_PANELS * self.draws(solver);
-        if is_long && !system.effects.has_factor() && !self.exact_beats(remaining.min(UNBEARABLE)) {
+        if is_long && !self.effects.has_factor() && !self.exact_beats(remaining.min(UNBEARABLE)) {
             let panels = remaining.min(UNBEARABLE) / self.draws(solver) * solver.share_of_steps();
-            match system.effects.prepare(PANEL * panels as usize, control) {
+            match self.effects.prepare(PANEL * panels as usize, control) {
                 Err(Error::Resource { .. }) => {}
                 prepared => prepared?,
             }
             // What remains is cheaper now, and the next plan will say by how much.
-            if system.effects.has_factor() {
+            if self.effects.has_factor() {
                 return Ok(false);
             }
         }

@@ -13,7 +13,7 @@ use super::noise::Noise;
 use super::precision::{Margins, further_draws};
 use super::signs::{PANEL, Signs};
 use super::term::{Simulated, Term};
-use crate::effects::SchurSystem;
+use crate::effects::{Effects, Ridge, SchurSystem};
 use crate::error::Result;
 use crate::matrix::{Matrix, tabulate};
 use crate::parallel::those;
@@ -44,14 +44,23 @@ impl Diagonal {
 
 /// What is exact before the simulation.
 pub(in crate::variance) struct Known<'k> {
-    /// What a level's reported variance has beside its entry on the diagonal.
+    /// What a level's reported variance has beside its entry on the diagonal. Infinite for a level
+    /// whose variance is not wanted.
     pub(in crate::variance) rest: &'k (dyn Fn(usize) -> f64 + Sync),
     /// The first effect's reference, and its entry.
     pub(in crate::variance) base: (usize, f64),
 }
 
+/// The `A⁻MA⁻` whose diagonal is sought.
+struct Target<'s> {
+    effects: &'s Effects,
+    meat: Option<&'s Meat>,
+    /// The terms of M, each with its weight.
+    noises: Vec<(f64, Noise<'s>)>,
+    costs: Costs<'s>,
+}
+
 struct Simulation<'s> {
-    sandwich: Sandwich<'s>,
     meat: Option<&'s Meat>,
     schur: &'s SchurSystem<'s>,
     costs: Costs<'s>,
@@ -79,14 +88,43 @@ pub(in crate::variance) fn simulate_diagonal(
     known: &Known<'_>,
     tolerance: Tolerance,
 ) -> Result<Option<Diagonal>> {
-    let Sandwich { system, control, .. } = sandwich;
-    control.announce("simulating the levels' standard errors");
-    let (schur, levels) =
-        (SchurSystem::new(&system.effects, control), system.design.layout.levels());
     let noises = Noise::terms(sandwich, meat)?;
     if noises.is_empty() {
         return Ok(None);
     }
+    let (effects, costs) = (&sandwich.system.effects, Costs::of_levels(sandwich)?);
+    simulate(sandwich, Target { effects, meat, noises, costs }, known, tolerance)
+}
+
+/// The same for the inverse of the matrix of a `ridge`.
+pub(in crate::variance) fn simulate_ridge(
+    sandwich: Sandwich<'_>,
+    ridge: &Ridge,
+    known: &Known<'_>,
+    tolerance: Tolerance,
+) -> Result<Option<Diagonal>> {
+    let costs = Costs::of_ridge(sandwich, ridge);
+    if costs.rule_out(tolerance) {
+        return Ok(None);
+    }
+    let noises = vec![(1.0, Noise::of_ridge(sandwich, ridge)?)];
+    simulate(
+        sandwich,
+        Target { effects: &ridge.effects, meat: None, noises, costs },
+        known,
+        tolerance,
+    )
+}
+
+fn simulate(
+    sandwich: Sandwich<'_>,
+    Target { effects, meat, noises, costs }: Target<'_>,
+    known: &Known<'_>,
+    tolerance: Tolerance,
+) -> Result<Option<Diagonal>> {
+    let control = sandwich.control;
+    control.announce("simulating the levels' standard errors");
+    let (schur, levels) = (SchurSystem::new(effects, control), effects.matrix().levels());
     let numbers = levels * (PANEL + 8 + 5 * noises.len())
         + schur.order() * (12 * PANEL + 2 * MOST_MODES * noises.len());
     let advice = "allow more memory, or use contrast for chosen levels";
@@ -100,10 +138,9 @@ pub(in crate::variance) fn simulate_diagonal(
         Ok(term)
     };
     let mut simulation = Simulation {
-        sandwich,
         meat,
         schur: &schur,
-        costs: Costs::of_levels(sandwich)?,
+        costs,
         tolerance,
         terms: noises.into_iter().map(term).collect::<Result<_>>()?,
         rest: tabulate(levels, known.rest),
@@ -129,9 +166,10 @@ pub(in crate::variance) fn simulate_diagonal(
 impl Simulation<'_> {
     /// Draws as long as that pays, and returns the levels to solve for.
     fn run(&mut self) -> Result<Option<Vec<usize>>> {
-        let layout = &self.sandwich.system.design.layout;
+        let matrix = self.schur.effects.matrix();
+        let effects: Vec<Range<usize>> = matrix.ranges().collect();
         let mut signs = Signs::new(self.tolerance.seed);
-        let mut scratch = Matrix::zeros(layout.levels(), PANEL);
+        let mut scratch = Matrix::zeros(matrix.levels(), PANEL);
         loop {
             let (included, mut residuals) = (self.eliminated_draws.is_none(), Vec::new());
             for term in &mut self.terms {
@@ -139,9 +177,9 @@ impl Simulation<'_> {
                 residuals.push(term.draw(signs, &mut scratch, included)?);
             }
             self.draws += PANEL;
-            let open = &layout.effects()[usize::from(!included)..];
+            let open = &effects[usize::from(!included)..];
             let of = |levels: Range<usize>| Margins::new(levels, self.draws, |l| self.margin(l));
-            let margins: Vec<Margins> = open.iter().map(|effect| of(effect.range())).collect();
+            let margins: Vec<Margins> = open.iter().cloned().map(of).collect();
             if included && margins[0].to_solve(0) == 0 {
                 self.eliminated_draws = Some(self.draws);
             }
@@ -155,7 +193,7 @@ impl Simulation<'_> {
             }
             if plan.draws == 0 {
                 let worst = open.iter().zip(&margins).flat_map(|(effect, margins)| {
-                    self.worst(effect.range().collect(), margins.to_solve(0))
+                    self.worst(effect.clone().collect(), margins.to_solve(0))
                 });
                 return Ok(Some(self.with_unresolved(worst.collect())));
             }

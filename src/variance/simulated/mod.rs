@@ -26,7 +26,7 @@ mod solver;
 mod term;
 
 pub(crate) use self::costs::Costs;
-pub(super) use self::levels::{Diagonal, Known, simulate_diagonal};
+pub(super) use self::levels::{Diagonal, Known, simulate_diagonal, simulate_ridge};
 pub(crate) use self::leverage::simulate_leverages;
 pub(crate) use self::signs::RowDraws;
 use crate::error::{Error, Result};

@@ -3,6 +3,7 @@
 use super::signs::{PANEL, RowSampler, Signs};
 use crate::control::Control;
 use crate::design::Layout;
+use crate::effects::Ridge;
 use crate::error::Result;
 use crate::matrix::panel::Row;
 use crate::matrix::{Matrix, Pattern, Sparse, axpy};
@@ -17,6 +18,8 @@ const RUN: usize = 256;
 pub(super) enum Noise<'s> {
     /// The covariance is A itself.
     Iid(RowSampler<'s>),
+    /// The same for the matrix of a ridge. The draws of the data's own rows have a table to themselves.
+    Ridge(RowSampler<'s>, &'s Ridge, Matrix),
     Rows(RowSampler<'s>, &'s Meat),
     Clusters(Scores<'s>),
 }
@@ -54,8 +57,16 @@ impl<'s> Noise<'s> {
         })
     }
 
+    /// Iid errors in the data's rows and in those of a `ridge`.
+    pub(super) fn of_ridge(sandwich: Sandwich<'s>, ridge: &'s Ridge) -> Result<Self> {
+        let Sandwich { system, rows, control, .. } = sandwich;
+        let layout = &system.design.layout;
+        let sampler = RowSampler::new(rows, layout, None, control)?;
+        Ok(Self::Ridge(sampler, ridge, Matrix::zeros(layout.levels(), PANEL)))
+    }
+
     pub(super) fn is_iid(&self) -> bool {
-        matches!(self, Self::Iid(_))
+        matches!(self, Self::Iid(_) | Self::Ridge(..))
     }
 
     /// Overwrites `draws`, which has a row for each level.
@@ -68,17 +79,36 @@ impl<'s> Noise<'s> {
         match self {
             Self::Iid(sampler) | Self::Rows(sampler, _) => sampler.draw(signs, draws, control),
             Self::Clusters(scores) => scores.draw(signs, draws, control),
+            Self::Ridge(sampler, ridge, of_data) => {
+                sampler.draw(signs, of_data, control)?;
+                draw_with_ridge(ridge, of_data, signs.branch(0), draws);
+                Ok(())
+            }
         }
     }
 
     /// The covariance times `z`, which has a row for each level. `None` if that is A.
     pub(super) fn times(&self, z: impl FnOnce() -> Result<Matrix>) -> Result<Option<Matrix>> {
         Ok(match self {
-            Self::Iid(_) => None,
+            Self::Iid(_) | Self::Ridge(..) => None,
             Self::Rows(_, meat) => Some(meat.times_at_levels(z()?)),
             Self::Clusters(scores) => Some(scores.times(&z()?)),
         })
     }
+}
+
+/// Sets `draws` to those `of_data`, plus those of the ridge's further rows.
+fn draw_with_ridge(ridge: &Ridge, of_data: &Matrix, signs: Signs, draws: &mut Matrix) {
+    draws.data.fill(0.0);
+    let mut rest = &of_data.data[..];
+    for levels in &ridge.places {
+        let own;
+        (own, rest) = rest.split_at(levels.len() * PANEL);
+        draws.data[levels.start * PANEL..levels.end * PANEL].copy_from_slice(own);
+    }
+    // With a lone effect the ridge adds a constant, whose level is grounded and needs no draw.
+    let scale = ridge.row_weight().sqrt();
+    ridge.for_each_row(|row, level| axpy(draws.row_mut(level), scale, &signs.at(row).0));
 }
 
 impl<'s> Scores<'s> {
