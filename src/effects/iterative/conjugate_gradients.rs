@@ -15,9 +15,9 @@ use crate::matrix::{Matrix, release, zeroed};
 /// The relative residual at which a quick iteration stops. A slow one, whose error is a larger
 /// multiple of its residual, goes further.
 const TOLERANCE: f64 = 1e-12;
-/// The residual that rounding alone can leave, as a share of `diag(C) x`.
-const ATTAINABLE: f64 = 8.0 * f64::EPSILON;
-const MOST_RESTARTS: usize = 3;
+/// The residual that is put down to rounding, as a share of `diag(C) x`: at first, and after each
+/// restart. A level with many links sums many terms, and no restart can remove their rounding.
+const ATTAINABLE: [f64; 4] = [8.0 * f64::EPSILON, 2e-14, 2e-13, 2e-12];
 
 #[derive(PartialEq)]
 pub(in crate::effects) enum Outcome {
@@ -136,7 +136,7 @@ impl<P: Preconditioner> Iteration<'_, P> {
         // A lone probe only has to show whether anything is left of it.
         let lone = probes == 1 && panel.len() > 1;
         let (mut watching, mut history) = (lone, Vec::new());
-        for _ in 0..=MOST_RESTARTS {
+        for attainable in ATTAINABLE {
             loop {
                 self.control.check()?;
                 let mut gaps = recurrence.gaps(targets(history.len()));
@@ -169,7 +169,7 @@ impl<P: Preconditioner> Iteration<'_, P> {
             let r = if probes < panel.len() { self.residual(&b, &x) } else { last };
             let (lengths, sizes) = (scaling.lengths(|j| r[j]), self.sizes(&x));
             let targets = targets(history.len());
-            if (probes..W).all(|k| lengths[k] <= 4.0 * targets[k] + ATTAINABLE * sizes[k]) {
+            if (probes..W).all(|k| lengths[k] <= 4.0 * targets[k] + attainable * sizes[k]) {
                 store(&x, solution, panel);
                 store(&r, sides, panel);
                 [b, x, r].into_iter().for_each(release);
