@@ -26,15 +26,10 @@ from workloads import HEADLINE, WORKLOADS
 # parameters without regard to disconnected groups, or keep singletons.
 ESTIMATE_TOLERANCE, ERROR_TOLERANCE = 1e-5, 2e-3
 # Their factors fill in, so that every level's exact error takes minutes and many gigabytes.
-SIMULATED = {
-    "panel-random",
-    "register",
-    "register-four",
-    "register-yearly",
-    "register-trends",
-    "gravity-linear",
-}
+SIMULATED = {"panel-random", "register"}
 TOLERANCE = 0.02
+# Their levels are tied in tight groups, so that simulation is slow too.
+SLOPES_ONLY = {"register-four", "register-yearly", "register-trends", "gravity-linear"}
 
 
 @dataclass(frozen=True)
@@ -141,10 +136,11 @@ def main() -> int:
         limits = {"runs": args.runs, "scale": args.scale, "timeout": args.timeout}
         trial = Trial(name, job=args.job, form=args.form, **limits)
         ours = run(trial)
-        full = run(replace(trial, job="full", tolerance=TOLERANCE if name in SIMULATED else None))
+        every_level = replace(trial, job="full", tolerance=TOLERANCE if name in SIMULATED else None)
+        full = Result(failure="not run") if name in SLOPES_ONLY else run(every_level)
         peers = {peer: run(replace(trial, tool=peer)) for peer in args.peers}
         comparisons[name] = Comparison(ours, full, peers)
-        found = {"fextx": ours.failure, "every level": full.failure}
+        found = {"fextx": ours.failure, "every level": "" if name in SLOPES_ONLY else full.failure}
         found |= {peer: disagreement(ours, result) for peer, result in peers.items()}
         faults += [f"{name}, {who}: {fault}" for who, fault in found.items() if fault]
     print_tables(comparisons, args.peers)
