@@ -156,14 +156,16 @@ def test_the_repair_of_a_multi_way_covariance_is_free_of_units(formula, seed):
 
 
 def test_an_iteration_accepts_the_rounding_of_levels_with_many_links():
-    """Against a light reference every level moves alike, and a heavy one sums 100,000 such terms."""
+    """Against a light reference all levels move alike, and a heavy one sums many such terms."""
     rng, rows = np.random.default_rng(0), 400_000
     heavy, light = rng.integers(3, size=rows), rng.integers(3, 10_000, size=rows)
     firm = np.where(rng.random(rows) < 0.8, heavy, light)
     frame = {"y": rng.normal(size=rows), "worker": np.arange(rows) // 5, "firm": firm}
     # No factor fits, so none can take over.
     options = {"memory_limit": "60MB", "solver": "iterative"}
-    fits = [fextx.feols("y ~ 1 | worker + firm", frame, ref={"firm": r}, **options) for r in (9_999, 1)]
+    fits = [
+        fextx.feols("y ~ 1 | worker + firm", frame, ref={"firm": r}, **options) for r in (9_999, 1)
+    ]
     found, expected = fits[0].contrast({"firm[T.1]": 1}), fits[1].contrast({"firm[T.9999]": -1})
     assert found.estimate == pytest.approx(expected.estimate, rel=1e-8)
     assert found.std_error == pytest.approx(expected.std_error, rel=1e-8)

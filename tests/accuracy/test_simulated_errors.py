@@ -216,3 +216,15 @@ def test_a_bad_tolerance_or_seed_is_refused(options):
     for request in (fit.fixef, fit.tidy, fit.leverage):
         with pytest.raises(fextx.FormulaError, match=list(options)[-1]):
             request(**options)
+
+
+def test_a_tolerance_that_would_be_ignored_says_what_to_add():
+    fit = fextx.feols(*shaped("random"))
+    for request, option in ((fit.fixef, "se=True"), (fit.tidy, "levels=True")):
+        with pytest.warns(fextx.FextxWarning, match=option):
+            request(tolerance=TOLERANCE)
+
+
+def test_a_plot_of_the_levels_takes_a_tolerance():
+    fit = fextx.feols(*shaped("equal_sizes", 100_000), memory_limit="100MB")
+    assert fextx.levelplot(fit, "e1", tolerance=TOLERANCE).collections

@@ -221,7 +221,8 @@ def _levels(fits: Sequence[BaseFit], arguments: argparse.Namespace) -> pl.DataFr
         se = not arguments.no_level_errors and arguments.vcov != "none"
         center = check_center("mean" if arguments.shrink else arguments.center)
         seed = arguments.seed or 0
-        levels = fit.fixef(se=se, center=center, tolerance=arguments.tolerance, seed=seed)
+        tolerance = arguments.tolerance if se else None
+        levels = fit.fixef(se=se, center=center, tolerance=tolerance, seed=seed)
         return levels.hstack(_shrunk(fit, arguments)) if arguments.shrink else levels
 
     if len(fits) == 1:

@@ -67,6 +67,8 @@ def levelplot(
     center: Center | None = None,
     alpha: float = 0.05,
     se: bool = True,
+    tolerance: float | None = None,
+    seed: int = 0,
     component: int | None = None,
     labels: Mapping[Any, str] | None = None,
     title: str | None = None,
@@ -83,6 +85,8 @@ def levelplot(
             they are differences from the reference, whose own noise is in every interval.
         alpha: One minus the intervals' coverage.
         se: False leaves out the intervals, and the work of computing them.
+        tolerance: Allows simulated errors, as in `fixef`. A shrinkage has its intervals already.
+        seed: Fixes their draws.
         component: The connected component to show, since levels of different ones cannot be
             compared. By default the one with the most levels.
         labels: Other names for levels, by their values (tuples for a combined effect).
@@ -100,7 +104,9 @@ def levelplot(
             raise FormulaError("levelplot shows one model: pick it by its position, as in fits[0]")
         effect, columns, slope = _choose_effect(fit, effect)
         se = se and fit.inference.name != "none"
-        levels, table = _split(fit.fixef(effect, se=se, alpha=alpha, center=center), columns)
+        tolerance = tolerance if se else None
+        found = fit.fixef(effect, se=se, alpha=alpha, center=center, tolerance=tolerance, seed=seed)
+        levels, table = _split(found, columns)
     ranked = _rank(table, component, se)
     count = len(ranked.rows)
     named = count <= _MOST_NAMED

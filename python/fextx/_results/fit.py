@@ -118,6 +118,8 @@ class BaseFit(MakeTablesHooks):
             if self._state.rows is None:
                 _levels.warn_of_unsaved_errors(self.inference.name, table, self.coef())
         else:
+            if tolerance is not None:
+                warn("tolerance applies to the levels' errors alone: add levels=True to get them.")
             table = self._state.core.coefficients(request.alpha)
         terms = pl.Series("term", table["term"], pl.String)
         return pl.DataFrame([terms, *(pl.Series(name, table[name]) for name in columns)])
@@ -153,6 +155,8 @@ class BaseFit(MakeTablesHooks):
         """
         simulation = check_simulation(tolerance, seed)
         request = _levels.Request(bool(se), check_alpha(alpha), simulation, check_center(center))
+        if simulation and not se:
+            warn("tolerance applies to the standard errors alone: add se=True to get them.")
         effects = self.spec.effects
         if effect is None:
             return _levels.all_levels(self._state, effects, request)
