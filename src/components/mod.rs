@@ -30,7 +30,9 @@ mod simulated;
 
 pub(crate) use bias::Bias;
 pub(crate) use errors::{covariance_of_moments, variances_of_sums};
-pub(crate) use exact::{exact_bias, exact_cost};
+pub(crate) use exact::exact_bias;
+#[cfg(feature = "python")]
+pub(crate) use exact::exact_cost;
 pub(crate) use moments::{Moments, Statistic};
 pub use panel::LeaveOut;
 pub(crate) use panel::{Panel, PanelBuilder, Side};
