@@ -26,10 +26,13 @@
 use crate::control::{Control, Monitor};
 use crate::data::Source;
 use crate::error::{Error, Result};
-use crate::likelihood::{Balance, Loss, Moves, NullTheta, ThetaSums, Totals};
+use crate::likelihood::{
+    AlongHinge, Balance, Loss, Moves, NonBinary, NullTheta, PartialEffects, ScoreBias, ThetaSums,
+    Totals,
+};
 use crate::normal::{CrossProducts, LevelFactors, NonZeros, Projected, ProjectedWithDesign};
 use crate::rows::{
-    CountLevels, Envelope, FindMatches, Links, Outcomes, Pass, Task, decode, encode,
+    CountLevels, Envelope, FindMatches, Links, Outcomes, Pass, Task, TotalWeight, decode, encode,
 };
 use crate::variance::{
     ClusterMeat, ClusterScores, ExactRows, Nesting, ReliancePass, RowDraws, RowMeat, RowScores,
@@ -75,6 +78,11 @@ fn dispatch(mut task: &[u8], job: &Job<'_>) -> Result<Vec<u8>> {
         Balance,
         Moves,
         Loss,
+        AlongHinge,
+        NonBinary,
+        PartialEffects,
+        ScoreBias,
+        TotalWeight,
         Totals,
         ThetaSums,
         NullTheta,

@@ -78,7 +78,8 @@ pub use data::{Column, Data, Executor, Frame, Source};
 
 pub use error::{Error, Result};
 pub use fit::{
-    ComponentsSummary, Decomposition, Projection, VarianceComponent, VarianceComponents,
+    AverageEffect, BiasCorrection, ComponentsSummary, Decomposition, Projection, VarianceComponent,
+    VarianceComponents,
 };
 pub use fit::{
     Fit, Glm, Instrumented, Level, NormalEquations, Parameter, Predictions, RowValue, Scale,

@@ -52,3 +52,33 @@ fn failures_can_be_matched() {
     assert!(matches!(fit(model().vcov(Vcov::Crv3(vec!["region".into()]))), Err(Error::Model(_))));
     assert!(matches!(fit(Model::new("claims").offset("young")), Err(Error::Model(_))));
 }
+
+#[test]
+fn separated_rows_are_dropped_unless_the_check_is_off() -> Result<(), Error> {
+    let rows = Frame::new().with("y", &[0, 0, 1, 3, 2, 6]).with("d", &[1, 1, 0, 0, 0, 0]);
+    let rows = rows.with("x", &[0, 1, 0, 0, 1, 1]);
+    let model = Model::new("y").regressor("d").regressor("x").family(Family::Poisson);
+    for fit in [model.fit(&rows)?, model.fit(Data::stream(rows.clone()))?] {
+        assert_eq!(fit.summary().sample.separated, 2);
+        assert!((fit.coefficient("x")?.value - 2f64.ln()).abs() < 1e-12);
+        // Four rows gain two each, and the separated ones nothing.
+        let effects = fit.average_effects(&[])?;
+        assert!(effects[0].estimate.value.is_nan());
+        assert!((effects[1].estimate.value - 8.0 / 6.0).abs() < 1e-12);
+        assert!(matches!(fit.average_effects(&["y"]), Err(Error::NotFound { .. })));
+    }
+    assert!(matches!(model.separation_check(false).fit(&rows), Err(Error::NotConverged { .. })));
+    Ok(())
+}
+
+#[test]
+fn a_logit_of_two_periods_has_its_correction_in_closed_form() -> Result<(), Error> {
+    let rows = Frame::new().with("y", &[0, 1, 0, 1, 0, 1, 1, 0]).with("x", &YOUNG);
+    let rows = rows.with("unit", &REGION);
+    let fit = Model::new("y").regressor("x").effect("unit").family(Family::Logit).fit(&rows)?;
+    // The fitted probabilities are 1/4 and 3/4, so b = -1/2 and H = 3/8.
+    let slope = fit.bias_corrected(0)?.coefficient("x")?.value;
+    assert!((slope - (2.0 * 3f64.ln() - 4.0 / 3.0)).abs() < 1e-9);
+    assert!(matches!(model().fit(frame(0..8))?.bias_corrected(0), Err(Error::Model(_))));
+    Ok(())
+}

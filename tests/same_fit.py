@@ -49,6 +49,12 @@ def untidy_outcomes(rows=3000):
     return frame.with_columns(visits=rng.poisson(mean), works=works)
 
 
+def separated_outcomes():
+    """The same with `banned`, which differs from `z` only in some rows whose outcomes are zero."""
+    is_banned = (pl.col("visits") == 0) & ~pl.col("works") & (pl.col("region") < 6)
+    return untidy_outcomes(900).with_columns(banned=pl.col("z") + is_banned * pl.col("year") % 3)
+
+
 def assert_same_table(ours, theirs, tolerance=1e-9):
     assert_frame_equal(ours, theirs, rel_tol=tolerance, abs_tol=tolerance / 100)
 

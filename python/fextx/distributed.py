@@ -22,7 +22,7 @@ from fextx._errors import DataError, FormulaError, ResourceError
 from fextx._fitting.estimate import estimate, estimate_generalised, together
 from fextx._fitting.feglm import GlmKeywords
 from fextx._model.description import Family
-from fextx._model.family import MOST_STEPS, TOLERANCE, check_family, with_offset
+from fextx._model.family import MOST_STEPS, TOLERANCE, SeparationCheck, check_family, with_offset
 from fextx._model.formula import ModelFormula
 from fextx._model.formula.models import read_formula
 from fextx._model.options import Keywords, Options, Resources, Vcov, check_options
@@ -76,11 +76,13 @@ def feglm(
     offset: str | None = None,
     iwls_tol: float = TOLERANCE,
     iwls_maxiter: int = MOST_STEPS,
+    separation_check: SeparationCheck = True,
     **options: Unpack[Keywords],
 ) -> GlmFit | Fits[GlmFit]:
     """`fextx.feglm` on a Dask cluster, with the `data` and the `client` of `feols`."""
     formulas = with_offset(read_formula(fml), offset)
-    checked = check_family(check_options(vcov, options), family, iwls_tol, iwls_maxiter)
+    checked = check_options(vcov, options)
+    checked = check_family(checked, family, iwls_tol, iwls_maxiter, separation_check)
     with _remote_rows(data, formulas, checked, client) as rows:
         return estimate_generalised(formulas, rows, checked)
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 __all__ = [
+    "BiasCorrection",
     "Contrast",
     "HypothesisTest",
     "Inference",
@@ -55,7 +56,8 @@ class Sample:
     `missing` and `infinite` count by column, so one row may appear several times in them.
     `incomplete` counts those rows once. `disconnected` counts the rows outside the set that
     `connected` asked for, and `perfect_fit` those that a generalised model lost in levels whose
-    outcomes are all zero, or all one.
+    outcomes are all zero, or all one. `separated` counts its further rows that some combination of
+    regressors and effects predicts perfectly.
     """
 
     rows: int
@@ -67,6 +69,15 @@ class Sample:
     singletons: int
     disconnected: int = 0
     perfect_fit: int = 0
+    separated: int = 0
+
+
+@dataclass(frozen=True)
+class BiasCorrection:
+    """The `lags` that a correction allowed for, and any effect whose levels it followed in time."""
+
+    lags: int
+    unit: str | None
 
 
 @dataclass(frozen=True, kw_only=True)

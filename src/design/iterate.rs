@@ -3,8 +3,11 @@
 //! A row's working weight and working residual follow from its linear predictor, and that from the
 //! coefficients. So every pass computes them afresh, and no row keeps any state.
 
+use std::sync::Arc;
+
 use serde::{Deserialize, Serialize};
 
+use super::hinge::Hinge;
 use super::row_block::RowBlock;
 use crate::family::{Information, Likelihood};
 use crate::index::Selection;
@@ -24,6 +27,8 @@ pub(crate) struct Iterate {
     pub(crate) outcome: usize,
     /// The dense value that holds the working residual. It is zero until that is written.
     pub(crate) residual: usize,
+    /// In the search for separation, what stands in for the likelihood.
+    pub(crate) hinge: Option<Arc<Hinge>>,
 }
 
 /// What a block of rows has at an iterate.
@@ -56,6 +61,9 @@ impl Iterate {
     pub(super) fn linearise(&self, block: &mut RowBlock<'_>, rows: &Selection<'_>) {
         let mut at = Evaluation::default();
         self.evaluate(block, rows, &mut at);
+        if let Some(hinge) = &self.hinge {
+            return hinge.linearise(self.likelihood.family, block, &at, self.residual);
+        }
         let is_weighted = block.layout.working.column.is_some();
         for i in 0..block.len {
             let row =

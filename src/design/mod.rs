@@ -1,7 +1,9 @@
 //! From a model's terms to the coordinates and weights of its rows, without ever expanding them.
 
 mod basis;
+mod change;
 mod effect_values;
+mod hinge;
 mod iterate;
 mod layout;
 mod row_block;
@@ -10,9 +12,11 @@ mod variables;
 mod working;
 
 pub(crate) use basis::{Basis, LevelPairs, MOST_COLUMNS, packed};
+pub(crate) use change::{Displacement, Recoding, Setting, Varied};
 pub(crate) use effect_values::EffectValues;
+pub(crate) use hinge::{Hinge, Round};
 pub(crate) use iterate::{Evaluation, Iterate};
 pub(crate) use layout::{Keyed, Layout, Product};
 pub(crate) use row_block::{RowBlock, padded};
-pub(crate) use variables::{Design, Roles, SharedVariable, SlopeLevels, Variable};
+pub(crate) use variables::{Design, Roles, SharedVariable, SlopeLevels, Variable, reference_level};
 pub(crate) use working::Working;

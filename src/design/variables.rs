@@ -287,6 +287,24 @@ fn gives_way<'m>(part: &'m Part, model: &'m Model) -> Option<&'m Reference> {
     part.reference.as_ref().or(model.references.get(&part.column)).or(part.gives_way.as_ref())
 }
 
+/// The code of the level that `choice` names.
+pub(crate) fn reference_level(
+    census: &Census,
+    schema: &Schema,
+    factor: usize,
+    choice: &Reference,
+) -> Result<usize> {
+    let codebook = &census.codebook;
+    let order = || codebook.order(schema, factor).into_iter().map(|code| code as usize);
+    Ok(match choice {
+        Reference::Level(label) => codebook.find(schema, factor, label)?,
+        Reference::First => order().next().unwrap_or_default(),
+        Reference::MostFrequent => {
+            order().min_by_key(|&code| Reverse(census.counts[factor][code])).unwrap_or_default()
+        }
+    })
+}
+
 /// A categorical part of a term, within the factor of the term's block.
 struct Categorical {
     /// Among the factor's columns.
@@ -328,15 +346,7 @@ impl Builder<'_> {
     }
 
     fn reference(&self, factor: usize, choice: &Reference) -> Result<usize> {
-        let codebook = &self.census.codebook;
-        let order = || codebook.order(&self.schema, factor).into_iter().map(|code| code as usize);
-        Ok(match choice {
-            Reference::Level(label) => codebook.find(&self.schema, factor, label)?,
-            Reference::First => order().next().unwrap_or_default(),
-            Reference::MostFrequent => order()
-                .min_by_key(|&code| Reverse(self.census.counts[factor][code]))
-                .unwrap_or_default(),
-        })
+        reference_level(self.census, &self.schema, factor, choice)
     }
 
     fn variables_of(&mut self, terms: &[Term]) -> Result<Vec<usize>> {

@@ -56,6 +56,23 @@ impl Family {
         }
     }
 
+    /// The mean, and its first three derivatives in η.
+    pub(crate) fn mean_derivatives(self, predictor: f64) -> [f64; 4] {
+        match self {
+            Self::Gaussian => [predictor, 1.0, 0.0, 0.0],
+            Self::Poisson | Self::NegativeBinomial | Self::Gamma => [predictor.exp(); 4],
+            Self::Logit => {
+                let (one, zero) = logistic(predictor);
+                let slope = one * zero;
+                [one, slope, slope * (zero - one), slope * (1.0 - 6.0 * slope)]
+            }
+            Self::Probit => {
+                let (slope, square) = (normal_density(predictor), predictor * predictor);
+                [normal_cdf(predictor), slope, -predictor * slope, (square - 1.0) * slope]
+            }
+        }
+    }
+
     /// The derivative of the mean in η.
     pub(crate) fn mean_slope(self, predictor: f64) -> f64 {
         match self {

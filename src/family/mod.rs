@@ -6,5 +6,5 @@ mod density;
 mod derivatives;
 mod special;
 
-pub(crate) use derivatives::{Information, Likelihood};
+pub(crate) use derivatives::{Derivatives, Information, Likelihood};
 pub(crate) use special::log_gamma;

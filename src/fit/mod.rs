@@ -1,5 +1,6 @@
 //! The steps of a fit, its result, and the questions that the result answers.
 
+mod average_effects;
 mod centred;
 mod components;
 mod generalised;
@@ -18,10 +19,11 @@ mod slopes;
 mod summary;
 mod warnings;
 
+pub use average_effects::AverageEffect;
 #[cfg(feature = "python")]
 pub(crate) use components::Decomposer;
 pub use components::{ComponentsSummary, Decomposition, VarianceComponent, VarianceComponents};
-pub use generalised::{Glm, Scale};
+pub use generalised::{BiasCorrection, Glm, Scale};
 pub use instruments::Instrumented;
 pub use least_squares::fit_all;
 pub use levels::{Level, Parameter};

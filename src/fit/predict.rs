@@ -263,7 +263,7 @@ impl Fit<'_> {
     pub fn batch_values(&self, what: RowValue, batch: &Frame<'_>) -> Result<Vec<f64>> {
         let live = self.live("values for its own rows")?;
         let mut table = Table::index(batch, live.rows.schema(), &live.control)?.0;
-        table.recode(&live.rows.codebook())?;
+        live.rows.task.narrow(&mut table, &live.control)?;
         self.values_in(live, what, &table)
     }
 

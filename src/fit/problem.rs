@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::time::Instant;
 
+use super::generalised::Separation;
 use crate::control::Control;
 use crate::data::Data;
 use crate::design::{Design, Working};
 use crate::effects::Analysis;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::model::{Connected, Model};
 use crate::normal::orthogonalise;
 use crate::regress::{Regression, Start, System};
@@ -37,6 +38,7 @@ impl<'a> Indexed<'a> {
 }
 
 /// All that the weights do not change, for models that share one setting and one sample.
+#[derive(Clone)]
 pub(super) struct Problem<'a> {
     pub(super) models: Vec<Model>,
     pub(super) rows: Arc<Rows<'a>>,
@@ -44,6 +46,10 @@ pub(super) struct Problem<'a> {
     pub(super) sample: Sample,
     /// The effects of a leave-one-out set.
     pub(super) linked: Option<Linked>,
+    /// The regressors that had an estimate before separated rows were dropped, if any were.
+    pub(super) earlier_terms: Vec<String>,
+    /// The weight of the rows that were dropped for being fitted perfectly, or separated.
+    pub(super) perfect_weight: f64,
     design: Design,
     /// The effects' pattern, graph, ordering and rank, which the first solve finds on its way.
     analysis: Option<Arc<Analysis>>,
@@ -84,11 +90,12 @@ impl<'a> Problem<'a> {
             Some(set) => set.settle(census, rows, peeled, control),
             None => rows::settle(census, rows, peeled, control),
         };
+        let mut perfect_weight = 0.0;
         let (census, sample) = match setting.family {
             Some(family) => {
                 let outcome = (**rows.schema()).clone().number(&setting.outcome);
                 let outcomes = Outcomes { family, outcome, effects: effects.clone() };
-                outcomes.settle(census, &mut rows, narrow, control)?
+                outcomes.settle(census, &mut rows, narrow, &mut perfect_weight, control)?
             }
             None => narrow(census, &mut rows)?,
         };
@@ -97,7 +104,45 @@ impl<'a> Problem<'a> {
         wanted.extend(design.layout.keyed.iter().map(|block| block.factor));
         rows.shed_parts(&wanted);
         let models = models.iter().map(|&model| model.clone()).collect();
-        Ok(Self { models, rows: Arc::new(rows), census, sample, linked, design, analysis: None })
+        Ok(Self {
+            models,
+            rows: Arc::new(rows),
+            census,
+            sample,
+            linked,
+            earlier_terms: Vec::new(),
+            perfect_weight,
+            design,
+            analysis: None,
+        })
+    }
+
+    /// The same models without the separated rows, and what is dropped once those are gone.
+    pub(super) fn without_rows(self, separation: Separation, control: &Control) -> Result<Self> {
+        let weight = self.perfect_weight + self.census.weight(&self.rows, control)?;
+        let Self { models, rows, mut sample, earlier_terms, .. } = self;
+        let mut rows = Arc::unwrap_or_clone(rows);
+        rows.exclude(separation.certificate, control)?;
+        let census = Census::occurring(&mut rows, control)?;
+        if census.rows == 0 {
+            return Err(Error::Data(format!(
+                "no rows are left: the regressors and effects predict {:?} perfectly in every row \
+                 (complete separation)",
+                models[0].outcome
+            )));
+        }
+        if census.rows >= sample.used {
+            return Err(Error::Changed);
+        }
+        sample.separated += sample.used - census.rows;
+        let perfect_weight = weight - census.weight(&rows, control)?;
+        let models: Vec<&Model> = models.iter().collect();
+        let mut problem = Self::prepare(&models, Indexed { rows, census }, control)?;
+        problem.sample.include(&sample);
+        problem.perfect_weight += perfect_weight;
+        problem.earlier_terms =
+            if earlier_terms.is_empty() { separation.terms } else { earlier_terms };
+        Ok(problem)
     }
 
     /// The same models on the same rows, without one effect or one effect's slopes on a variable.
@@ -108,9 +153,9 @@ impl<'a> Problem<'a> {
             model.effects.retain(|columns| columns.join("^") != effect);
             model.slopes.retain(|slope| slope.name() != effect);
         }
-        let (rows, census, sample) = (self.rows.clone(), self.census.clone(), self.sample.clone());
-        let design = Design::new(&models.iter().collect::<Vec<_>>(), rows.schema(), &census)?;
-        Ok(Self { models, rows, census, sample, linked: self.linked, design, analysis: None })
+        let design =
+            Design::new(&models.iter().collect::<Vec<_>>(), self.rows.schema(), &self.census)?;
+        Ok(Self { models, design, analysis: None, ..self.clone() })
     }
 
     pub(super) fn design(&self) -> &Design {

@@ -22,6 +22,7 @@ pub(super) fn warnings(
     covariance: &Covariance,
 ) -> Result<Vec<String>> {
     let mut warnings = of_data(live, summary);
+    warnings.extend(of_separation(live, summary));
     warnings.extend(of_regressors(live, summary));
     warnings.extend(of_slopes(live));
     warnings.extend(of_instruments(live)?);
@@ -58,6 +59,22 @@ fn of_data(live: &Live<'_>, summary: &Summary) -> Vec<String> {
         }
     }
     warnings
+}
+
+fn of_separation(live: &Live<'_>, summary: &Summary) -> Option<String> {
+    let separated = Some(summary.sample.separated).filter(|&rows| rows > 0)?;
+    let kept: hashbrown::HashSet<&String> = summary.terms.iter().collect();
+    let earlier = live.problem.earlier_terms.iter();
+    let lost: Vec<_> = earlier.filter(|term| !kept.contains(term)).collect();
+    let consequence = match lost.is_empty() {
+        true => String::new(),
+        false => format!("; that leaves no estimate for {}", listed(lost)),
+    };
+    Some(format!(
+        "the regressors and effects predict {:?} perfectly in {} dropped (separation){consequence}",
+        summary.outcome,
+        agreeing(separated, "row, which was", "rows, which were")
+    ))
 }
 
 fn of_regressors(live: &Live<'_>, summary: &Summary) -> Vec<String> {

@@ -56,6 +56,10 @@ impl Fitted<'_> {
         self.block.apply_bases();
     }
 
+    pub(crate) fn outcomes(&self) -> &[f64; BLOCK] {
+        &self.at.outcomes
+    }
+
     #[inline(always)]
     pub(crate) fn rows(&self) -> impl Iterator<Item = FittedRow> {
         (0..self.block.len.min(BLOCK)).map(|i| FittedRow {

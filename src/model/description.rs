@@ -51,6 +51,8 @@ pub struct Model {
     pub(crate) offset: Option<String>,
     #[serde(default)]
     pub(crate) convergence: Convergence,
+    #[serde(default)]
+    pub(crate) keep_separated: bool,
 }
 
 impl Model {
@@ -76,6 +78,7 @@ impl Model {
             family: None,
             offset: None,
             convergence: Convergence::default(),
+            keep_separated: false,
         }
     }
 
@@ -194,6 +197,13 @@ impl Model {
     pub fn iwls_max_steps(mut self, steps: usize) -> Self {
         self.convergence.most_steps = steps;
         self
+    }
+
+    /// Whether rows that a combination of regressors and effects predicts perfectly are dropped, as
+    /// they are by default. Otherwise they are [`Error::NotConverged`]. Levels whose outcomes are all
+    /// zero, or all one, are dropped either way.
+    pub fn separation_check(self, check: bool) -> Self {
+        Self { keep_separated: !check, ..self }
     }
 
     pub(crate) fn terms(&self) -> impl Iterator<Item = &Term> {

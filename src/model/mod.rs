@@ -6,6 +6,7 @@ mod family;
 mod slope;
 mod solver;
 mod term;
+mod transform;
 mod vcov;
 
 pub use connected::Connected;
@@ -17,5 +18,6 @@ pub(crate) use slope::{MOST_SLOPES, Slope, slope_name};
 pub use solver::Solver;
 pub(crate) use term::{Coding, Part};
 pub use term::{Reference, Term};
+pub(crate) use transform::{Binary, Dual, Transform};
 pub use vcov::{ClusterFactor, EffectCount, Ssc, Vcov};
 pub(crate) use vcov::{Grouping, VcovKind};

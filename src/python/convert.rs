@@ -114,10 +114,15 @@ fn glm<'py>(py: Python<'py>, glm: &Glm) -> Dict<'py> {
         Family::NegativeBinomial => "negbin",
         Family::Gamma => "gamma",
     };
+    let correction = match &glm.bias_correction {
+        Some(own) => Some(dict!(py, own => [lags, unit])),
+        None => None,
+    };
     Ok(dict!(py,
         glm => [loglik, loglik_null, deviance, pearson, pseudo_r2, dispersion, theta, theta_std_error,
             iterations, is_count];
-        family: family
+        family: family,
+        bias_correction: correction
     ))
 }
 
@@ -141,7 +146,7 @@ pub(super) fn summary<'py>(py: Python<'py>, summary: &Summary) -> Dict<'py> {
         f_test: optional(summary.f_test)?,
         iv: iv.transpose()?,
         glm: summary.glm.as_ref().map(|own| glm(py, own)).transpose()?,
-        sample: dict!(py, sample => [rows, used, incomplete, zero_weight, singletons, disconnected, perfect_fit];
+        sample: dict!(py, sample => [rows, used, incomplete, zero_weight, singletons, disconnected, perfect_fit, separated];
             missing: sample.missing.clone().into_py_dict(py)?,
             infinite: sample.infinite.clone().into_py_dict(py)?),
         inference: dict!(py, inference => [name, k, df, clusters, k_factor, g_factor, lag, unit_leverage, clipped, nested]),

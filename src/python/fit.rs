@@ -322,6 +322,26 @@ impl PyFit {
         convert::table(py, [self.ask(py, &run, |fit| fit.contrast(&weights))?].into_iter(), alpha)
     }
 
+    fn average_effects<'py>(
+        &self,
+        py: Python<'py>,
+        variations: &str,
+        more: Option<&PyData>,
+        alpha: f64,
+        run: Run,
+    ) -> Dict<'py> {
+        let (variations, more): (Vec<_>, _) =
+            (from_json(variations)?, more.map(|data| data.0.clone()));
+        let all = self.ask(py, &run, |fit| fit.average_effects_of(&variations, more))?;
+        let table = convert::table(py, all.iter().map(|row| row.estimate), alpha)?;
+        table.set_item("term", PyList::new(py, all.iter().map(|row| &row.term))?)?;
+        Ok(table)
+    }
+
+    fn bias_corrected(&self, py: Python<'_>, lags: usize, run: Run) -> PyResult<Self> {
+        self.ask(py, &run, |fit| fit.bias_corrected(lags)).map(Self)
+    }
+
     fn effect_test<'py>(&self, py: Python<'py>, effect: &str, run: Run) -> Dict<'py> {
         convert::test(py, self.ask(py, &run, |fit| fit.effect_test(effect))?)
     }

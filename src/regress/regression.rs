@@ -89,6 +89,12 @@ impl Regression {
         Ok(regression)
     }
 
+    /// Leaves the outcome to the effects alone. The regressors keep their information.
+    pub(crate) fn zero_slopes(&mut self, system: &System) {
+        self.slopes.fill(0.0);
+        self.rss = self.residual_products(self, system);
+    }
+
     /// The sum of a `norm` of each term of the residual. Its rounding error is in proportion.
     pub(crate) fn magnitude(&self, system: &System, norm: impl Fn(&Norms) -> f64) -> f64 {
         let terms = self.residual(system).into_iter().zip(&system.norms);

@@ -111,7 +111,7 @@ fn centres(table: &Table<'_>) -> Vec<f64> {
 
 impl Census {
     /// Counts restricted rows, and forgets the levels that only the rows left out had.
-    pub(super) fn occurring(rows: &mut Rows<'_>, control: &Control) -> Result<Self> {
+    pub(crate) fn occurring(rows: &mut Rows<'_>, control: &Control) -> Result<Self> {
         let schema = rows.schema().clone();
         let mut census =
             rows.run(&CountLevels { counted: (0..schema.factors.len()).collect() }, control)?;

@@ -1,6 +1,7 @@
 //! The rows that enter a fit, wherever they are, and passes over them.
 
 mod census;
+mod certificate;
 mod changes;
 mod connected;
 mod mobility;
@@ -12,8 +13,10 @@ mod sample;
 mod scan;
 mod singletons;
 mod table;
+mod weight;
 
 pub(crate) use census::{Census, CountLevels};
+pub(crate) use certificate::{Certificate, Summand};
 pub(crate) use connected::{ConnectedSet, FindMatches, Linked};
 pub(crate) use outcomes::Outcomes;
 pub(crate) use pass::{Envelope, Pass, Task, decode, encode};
@@ -23,3 +26,4 @@ pub(crate) use sample::{settle, widen};
 pub(crate) use scan::Precision;
 pub(crate) use singletons::Links;
 pub(crate) use table::Table;
+pub(crate) use weight::TotalWeight;

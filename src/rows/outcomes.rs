@@ -104,12 +104,15 @@ impl Outcomes {
         schema.numbers[self.outcome].as_deref().unwrap_or_default()
     }
 
-    fn check(&self, ranges: &Ranges, schema: &Schema) -> Result<()> {
+    /// A constant outcome is refused, unless it is what dropping perfectly fitted rows has left.
+    fn check(&self, ranges: &Ranges, schema: &Schema, is_left: bool) -> Result<()> {
         let (family, name) = (self.family.name(), self.name(schema));
         let problem = if !ranges.refused.is_nan() {
             let (value, range) = (ranges.refused, self.family.range());
             format!("has the value {value}, but the outcome of a {family} model must be {range}")
-        } else if ranges.least == ranges.most {
+        } else if ranges.least == ranges.most
+            && (!is_left || self.family.boundary(ranges.most) != 0)
+        {
             let value = ranges.least;
             format!("is {value} in every row that is used, so a {family} model has nothing to fit")
         } else {
@@ -118,12 +121,14 @@ impl Outcomes {
         Err(Error::column(name, problem))
     }
 
-    /// Settles the sample by the other rules, which `narrow` applies, and by this one in turn.
+    /// Settles the sample by the other rules, which `narrow` applies, and by this one in turn. The
+    /// weight of the rows that this one drops is added to `perfect_weight`.
     pub(crate) fn settle(
         &self,
         census: Census,
         rows: &mut Rows<'_>,
         narrow: impl Fn(Census, &mut Rows<'_>) -> Result<(Census, Sample)>,
+        perfect_weight: &mut f64,
         control: &Control,
     ) -> Result<(Census, Sample)> {
         let schema = rows.schema().clone();
@@ -131,7 +136,8 @@ impl Outcomes {
         loop {
             control.announce("looking for perfectly fitted levels");
             let ranges = rows.run(self, control)?;
-            self.check(&ranges, &schema)?;
+            let is_left = sample.perfect_fit > 0 || !rows.task.certificates.is_empty();
+            self.check(&ranges, &schema, is_left)?;
             if ranges.bounded.iter().flatten().all(|&bits| bits == ABOVE | BELOW) {
                 return Ok((census, sample));
             }
@@ -139,6 +145,7 @@ impl Outcomes {
                 let effect = self.effects.iter().position(|&own| own == factor);
                 effect.is_none_or(|effect| ranges.bounded[effect][code] == ABOVE | BELOW)
             };
+            let weight = census.weight(rows, control)?;
             rows.restrict(&Arc::new(census.codebook.filter(&schema, is_finite)))?;
             let left = Census::occurring(rows, control)?;
             if left.rows == 0 {
@@ -149,6 +156,7 @@ impl Outcomes {
                 )));
             }
             sample.perfect_fit += census.rows - left.rows;
+            *perfect_weight += weight - left.weight(rows, control)?;
             let further;
             (census, further) = narrow(left, rows)?;
             sample.singletons += further.singletons;

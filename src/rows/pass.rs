@@ -8,12 +8,13 @@ use std::sync::Arc;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use super::certificate::Certificate;
 use super::changes::Fingerprint;
 use super::table::{RowCounts, Table};
 use crate::control::Control;
 use crate::data::Source;
 use crate::error::{Error, Result};
-use crate::index::{Codebook, Schema};
+use crate::index::{Codebook, MISSING, Schema};
 
 pub(crate) trait Pass: Serialize + DeserializeOwned + Sync {
     /// What a worker knows this kind of pass by.
@@ -33,6 +34,8 @@ pub(crate) struct Task {
     pub(crate) schema: Arc<Schema>,
     /// The sample's levels. Until they are known, each batch keeps its own.
     pub(crate) codebook: Option<Arc<Codebook>>,
+    /// Of the separated rows, which are left out. They are coded by that codebook.
+    pub(super) certificates: Arc<Vec<Certificate>>,
     /// How many factors the fit began with. Standard errors may add more later.
     pub(super) identifying: usize,
     pub(super) memory_limit: Option<u64>,
@@ -60,6 +63,26 @@ impl Task {
         Ok(Envelope { row_counts, sums })
     }
 
+    /// Takes a batch to the sample's codes, and drops the rows that are not in the sample.
+    pub(crate) fn narrow(&self, table: &mut Table<'_>, control: &Control) -> Result<()> {
+        if let Some(codebook) = &self.codebook {
+            table.recode(codebook)?;
+        }
+        self.certificates.iter().try_for_each(|certificate| certificate.apply(table, control))
+    }
+
+    /// The certificates under a `codebook` that has no other levels, but perhaps further factors.
+    pub(super) fn certificates_for(&self, codebook: &Codebook) -> Result<Vec<Certificate>> {
+        let Some(own) = self.codebook.as_ref().filter(|_| !self.certificates.is_empty()) else {
+            return Ok(Vec::new());
+        };
+        let codes = codebook.codes_in(&self.schema, own)?;
+        if codes.iter().any(|codes| codes.contains(&MISSING)) {
+            return Err(Error::Changed);
+        }
+        Ok(self.certificates.iter().map(|certificate| certificate.recoded(&codes)).collect())
+    }
+
     pub(super) fn read(
         &self,
         source: &dyn Source,
@@ -74,9 +97,7 @@ impl Task {
             let (mut table, mut row_counts) = Table::index(frame, &self.schema, control)?;
             row_counts.fingerprint = Fingerprint::of(&table, self.identifying);
             total.merge(row_counts);
-            if let Some(codebook) = &self.codebook {
-                table.recode(codebook)?;
-            }
+            self.narrow(&mut table, control)?;
             each(&table)
         })?;
         Ok(total)

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, OnceLock};
 
+use super::certificate::Certificate;
 use super::pass::{Envelope, Pass, Task, decode, encode};
 use super::table::{RowCounts, Table};
 use crate::control::Control;
@@ -9,6 +10,7 @@ use crate::data::{Data, Origin};
 use crate::error::{Error, Result};
 use crate::index::{Codebook, Schema};
 
+#[derive(Clone)]
 pub(crate) struct Rows<'a> {
     pub(crate) data: Data<'a>,
     pub(crate) task: Task,
@@ -23,6 +25,7 @@ impl<'a> Rows<'a> {
             identifying: schema.factors.len(),
             schema: Arc::new(schema),
             codebook: None,
+            certificates: Arc::default(),
             memory_limit: control.memory_limit,
         };
         let mut rows = Self { data: data.clone(), task, row_counts: OnceLock::new(), table: None };
@@ -43,6 +46,7 @@ impl<'a> Rows<'a> {
 
     /// From now on rows are coded by `codebook`, and those with other levels are left out.
     pub(crate) fn restrict(&mut self, codebook: &Arc<Codebook>) -> Result<()> {
+        self.task.certificates = Arc::new(self.task.certificates_for(codebook)?);
         self.task.codebook = Some(codebook.clone());
         match &mut self.table {
             Some(table) if !Arc::ptr_eq(&table.codebook, codebook) => table.recode(codebook),
@@ -59,6 +63,16 @@ impl<'a> Rows<'a> {
     pub(crate) fn has(&self, factor: usize) -> bool {
         factor < self.schema().factors.len()
             && self.table.as_ref().is_none_or(|table| table.holds(factor))
+    }
+
+    /// From now on the rows that `certificate` separates are left out.
+    pub(crate) fn exclude(&mut self, certificate: Certificate, control: &Control) -> Result<()> {
+        if let Some(table) = &mut self.table {
+            table.restore_parts();
+            certificate.apply(table, control)?;
+        }
+        Arc::make_mut(&mut self.task.certificates).push(certificate);
+        Ok(())
     }
 
     /// Fails if rows in memory have changed. A stream is checked by each of its passes.

@@ -38,6 +38,9 @@ pub struct Sample {
     /// Rows of a generalised model dropped in levels whose outcomes are all zero, or all one.
     #[serde(default)]
     pub perfect_fit: u64,
+    /// Its further rows that some combination of regressors and effects predicts perfectly.
+    #[serde(default)]
+    pub separated: u64,
 }
 
 /// Settles the sample, and restricts `rows` to it. Singletons of the `effects` are dropped.
@@ -84,7 +87,7 @@ pub(crate) fn settle(
     Ok((census, sample))
 }
 
-/// The same sample of `used` rows, read from `data` with the further factors of `schema`.
+/// The same sample of `used` rows, read from `data` with the further columns of `schema`.
 pub(crate) fn widen<'a>(
     rows: &Rows<'a>,
     data: &Data<'a>,
@@ -100,6 +103,9 @@ pub(crate) fn widen<'a>(
         let maps = census.codebook.codes_in(rows.schema(), &known)?;
         let in_sample = |f: usize, code: usize| maps.get(f).is_none_or(|map| map[code] != MISSING);
         wider.restrict(&Arc::new(census.codebook.filter(wider.schema(), in_sample)))?;
+        for certificate in rows.task.certificates_for(&wider.codebook())? {
+            wider.exclude(certificate, control)?;
+        }
         census = Census::occurring(&mut wider, control)?;
     }
     let is_new = |name: &str| rows.schema().columns().all(|old| old != name);
@@ -144,7 +150,16 @@ impl Sample {
             singletons: 0,
             disconnected: 0,
             perfect_fit: 0,
+            separated: 0,
         }
+    }
+
+    /// Adds the rows that an `earlier` settling of the same data dropped.
+    pub(crate) fn include(&mut self, earlier: &Self) {
+        self.singletons += earlier.singletons;
+        self.disconnected += earlier.disconnected;
+        self.perfect_fit += earlier.perfect_fit;
+        self.separated += earlier.separated;
     }
 
     fn exhausted(&self) -> Error {

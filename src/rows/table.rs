@@ -139,7 +139,7 @@ impl<'a> Table<'a> {
         Ok(())
     }
 
-    fn drop_rows(&mut self, dropped: &[bool]) -> Result<()> {
+    pub(super) fn drop_rows(&mut self, dropped: &[bool]) -> Result<()> {
         let Self { codes, kept, .. } = self;
         let places = || {
             surviving(dropped, |rows, out| match &*kept {
@@ -195,7 +195,7 @@ impl<'a> Table<'a> {
     }
 
     /// Makes the codes that were shed again, from those of the pairs.
-    fn restore_parts(&mut self) {
+    pub(super) fn restore_parts(&mut self) {
         for (f, factor) in self.schema.factors.iter().enumerate().rev() {
             let Factor::Pair(left, right) = *factor else { continue };
             for (side, part) in [left, right].into_iter().enumerate() {
@@ -311,7 +311,7 @@ impl<'a> Table<'a> {
         let scans = |table: &Self| table.numbers.iter().flatten().map(|n| n.1).collect::<Vec<_>>();
         let same = |(a, b): (&Codes, &Codes)| (0..b.len()).all(|row| a.get(row) == b.get(row));
         self.kept == earlier.kept
-            && scans(self) == scans(earlier)
+            && scans(self).starts_with(&scans(earlier))
             && self.codes.iter().zip(&earlier.codes).all(same)
     }
 }

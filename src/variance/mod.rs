@@ -33,6 +33,7 @@ pub(crate) use meat::{ClusterMeat, RowMeat};
 pub(crate) use nesting::Nesting;
 pub use origins::Center;
 pub(crate) use origins::Origins;
+pub(crate) use periods::places as places_in_time;
 pub(crate) use ranks::{DegreesOfFreedom, Ranking};
 pub(crate) use reliance::ReliancePass;
 pub(crate) use sandwich::Sandwich;

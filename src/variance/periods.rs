@@ -7,7 +7,7 @@ use crate::error::{Error, Result};
 use crate::index::{Codebook, Levels, Schema};
 
 /// Each level's place in time.
-pub(super) fn places(schema: &Schema, codebook: &Codebook, time: usize) -> Result<Vec<u32>> {
+pub(crate) fn places(schema: &Schema, codebook: &Codebook, time: usize) -> Result<Vec<u32>> {
     let (Levels::Text(texts), None) = (&codebook.levels[time], &codebook.declared[time]) else {
         return Ok(codebook.places(schema, time));
     };

@@ -148,7 +148,7 @@ def test_an_outcome_that_the_family_cannot_fit_is_named(family, y, message):
 )
 def test_infinite_estimates_are_never_a_result(family, y, x):
     with pytest.raises(fextx.SolverError, match=r"did not converge.*separation"):
-        fextx.feglm("y ~ x", {"y": y, "x": x}, family)
+        fextx.feglm("y ~ x", {"y": y, "x": x}, family, separation_check=False)
 
 
 def test_too_few_steps_are_an_error():

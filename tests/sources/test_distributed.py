@@ -7,7 +7,15 @@ import warnings
 
 import numpy as np
 import pytest
-from same_fit import GENERALISED, MODELS, assert_same_fit, run_script, untidy_outcomes
+from same_fit import (
+    GENERALISED,
+    MODELS,
+    assert_same_fit,
+    assert_same_table,
+    run_script,
+    separated_outcomes,
+    untidy_outcomes,
+)
 
 import fextx
 
@@ -63,6 +71,17 @@ def test_generalised_models_equal_the_fits_in_memory(model, client, files):
     formula, options = GENERALISED[model]
     fit = fextx.distributed.feglm(formula, files, client=client, **options)
     assert_same_fit(fit, fextx.feglm(formula, FRAME, **options))
+
+
+@pytest.mark.filterwarnings("ignore::fextx.FextxWarning")
+def test_separation_bias_corrections_and_average_effects(client):
+    formula, frame = "works ~ log(pay) + sex + I(banned - z) | firm", separated_outcomes()
+    parts = dd.from_pandas(frame.to_pandas(), npartitions=2)
+    fit = fextx.distributed.feglm(formula, parts, "logit", client=client).bias_corrected()
+    expected = fextx.feglm(formula, frame, "logit").bias_corrected()
+    assert fit.sample.separated > 0
+    assert_same_fit(fit, expected)
+    assert_same_table(fit.average_effects(["pay", "sex"]), expected.average_effects(["pay", "sex"]))
 
 
 @pytest.mark.parametrize("partitions", [1, 11])

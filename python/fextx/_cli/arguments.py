@@ -122,6 +122,11 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--offset", metavar="EXPR", help="a column, or such as 'log(pop)', with a coefficient of 1")
     add("--iwls-tol", metavar="TOL", type=float, help="when the iteration stops; default: 1e-8")
     add("--iwls-maxiter", metavar="N", type=_count, help="when it is given up; default: 100")
+    add(
+        "--separation-check",
+        action=argparse.BooleanOptionalAction,
+        help="drop rows that are predicted perfectly, or else fail on them; default: drop",
+    )
     _add_weights(add)
     add("--ref", metavar="COL=LEVEL", action="append", help="a reference level; may be repeated")
     add(
@@ -243,7 +248,8 @@ def _shared_options(arguments: argparse.Namespace) -> dict[str, Any]:
 def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments of `feols` or `feglm`."""
     options = _shared_options(arguments) | _given(arguments, "fixef_rm", "connected")
-    for name, value in _given(arguments, "family", "offset", "iwls_tol", "iwls_maxiter").items():
+    generalised = ("family", "offset", "iwls_tol", "iwls_maxiter", "separation_check")
+    for name, value in _given(arguments, *generalised).items():
         if arguments.family is None:
             raise FormulaError(f"--{name.replace('_', '-')} needs --family")
         options[name] = value

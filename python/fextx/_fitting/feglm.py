@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from fextx._fitting.estimate import estimate_generalised
 from fextx._model.description import Family
-from fextx._model.family import MOST_STEPS, TOLERANCE, check_family, with_offset
+from fextx._model.family import MOST_STEPS, TOLERANCE, SeparationCheck, check_family, with_offset
 from fextx._model.formula.models import read_formula
 from fextx._model.options import Keywords, Vcov, check_options
 from fextx._results.fits import Fits
@@ -24,6 +24,7 @@ class GlmKeywords(Keywords, total=False):
     offset: str | None
     iwls_tol: float
     iwls_maxiter: int
+    separation_check: SeparationCheck
 
 
 def feglm(
@@ -35,11 +36,13 @@ def feglm(
     offset: str | None = None,
     iwls_tol: float = TOLERANCE,
     iwls_maxiter: int = MOST_STEPS,
+    separation_check: SeparationCheck = True,
     **options: Unpack[Keywords],
 ) -> GlmFit | Fits[GlmFit]:
     """Fits a generalised linear model with fixed effects by maximum likelihood.
 
     Levels whose outcomes are all zero, or all one in a binary model, are dropped and counted.
+    So are separated rows, which some combination of regressors and effects predicts perfectly.
 
     Args:
         fml: `outcomes ~ regressors | effects`, as in `feols`.
@@ -49,6 +52,7 @@ def feglm(
         offset: A column, or an expression such as "log(pop)", whose coefficient is one.
         iwls_tol: The fit has converged when a step moves no row's linear predictor by more.
         iwls_maxiter: The steps after which it is an error.
+        separation_check: False, or a list without "ir", makes separated rows an error instead.
         options: Those of `feols`. A weight scales its row's term of the likelihood.
 
     Returns:
@@ -61,7 +65,8 @@ def feglm(
         ResourceError: The fit would need more memory than there is.
     """
     formulas = with_offset(read_formula(fml), offset)
-    checked = check_family(check_options(vcov, options), family, iwls_tol, iwls_maxiter)
+    checked = check_options(vcov, options)
+    checked = check_family(checked, family, iwls_tol, iwls_maxiter, separation_check)
     rows = open_rows(data, Needs.of(formulas, checked.settings, {}), checked.resources)
     return estimate_generalised(formulas, rows, checked)
 

@@ -138,6 +138,7 @@ class Generalised:
     family: Family
     tolerance: float
     most_steps: int
+    keep_separated: bool = False
 
 
 @dataclass(frozen=True)

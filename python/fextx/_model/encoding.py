@@ -60,6 +60,8 @@ def encode_model(model: Model) -> _Model:
     if (glm := settings.generalised) is not None:
         encoded["family"] = glm.family
         encoded["convergence"] = {"tolerance": glm.tolerance, "most_steps": glm.most_steps}
+        if glm.keep_separated:
+            encoded["keep_separated"] = True
     if (offset := model.offset) is not None:
         encoded["offset"] = offset
         computed = model.derived.get(offset)
@@ -238,6 +240,7 @@ def _decode_generalised(encoded: Any) -> Generalised:
         family=_one_of(get_args(Family), encoded["family"]),
         tolerance=of_type(float, encoded["convergence"]["tolerance"]),
         most_steps=of_type(int, encoded["convergence"]["most_steps"]),
+        keep_separated=of_type(bool, encoded.get("keep_separated", False)),
     )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Final, get_args
+from typing import Final, Literal, TypeAlias, get_args
 
 from fextx._errors import FormulaError
 from fextx._messages import check_choice
@@ -20,9 +20,15 @@ FAMILIES: Final[tuple[Family, ...]] = get_args(Family)
 TOLERANCE: Final = 1e-8
 MOST_STEPS: Final = 100
 
+SeparationCheck: TypeAlias = bool | Sequence[Literal["fe", "ir"]] | None
+
 
 def check_family(
-    options: Options, family: object, iwls_tol: object, iwls_maxiter: object
+    options: Options,
+    family: object,
+    iwls_tol: object,
+    iwls_maxiter: object,
+    separation_check: object,
 ) -> Options:
     """The same options, for a model of this family."""
     if not isinstance(iwls_tol, numbers.Real) or not 0 < float(iwls_tol) < 1:
@@ -31,8 +37,22 @@ def check_family(
         family=check_choice("family", family, FAMILIES),
         tolerance=float(iwls_tol),
         most_steps=check_whole("iwls_maxiter", iwls_maxiter, 1, 2**31 - 1),
+        keep_separated=not _searches(separation_check),
     )
     return replace(options, settings=replace(options.settings, generalised=generalised))
+
+
+def _searches(separation_check: object) -> bool:
+    """Whether to look beyond single levels. A list names the checks as pyfixest does."""
+    if separation_check is None or isinstance(separation_check, bool):
+        return separation_check is not False
+    if not isinstance(separation_check, list | tuple):
+        raise FormulaError(
+            "separation_check must be True, False or a list such as ['fe', 'ir'], not "
+            f"{separation_check!r:.60}."
+        )
+    checks = [check_choice("separation_check", name, ("fe", "ir")) for name in separation_check]
+    return "ir" in checks
 
 
 def with_offset(formulas: Sequence[ModelFormula], offset: object) -> Sequence[ModelFormula]:

@@ -31,6 +31,7 @@ from fextx._model.options import (
 )
 from fextx._results import levels as _levels
 from fextx._results import predictions, ranking
+from fextx._results.average_effects import average_effects
 from fextx._results.printing.hooks import MakeTablesHooks
 from fextx._results.printing.summary import summary_html, summary_text
 from fextx._results.state import State
@@ -285,6 +286,19 @@ class BaseFit(MakeTablesHooks):
                 f"{self.inference.name} variance is zero, negative or lost in rounding."
             )
         return contrast
+
+    def average_effects(
+        self, terms: str | Sequence[str] | None = None, alpha: float = _ALPHA
+    ) -> pl.DataFrame:
+        """The average partial effect of each column of the data, with the columns of `tidy()`.
+
+        It is the derivative of the mean through every interaction and transform, or the difference
+        in the mean for a column of zeros and ones, or for a level from its reference. The errors
+        include the uncertainty of the fixed effects.
+        """
+        table = average_effects(self._state, terms, check_alpha(alpha))
+        names = pl.Series("term", table["term"], pl.String)
+        return pl.DataFrame([names, *(pl.Series(name, table[name]) for name in _COLUMNS)])
 
     def effect_test(self, effect: str) -> HypothesisTest:
         """The test that all the levels of one effect are equal, or its slopes all zero."""

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from fextx._messages import check_choice
 from fextx._model.description import Family
-from fextx._model.options import check_alpha
+from fextx._model.options import check_alpha, check_whole
 from fextx._results import predictions
-from fextx._results.fit import BaseFit
+from fextx._results.fit import BaseFit, from_state
 from fextx._results.state import State
 from fextx._sources.rows import DataLike
-from fextx.results import HypothesisTest, Inference, Sample, SolverReport, Spec
+from fextx.results import BiasCorrection, HypothesisTest, Inference, Sample, SolverReport, Spec
 
 Scale: TypeAlias = Literal["response", "link"]
 
@@ -90,6 +90,25 @@ class GlmFit(BaseFit):
         """The residual of each input row, in order; NaN where it was dropped."""
         check_choice("type", type, ("response", "pearson", "deviance"))
         return predictions.own_values(self._state, "residuals" if type == "response" else type)
+
+    def bias_corrected(self, lags: int = 0) -> GlmFit:
+        """A new fit, whose slopes are corrected for the incidental-parameter bias.
+
+        It is for a logit or a probit, and for a Poisson model with effects like
+        `exporter^year + importer^year + pair`. In the first two, `lags` allows for regressors that
+        respond to so many earlier outcomes of their unit, as a lagged outcome does.
+        """
+        state = self._state.bias_corrected(check_whole("lags", lags, 0, 2**31 - 1))
+        fit = from_state(GlmFit, state)
+        fit._warn(given=self.warnings)
+        return fit
+
+    @property
+    def bias_correction(self) -> BiasCorrection | None:
+        """How the slopes were corrected, if this fit came from `bias_corrected`."""
+        glm = self._state.core.summary()["glm"]
+        own = glm and glm["bias_correction"]
+        return BiasCorrection(**own) if own else None
 
 
 def _is_link(scale: object) -> bool:

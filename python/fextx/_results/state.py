@@ -132,6 +132,13 @@ class State:
         state.warned_of_levels = False
         return state
 
+    def bias_corrected(self, lags: int) -> State:
+        state = copy(self)
+        with self.running() as run:
+            state.core = self.core.bias_corrected(lags, run)
+        state.warned_of_levels = False
+        return state
+
     def __copy__(self) -> State:
         """The default would go by way of `__reduce__`, and lose the rows."""
         state = object.__new__(State)

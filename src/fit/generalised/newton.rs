@@ -17,7 +17,7 @@ use crate::model::{Convergence, Family};
 /// A step is a direction of separation if it moves rows outwards by this much, and none inwards by
 /// more than this share of that.
 const SEPARATING: f64 = 1e-2;
-const UNOPPOSED: f64 = 1e-9;
+pub(super) const UNOPPOSED: f64 = 1e-9;
 /// A step that does not raise the likelihood is halved, and at once cut to move no row beyond this.
 const LONGEST_RETRY: f64 = 8.0;
 const MOST_RETRIES: usize = 40;
@@ -40,7 +40,11 @@ struct Newton<'n, 'a, 'c> {
     problem: &'n mut Problem<'a>,
     clock: &'n mut Clock<'c>,
     family: Family,
+    /// The share of a move outwards below which those inwards count for nothing.
+    unopposed: f64,
     at: Coefficients,
+    /// Whether only the effects move.
+    holds_slopes: bool,
     /// The regressors that the first step kept.
     kept: Vec<usize>,
     steps: usize,
@@ -51,20 +55,52 @@ struct Newton<'n, 'a, 'c> {
 pub(super) fn maximise(
     problem: &mut Problem<'_>,
     family: Family,
+    unopposed: f64,
     clock: &mut Clock<'_>,
 ) -> Result<Maximum> {
     let (control, mut at) = (clock.control, Coefficients::start(problem));
     if family != Family::Gaussian {
         at.balance(problem, family, control)?;
     }
-    let mut newton =
-        Newton { problem, clock, family, at, kept: Vec::new(), steps: 0, last_move: f64::INFINITY };
-    let maximum = newton.run();
-    control.announce_step(0);
-    maximum
+    Newton { unopposed, ..Newton::new(problem, family, at, clock) }.finish()
 }
 
-impl Newton<'_, '_, '_> {
+/// The maximum over the effects alone, with the slopes of `at`.
+pub(super) fn maximise_effects(
+    problem: &mut Problem<'_>,
+    family: Family,
+    at: Coefficients,
+    clock: &mut Clock<'_>,
+) -> Result<Maximum> {
+    Newton { holds_slopes: true, ..Newton::new(problem, family, at, clock) }.finish()
+}
+
+impl<'n, 'a, 'c> Newton<'n, 'a, 'c> {
+    fn new(
+        problem: &'n mut Problem<'a>,
+        family: Family,
+        at: Coefficients,
+        clock: &'n mut Clock<'c>,
+    ) -> Self {
+        Self {
+            problem,
+            clock,
+            family,
+            unopposed: UNOPPOSED,
+            at,
+            holds_slopes: false,
+            kept: Vec::new(),
+            steps: 0,
+            last_move: f64::INFINITY,
+        }
+    }
+
+    fn finish(mut self) -> Result<Maximum> {
+        let maximum = self.run();
+        self.clock.control.announce_step(0);
+        maximum
+    }
+
     fn run(&mut self) -> Result<Maximum> {
         let Convergence { tolerance, most_steps } = self.problem.models[0].convergence;
         // By convention, the errors rest on the expected information but for the negative binomial's.
@@ -114,7 +150,7 @@ impl Newton<'_, '_, '_> {
         self.clock.next("solve", "building the normal equations");
         let working = Working { iterate: Some(point.iterate.clone()), ..point.layout.working };
         warm.iter_mut().for_each(|warm| warm.system.forget(warm.regressions[0].outcome));
-        let solved = match self.problem.solve(working, warm.as_ref(), self.clock) {
+        let mut solved = match self.problem.solve(working, warm.as_ref(), self.clock) {
             Err(Error::Solver(cause)) if self.steps > 1 => {
                 return Err(self.failure(format!("{VANISHED} ({cause})")));
             }
@@ -127,6 +163,9 @@ impl Newton<'_, '_, '_> {
             }
             solved => solved?,
         };
+        if self.holds_slopes {
+            solved.regressions[0].zero_slopes(&solved.system);
+        }
         let kept = &solved.regressions[0].kept;
         if self.steps == 1 {
             self.kept.clone_from(kept);
@@ -161,10 +200,10 @@ impl Newton<'_, '_, '_> {
     /// Fails if the likelihood has no maximum.
     fn refuse_divergence(&self, reach: Reach) -> Result<()> {
         let outcome = &self.problem.models[0].outcome;
-        if reach.outwards > SEPARATING && reach.inwards <= UNOPPOSED * reach.outwards {
+        if reach.outwards > SEPARATING && reach.inwards <= self.unopposed * reach.outwards {
             return Err(self.failure(format!(
                 "the regressors and effects predict {outcome:?} perfectly in some rows \
-                 (separation), so some estimates are infinite; drop those rows or those terms"
+                 (separation), so some estimates are infinite; the separation check drops those rows"
             )));
         }
         if self.at.log_theta.exp() > theta::UNBOUNDED * reach.outcome.max(1.0) {

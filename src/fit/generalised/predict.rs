@@ -65,7 +65,8 @@ pub(in crate::fit) fn row_residuals(
     what: RowValue,
     table: &Table<'_>,
 ) -> Result<Vec<f64>> {
-    let iterate = Iterate { coefficients: coefficients.to_vec(), ..*linearised.iterate };
+    let iterate =
+        Iterate { coefficients: coefficients.to_vec(), hinge: None, ..*linearised.iterate };
     let likelihood = iterate.likelihood;
     let point = Point { iterate: Arc::new(iterate), ..linearised };
     let working = &point.layout.working;

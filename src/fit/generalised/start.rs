@@ -67,6 +67,7 @@ impl Coefficients {
             coefficients: self.by_coordinate.clone(),
             outcome: problem.outcome(),
             residual: residual - design.layout.dense_offset,
+            hinge: None,
         };
         let mut layout = design.layout.clone();
         layout.working = problem.observed_weights();

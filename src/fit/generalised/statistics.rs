@@ -4,6 +4,7 @@ use std::f64::consts::TAU;
 
 use serde::{Deserialize, Serialize};
 
+use super::bias::BiasCorrection;
 use super::newton::Maximum;
 use super::theta::null_likelihood;
 use crate::control::Control;
@@ -40,6 +41,9 @@ pub struct Glm {
     pub iterations: usize,
     /// Whether every outcome is a whole number that is not negative.
     pub is_count: bool,
+    /// How the slopes were [corrected](crate::Fit::bias_corrected), if they were.
+    #[serde(default)]
+    pub bias_correction: Option<BiasCorrection>,
 }
 
 /// The deviance of the mean outcome, from that of the `typical` linear predictor.
@@ -108,6 +112,7 @@ impl Glm {
             theta_std_error: None,
             iterations: *steps,
             is_count: sums.fractional == 0.0,
+            bias_correction: None,
         })
     }
 }

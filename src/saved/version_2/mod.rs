@@ -43,6 +43,16 @@ struct Glm {
     iterations: usize,
     is_count: bool,
     perfect_fit: u64,
+    #[serde(default)]
+    separated: u64,
+    #[serde(default)]
+    bias_correction: Option<BiasCorrection>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct BiasCorrection {
+    lags: usize,
+    unit: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -85,6 +95,11 @@ impl From<&fit::Estimates> for Estimates {
             iterations: glm.iterations,
             is_count: glm.is_count,
             perfect_fit: own.summary.sample.perfect_fit,
+            separated: own.summary.sample.separated,
+            bias_correction: glm
+                .bias_correction
+                .clone()
+                .map(|fit::BiasCorrection { lags, unit }| BiasCorrection { lags, unit }),
         };
         let fit::Parameters { layout, units, vanished, .. } = &*own.parameters;
         let slopes = || Slopes { units: units.clone(), vanished: vanished.clone() };
@@ -103,6 +118,7 @@ impl TryFrom<Estimates> for fit::Estimates {
         let mut own = Self::try_from(form.linear)?;
         if let Some(glm) = form.glm {
             own.summary.sample.perfect_fit = glm.perfect_fit;
+            own.summary.sample.separated = glm.separated;
             own.summary.glm = Some(glm.try_into()?);
         }
         if let Some(Slopes { units, vanished }) = form.slopes {
@@ -139,6 +155,9 @@ impl TryFrom<Glm> for fit::Glm {
             theta_std_error: form.theta_std_error,
             iterations: form.iterations,
             is_count: form.is_count,
+            bias_correction: form
+                .bias_correction
+                .map(|BiasCorrection { lags, unit }| fit::BiasCorrection { lags, unit }),
         })
     }
 }

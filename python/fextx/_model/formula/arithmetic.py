@@ -278,6 +278,32 @@ def power_of(column: str, degree: int) -> Expression:
     return Expression(f"I({quote(column)} ** {degree})", program)
 
 
+def is_step(expression: Expression, column: str | None = None) -> bool:
+    """Whether it changes only by jumps when `column` does, or when any column does."""
+    moves: list[bool] = []
+    for kind, argument in expression.program:
+        if kind in ("unary", "binary"):
+            operands = [moves.pop() for _ in range(1 if kind == "unary" else 2)]
+            jumps = argument in ("floor", "~", "//", "|", "&", *_MIRRORED)
+            moves.append(any(operands) and not jumps)
+        else:
+            moves.append(kind == "column" and column in (None, argument))
+    return not moves.pop()
+
+
+def named_program(
+    expression: Expression, operand: Callable[[_Instruction], str]
+) -> list[dict[str, Any]]:
+    """The program with NumPy's names of its functions, and with a column for each `operand`."""
+
+    def named(kind: str, argument: Any) -> dict[str, Any]:
+        if kind in ("unary", "binary"):
+            return {kind: (_UNARY[argument] if kind == "unary" else _BINARY[argument][1]).__name__}
+        return {kind: argument} if kind == "number" else {"column": operand((kind, argument))}
+
+    return [named(*instruction) for instruction in expression.program]
+
+
 def read_expression(cursor: Cursor, *, call_only: bool = False) -> Expression:
     """Read arithmetic, or with `call_only` just the function call that comes next."""
     start = cursor.peek()

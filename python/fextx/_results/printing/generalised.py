@@ -36,6 +36,10 @@ def family_facts(fit: GlmFit) -> Iterator[tuple[str, str]]:
     yield "Family", FAMILY_NAMES[fit.family] + link
     if fit.spec.offset is not None:
         yield "Offset", fit.spec.offset
+    if correction := fit.bias_correction:
+        lags = f", with {counted(correction.lags, 'lag')}" if correction.lags else ""
+        unit = f", following each {correction.unit} over time" if correction.unit else ""
+        yield "Bias correction", f"analytical{unit}{lags}"
 
 
 def likelihood_facts(fit: GlmFit) -> Iterator[tuple[str, str]]:
@@ -66,13 +70,15 @@ def family_notes(fit: GlmFit) -> Iterator[str]:
                 "Poisson's, so iid errors are too small. Use robust or clustered errors."
             )
     levels = sum(fit.n_levels.values())
-    if fit.family in ("logit", "probit", "negbin") and fit.nobs < _LONG_PANEL * levels:
+    is_short = fit.nobs < _LONG_PANEL * levels and not fit.bias_correction
+    if fit.family in ("logit", "probit", "negbin") and is_short:
         biased = (
             "theta is too large" if fit.family == "negbin" else "the slopes are too far from zero"
         )
+        remedy = "" if fit.family == "negbin" else " See bias_corrected()."
         yield (
             f"With {fit.nobs / levels:.1f} observations to a level, {biased} on average: the "
-            "incidental-parameter bias."
+            f"incidental-parameter bias.{remedy}"
         )
 
 

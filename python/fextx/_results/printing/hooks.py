@@ -119,7 +119,7 @@ def _linear_statistics(fit: Fit) -> dict[str, float | str | None]:
 
 def _generalised_statistics(fit: GlmFit) -> dict[str, float | str | None]:
     return {
-        "family": FAMILY_NAMES[fit.family],
+        "family": FAMILY_NAMES[fit.family] + (", bias-corrected" if fit.bias_correction else ""),
         "ll": fit.loglik,
         "deviance": fit.deviance,
         "pseudo_r2": fit.pseudo_r2 if has_pseudo_r2(fit) else None,

@@ -235,6 +235,8 @@ def dropped_rows(fit: BaseFit) -> Iterator[str]:
         yield counted(sample.singletons, "singleton")
     if sample.perfect_fit:
         yield f"{sample.perfect_fit:,} in levels that are fitted perfectly"
+    if sample.separated:
+        yield f"{sample.separated:,} separated"
 
 
 def _notes(fit: BaseFit) -> Iterator[str]:
