@@ -20,16 +20,16 @@ import numpy as np
 
 from report import megabytes, print_machine, print_table, ratio, seconds
 from trial import FORMS, JOBS, PEERS, Result, Trial, run
-from workloads import HEADLINE, WORKLOADS
+from workloads import GENERALISED, HEADLINE, WORKLOADS
 
 # Peers stop iterating at about six digits. Their errors can differ by more, because they count
 # parameters without regard to disconnected groups, or keep singletons.
 ESTIMATE_TOLERANCE, ERROR_TOLERANCE = 1e-5, 2e-3
 # Their factors fill in, so that every level's exact error takes minutes and many gigabytes.
-SIMULATED = {"panel-random", "register"}
+SIMULATED = {"panel-random", "register", "register-poisson"}
 TOLERANCE = 0.02
 # Their levels are tied in tight groups, so that simulation is slow too.
-SLOPES_ONLY = {"register-four", "register-yearly", "register-trends", "gravity-linear"}
+SLOPES_ONLY = {"register-four", "register-yearly", "register-trends", "gravity-linear", "gravity"}
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,9 @@ def parser_for(description: str | None) -> argparse.ArgumentParser:
 
 def main() -> int:
     parser = parser_for(__doc__)
-    parser.add_argument("workloads", nargs="*", default=HEADLINE, help=", ".join(WORKLOADS))
+    parser.add_argument(
+        "workloads", nargs="*", default=[*HEADLINE, *GENERALISED], help=", ".join(WORKLOADS)
+    )
     default_peers = ["fereg", "pyfixest", "hdfe-stream"]
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=default_peers)
     parser.add_argument("--job", choices=["slopes", "levels"], default="slopes", help=str(JOBS))

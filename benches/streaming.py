@@ -27,7 +27,7 @@ from fextx._model.options import check_options
 from fextx._sources.recipe import Needs, Recipe
 from fextx._sources.rows import Rows, open_rows
 from fextx._sources.tables import ColumnType
-from trial import feols_of, resident
+from trial import estimator_of, resident
 from workloads import WORKLOADS, path_of
 
 PARTS = 8
@@ -36,7 +36,7 @@ PARTS = 8
 def measure(tool: str, formula: str, source: str, options: dict[str, Any]) -> None:
     """Runs in the child process."""
     warnings.simplefilter("ignore")
-    feols = feols_of(tool)
+    feols = estimator_of(tool)
     start = time.perf_counter()
     fit = feols(formula, source, **options)
     seconds = time.perf_counter() - start

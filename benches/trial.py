@@ -64,6 +64,8 @@ class Result:
 
 
 def run(trial: Trial) -> Result:
+    if trial.tool == "hdfe-stream" and WORKLOADS[trial.workload].family:
+        return Result(failure="not run")
     path_of(trial.workload, trial.scale)
     command = [sys.executable, __file__, json.dumps(asdict(trial))]
     try:
@@ -81,14 +83,17 @@ def run(trial: Trial) -> Result:
     return result
 
 
-def feols_of(tool: str) -> Callable[..., Any]:
+def estimator_of(tool: str, family: str | None = None) -> Callable[..., Any]:
     module = import_module(tool.removesuffix("-lsmr").replace("-", "_"))
     if tool == "hdfe-stream":
         return module.feols_stream
+    estimator = module.feols
+    if family is not None:
+        estimator = module.fepois if family == "poisson" else partial(module.feglm, family=family)
     if tool.startswith("pyfixest"):
         demeaner = module.LsmrDemeaner() if tool.endswith("lsmr") else None
-        return partial(module.feols, demeaner=demeaner, copy_data=False)
-    return module.feols
+        return partial(estimator, demeaner=demeaner, copy_data=False)
+    return estimator
 
 
 def prepare(trial: Trial) -> tuple[str, Any, dict[str, Any]]:
@@ -143,15 +148,16 @@ def answer(trial: Trial, fit: Any) -> tuple[list[float], list[float]]:
 
 def measure(trial: Trial) -> Result:
     warnings.simplefilter("ignore")
-    feols, (formula, data, options) = feols_of(trial.tool), prepare(trial)
-    feols(formula, data[:100_000], **options)
+    estimator = estimator_of(trial.tool, WORKLOADS[trial.workload].family)
+    formula, data, options = prepare(trial)
+    estimator(formula, data[:100_000], **options)
     settle()
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     baseline, times, seen = resident("VmRSS"), [], []
     # A fit of milliseconds is repeated until its median is steady, and a slow one is cut short.
     while sum(times) < 0.5 or (len(times) < trial.runs and sum(times) < 30):
         start = time.perf_counter()
-        fits = feols(formula, data, **options)
+        fits = estimator(formula, data, **options)
         fit = fits.to_list()[0] if trial.outcomes > 1 else fits
         found = answer(trial, fit)
         levels = fit.fixef() if trial.job == "levels" else None

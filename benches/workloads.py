@@ -12,10 +12,11 @@ import os
 import sys
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
 import polars as pl
 
 from fextx import simulate
@@ -31,6 +32,7 @@ class Workload:
     cluster: str
     categorical: tuple[str, ...] = ()
     cluster_levels: bool = False  # whether the levels' errors are clustered, or iid
+    family: Literal["poisson", "logit"] | None = None
 
     def formula(self, outcomes: str = "y", more: tuple[str, ...] = ()) -> str:
         regressors = " + ".join(self.slopes + more + self.categorical)
@@ -90,6 +92,24 @@ def event_study(units: int, periods: int) -> Workload:
     )
 
 
+def generalised(
+    linear: Workload, family: Literal["poisson", "logit"], noise: float = 0
+) -> Workload:
+    """Its outcome becomes the linear predictor. A mean of counts is multiplied by gamma `noise`."""
+
+    def make(scale: float) -> pl.DataFrame:
+        frame, rng = linear.make(scale), np.random.default_rng(0)
+        predictor = frame["y"].to_numpy()
+        if family == "logit":
+            return frame.with_columns(
+                y=(predictor + rng.logistic(size=len(frame)) > 0).astype("i1")
+            )
+        factor = rng.gamma(1 / noise, noise, len(frame)) if noise else 1
+        return frame.with_columns(y=rng.poisson(factor * np.exp(predictor)))
+
+    return replace(linear, make=make, family=family)
+
+
 PAPER = {f"paper-{number}": crossed(number) for number in range(1, 14)}
 PAYROLLS = {"payroll-small": payroll(2_457_448), "payroll": payroll(24_574_480)}
 PANELS = {f"panel-{mobility}": panel(mobility) for mobility in ("random", "ring", "local")}
@@ -103,7 +123,12 @@ APPLIED = {
     "event-study": event_study(50_000, 20),
 }
 WIDE = {"event-study-wide": event_study(500_000, 36)}
-WORKLOADS = PAPER | PAYROLLS | PANELS | APPLIED | WIDE
+GENERALISED = {
+    "gravity": generalised(APPLIED["gravity-linear"], "poisson", noise=0.5),
+    "register-poisson": generalised(APPLIED["register"], "poisson"),
+    "register-logit": generalised(register(10_000_000, "firm", "occ", "year"), "logit"),
+}
+WORKLOADS = PAPER | PAYROLLS | PANELS | APPLIED | WIDE | GENERALISED
 HEADLINE = [*(f"paper-{number}" for number in (4, 9, 11, 12, 13)), *PAYROLLS, *PANELS, *APPLIED]
 
 

@@ -32,7 +32,8 @@ use crate::likelihood::{
 };
 use crate::normal::{CrossProducts, LevelFactors, NonZeros, Projected, ProjectedWithDesign};
 use crate::rows::{
-    CountLevels, Envelope, FindMatches, Links, Outcomes, Pass, Task, TotalWeight, decode, encode,
+    Arcs, CountLevels, Envelope, FindMatches, Links, Outcomes, Pass, Task, Ties, TotalWeight,
+    decode, encode,
 };
 use crate::variance::{
     ClusterMeat, ClusterScores, ExactRows, Nesting, ReliancePass, RowDraws, RowMeat, RowScores,
@@ -75,6 +76,8 @@ fn dispatch(mut task: &[u8], job: &Job<'_>) -> Result<Vec<u8>> {
         Links,
         FindMatches,
         Outcomes,
+        Ties,
+        Arcs,
         Balance,
         Moves,
         Loss,

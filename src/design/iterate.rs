@@ -64,14 +64,25 @@ impl Iterate {
         if let Some(hinge) = &self.hinge {
             return hinge.linearise(self.likelihood.family, block, &at, self.residual);
         }
-        let is_weighted = block.layout.working.column.is_some();
-        for i in 0..block.len {
-            let row =
-                self.likelihood.derivatives(self.information, at.outcomes[i], at.predictors[i]);
-            let weight = row.weight.max(LEAST_WEIGHT);
-            block.values[(i, self.residual)] = row.score / weight;
-            block.information[i] = weight;
-            block.weights[i] = if is_weighted { block.weights[i] * weight } else { weight };
+        let (&Self { likelihood, information, .. }, len) = (self, block.len.min(BLOCK));
+        let mut residuals = [0.0; BLOCK];
+        if block.layout.working.column.is_none() {
+            block.weights.fill(1.0);
         }
+        likelihood.family.specialise(
+            #[inline(always)]
+            |family| {
+                let likelihood = Likelihood { family, ..likelihood };
+                for (i, residual) in residuals[..len].iter_mut().enumerate() {
+                    let row = likelihood.derivatives(information, at.outcomes[i], at.predictors[i]);
+                    let weight = row.weight.max(LEAST_WEIGHT);
+                    *residual = row.score / weight;
+                    block.information[i] = weight;
+                    block.weights[i] *= weight;
+                }
+            },
+        );
+        let rows = block.values.data.chunks_exact_mut(block.values.cols);
+        rows.zip(&residuals[..len]).for_each(|(row, &residual)| row[self.residual] = residual);
     }
 }

@@ -76,6 +76,8 @@ pub(super) struct FirstSolve<'a> {
     pub(super) asked: Solver,
     /// The squared length of each column of the right-hand side, with `A` scaled to a unit diagonal.
     pub(super) sizes: Vec<f64>,
+    /// By column, a relative residual that will do, or zero. Empty unless the levels are `settled`.
+    pub(super) enough: &'a [f64],
     pub(super) iterations: usize,
     pub(super) control: &'a Control,
 }
@@ -119,7 +121,7 @@ impl FirstSolve<'_> {
                 Some(Direct::Sparse) => Solver::Sparse,
                 None => Solver::Iterative,
             },
-            residual: self.relative(&residual),
+            residual: self.relative(&residual, self.enough),
             iterations: self.iterations,
             schur_order: b.rows,
         };
@@ -149,7 +151,7 @@ impl FirstSolve<'_> {
             x.add_scaled(1.0, &residual);
             residual = self.state.schur.times(&x, self.control)?;
             residual.data.iter_mut().zip(b.data.iter()).for_each(|(r, b)| *r = b - *r);
-            if self.relative(&residual) <= REFINE_ABOVE {
+            if self.relative(&residual, &[]) <= REFINE_ABOVE {
                 break;
             }
         }
@@ -175,7 +177,7 @@ impl FirstSolve<'_> {
             let mut sides = Matrix::zeros(b.rows, probes).beside(b);
             let mut iteration =
                 Iteration { supervisor: &mut watch, preconditioner, scaling, control, steps: 0 };
-            let outcome = iteration.solve(&mut sides, &mut x, probes)?;
+            let outcome = iteration.solve_roughly(&mut sides, &mut x, probes, self.enough)?;
             self.iterations += iteration.steps;
             let probe_is_left = || probes > 0 && scaling.is_left(|j| x[(j, 0)]);
             if outcome == Outcome::Converged && !probe_is_left() {
@@ -214,10 +216,17 @@ impl FirstSolve<'_> {
     }
 
     /// The largest ratio of a column of the Schur complement's residual to the right-hand side's.
-    fn relative(&self, residual: &Matrix) -> f64 {
+    /// Those for which a larger one was `enough` do not count.
+    fn relative(&self, residual: &Matrix, enough: &[f64]) -> f64 {
         let (weights, grounded) = (self.state.schur.weights(), &self.grounded);
         let scale = |j: usize| if grounded[j] { 0.0 } else { weights[j].recip() };
         let ratios = residual.squares(scale).into_iter().zip(&self.sizes).map(|(r, size)| r / size);
-        ratios.fold(0.0, f64::max).sqrt()
+        let counts = |k: usize| enough.get(k).is_none_or(|&own| own == 0.0);
+        ratios
+            .enumerate()
+            .filter(|&(k, _)| counts(k))
+            .map(|(_, ratio)| ratio)
+            .fold(0.0, f64::max)
+            .sqrt()
     }
 }

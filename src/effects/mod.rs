@@ -47,4 +47,4 @@ pub(crate) use ridge::Ridge;
 pub(crate) use schur_system::SchurSystem;
 pub(crate) use sides::RightSides;
 pub(crate) use slopes::Parts;
-pub(crate) use solve::{Effects, rank_of};
+pub(crate) use solve::{Effects, Warm, rank_of};

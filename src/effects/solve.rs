@@ -11,7 +11,7 @@ use super::schur::Schur;
 use super::sets::Partition;
 use super::sides::RightSides;
 use super::slope_graph::{self, some_rows};
-use super::state::SolverState;
+use super::state::{SolverState, Structure};
 use super::watch::Watch;
 use crate::control::Control;
 use crate::error::Result;
@@ -30,7 +30,28 @@ pub(crate) struct Effects {
     report: Report,
 }
 
+/// What one solve hands to the next, under similar weights.
+pub(crate) struct Warm {
+    /// The solution at the levels of `S`.
+    pub(crate) start: Matrix,
+    /// By column, the relative residual at which an iteration may stop. Zero asks for every digit.
+    pub(crate) enough: Vec<f64>,
+    /// With any ordering that was made after the analysis.
+    structure: Structure,
+}
+
 impl Effects {
+    /// From a `solution` that ends with the levels of `S`.
+    pub(crate) fn warm(&self, solution: &Matrix) -> Warm {
+        let order = self.report.schur_order;
+        let entry = |j: usize, k: usize| solution[(solution.rows - order + j, k)];
+        Warm {
+            start: Matrix::from_fn(order, solution.cols, entry),
+            enough: vec![0.0; solution.cols],
+            structure: self.with_state(|state| state.structure.clone()),
+        }
+    }
+
     /// Analyses `matrix`, grounding one of `references` in each later effect, and solves for `rhs`.
     pub(crate) fn analyse<'r>(
         matrix: EffectsMatrix,
@@ -64,6 +85,7 @@ impl Effects {
             settled: false,
             asked,
             sizes,
+            enough: &[],
             iterations: 0,
             control,
         };
@@ -95,34 +117,31 @@ impl Effects {
 
     /// Solves for `rhs` with the `matrix` of analysed rows under other weights.
     ///
-    /// An iteration begins at `start`, the solution of a similar system.
+    /// An iteration begins at the solution of a similar system, if it is given one.
     pub(crate) fn with_analysis<'r>(
         analysis: Arc<Analysis>,
         matrix: EffectsMatrix,
         rhs: impl Into<RightSides<'r>>,
-        start: Option<&Matrix>,
+        warm: Option<&Warm>,
         control: &Control,
     ) -> Result<(Self, Matrix)> {
         control.announce("solving for the effects");
         let (matrix, rhs) = (Arc::new(matrix), rhs.into());
         let schur = Schur::new(matrix.clone());
-        let in_schur = |whole: &Matrix| {
-            let first = whole.rows - schur.order();
-            Matrix::from_fn(schur.order(), whole.cols, |j, k| whole[(first + j, k)])
-        };
-        let start = start.map(in_schur);
+        let structure = warm.map_or(&analysis.structure, |warm| &warm.structure);
         let mut first = FirstSolve {
-            state: SolverState::with_structure(schur, analysis.structure.clone()),
+            state: SolverState::with_structure(schur, structure.clone()),
             graph: &analysis.graph,
             grounded: analysis.grounded_in_schur().to_vec(),
             settled: true,
             asked: analysis.asked,
             sizes: rhs.sizes(&matrix),
+            enough: warm.map_or(&[], |warm| &warm.enough),
             iterations: 0,
             control,
         };
         let Solved { solution, preconditioned, report, .. } =
-            first.run(analysis.method, rhs, start.as_ref())?;
+            first.run(analysis.method, rhs, warm.map(|warm| &warm.start))?;
         let state = first.state.into();
         Ok((Self { matrix, analysis, preconditioned, state, report }, solution))
     }

@@ -1,7 +1,7 @@
 //! A row's deviance, its log-likelihood and its residuals.
 
 use super::derivatives::Likelihood;
-use super::special::{log_gamma, log_gamma_remainder, log_normal_cdf};
+use super::special::{exp, log_gamma, log_gamma_remainder, log_normal_cdf};
 use crate::model::Family;
 
 /// `x ln x`, which is zero at zero.
@@ -11,16 +11,17 @@ fn times_log(x: f64) -> f64 {
 
 impl Likelihood {
     /// Twice what the log-likelihood lacks of a perfect fit's, at a dispersion of one.
+    #[inline(always)]
     pub(crate) fn deviance(self, outcome: f64, predictor: f64) -> f64 {
         // The predictor, signed so that more of it fits a binary outcome better.
         let towards = (2.0 * outcome - 1.0) * predictor;
         let half = match self.family {
             Family::Gaussian => 0.5 * (outcome - predictor).powi(2),
-            Family::Poisson => times_log(outcome) - outcome * predictor - outcome + predictor.exp(),
-            Family::Logit => (-towards).max(0.0) + (-towards.abs()).exp().ln_1p(),
+            Family::Poisson => times_log(outcome) - outcome * predictor - outcome + exp(predictor),
+            Family::Logit => (-towards).max(0.0) + exp(-towards.abs()).ln_1p(),
             Family::Probit => -log_normal_cdf(towards),
             Family::NegativeBinomial => {
-                let excess = self.log_excess(outcome, predictor.exp());
+                let excess = self.log_excess(outcome, exp(predictor));
                 times_log(outcome) - outcome * predictor - (outcome + self.theta) * excess
             }
             Family::Gamma => {
@@ -61,6 +62,7 @@ impl Likelihood {
     }
 
     /// The same over its standard deviation, at a dispersion of one.
+    #[inline(always)]
     pub(crate) fn pearson_residual(self, outcome: f64, predictor: f64) -> f64 {
         let mean = self.family.mean(predictor);
         let (residual, deviation) = match self.family {

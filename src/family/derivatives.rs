@@ -2,8 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::special::{digamma_remainder, inverse_mills, normal_cdf, normal_density};
+use super::special::{digamma_remainder, exp, inverse_mills, normal_cdf, normal_density};
 use crate::model::Family;
+use crate::parallel::vectorised;
 
 /// A family, with the one parameter that it may have beside the linear predictor.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
@@ -40,17 +41,30 @@ pub(crate) struct ThetaDerivatives {
 /// The probabilities of one and of zero under the logit, each to full relative precision.
 #[inline(always)]
 fn logistic(predictor: f64) -> (f64, f64) {
-    let odds = (-predictor.abs()).exp();
+    let odds = exp(-predictor.abs());
     let likelier = (1.0 + odds).recip();
     if predictor >= 0.0 { (likelier, odds * likelier) } else { (odds * likelier, likelier) }
 }
 
 impl Family {
+    /// Runs a loop over rows, compiled for each family apart and for the best vector instructions.
+    #[inline(always)]
+    pub(crate) fn specialise<T>(self, kernel: impl FnOnce(Self) -> T) -> T {
+        macro_rules! arms {
+            ($($family:ident),*) => {
+                match self {
+                    $(Self::$family => vectorised(#[inline(always)] || kernel(Self::$family)),)*
+                }
+            };
+        }
+        arms!(Gaussian, Poisson, Logit, Probit, NegativeBinomial, Gamma)
+    }
+
     #[inline(always)]
     pub(crate) fn mean(self, predictor: f64) -> f64 {
         match self {
             Self::Gaussian => predictor,
-            Self::Poisson | Self::NegativeBinomial | Self::Gamma => predictor.exp(),
+            Self::Poisson | Self::NegativeBinomial | Self::Gamma => exp(predictor),
             Self::Logit => logistic(predictor).0,
             Self::Probit => normal_cdf(predictor),
         }
@@ -77,7 +91,7 @@ impl Family {
     pub(crate) fn mean_slope(self, predictor: f64) -> f64 {
         match self {
             Self::Gaussian => 1.0,
-            Self::Poisson | Self::NegativeBinomial | Self::Gamma => predictor.exp(),
+            Self::Poisson | Self::NegativeBinomial | Self::Gamma => exp(predictor),
             Self::Logit => {
                 let (one, zero) = logistic(predictor);
                 one * zero
@@ -104,7 +118,7 @@ impl Likelihood {
         let (score, weight) = match self.family {
             Family::Gaussian => (outcome - predictor, 1.0),
             Family::Poisson => {
-                let mean = predictor.exp();
+                let mean = exp(predictor);
                 (outcome - mean, mean)
             }
             Family::Logit => {
@@ -121,13 +135,13 @@ impl Likelihood {
                 (sign * ratio, ratio * other)
             }
             Family::NegativeBinomial => {
-                let (mean, theta) = (predictor.exp(), self.theta);
+                let (mean, theta) = (exp(predictor), self.theta);
                 let share = theta / (mean + theta);
                 let excess = if is_observed { (outcome + theta) / (mean + theta) } else { 1.0 };
                 (share * (outcome - mean), share * mean * excess)
             }
             Family::Gamma => {
-                let ratio = outcome * (-predictor).exp();
+                let ratio = outcome * exp(-predictor);
                 (ratio - 1.0, if is_observed { ratio } else { 1.0 })
             }
         };
@@ -135,7 +149,7 @@ impl Likelihood {
     }
 
     pub(crate) fn theta_derivatives(self, outcome: f64, predictor: f64) -> ThetaDerivatives {
-        let (mean, theta) = (predictor.exp(), self.theta);
+        let (mean, theta) = (exp(predictor), self.theta);
         let gap = (outcome - mean) / (mean + theta);
         let (mut first, mut second) = (self.log_excess(outcome, mean) - gap, 0.0);
         second += gap * gap / (outcome + theta);

@@ -7,10 +7,10 @@ use super::generalised::Separation;
 use crate::control::Control;
 use crate::data::Data;
 use crate::design::{Design, Working};
-use crate::effects::Analysis;
+use crate::effects::{Analysis, Warm};
 use crate::error::{Error, Result};
 use crate::model::{Connected, Model};
-use crate::normal::orthogonalise;
+use crate::normal::{Gram, KnownCells, orthogonalise};
 use crate::regress::{Regression, Start, System};
 use crate::rows::{self, Census, ConnectedSet, CountLevels, Linked, Outcomes, Rows, Sample};
 
@@ -53,6 +53,9 @@ pub(super) struct Problem<'a> {
     design: Design,
     /// The effects' pattern, graph, ordering and rank, which the first solve finds on its way.
     analysis: Option<Arc<Analysis>>,
+    /// What a generalised model's steps share, while they last.
+    pub(super) cells: KnownCells,
+    pub(super) warnings: Vec<String>,
 }
 
 /// The least-squares solution of each of a problem's models, under one set of weights.
@@ -114,6 +117,8 @@ impl<'a> Problem<'a> {
             perfect_weight,
             design,
             analysis: None,
+            cells: KnownCells::default(),
+            warnings: Vec::new(),
         })
     }
 
@@ -155,11 +160,25 @@ impl<'a> Problem<'a> {
         }
         let design =
             Design::new(&models.iter().collect::<Vec<_>>(), self.rows.schema(), &self.census)?;
-        Ok(Self { models, design, analysis: None, ..self.clone() })
+        Ok(Self { models, design, analysis: None, cells: KnownCells::default(), ..self.clone() })
     }
 
     pub(super) fn design(&self) -> &Design {
         &self.design
+    }
+
+    /// Measures an effect's levels from the one with this code, unless the model names a reference.
+    pub(super) fn replace_light_reference(&mut self, effect: usize, code: u32) {
+        let (schema, factor) = (self.rows.schema(), self.design.layout.keyed[effect].factor);
+        let (name, level) =
+            (schema.name(factor), self.census.codebook.text(schema, factor, code as usize));
+        if !self.models[0].references.contains_key(&name) {
+            self.design.references[effect] = code;
+            self.warnings.push(format!(
+                "the outcomes of the first level of {name:?} are too small to measure the other \
+                 levels from, so its reference is {level:?}"
+            ));
+        }
     }
 
     /// The first model's outcome, among the columns of numbers.
@@ -176,17 +195,22 @@ impl<'a> Problem<'a> {
     pub(super) fn solve(
         &mut self,
         working: Working,
-        warm: Option<&Solved>,
+        warm: Option<&Warm>,
         clock: &mut Clock<'_>,
     ) -> Result<Solved> {
         let (mut design, control) = (self.design.weighted(working), clock.control);
         orthogonalise(&mut design, &self.rows, control)?;
         self.design.slope_levels.clone_from(&design.slope_levels);
-        let gram = System::cross_products(&design, &self.rows, control)?;
+        let gram = match (&self.rows.table, &design.layout.working.iterate) {
+            (Some(table), Some(_)) => {
+                Gram::of_recurring(table, &design.layout, &mut self.cells, control)?
+            }
+            _ => System::cross_products(&design, &self.rows, control)?,
+        };
 
         clock.next("normal", "solving");
         let start = match self.analysis.clone() {
-            Some(analysis) => Start::Analysed(analysis, warm.map(|warm| &warm.system)),
+            Some(analysis) => Start::Analysed(analysis, warm),
             None => Start::Afresh(self.models[0].solver),
         };
         let system = System::new(design, gram, start, &self.rows, control)?;
@@ -264,7 +288,7 @@ mod tests {
 
             let observed = problem.solve(problem.observed_weights(), None, clock).unwrap();
             let cold = problem.solve(other.clone(), None, clock).unwrap();
-            let warm = problem.solve(other, Some(&observed), clock).unwrap();
+            let warm = problem.solve(other, Some(&observed.system.warm()), clock).unwrap();
 
             for (solved, weights) in [(&observed, "first"), (&cold, "second"), (&warm, "second")] {
                 let effects = &solved.system.effects;

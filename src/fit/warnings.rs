@@ -23,6 +23,7 @@ pub(super) fn warnings(
 ) -> Result<Vec<String>> {
     let mut warnings = of_data(live, summary);
     warnings.extend(of_separation(live, summary));
+    warnings.extend(live.problem.warnings.iter().cloned());
     warnings.extend(of_regressors(live, summary));
     warnings.extend(of_slopes(live));
     warnings.extend(of_instruments(live)?);

@@ -10,6 +10,7 @@ use super::pass::{Fitted, FittedRow, Point, RowSums};
 use crate::family::{Information, Likelihood};
 use crate::index::{Codebook, Selection};
 use crate::model::Family;
+use crate::parallel::BLOCK;
 
 /// A logit's coefficients are about so many times a probit's.
 const LOGIT_TO_PROBIT: f64 = 1.6;
@@ -58,10 +59,19 @@ impl RowSums for Balance {
     fn add_block(&self, sums: &mut [f64], fitted: &Fitted<'_>, _: &Selection<'_>) {
         let (family, sums) = (self.point.iterate.likelihood.family, sums.as_chunks_mut::<2>().0);
         let codes = self.effect.map(|effect| &fitted.block.keyed[effect].codes);
-        for (i, row) in fitted.rows().enumerate() {
-            let [up, down] = sides(family, row);
+        let (mut ups, mut downs) = ([0.0; BLOCK], [0.0; BLOCK]);
+        family.specialise(
+            #[inline(always)]
+            |family| {
+                for (i, row) in fitted.rows().enumerate() {
+                    let [up, down] = sides(family, row);
+                    (ups[i], downs[i]) = (row.weight * up, row.weight * down);
+                }
+            },
+        );
+        for i in 0..fitted.block.len.min(BLOCK) {
             let own = &mut sums[codes.map_or(0, |codes| codes[i] as usize)];
-            *own = [own[0] + row.weight * up, own[1] + row.weight * down];
+            *own = [own[0] + ups[i], own[1] + downs[i]];
         }
     }
 }

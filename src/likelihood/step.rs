@@ -51,14 +51,22 @@ impl RowSums for Moves {
     }
 
     fn add_block(&self, sums: &mut [f64], fitted: &Fitted<'_>, _: &Selection<'_>) {
-        let (family, mut most) = (self.0.iterate.likelihood.family, [0.0; 3]);
-        for row in fitted.rows() {
-            let (size, outwards) =
-                (row.predictor.abs(), row.predictor * f64::from(family.boundary(row.outcome)));
-            let own = [outwards, if outwards > 0.0 { 0.0 } else { size }, row.outcome.abs()];
-            most = std::array::from_fn(|k| if own[k] > most[k] { own[k] } else { most[k] });
-        }
-        Self::combine(sums, &most);
+        // The bits of sizes order as the sizes do, and their maximum vectorises.
+        let size = |value: f64| value.abs().to_bits() as i64;
+        let most = self.0.iterate.likelihood.family.specialise(
+            #[inline(always)]
+            |family| {
+                let (mut outwards, mut inwards, mut outcome) = (0, 0, 0);
+                for row in fitted.rows() {
+                    let is_outwards = row.predictor * f64::from(family.boundary(row.outcome)) > 0.0;
+                    outwards = outwards.max(if is_outwards { size(row.predictor) } else { 0 });
+                    inwards = inwards.max(if is_outwards { 0 } else { size(row.predictor) });
+                    outcome = outcome.max(size(row.outcome));
+                }
+                [outwards, inwards, outcome]
+            },
+        );
+        Self::combine(sums, &most.map(|bits| f64::from_bits(bits as u64)));
     }
 
     fn combine(sums: &mut [f64], other: &[f64]) {

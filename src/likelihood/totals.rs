@@ -7,8 +7,10 @@ use serde::{Deserialize, Serialize};
 use super::pass::{Fitted, Point, RowSums};
 use crate::control::Control;
 use crate::error::Result;
+use crate::family::Likelihood;
 use crate::index::{Codebook, Selection};
 use crate::model::Family;
+use crate::parallel::BLOCK;
 use crate::rows::Rows;
 
 /// The terms that depend on the outcome alone are looked up for counts below this.
@@ -90,7 +92,20 @@ impl RowSums for Totals {
         let of_counts = self.of_counts.get_or_init(tabulate);
         let has_precisions = likelihood.family == Family::Gaussian && !working.frequency;
         let mut own = [0.0; 8];
-        for row in fitted.rows() {
+        let (mut deviances, mut residuals) = ([0.0; BLOCK], [0.0; BLOCK]);
+        likelihood.family.specialise(
+            #[inline(always)]
+            |family| {
+                let likelihood = Likelihood { family, ..likelihood };
+                for (out, row) in residuals.iter_mut().zip(fitted.rows()) {
+                    *out = likelihood.pearson_residual(row.outcome, row.predictor);
+                }
+                for (out, row) in deviances.iter_mut().zip(fitted.rows()) {
+                    *out = likelihood.deviance(row.outcome, row.predictor);
+                }
+            },
+        );
+        for (i, row) in fitted.rows().enumerate() {
             let count = row.outcome as usize;
             let is_count = count as f64 == row.outcome;
             let known = of_counts.get(count).filter(|_| is_count).copied();
@@ -98,8 +113,8 @@ impl RowSums for Totals {
             let terms = [
                 1.0,
                 row.outcome,
-                likelihood.deviance(row.outcome, row.predictor),
-                likelihood.pearson_residual(row.outcome, row.predictor).powi(2),
+                deviances[i],
+                residuals[i].powi(2),
                 of_outcome.saturated,
                 of_outcome.typical_deviance,
                 f64::from(!is_count),

@@ -5,6 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::cells::{Cells, KnownCells};
 use super::cross::Crosser;
 use super::level_sums::LevelSums;
 use super::row_loop::{Loaded, Multiplier, RowLoop, Target};
@@ -13,7 +14,7 @@ use crate::design::{Keyed, Layout, padded};
 use crate::error::Result;
 use crate::index::{Codebook, Schema};
 use crate::matrix::{Matrix, Sparse, tabulate};
-use crate::parallel::{both, split};
+use crate::parallel::{both, split, threads, try_each};
 use crate::rows::{Pass, Table};
 
 #[derive(Serialize, Deserialize)]
@@ -58,12 +59,52 @@ fn add_sums(
 }
 
 fn add_tables(row_loop: &RowLoop<'_>, tables: &mut [Option<Sparse>]) -> Result<()> {
+    let multipliers = row_loop.multipliers(&[])?;
+    cross_tables(row_loop, tables, multipliers.as_deref(), |_| true)
+}
+
+/// Fills the tables, those of two plain blocks from their `known` cells, which the first call finds.
+fn fill_tables(
+    row_loop: &RowLoop<'_>,
+    tables: &mut [Option<Sparse>],
+    KnownCells(known): &mut KnownCells,
+) -> Result<()> {
     let RowLoop { layout, table, control, .. } = *row_loop;
-    let (pairs, multipliers) = (pairs(layout), row_loop.multipliers(&[])?);
+    let Some(weights) = row_loop.multipliers(&[])? else { return add_tables(row_loop, tables) };
+    let is_unknown = |at: usize| known.get(at).is_none_or(Option::is_none);
+    cross_tables(row_loop, tables, Some(&weights), is_unknown)?;
+    let threads = threads().div_ceil(known.iter().flatten().count().max(1));
+    try_each(tables.iter_mut().zip(&*known), |(sum, cells)| {
+        cells
+            .iter()
+            .try_for_each(|cells| cells.sum(&weights, threads, control).map(|own| *sum = Some(own)))
+    })?;
+    drop(weights);
+    for (sum, (a, b)) in tables.iter().zip(pairs(layout)).skip(known.len()) {
+        let blocks = [&layout.keyed[a], &layout.keyed[b]];
+        let is_plain = blocks.iter().all(|block| block.scale.is_empty());
+        known.push(match sum.as_ref().filter(|_| is_plain) {
+            Some(sum) => Cells::find(sum, blocks.map(|block| &table.codes[block.factor]), control)?,
+            None => None,
+        });
+    }
+    Ok(())
+}
+
+/// Adds to the tables whose places are `wanted`.
+fn cross_tables(
+    row_loop: &RowLoop<'_>,
+    tables: &mut [Option<Sparse>],
+    multipliers: Option<&[f64]>,
+    wanted: impl Fn(usize) -> bool,
+) -> Result<()> {
+    let RowLoop { layout, table, control, .. } = *row_loop;
+    let pairs = pairs(layout);
     for (a, left) in layout.keyed.iter().enumerate() {
         let codes = &table.codes[left.factor];
-        let mut shared = Crosser::new(codes, left.levels, multipliers.as_deref(), control);
-        for (sum, &(first, b)) in tables.iter_mut().zip(&pairs) {
+        let mut shared = Crosser::new(codes, left.levels, multipliers, control);
+        let own = tables.iter_mut().zip(&pairs).enumerate().filter(|&(at, _)| wanted(at));
+        for (_, (sum, &(first, b))) in own {
             // A basis is orthonormal under the rows' own weights.
             let is_known = row_loop.multiplier.is_none()
                 && layout
@@ -96,13 +137,34 @@ impl Gram {
         })
     }
 
+    /// X'WX of rows in memory that will be summed again, under other weights.
+    pub(crate) fn of_recurring(
+        table: &Table<'_>,
+        layout: &Layout,
+        known: &mut KnownCells,
+        control: &Control,
+    ) -> Result<Self> {
+        let row_loop = RowLoop { table, layout, projection: None, multiplier: None, control };
+        let mut gram = Self::zero(layout, control)?;
+        gram.add_with(&row_loop, |tables| fill_tables(&row_loop, tables, known))?;
+        Ok(gram)
+    }
+
     pub(crate) fn add(&mut self, row_loop: &RowLoop<'_>) -> Result<()> {
+        self.add_with(row_loop, |tables| add_tables(row_loop, tables))
+    }
+
+    fn add_with(
+        &mut self,
+        row_loop: &RowLoop<'_>,
+        add_tables: impl FnOnce(&mut [Option<Sparse>]) -> Result<()> + Send,
+    ) -> Result<()> {
         let Self { tables, sums, products } = self;
         let mut by_level = || add_sums(row_loop, row_loop.layout.keyed.len(), sums, products);
         if tables.is_empty() {
             return by_level();
         }
-        both(|| add_tables(row_loop, tables), by_level)?;
+        both(|| add_tables(tables), by_level)?;
         row_loop.control.within_limit(self.bytes(), "the normal equations", ADVICE)
     }
 

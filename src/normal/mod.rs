@@ -1,5 +1,6 @@
 //! Cross-products of the rows, from counts and sums that can be merged.
 
+mod cells;
 mod cross;
 mod distinct;
 mod gram;
@@ -11,6 +12,7 @@ mod row_loop;
 mod waves;
 mod within_levels;
 
+pub(crate) use cells::KnownCells;
 pub(crate) use cross::Crosser;
 pub(crate) use gram::{CrossProducts, Gram, NonZeros, Projected, ProjectedWithDesign};
 pub(crate) use groups::Groups;

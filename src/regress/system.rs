@@ -11,7 +11,7 @@ use super::refinement;
 use super::theta::{RegressorSums, Stored, Theta};
 use crate::control::Control;
 use crate::design::{Design, Variable, padded};
-use crate::effects::{Analysis, Effects, EffectsMatrix, Parts, RightSides, SchurSystem};
+use crate::effects::{Analysis, Effects, EffectsMatrix, Parts, RightSides, SchurSystem, Warm};
 use crate::error::Result;
 use crate::linalg::product;
 use crate::matrix::{Matrix, axpy};
@@ -59,8 +59,8 @@ pub(crate) struct System {
 pub(crate) enum Start<'a> {
     /// Nothing: it analyses them too.
     Afresh(Solver),
-    /// The analysis of the same rows, and perhaps their system under similar weights.
-    Analysed(Arc<Analysis>, Option<&'a System>),
+    /// The analysis of the same rows, and perhaps their solution under similar weights.
+    Analysed(Arc<Analysis>, Option<&'a Warm>),
 }
 
 impl System {
@@ -110,9 +110,8 @@ impl System {
             Start::Afresh(solver) => {
                 Effects::analyse(matrix, &design.references, sides, solver, control)?
             }
-            Start::Analysed(analysis, similar) => {
-                let theta = similar.map(|system| &system.theta.rows);
-                Effects::with_analysis(analysis, matrix, sides, theta, control)?
+            Start::Analysed(analysis, warm) => {
+                Effects::with_analysis(analysis, matrix, sides, warm, control)?
             }
         };
         let squares = among.diagonal();
@@ -235,9 +234,9 @@ impl System {
         Ok(variables.map(|(variable, explained)| own(variable) - explained).collect())
     }
 
-    /// Sets a variable's effects to zero, as the warm start of one that will be nothing like it.
-    pub(crate) fn forget(&mut self, variable: usize) {
-        self.theta.rows.update_rows(|_, row| row[variable] = 0.0);
+    /// The start of a solve under similar weights, with a column for each variable.
+    pub(crate) fn warm(&self) -> Warm {
+        self.effects.warm(&self.theta.rows)
     }
 
     /// Whether the eliminated levels' rows of Θ are implicit.

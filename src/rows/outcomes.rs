@@ -71,14 +71,28 @@ impl Pass for Outcomes {
             let (mut buffer, mut bits, mut codes) = ([0.0; BLOCK], [0; BLOCK], [0; BLOCK]);
             for rows in blocks(rows, BLOCK).map(Selection::Run) {
                 let outcomes = table.numbers(self.outcome, &rows, &mut buffer);
-                for (bits, &outcome) in bits.iter_mut().zip(outcomes) {
+                let is_known = self.family.specialise(
+                    #[inline(always)]
+                    |family| {
+                        let mut is_known = true;
+                        for (bits, &outcome) in bits.iter_mut().zip(outcomes) {
+                            let boundary = family.boundary(outcome);
+                            *bits =
+                                ABOVE * u8::from(boundary >= 0) + BELOW * u8::from(boundary <= 0);
+                            is_known &= family.allows(outcome)
+                                & (ranges.least <= outcome)
+                                & (outcome <= ranges.most);
+                        }
+                        is_known
+                    },
+                );
+                for &outcome in outcomes.iter().take_while(|_| !is_known) {
                     ranges.least = ranges.least.min(outcome);
                     ranges.most = ranges.most.max(outcome);
-                    let boundary = self.family.boundary(outcome);
-                    *bits = ABOVE * u8::from(boundary >= 0) + BELOW * u8::from(boundary <= 0);
+                    if !self.family.allows(outcome) {
+                        ranges.refused = ranges.refused.min(outcome);
+                    }
                 }
-                let refused = outcomes.iter().filter(|&&outcome| !self.family.allows(outcome));
-                ranges.refused = refused.fold(ranges.refused, |least, &value| least.min(value));
                 for (&factor, levels) in self.effects.iter().zip(&mut ranges.bounded) {
                     table.codes[factor].read(&rows, &mut codes);
                     for (&code, bits) in codes[..rows.len()].iter().zip(&bits) {

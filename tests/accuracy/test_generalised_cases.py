@@ -76,7 +76,7 @@ def test_the_weights_scale_enters_iid_errors_alone(scale):
 
 
 @each_solver
-@pytest.mark.parametrize("through", ["a", "x"])
+@pytest.mark.parametrize("through", ["a", "b", "x"])
 def test_means_that_span_fifteen_orders_are_each_recovered(through, solver):
     rng = np.random.default_rng(0)
     columns = {"a": rng.integers(30, size=600), "b": rng.integers(8, size=600)}
@@ -86,6 +86,7 @@ def test_means_that_span_fifteen_orders_are_each_recovered(through, solver):
         eta += rng.normal(size=30)[columns["a"]]
     fit = fextx.fepois("y ~ x + z | a + b", {"y": np.exp(eta), **columns}, solver=solver)
     close(fit.predict(type="link"), eta, scale=1.0)
+    assert any('its reference is "7"' in text for text in fit.warnings) == (through == "b")
 
 
 @each_family

@@ -27,6 +27,13 @@ pub(in crate::effects) enum Outcome {
     Stalled,
 }
 
+/// The relative residuals at which an iteration may stop early: for all columns, and for each.
+#[derive(Clone, Copy)]
+struct Goal<'a> {
+    loose: Option<f64>,
+    enough: &'a [f64],
+}
+
 /// How far a panel has come.
 #[derive(Clone, Copy)]
 pub(in crate::effects) struct Progress {
@@ -65,6 +72,17 @@ impl<P: Preconditioner> Iteration<'_, P> {
         self.solve_within(b, x, probes, None)
     }
 
+    /// The same, where a column needs no less than its relative residual in `enough`.
+    pub(in crate::effects) fn solve_roughly(
+        &mut self,
+        b: &mut Matrix,
+        x: &mut Matrix,
+        probes: usize,
+        enough: &[f64],
+    ) -> Result<Outcome> {
+        self.solve_panels(b, x, probes, Goal { loose: None, enough })
+    }
+
     /// The same, or only to a `loose` relative residual. That is far above what rounding leaves, so
     /// no true residual is formed, and `b` stays as it is.
     pub(in crate::effects) fn solve_within(
@@ -74,9 +92,19 @@ impl<P: Preconditioner> Iteration<'_, P> {
         probes: usize,
         loose: Option<f64>,
     ) -> Result<Outcome> {
+        self.solve_panels(b, x, probes, Goal { loose, enough: &[] })
+    }
+
+    fn solve_panels(
+        &mut self,
+        b: &mut Matrix,
+        x: &mut Matrix,
+        probes: usize,
+        goal: Goal<'_>,
+    ) -> Result<Outcome> {
         for panel in panels(b.cols) {
             let probes = probes.saturating_sub(panel.start).min(panel.len());
-            let outcome = with_width!(panel, self.solve_panel::<W>(b, x, &panel, probes, loose))?;
+            let outcome = with_width!(panel, self.solve_panel::<W>(b, x, &panel, probes, goal))?;
             if outcome != Outcome::Converged {
                 return Ok(outcome);
             }
@@ -108,7 +136,7 @@ impl<P: Preconditioner> Iteration<'_, P> {
         solution: &mut Matrix,
         panel: &Range<usize>,
         probes: usize,
-        loose: Option<f64>,
+        Goal { loose, enough }: Goal<'_>,
     ) -> Result<Outcome> {
         let (scaling, preconditioner) = (self.scaling, self.preconditioner);
         let (b, mut x) = (load::<W>(sides, panel), load::<W>(solution, panel));
@@ -123,7 +151,9 @@ impl<P: Preconditioner> Iteration<'_, P> {
         let targets = |steps: usize| -> [f64; W] {
             let tolerance = (TOLERANCE / (1.0 + (steps as f64 / 20.0).powi(2))).max(1e-15);
             let tolerance = loose.unwrap_or(tolerance);
-            std::array::from_fn(|k| if k < probes { noise * unit[k] } else { tolerance * given[k] })
+            let own =
+                |k: usize| enough.get(panel.start + k).map_or(tolerance, |own| own.max(tolerance));
+            std::array::from_fn(|k| if k < probes { noise * unit[k] } else { own(k) * given[k] })
         };
         let warm = start[probes..].iter().any(|&size| size != 0.0);
         let first_residual = if warm { self.residual(&b, &x) } else { b.clone() };

@@ -6,6 +6,7 @@
 mod bias;
 mod hypotheses;
 mod newton;
+mod precision;
 mod predict;
 mod separation;
 mod start;

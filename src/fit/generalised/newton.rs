@@ -5,14 +5,17 @@
 //! it. The iteration ends when a step would move no row's linear predictor by more than the
 //! tolerance. Unlike a test on the deviance, that sees a level however light it is.
 
-use super::start::Coefficients;
+use super::precision::Precision;
+use super::start::{Coefficients, Heaviest};
 use super::theta;
 use crate::design::Working;
+use crate::effects::Warm;
 use crate::error::{Error, Result};
 use crate::family::Information;
 use crate::fit::problem::{Clock, Problem, Solved};
 use crate::likelihood::{Loss, Moves, Point, Reach};
 use crate::model::{Convergence, Family};
+use crate::normal::KnownCells;
 
 /// A step is a direction of separation if it moves rows outwards by this much, and none inwards by
 /// more than this share of that.
@@ -60,7 +63,10 @@ pub(super) fn maximise(
 ) -> Result<Maximum> {
     let (control, mut at) = (clock.control, Coefficients::start(problem));
     if family != Family::Gaussian {
-        at.balance(problem, family, control)?;
+        for Heaviest { effect, code } in at.balance(problem, family, control)? {
+            problem.replace_light_reference(effect, code);
+            at.zero_references(problem);
+        }
     }
     Newton { unopposed, ..Newton::new(problem, family, at, clock) }.finish()
 }
@@ -97,6 +103,7 @@ impl<'n, 'a, 'c> Newton<'n, 'a, 'c> {
 
     fn finish(mut self) -> Result<Maximum> {
         let maximum = self.run();
+        self.problem.cells = KnownCells::default();
         self.clock.control.announce_step(0);
         maximum
     }
@@ -106,9 +113,10 @@ impl<'n, 'a, 'c> Newton<'n, 'a, 'c> {
         // By convention, the errors rest on the expected information but for the negative binomial's.
         let has_one_information = !matches!(self.family, Family::Probit | Family::Gamma);
         let (mut warm, mut information) = (None, Information::Observed);
+        let mut precision = Precision::Full;
         while self.steps < most_steps {
             let point = self.at.point(self.problem, self.family, information);
-            let solved = self.regress(&point, warm.take())?;
+            let solved = self.regress(&point, warm.as_ref())?;
             let step = self.step_of(&solved, point)?;
             let reach = self.reach(&step)?;
             let unit = if self.family == Family::Gaussian { reach.outcome } else { 1.0 };
@@ -116,7 +124,11 @@ impl<'n, 'a, 'c> Newton<'n, 'a, 'c> {
 
             let is_grounded = self.at.are_grounded(&solved);
             let is_reported = has_one_information || information == Information::Expected;
-            if self.last_move <= tolerance && is_reported && is_grounded {
+            if self.last_move <= tolerance
+                && is_reported
+                && is_grounded
+                && precision.serves(&solved)
+            {
                 return Ok(self.conclude(solved, &step, unit));
             }
             self.refuse_divergence(reach)?;
@@ -128,7 +140,8 @@ impl<'n, 'a, 'c> Newton<'n, 'a, 'c> {
             let is_near = self.last_move <= 0.1 * tolerance.sqrt();
             information =
                 if is_near && !is_reported { Information::Expected } else { Information::Observed };
-            warm = Some(solved);
+            precision = Precision::after(&solved, self.steps, reach, self.last_move, tolerance);
+            warm = Some(precision.start(&solved));
         }
         Err(self.failure(format!(
             "its last step still moved a row's linear predictor by {:.1e}; allow more steps \
@@ -142,15 +155,14 @@ impl<'n, 'a, 'c> Newton<'n, 'a, 'c> {
     }
 
     /// The regression of the working residual at `point`.
-    fn regress(&mut self, point: &Point, mut warm: Option<Solved>) -> Result<Solved> {
+    fn regress(&mut self, point: &Point, warm: Option<&Warm>) -> Result<Solved> {
         const VANISHED: &str = "some rows' weights have all but vanished, as they do when the \
                                 regressors and effects predict those outcomes perfectly";
         self.steps += 1;
         self.clock.control.announce_step(self.steps);
         self.clock.next("solve", "building the normal equations");
         let working = Working { iterate: Some(point.iterate.clone()), ..point.layout.working };
-        warm.iter_mut().for_each(|warm| warm.system.forget(warm.regressions[0].outcome));
-        let mut solved = match self.problem.solve(working, warm.as_ref(), self.clock) {
+        let mut solved = match self.problem.solve(working, warm, self.clock) {
             Err(Error::Solver(cause)) if self.steps > 1 => {
                 return Err(self.failure(format!("{VANISHED} ({cause})")));
             }

@@ -23,7 +23,8 @@ use crate::fit::problem::{Clock, Problem};
 use crate::likelihood::{AlongHinge, Point, Trial};
 use crate::matrix::axpy;
 use crate::model::Family;
-use crate::rows::{Certificate, Summand};
+use crate::rows::{Certificate, CountGraph, Summand};
+use crate::thresholds::Threshold;
 
 /// The search begins when a step moves no row inwards by more than this share of its move outwards.
 /// That is long before a solver could lose sight of the separated rows' weights.
@@ -40,6 +41,8 @@ const ROUNDING: f64 = 1e-13;
 const FLAT: f64 = 1e-2;
 const MOST_STEPS: usize = 300;
 const MOST_TRIALS: usize = 30;
+/// The graph of two effects is searched first if each has more levels than this.
+const MANY_LEVELS: Threshold = Threshold::new(2_000);
 
 /// What dropping separated rows took from a problem.
 pub(in crate::fit) struct Separation {
@@ -61,6 +64,10 @@ pub(super) fn maximise_finite<'a>(
         let maximum = maximise(&mut problem, family, UNOPPOSED, clock)?;
         return Ok((problem, maximum));
     }
+    if let Some(certificate) = by_two_effects(&problem, family, clock)? {
+        let separation = Separation { certificate, terms: Vec::new() };
+        problem = problem.without_rows(separation, clock.control)?;
+    }
     loop {
         let converged = match maximise(&mut problem, family, SUSPECT, clock) {
             Ok(maximum) if !is_loose => return Ok((problem, maximum)),
@@ -76,6 +83,23 @@ pub(super) fn maximise_finite<'a>(
         let maximum = converged.map_or_else(again, Ok)?;
         return Ok((problem, maximum));
     }
+}
+
+/// What the two largest effects of a count separate, if a regression on them is dear.
+fn by_two_effects(
+    problem: &Problem<'_>,
+    family: Family,
+    clock: &Clock<'_>,
+) -> Result<Option<Certificate>> {
+    let effects = problem.design().layout.effects().iter();
+    let large =
+        effects.filter(|effect| effect.scale.is_empty() && effect.levels > MANY_LEVELS.get());
+    let factors: Vec<usize> = large.map(|effect| effect.factor).collect();
+    let Some(&factors) = factors.first_chunk().filter(|_| !family.is_binary()) else {
+        return Ok(None);
+    };
+    clock.control.announce("looking for separation");
+    CountGraph { outcome: problem.outcome(), factors }.certificate(&problem.rows, clock.control)
 }
 
 /// `None` if no row is separated, or if rounding leaves that undecided. The fit then fails if any is.

@@ -13,7 +13,10 @@ use crate::model::Family;
 use crate::regress::System;
 
 /// The relative residual of the solve that grounds the levels. Later steps mend what it leaves.
-const GROUNDING: f64 = 1e-6;
+const GROUNDING: f64 = 1e-4;
+
+/// A reference with less than this share of the weight would cost the other levels their digits.
+const TOO_LIGHT: f64 = 1e-10;
 
 /// All the parameters of a model, or a step in them.
 #[derive(Clone)]
@@ -22,6 +25,12 @@ pub(super) struct Coefficients {
     /// By variable. They are in `by_coordinate` too, where categorical ones may overlap.
     pub(super) slopes: Vec<f64>,
     pub(super) log_theta: f64,
+}
+
+pub(super) struct Heaviest {
+    /// The block.
+    pub(super) effect: usize,
+    pub(super) code: u32,
 }
 
 impl Coefficients {
@@ -75,13 +84,15 @@ impl Coefficients {
     }
 
     /// Fits the levels of each effect in turn, the largest last, or else the intercept.
+    ///
+    /// Returns the heaviest level of each effect whose reference is too light.
     pub(super) fn balance(
         &mut self,
         problem: &Problem<'_>,
         family: Family,
         control: &Control,
-    ) -> Result<()> {
-        let (design, rows) = (problem.design(), &problem.rows);
+    ) -> Result<Vec<Heaviest>> {
+        let (design, rows, mut heaviest) = (problem.design(), &problem.rows, Vec::new());
         let pass = |at: &Self, effect| Balance {
             point: at.point(problem, family, Information::Observed),
             effect,
@@ -94,13 +105,22 @@ impl Coefficients {
             let sums = rows.run(&pass(self, Some(effect)), control)?;
             let levels = &mut self.by_coordinate[design.layout.keyed[effect].range()];
             levels.iter_mut().zip(Balance::shifts(family, &sums)).for_each(|(a, b)| *a += b);
+            // A Poisson level's weight will be the sum of its outcomes.
+            if family == Family::Poisson && effect > 0 {
+                let weights = || sums.iter().step_by(2);
+                if sums[2 * design.references[effect] as usize] < TOO_LIGHT * weights().sum::<f64>()
+                {
+                    let found = (0..).zip(weights()).max_by(|a, b| a.1.total_cmp(b.1));
+                    heaviest.extend(found.map(|(code, _)| Heaviest { effect, code }));
+                }
+            }
         }
         self.zero_references(problem);
-        Ok(())
+        Ok(heaviest)
     }
 
     /// Moves the value of each later effect's reference into the first effect.
-    fn zero_references(&mut self, problem: &Problem<'_>) {
+    pub(super) fn zero_references(&mut self, problem: &Problem<'_>) {
         let design = problem.design();
         for effect in plain_effects(problem).into_iter().skip(1) {
             let levels = &mut self.by_coordinate[design.layout.keyed[effect].range()];
