@@ -214,8 +214,9 @@ impl<'a> Decomposer<'a> {
             if let groups @ 2.. = fit.level_groups(name)? {
                 return Err(Error::NotIdentified(format!(
                     "the variance of {name:?} is not identified: a further effect absorbs the \
-                     differences between {groups} groups of its levels; drop that effect, or use \
-                     one that its levels cut across"
+                     differences between {groups} groups of its levels. List first the two \
+                     effects to decompose, or drop the further one, or use one that its levels \
+                     cut across"
                 )));
             }
         }

@@ -231,3 +231,10 @@ def test_bad_arguments_are_named(fit, data, tmp_path):
     ]:
         with pytest.raises(fextx.FextxError, match=message):
             call()
+
+
+def test_joint_shrinkage_says_that_a_clustered_covariance_is_noisy(data):
+    fit = fextx.feols("y ~ x | teacher", data, {"CRV1": "pupil"})
+    with pytest.warns(fextx.FextxWarning, match="joint=False"):
+        assert len(fit.shrink("teacher").warnings) == 1
+    assert not fit.shrink("teacher", joint=False).warnings
