@@ -102,7 +102,7 @@ MODELS = {
     "iv": ("y ~ x | firm + year | d ~ z", {"vcov": "hetero"}),
     "outcomes": ("y + y2 ~ csw(z, x) | worker + firm", {"vcov": {"CRV1": "region"}}),
     "slopes": ("y ~ x | worker[year] + firm[d, z] + year", {"vcov": {"CRV1": "region"}}),
-    "slopes-alone": ("y ~ x | firm[[I(z**2), year]]", {"vcov": "HC2", "weights": "w"}),
+    "slopes-alone": ("y ~ x | firm[[I(z**2), I(year - 2000)]]", {"vcov": "HC2", "weights": "w"}),
     "no-effects": ("y ~ x + sex", {"vcov": "HC0"}),
     "singletons-kept": ("y ~ x | worker + firm", {"fixef_rm": "none"}),
 }
