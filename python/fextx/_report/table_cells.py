@@ -23,7 +23,8 @@ from fextx._results.printing.layout import decimals_for, number, scale_of
 
 _DECIMALS = 3
 # Ends a format that `digits` adds. maketables would read the ";" of "b;se" as a part of it.
-_END_MARK = " \0"
+# It is a noncharacter, which no text has. NumPy 1 would drop a NUL from the end of a string.
+_END_MARK = " \uffff"
 
 
 class ModelColumn:
