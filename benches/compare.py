@@ -28,7 +28,7 @@ ESTIMATE_TOLERANCE, ERROR_TOLERANCE = 1e-5, 2e-3
 # Their factors fill in, so that every level's exact error takes minutes and many gigabytes.
 SIMULATED = {"panel-random", "register", "register-poisson"}
 TOLERANCE = 0.02
-# Their levels are tied in tight groups, so that simulation is slow too.
+# Simulation is slow too where levels are tied in tight groups, and is not done with slopes.
 SLOPES_ONLY = {"register-four", "register-yearly", "register-trends", "gravity-linear", "gravity"}
 
 
