@@ -141,6 +141,8 @@ class _Summary(TypedDict):
     effects: list[tuple[str, int]]  # name and number of levels
     rss: float
     residual_sd: float | None
+    outcome_mean: float | None
+    outcome_sd: float | None
     f_test: _Test | None
     iv: _Iv | None
     glm: dict[str, Any] | None  # the further fields of `fextx.GlmFit`, and `is_count`

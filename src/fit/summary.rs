@@ -39,6 +39,12 @@ pub struct Summary {
     /// depend on the weights' scale. A weighted fit that an earlier release saved may lack it.
     #[serde(default)]
     pub residual_sd: Option<f64>,
+    /// The outcome's weighted mean over the rows used. A fit that an earlier release saved lacks it.
+    #[serde(default)]
+    pub outcome_mean: Option<f64>,
+    /// Its standard deviation over those rows, with the divisor N - 1, in a linear model.
+    #[serde(default)]
+    pub outcome_sd: Option<f64>,
     /// The share of the outcome's variation that the model explains. NaN in a generalised model.
     pub r2: f64,
     /// The same, adjusted for `rank`.
@@ -106,6 +112,7 @@ impl Summary {
         } else {
             system.within_norm(regression.outcome).powi(2)
         };
+        let (mean, variance) = system.mean_and_variance(regression.outcome);
         let names = |variables: &[usize]| {
             variables.iter().map(|&j| design.variables[j].name.clone()).collect()
         };
@@ -122,6 +129,8 @@ impl Summary {
             rss: design.layout.working.in_own_units(rss),
             sigma2: design.layout.working.in_own_units(sigma2),
             residual_sd: Some((sigma2 * nobs as f64 / system.total_weight).sqrt()),
+            outcome_mean: Some(mean),
+            outcome_sd: (nobs > 1).then(|| (variance * nobs as f64 / (nobs - 1) as f64).sqrt()),
             r2: explained(total, rss),
             adj_r2: explained(total, sigma2 * (nobs - u64::from(design.has_constant())) as f64),
             r2_within: (!effects.is_empty()).then(|| explained(within, rss)),
@@ -157,6 +166,7 @@ impl Summary {
         self.sigma2 = if self.df_resid > 0 { glm.pearson / self.df_resid as f64 } else { f64::NAN };
         (self.r2, self.adj_r2, self.r2_within, self.residual_sd) = (f64::NAN, f64::NAN, None, None);
         let theta_std_error = glm.theta.map(|theta| theta * log_theta_error);
-        self.glm = Some(Glm { theta_std_error, ..glm.clone() });
+        (self.outcome_mean, self.outcome_sd) = (glm.outcome_mean, None);
+        self.glm = Some(Glm { theta_std_error, outcome_mean: None, ..glm.clone() });
     }
 }

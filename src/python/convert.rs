@@ -142,7 +142,7 @@ pub(super) fn summary<'py>(py: Python<'py>, summary: &Summary) -> Dict<'py> {
     };
     Ok(dict!(py,
         summary => [outcome, terms, dropped_terms, effects, components, nobs, rank, df_resid, rss, sigma2, residual_sd, r2,
-            adj_r2, r2_within, timings, warnings];
+            adj_r2, r2_within, outcome_mean, outcome_sd, timings, warnings];
         f_test: optional(summary.f_test)?,
         iv: iv.transpose()?,
         glm: summary.glm.as_ref().map(|own| glm(py, own)).transpose()?,

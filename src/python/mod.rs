@@ -107,7 +107,8 @@ fn restart_meter(cores: usize) -> String {
     serde_json::to_string(&crate::meter::restart(cores)).unwrap_or_default()
 }
 
-#[pymodule]
+// The guard against forks in `run.rs` relies on the GIL.
+#[pymodule(gil_used = true)]
 mod _core {
     #[pymodule_export]
     use super::{

@@ -271,6 +271,14 @@ impl System {
         control.reserve(bytes, step, advice)
     }
 
+    /// A variable's weighted mean, and its weighted mean square about that.
+    pub(crate) fn mean_and_variance(&self, variable: usize) -> (f64, f64) {
+        let from_shift = self.totals[variable] / self.total_weight;
+        let square = self.norms[variable].centred.powi(2) / self.total_weight;
+        let mean = self.design.variables[variable].shift + from_shift;
+        (mean, (square - from_shift * from_shift).max(0.0))
+    }
+
     /// The total sum of products of two outcomes: about their means, if there is a constant.
     pub(crate) fn total_products(&self, a: usize, b: usize) -> f64 {
         let raw = self.outcomes.iter().find(|row| row.0 == a).map_or(f64::NAN, |row| row.1[b]);

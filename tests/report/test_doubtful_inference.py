@@ -59,7 +59,7 @@ def test_a_table_tells_of_every_doubt(formula, errors, doubt, data, healthy):
 
 def test_other_warnings_and_the_users_own_notes_bring_no_caution(healthy, resting):
     assert healthy.warnings
-    assert words(fextx.etable(healthy)).endswith(KEY)
+    assert words(fextx.etable(healthy)).endswith(f"{KEY} Errors are clustered by unit (CRV2).")
     assert words(fextx.etable(resting.with_vcov("iid"))).endswith(KEY)
     assert fextx.etable(resting, notes="Mine.").endswith("-\nMine.")
 

@@ -178,16 +178,73 @@ def test_levelplot_of_many_levels_is_small_and_keeps_the_extremes(ax):
     rng = np.random.default_rng(1)
     fit = fextx.feols("y ~ 1 | id", {"y": rng.normal(size=200_000), "id": np.arange(200_000) // 2})
     fextx.levelplot(fit, ax=ax)
-    levels = fit.fixef("id", se=True).sort("estimate")
+    levels = fit.fixef("id", se=True).sort("estimate", descending=True)
     rank, estimate = ax.lines[0].get_xydata().T
-    assert (rank[0], rank[-1]) == (1, 100_000)
+    assert (rank[0], rank[-1]) == (100_000, 1)
     np.testing.assert_equal(estimate, levels["estimate"].to_numpy()[rank.astype(int) - 1])
     assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(
-        levels["conf_high"][-1]
+        levels["conf_high"][0]
     )
     picture = io.BytesIO()
     ax.figure.savefig(picture, format="svg")
     assert picture.tell() < 300_000
+
+
+def levels_of(count, effect="g"):
+    rng, level = np.random.default_rng(2), np.arange(8 * count) % count
+    y = 2 * rng.normal(size=count)[level] + rng.normal(size=8 * count)
+    return fextx.feols(f"y ~ 1 | {effect}", {"y": y, effect: level})
+
+
+def test_levelplot_counts_ranks_as_ranks_does(ax):
+    fit = levels_of(70)
+    fextx.levelplot(fit, center="mean", ax=ax)
+    estimates = fit.fixef("g", center="mean")["estimate"]
+    assert dict(points(ax).tolist()) == dict(zip(fit.ranks("g")["rank"], estimates, strict=True))
+
+
+@pytest.mark.parametrize("effect", ["g", "rank"])
+def test_levelplot_draws_the_sets_of_ranks(ax, effect):
+    ranks = levels_of(12, effect).ranks(effect)
+    level, rank, low, high = ranks.sort(ranks.columns[1]).to_numpy().T
+    fextx.levelplot(ranks, labels={level[0]: "Best"}, ax=ax)
+    assert texts(ax.get_yticklabels()) == ["Best", *map(str, level[1:])]
+    assert points(ax)[:, 0].tolist() == rank.tolist()
+    np.testing.assert_equal(bars(ax)[:, :, 0], np.column_stack([low, high]))
+
+
+def test_levelplot_draws_many_sets_of_ranks_as_a_band(ax):
+    fit = levels_of(70)
+    ranks = fit.ranks("g")
+    band = fextx.levelplot(ranks, ax=ax).collections[0].get_paths()[0]
+    for _, rank, low, high in ranks.filter(pl.col("rank").is_between(2, 69)).rows():
+        probes = [(rank, y) for y in (low - 0.1, low + 0.1, high - 0.1, high + 0.1)]
+        assert band.contains_points(probes).tolist() == [False, True, True, False]
+    with pytest.raises(fextx.FormulaError, match="pass the fit itself"):
+        fextx.levelplot(fit.fixef("g"))
+    with pytest.raises(fextx.FormulaError, match="give alpha"):
+        fextx.levelplot(ranks, alpha=0.1)
+
+
+def test_no_legend_hides_data(data):
+    from matplotlib import pyplot
+
+    for ax in [
+        fextx.levelplot(levels_of(8)),
+        fextx.levelplot(levels_of(30).shrink("g")),
+        fextx.levelplot(levels_of(100), ax=Figure((4, 3)).subplots()),
+        fextx.levelplot(levels_of(500).shrink("g")),
+        fextx.levelplot(levels_of(70).ranks("g")),
+    ]:
+        ax.figure.draw_without_rendering()
+        box = ax.get_legend().get_window_extent().transformed(ax.transData.inverted())
+        dots = [line.get_xydata() for line in ax.lines if line.get_transform() is ax.transData]
+        paths = [path for each in ax.collections for path in each.get_paths()]
+        (left, right), (low, high) = sorted(box.intervalx), sorted(box.intervaly)
+        x, y = np.concatenate(dots).T
+        assert not ((left < x) & (x < right) & (low < y) & (y < high)).any()
+        assert not any(path.intersects_bbox(box, filled=False) for path in paths)
+        pyplot.close(ax.figure)
 
 
 def test_fits_without_errors_are_drawn_without_intervals(data, ax):

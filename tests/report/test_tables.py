@@ -109,7 +109,7 @@ def test_etable_cells_are_each_models_own(fits):
     assert table.loc["x"].tolist() == [
         f"{fit.coef()['x']:.3f}***\n({fit.se()['x']:.3f})" for fit in fits
     ]
-    assert table.loc["f"].tolist() == ["-", "-", "x", "x"]
+    assert table.loc["f"].tolist() == ["No", "No", "Yes", "Yes"]
     assert (table.loc["g=b"] == "").tolist() == [True, False, True, False]
     assert table.loc["R²"].tolist() == [f"{fit.r2:.3f}" for fit in fits]
     for kind in ("text", "md", "html", "tex"):
@@ -142,7 +142,7 @@ def test_models_without_coefficients_have_a_column(data):
 
 def test_models_without_errors_show_estimates_alone(data):
     fit = fextx.feols("y ~ x", data, "none")
-    assert fextx.etable(fit, "df").loc["x"].tolist() == [f"{fit.coef()['x']:.3f}"]
+    assert fextx.etable(fit, "df").loc["x"].tolist() == [f"{fit.coef()['x']:.4f}"]
     assert not any("parentheses" in fextx.etable(fit, k) for k in ("text", "md", "html", "tex"))
 
 

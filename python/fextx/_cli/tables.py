@@ -8,6 +8,7 @@ from pathlib import Path
 
 import polars as pl
 
+from fextx._report.escape import FORMULA_START
 from fextx._text import plain
 
 
@@ -42,13 +43,10 @@ def write_table(table: pl.DataFrame, path: Path, suffix: str) -> None:
 
 
 def _for_spreadsheet(table: pl.DataFrame) -> pl.DataFrame:
-    """Puts an apostrophe before any text that a spreadsheet would run as a formula.
-
-    That includes text after a semicolon or a tab, where many locales start a new cell.
-    """
+    """Puts an apostrophe before any text that a spreadsheet would run as a formula."""
     text = pl.col(pl.String)
     is_number = text.str.contains(r"^[-+][0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?$")
-    guarded = text.str.replace_all(r'(^|[;\t\r\n])([\s"]*[-+=@])', "${1}'${2}")
+    guarded = text.str.replace_all(FORMULA_START, "${1}'${2}")
     return table.with_columns(
         pl.when(is_number).then(text).otherwise(guarded), pl.col(pl.Float64).fill_nan(None)
     )

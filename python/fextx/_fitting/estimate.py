@@ -59,6 +59,7 @@ def _estimate(
             expressions=rows.needs.expressions,
             warnings=[*rows.warnings, *(absent[each] for each in compared if each in absent)],
             time_scales={name: scale for name, scale in scales.items() if scale is not None},
+            variable_labels=rows.variable_labels,
             resources=options.resources,
             rows=rows,
             recipe=recipe,

@@ -9,6 +9,7 @@ from typing import Any
 
 import polars as pl
 
+from fextx._report.other_packages import OtherModel
 from fextx._report.periods import as_numbers, in_order
 from fextx._report.vocabulary import Vocabulary
 from fextx._results.coefficients import (
@@ -29,9 +30,12 @@ class Alignment:
         spellings: For each distinct coefficient, its spelling in every fit that has it.
     """
 
-    def __init__(self, fits: Sequence[BaseFit]) -> None:
+    def __init__(self, fits: Sequence[BaseFit | OtherModel]) -> None:
         self._fits = fits
-        self.by_fit = [coefficients_of(fit._state) for fit in fits]
+        self.by_fit = [
+            fit.terms if isinstance(fit, OtherModel) else coefficients_of(fit._state)
+            for fit in fits
+        ]
         self.spellings: dict[EntryKey, list[Entry]] = {}
         for terms in self.by_fit:
             for term in terms:
@@ -57,6 +61,7 @@ class Alignment:
                 column, runs, references = _runs_of_levels(terms, variable)
                 if runs:
                     levels.update(references, *runs)
+                if runs and not isinstance(fit, OtherModel):
                     declared += _declared_orders(fit, column, runs)
             ordered = in_order(levels, declared)
             self._places[variable] = {level: at for at, level in enumerate(ordered)}

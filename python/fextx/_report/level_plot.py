@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from fextx._errors import FormulaError
 from fextx._messages import nearest
 from fextx._model.options import Center, check_alpha, check_center
-from fextx._report import axes
+from fextx._report import axes, legends, rank_plot
 from fextx._report.arguments import list_fits
 from fextx._report.vocabulary import Vocabulary, check_labels
 from fextx._results.coefficients import effects_of, without_point
@@ -41,6 +41,8 @@ _MOST_DOTS = 1500
 _LONGEST_REFERENCE = 32
 _LONGEST_MEASURE = 45
 _COLOR, _DOUBT_COLOR = "C0", "C1"
+# The opacity and the legend of the bands at the median and the 90th percentile of the widths.
+_BAND_STYLES = ((0.3, "Typical {}"), (0.13, "Wide {} (1 in 10 is wider)"))
 _MEASURES = {
     "mean": "Difference from the mean of the levels",
     "weighted": "Difference from the mean over rows",
@@ -61,7 +63,7 @@ class _Ranked(NamedTuple):
 
 
 def levelplot(
-    fit: BaseFit | Shrinkage,
+    fit: BaseFit | Shrinkage | pl.DataFrame,
     effect: str | None = None,
     *,
     center: Center | None = None,
@@ -78,8 +80,9 @@ def levelplot(
     """Plot an effect's levels in order of their estimates, with their intervals.
 
     Args:
-        fit: One model, or the result of its `shrink`. That is drawn as the shrunken estimates with
-            their posterior intervals, beside the estimates before shrinkage.
+        fit: One model, or the result of its `shrink` or its `ranks`. A shrinkage is drawn as the
+            shrunken estimates with their posterior intervals, beside the estimates before
+            shrinkage. Ranks are drawn with their confidence sets, whose coverage `ranks` fixed.
         effect: The effect's name, which may be left out if the model has only one.
         center: "mean" or "weighted" measures the levels from their mean, as in `fixef`. Otherwise
             they are differences from the reference, whose own noise is in every interval.
@@ -95,6 +98,13 @@ def levelplot(
         ax: The axes to draw on. By default those of a new figure.
     """
     labels, center = check_labels(labels), check_center(center)
+    if isinstance(fit, pl.DataFrame):
+        if center or component is not None or tolerance is not None or alpha != 0.05 or not se:
+            raise FormulaError(
+                "a table of ranks is drawn as it is: give alpha and component to fit.ranks. "
+                "center, se and tolerance do not apply."
+            )
+        return _finish(_draw_ranks(rank_plot.read(fit), labels, figsize, ax), title)
     is_shrunk, slope = isinstance(fit, Shrinkage), None
     if isinstance(fit, Shrinkage):
         levels, table = _shrunk_levels(fit, effect, center, check_alpha(alpha))
@@ -145,11 +155,33 @@ def levelplot(
         ax.set_xlabel(value + (f"{joint} {interval}" if se else ""), **axes.AS_TEXT)
     else:
         ax.xaxis.set_major_formatter("{x:,.0f}")
-        ax.set_xlabel(f"Rank from the lowest in {scope}", **axes.AS_TEXT)
+        ax.set_xlabel(f"Rank in {scope}; 1 is the largest", **axes.AS_TEXT)
         ax.set_ylabel(value, **axes.AS_TEXT)
     if entries:
-        axes.add_legend(ax, entries, "best" if named else "upper left")
+        axes.add_legend(ax, entries)
+    return _finish(ax, title)
+
+
+def _finish(ax: Axes, title: str | None) -> Axes:
     axes.set_title(ax, title)
+    legends.clear_of_data(ax)
+    return ax
+
+
+def _draw_ranks(
+    sets: rank_plot.RankSets,
+    labels: Mapping[Any, str],
+    figsize: tuple[float, float] | None,
+    ax: Axes | None,
+) -> Axes:
+    count, scope = sets.levels.height, axes.short("^".join(sets.levels.columns))
+    if count <= _MOST_NAMED:
+        names = _names(sets.levels, np.arange(count), labels)
+        ax = axes.get_axes(ax, figsize or axes.size_for_rows(count, names))
+        rank_plot.draw_named(ax, sets, names, scope)
+    else:
+        ax = axes.get_axes(ax, figsize or (axes.WIDTH, axes.HEIGHT))
+        rank_plot.draw_band(ax, sets, f"{scope} ({count:,} levels)")
     return ax
 
 
@@ -252,7 +284,7 @@ def _names(levels: pl.DataFrame, rows: NDArray[np.intp], labels: Mapping[Any, st
 
 def _draw_bars(ax: Axes, ranked: _Ranked, named: bool, interval: str) -> list[tuple[Artist, str]]:
     count = len(ranked.rows)
-    at = np.arange(count)[::-1] if named else np.arange(1, count + 1)
+    at = np.arange(count)[::-1] if named else count - np.arange(count)
     bars = ax.hlines if named else ax.vlines
     style: dict[str, Any] = {"linewidth": 1.5} if named else {"linewidth": 0.9, "alpha": 0.45}
 
@@ -282,7 +314,7 @@ def _draw_bands(ax: Axes, ranked: _Ranked, name: str, interval: str) -> list[tup
     ends = np.geomspace(1, count, _CURVE_POINTS // 4).astype(np.intp) - 1
     even = np.linspace(0, count - 1, _CURVE_POINTS // 2).astype(np.intp)
     at = np.unique(np.concatenate([even, ends, count - 1 - ends]))
-    (curve,) = ax.plot(at + 1, ranked.estimate[at], color=_COLOR, linewidth=1.5, zorder=3)
+    (curve,) = ax.plot(count - at, ranked.estimate[at], color=_COLOR, linewidth=1.5, zorder=3)
     known = np.isfinite(ranked.low)
     sound = known & ~ranked.doubtful
     # If most intervals are unreliable, the bands show them all and say so.
@@ -296,11 +328,11 @@ def _draw_bands(ax: Axes, ranked: _Ranked, name: str, interval: str) -> list[tup
     centres = [group.mean() for group in groups]
     entries: list[tuple[Artist, str]] = [(curve, name)]
     color = _COLOR if reliable else _DOUBT_COLOR
-    for column, (opacity, width) in enumerate([(0.3, "median"), (0.13, "90th percentile")]):
+    for column, (opacity, text) in enumerate(_BAND_STYLES):
         half = np.interp(at, centres, widths[:, column])
         low, high = ranked.estimate[at] - half, ranked.estimate[at] + half
-        band = ax.fill_between(at + 1, low, high, color=color, alpha=opacity, linewidth=0)
-        entries.append((band, f"{interval} of {width} width"))
+        band = ax.fill_between(count - at, low, high, color=color, alpha=opacity, linewidth=0)
+        entries.append((band, text.format(interval)))
     if ranked.doubtful.any():
         levels = counted(int(ranked.doubtful.sum()), "level")
         verdict = "Left out of the bands" if reliable else "Unreliable"
@@ -312,7 +344,7 @@ def _draw_unshrunk(ax: Axes, values: NDArray[np.float64], named: bool) -> tuple[
     """Each level's estimate before shrinkage, or those of evenly spaced ranks if there are many."""
     count = len(values)
     shown = np.unique(np.linspace(0, count - 1, min(count, _MOST_DOTS)).astype(np.intp))
-    pair = (values, np.arange(count)[::-1]) if named else (shown + 1, values[shown])
+    pair = (values, np.arange(count)[::-1]) if named else (count - shown, values[shown])
     faint = {"markersize": 2, "markeredgewidth": 0, "alpha": 0.6}
     style: dict[str, Any] = {"markersize": 5} if named else faint
     (dots,) = ax.plot(*pair, "x" if named else "o", color="0.35", zorder=2.5, **style)

@@ -6,34 +6,41 @@ import decimal
 import math
 import numbers
 import re
-from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+from fextx._report.table_columns import TableModel
 from fextx._results.coefficients import Entry, EntryKey
-from fextx._results.fit import BaseFit
-from fextx._results.printing.hooks import (
-    COLUMNS,
-    STATISTIC_LABELS,
-    coefficient_table,
-    joinable,
-    statistic,
-)
+from fextx._results.printing.hooks import COLUMNS, STATISTIC_LABELS, joinable
 from fextx._results.printing.layout import decimals_for, number, scale_of
 
 _DECIMALS = 3
-# Ends a format that `digits` adds. maketables would read the ";" of "b;se" as a part of it.
+# An error below this would take over six decimals. It is left to scientific notation.
+_FINEST_FIXED = 1e-5
+# The numbers that are in a coefficient's own units, and maketables' names for them in a note.
+_IN_UNITS = {
+    "b": "Coefficient",
+    "se": "Std. Error",
+    "ci95l": "95% CI Lower",
+    "ci95u": "95% CI Upper",
+}
+# Ends a format that we add. maketables would read the ";" of "b;se" as a part of it.
 # It is a noncharacter, which no text has. NumPy 1 would drop a NUL from the end of a string.
 _END_MARK = " \uffff"
 
 
 class ModelColumn:
-    """A fit as maketables reads it: ids for its names, and its numbers already written."""
+    """A model as maketables reads it: ids for its names, and its numbers already written."""
 
     def __init__(
-        self, fit: BaseFit, coefficients: Any, outcome: str, effects: list[str], digits: int | None
+        self,
+        model: TableModel,
+        coefficients: Any,
+        outcome: str,
+        effects: list[str],
+        digits: int | None,
     ) -> None:
-        self._fit = fit
+        self._model = model
         self._digits = digits
         self.__maketables_coef_table__ = coefficients
         self.__maketables_depvar__ = outcome
@@ -41,12 +48,19 @@ class ModelColumn:
         self.__maketables_stat_labels__ = STATISTIC_LABELS
 
     def __maketables_stat__(self, key: str) -> int | str | None:
-        value = statistic(self._fit, key)
+        value = self._model.statistic(key)
         if not isinstance(value, float):
             return value
         if self._digits is not None:
             return _fixed(value, self._digits)
-        return number(value, _DECIMALS, None if key == "rmse" else 1.0)
+        if key == "outcome_mean" and self._is_rounding_error(value):
+            value = 0.0
+        return number(value, _DECIMALS, None if key in ("rmse", "outcome_mean") else 1.0)
+
+    def _is_rounding_error(self, mean: float) -> bool:
+        """As the mean of a standardised outcome is, even in single precision."""
+        spread = self._model.statistic("outcome_sd")
+        return isinstance(spread, float) and abs(mean) < 1e-6 * spread
 
 
 def _fixed(value: float, digits: int) -> str:
@@ -54,31 +68,28 @@ def _fixed(value: float, digits: int) -> str:
 
 
 def coefficient_tables(
-    fits: Sequence[BaseFit],
+    models: Sequence[TableModel],
     terms: Sequence[Sequence[Entry]],
     ids: Mapping[EntryKey, str],
     digits: int | None,
 ) -> list[Any]:
-    """Each fit's rows among `ids`. A row's decimals are enough for two digits of all its errors."""
+    """Each model's rows among `ids`. All have the decimals that give every error two digits."""
     tables = [
-        coefficient_table(fit, [ids.get(term.key, "") for term in own])
-        for fit, own in zip(fits, terms, strict=True)
+        model.table.set_axis([ids.get(term.key, "") for term in own]).rename_axis("Coefficient")
+        for model, own in zip(models, terms, strict=True)
     ]
     tables = [table[table.index != ""] for table in tables]
-    scales = defaultdict(list)
-    for table in tables:
-        for row, b, se in zip(table.index, table["b"], table["se"], strict=True):
-            scales[row].append(scale_of(b, se))
-    decimals = {row: decimals_for(scales[row], significant=2, least=_DECIMALS) for row in scales}
+    scales = (scale for table in tables for scale in map(scale_of, table["b"], table["se"]))
+    fixed = [scale for scale in scales if scale >= _FINEST_FIXED]
+    decimals = decimals_for(fixed, significant=2, least=_DECIMALS)
 
     def written(table: Any, key: str) -> list[str]:
         if digits is not None:
             return [_fixed(x, digits) for x in table[key]]
-        cells = zip(table.index, table[key], table["se"], strict=True)
-        return [number(x, decimals[row], se) for row, x, se in cells]
+        return [number(x, decimals, se) for x, se in zip(table[key], table["se"], strict=True)]
 
     return [
-        joinable(table.assign(written_b=written(table, "b"), written_se=written(table, "se")))
+        joinable(table.assign(**{f"written_{key}": written(table, key) for key in _IN_UNITS}))
         for table in tables
     ]
 
@@ -86,38 +97,50 @@ def coefficient_tables(
 def cell_format(
     given: str | None, digits: int | None, stars: bool, errors: bool, custom: Iterable[str]
 ) -> str:
-    """The `coef_fmt` for maketables. `digits` goes to each number that has no format."""
+    """The `coef_fmt` for maketables. Each number that has no format gets the table's decimals."""
     if not given:
         return "written_b:s" + "*" * stars + "\n(written_se:s)" * errors
     names = "|".join(map(re.escape, sorted([*COLUMNS, *map(str, custom)], key=len, reverse=True)))
 
     def complete(match: re.Match[str]) -> str:
         name, own, star = match.groups("")
-        if own or digits is None:
+        if own or (digits is None and name not in COLUMNS):
             return name + own + star * stars
-        return f"{name}:.{digits}f{star * stars}{_END_MARK}"
+        if name in _IN_UNITS:
+            return f"written_{name}:s{star * stars}{_END_MARK}"
+        return f"{name}:.{_DECIMALS if digits is None else digits}f{star * stars}{_END_MARK}"
 
     return re.sub(rf"({names})(:[^ \n()\[\]\\*a-z]*[d-g]?)?(\*)?", complete, given)
 
 
-def remove_marks(table: Any) -> None:
-    table.df = table.df.map(lambda cell: cell.replace(_END_MARK, ""))
-    table.notes = table.notes.replace(_END_MARK, "")
+def finish(table: Any) -> None:
+    """Takes our marks out of an assembled table, and says Yes or No of each effect."""
+    cells = table.df.map(lambda cell: cell.replace(_END_MARK, "")).astype(object)
+    answers = dict(zip(table.DEFAULT_FE_MARKER, ("Yes", "No"), strict=True))
+    is_effect = cells.index.get_level_values(0) == "fe"
+    cells.iloc[is_effect] = cells.iloc[is_effect].map(answers.__getitem__).to_numpy()
+    table.df = cells
+    notes = table.notes.replace(_END_MARK, "")
+    table.notes = re.sub(rf"written_({'|'.join(_IN_UNITS)})", lambda m: _IN_UNITS[m[1]], notes)
 
 
 def custom_rows(rows: Mapping[str, Sequence[object]], digits: int | None) -> dict[str, list[str]]:
-    """Whole numbers and text stay as they are, and so does a number that was rounded already."""
+    return {name: _custom_row(values, digits) for name, values in rows.items()}
 
-    def written(value: object) -> str:
-        if value is None:
-            return ""
-        if isinstance(value, numbers.Integral):
-            return str(value)
-        if not isinstance(value, numbers.Real | decimal.Decimal):
-            return str(value)
-        if digits is not None:
-            return _fixed(float(value), digits)
-        rounded = round(float(value), _DECIMALS) == float(value)
-        return str(value) if rounded else number(float(value), _DECIMALS)
 
-    return {name: [written(value) for value in values] for name, values in rows.items()}
+def _custom_row(values: Sequence[object], digits: int | None) -> list[str]:
+    """Whole numbers and text stay as they are. Numbers that were all rounded gain no decimals."""
+    fractions = {
+        at: float(value)
+        for at, value in enumerate(values)
+        if isinstance(value, numbers.Real | decimal.Decimal)
+        and not isinstance(value, numbers.Integral)
+    }
+    finite = list(filter(math.isfinite, fractions.values()))
+    if digits is None:
+        enough = (d for d in range(1, _DECIMALS + 1) if all(round(x, d) == x for x in finite))
+        digits = next(enough, None)
+    cells = ["" if value is None else str(value) for value in values]
+    for at, x in fractions.items():
+        cells[at] = number(x, _DECIMALS) if digits is None else _fixed(x, digits)
+    return cells

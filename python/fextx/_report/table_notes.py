@@ -1,10 +1,18 @@
-"""The text below a table: the key to its cells, and the columns whose errors are in doubt."""
+"""The text below a table: how the errors were made, the instruments, and what is in doubt."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import TypeAlias
 
+from fextx._model.description import Term
 from fextx._results.fit import BaseFit
+from fextx._results.printing.layout import counted
+
+# Our fits among the models, by the number of their column.
+Numbered: TypeAlias = Mapping[int, BaseFit]
+# Gives a column's label, or a combination's such as "firm^year".
+Namer: TypeAlias = Callable[[str], str]
 
 # A saved fit has these facts only as the text of its warnings, in any release's wording.
 _DOUBT_BY_PHRASE = {
@@ -12,20 +20,71 @@ _DOUBT_BY_PHRASE = {
     "clusters, too few for": "there are too few clusters",
     "periods, too few for": "there are too few periods",
 }
+_SERIAL = {"NW": "Newey-West's", "DK": "Driscoll-Kraay's"}
+_MOST_NAMED = 6
 
 
-def key_to_cells(signif_code: Sequence[float]) -> str:
+def key_to_cells(signif_code: Sequence[float], brackets: str) -> str:
     stars = [f"{'*' * count} p < {p:g}" for count, p in enumerate(reversed(signif_code), 1)]
-    return "Standard errors in parentheses." + (f" {', '.join(stars)}." if stars else "")
+    return f"Standard errors in {brackets}." + (f" {', '.join(stars)}." if stars else "")
 
 
-def cautions(fits: Sequence[BaseFit]) -> list[str]:
+def methods(fits: Numbered, columns: int, name: Namer) -> list[str]:
+    """A sentence for each kind of error, of weight and of instrument."""
+    sentences = []
+    for facts in (_errors, _weights, _instruments):
+        said = {number: facts(fit, name) for number, fit in fits.items()}
+        for fact, numbers in _columns_by_fact(said).items():
+            is_general = len(numbers) == columns
+            sentence = fact if is_general else f"in {', '.join(numbers)} {fact}"
+            # The user's own name for a regressor keeps its case.
+            keeps_case = is_general and facts is _instruments
+            sentences.append((sentence if keeps_case else sentence[0].upper() + sentence[1:]) + ".")
+    return sentences
+
+
+def cautions(fits: Numbered) -> list[str]:
     """A sentence for each kind of warning about inference, with the columns that gave it."""
+    doubts = _columns_by_fact({number: _doubts(fit) for number, fit in fits.items()})
+    return [f"Caution: in {', '.join(numbers)} {doubt}." for doubt, numbers in doubts.items()]
+
+
+def _columns_by_fact(facts: Mapping[int, Iterable[str]]) -> dict[str, list[str]]:
     columns: dict[str, list[str]] = {}
-    for number, fit in enumerate(fits, 1):
-        for doubt in _doubts(fit):
-            columns.setdefault(doubt, []).append(f"({number})")
-    return [f"Caution: in {', '.join(numbers)} {doubt}." for doubt, numbers in columns.items()]
+    for number, own in facts.items():
+        for fact in own:
+            columns.setdefault(fact, []).append(f"({number})")
+    return columns
+
+
+def _errors(fit: BaseFit, name: Namer) -> Iterator[str]:
+    inference = fit.inference
+    kind = inference.name
+    if kind.startswith("CRV"):
+        by = " and ".join(name(column) for column, _ in inference.clusters)
+        yield f"errors are clustered by {by}" + ("" if kind == "CRV1" else f" ({kind})")
+    elif kind.startswith("HC"):
+        yield f"errors are robust to heteroskedasticity ({kind})"
+    elif kind in _SERIAL and inference.lag is not None:
+        yield f"errors are {_SERIAL[kind]}, with {counted(inference.lag, 'lag')}"
+
+
+def _weights(fit: BaseFit, name: Namer) -> Iterator[str]:
+    if fit.spec.weights is not None:
+        yield f"rows are weighted by {name(fit.spec.weights)}"
+
+
+def _instruments(fit: BaseFit, name: Namer) -> Iterator[str]:
+    def listed(terms: Sequence[Term]) -> str:
+        names = [":".join(name(part.column) for part in term) for term in terms]
+        if len(names) > _MOST_NAMED:
+            names[_MOST_NAMED - 1 :] = [f"{len(names) - _MOST_NAMED + 1} other terms"]
+        return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+    model = fit._state.model
+    if model.endogenous:
+        verb = "is" if len(model.endogenous) == 1 else "are"
+        yield f"{listed(model.endogenous)} {verb} instrumented by {listed(model.instruments)}"
 
 
 def _doubts(fit: BaseFit) -> Iterator[str]:

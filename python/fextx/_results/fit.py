@@ -33,6 +33,7 @@ from fextx._results import levels as _levels
 from fextx._results import predictions, ranking
 from fextx._results.average_effects import average_effects
 from fextx._results.printing.hooks import MakeTablesHooks
+from fextx._results.printing.shortcuts import Shortcuts
 from fextx._results.printing.summary import summary_html, summary_text
 from fextx._results.state import State
 from fextx._sources.rows import DataLike
@@ -56,7 +57,7 @@ _COLUMNS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_h
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class BaseFit(MakeTablesHooks):
+class BaseFit(MakeTablesHooks, Shortcuts):
     """What linear and generalised fits share. `Fit` describes the attributes."""
 
     if TYPE_CHECKING:  # each subclass lists its fields, in an order of its own

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from fextx._model.description import Ssc
 from fextx._model.options import Vcov, VcovKwargs
 from fextx._results.fit import BaseFit, Fit
+from fextx._results.printing.shortcuts import Shortcuts
 
 if TYPE_CHECKING:
     from typing_extensions import TypeVar
@@ -25,7 +26,7 @@ else:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fits(Sequence[_Fit]):
+class Fits(Sequence[_Fit], Shortcuts):
     """The fits of several outcomes or steps, in the formula's order.
 
     Attributes:

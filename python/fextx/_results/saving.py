@@ -48,6 +48,7 @@ def write(state: State, path: str | os.PathLike[str]) -> None:
         ],
         "warnings": state.warnings,
         "time_scales": {name: scale._asdict() for name, scale in state.time_scales.items()},
+        "variable_labels": dict(state.variable_labels),
     }
     members = {
         _MANIFEST: json.dumps(manifest, indent=1).encode(),
@@ -90,6 +91,10 @@ def read(path: str | os.PathLike[str]) -> State:
             expressions=dict.fromkeys(texts_of(manifest["shadowed"])),
             warnings=[plain(of_type(str, each)) for each in warnings],
             time_scales=_time_scales(manifest.get("time_scales", {})),
+            variable_labels={
+                column: of_type(str, label)
+                for column, label in manifest.get("variable_labels", {}).items()
+            },
         )
     except (KeyError, TypeError, ValueError, AttributeError, pl.exceptions.PolarsError) as error:
         cause = str(error)

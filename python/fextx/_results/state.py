@@ -35,6 +35,7 @@ class State:
             lost, and whose name is also that of one of its inputs.
         warnings: What Python has to say of the fit, beside the extension's own warnings.
         time_scales: How each column of times that served as a number counted them.
+        variable_labels: What the data calls its columns, as a Stata file does.
         rows: None once the fit has been saved or pickled, as is `recipe`.
         recipe: That of all the models fitted together, which may share their passes.
     """
@@ -48,6 +49,7 @@ class State:
         expressions: Mapping[str, pl.Expr | None],
         warnings: Sequence[str],
         time_scales: Mapping[str, TimeScale],
+        variable_labels: Mapping[str, str] | None = None,
         resources: Resources | None = None,
         rows: Rows | None = None,
         recipe: Recipe | None = None,
@@ -58,6 +60,7 @@ class State:
         self.expressions = expressions
         self.warnings = tuple(warnings)
         self.time_scales = time_scales
+        self.variable_labels = variable_labels or {}
         self.resources = resources or Resources()
         self.rows = rows
         self.recipe = recipe
@@ -124,6 +127,7 @@ class State:
                 rows = rows.adding(new)
             state.rows, state.recipe = rows, recipe.adding(new)
             state.warnings = tuple(dict.fromkeys([*self.warnings, *rows.warnings]))
+            state.variable_labels = {**rows.variable_labels, **self.variable_labels}
             more = rows.data(state.recipe)
         with self.running() as run:
             encoded = json.dumps(encode_vcov(vcov)), json.dumps(encode_ssc(ssc))
@@ -157,6 +161,7 @@ class State:
             self.expressions,
             self.warnings,
             {name: tuple(scale) for name, scale in self.time_scales.items()},
+            self.variable_labels,
         )
 
 
@@ -168,6 +173,7 @@ def restore(
     expressions: Mapping[str, pl.Expr | None],
     warnings: Sequence[str] = (),
     time_scales: Mapping[str, tuple[int, int]] | None = None,
+    variable_labels: Mapping[str, str] | None = None,
 ) -> State:
     """Pickles call this, so it can gain only arguments that have defaults."""
     return State(
@@ -177,6 +183,7 @@ def restore(
         expressions=expressions,
         warnings=warnings,
         time_scales={name: TimeScale(*scale) for name, scale in (time_scales or {}).items()},
+        variable_labels=variable_labels,
     )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
@@ -23,6 +23,7 @@ from fextx._sources.queries import Query, lazy_batches, polars_errors
 from fextx._sources.recipe import Needs, Recipe
 from fextx._sources.row_order import OrderCheck, realign
 from fextx._sources.tables import ColumnType, Table, as_table, drain, is_arrow_stream
+from fextx._sources.tables.libraries import stored_labels
 
 if TYPE_CHECKING:
     from fextx._sources.files import FileSource
@@ -72,6 +73,18 @@ class Rows(ABC):
     def warnings(self) -> tuple[str, ...]:
         """Those that were given when the source was opened."""
         return () if self.files is None else self.files.warnings
+
+    @property
+    def variable_labels(self) -> dict[str, str]:
+        """What the source calls the columns that are read as they are."""
+        stored = self._stored_labels()
+        names = (name for name in self.needs.columns if name not in self.needs.expressions)
+        return {
+            name: label for name in names if isinstance(label := stored.get(name), str) and label
+        }
+
+    def _stored_labels(self) -> Mapping[str, object]:
+        return {} if self.files is None else self.files.variable_labels
 
     @abstractmethod
     def data(self, recipe: Recipe) -> _core.Data: ...
@@ -134,6 +147,9 @@ class _LocalRows(Rows):
     def reopened(self, needs: Needs) -> Rows:
         self._unchanged()
         return open_rows(self._origin, needs, self._resources)
+
+    def _stored_labels(self) -> Mapping[str, object]:
+        return stored_labels(self._origin) or super()._stored_labels()
 
     def in_order(self) -> AbstractContextManager[object]:
         if self.order is None:

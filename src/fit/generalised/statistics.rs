@@ -44,6 +44,9 @@ pub struct Glm {
     /// How the slopes were [corrected](crate::Fit::bias_corrected), if they were.
     #[serde(default)]
     pub bias_correction: Option<BiasCorrection>,
+    /// On its way to the summary, which holds it for every kind of model.
+    #[serde(skip)]
+    pub(crate) outcome_mean: Option<f64>,
 }
 
 /// The deviance of the mean outcome, from that of the `typical` linear predictor.
@@ -113,6 +116,7 @@ impl Glm {
             iterations: *steps,
             is_count: sums.fractional == 0.0,
             bias_correction: None,
+            outcome_mean: Some(sums.outcome / sums.weight),
         })
     }
 }

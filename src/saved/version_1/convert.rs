@@ -114,7 +114,7 @@ macro_rules! by_variants {
 
 by_fields!(fit::Summary => Summary,
     copied [outcome, terms, dropped_terms, effects, components, nobs, rank, df_resid, rss, sigma2,
-        residual_sd, r2, adj_r2, r2_within, timings, warnings],
+        residual_sd, outcome_mean, outcome_sd, r2, adj_r2, r2_within, timings, warnings],
     converted [f_test, iv, sample, inference, solver], unsaved [glm]);
 by_fields!(variance::Test => Test, copied [statistic, p_value, df_num, df_denom]);
 by_fields!(fit::Instrumented => Instrumented,

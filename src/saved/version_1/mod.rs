@@ -30,6 +30,10 @@ struct Summary {
     sigma2: f64,
     #[serde(default)]
     residual_sd: Option<f64>,
+    #[serde(default)]
+    outcome_mean: Option<f64>,
+    #[serde(default)]
+    outcome_sd: Option<f64>,
     r2: f64,
     adj_r2: f64,
     r2_within: Option<f64>,

@@ -155,6 +155,7 @@ impl TryFrom<Glm> for fit::Glm {
             theta_std_error: form.theta_std_error,
             iterations: form.iterations,
             is_count: form.is_count,
+            outcome_mean: None,
             bias_correction: form
                 .bias_correction
                 .map(|BiasCorrection { lags, unit }| fit::BiasCorrection { lags, unit }),

@@ -55,13 +55,27 @@ def _estimates(result: VarianceComponents) -> list[Sequence[str]]:
     ]
 
 
-def _shares(result: VarianceComponents) -> list[Sequence[str]]:
-    """Each part's share of the outcome's variance. The covariance counts twice."""
-    total = result.outcome_variance or math.nan
+def parts_of_variance(result: VarianceComponents) -> dict[str, dict[str, float]]:
+    """What each component adds to the variance, by estimator. The covariance counts twice."""
     parts = {}
-    for at, (name, *values) in enumerate(result.table.select("component", *_ESTIMATORS).rows()[:3]):
-        label, times = (f"2 {name}", 2) if at == 2 else (name, 1)
-        parts[plain(label)] = [times * value / total for value in values]
+    for at, row in enumerate(result.table[:3].iter_rows(named=True)):
+        label, times = (f"2 {row['component']}", 2) if at == 2 else (row["component"], 1)
+        parts[plain(label)] = {estimator: times * row[estimator] for estimator in _ESTIMATORS}
+    return parts
+
+
+def is_net(result: VarianceComponents) -> bool:
+    """Whether `outcome_variance` leaves out what controls or further effects explain."""
+    fit = result.fit
+    return bool(fit.coef()) or len(fit.n_levels) > len(result.sample.linked or result.of)
+
+
+def _shares(result: VarianceComponents) -> list[Sequence[str]]:
+    total = result.outcome_variance or math.nan
+    parts = {
+        label: [value / total for value in part.values()]
+        for label, part in parts_of_variance(result).items()
+    }
     parts["the rest"] = [1 - sum(column) for column in zip(*parts.values(), strict=True)]
     rows: list[Sequence[str]] = [("Share of the variance", "", "", "", "")]
     for label, shares in parts.items():
@@ -84,8 +98,7 @@ def _facts(result: VarianceComponents) -> Iterator[tuple[str, str]]:
     how = f"simulated with {result.draws:,} draws" if result.draws else "exact"
     yield "Left out", f"one {result.leave_out} at a time; {how}"
     variance = written(result.outcome_variance, result)
-    is_net = fit.coef() or len(fit.n_levels) > len(sample.linked or result.of)
-    net = ", net of the controls and further effects" if is_net else ""
+    net = ", net of the controls and further effects" if is_net(result) else ""
     yield "Variance", f"{variance} of {fit.spec.outcome}{net}"
 
 

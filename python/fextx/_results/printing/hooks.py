@@ -27,7 +27,12 @@ COLUMNS = {
 }
 
 # Of the statistics that maketables does not know.
-STATISTIC_LABELS = {"family": "Model", "theta": "Theta"}
+STATISTIC_LABELS = {
+    "family": "Model",
+    "theta": "Theta",
+    "outcome_mean": "Mean of outcome",
+    "outcome_sd": "S.d. of outcome",
+}
 
 # Wide forms of the signs at which maketables takes a name apart.
 _STAND_INS = {ord(sign): ord(sign) + 0xFEE0 for sign in ":[]()"}
@@ -90,7 +95,10 @@ def statistic(fit: BaseFit, key: str) -> int | float | str | None:
     counts = [count for _, count in clusters]
     names = " + ".join(plain(name) for name, _ in clusters)
     kind = "" if fit.inference.name == "CRV1" else f"{fit.inference.name} "
+    summary = fit._state.core.summary()
     values: dict[str, int | float | str | None] = {
+        "outcome_mean": summary["outcome_mean"],
+        "outcome_sd": summary["outcome_sd"],
         "N": fit.nobs,
         "df_resid": fit.df_resid,
         "fvalue": fit.f_test.statistic if fit.f_test and fit.f_test.df_denom is not None else None,
@@ -147,12 +155,14 @@ class MakeTablesHooks:
 
     @property
     def __maketables_var_labels__(self) -> dict[str, str]:
-        """Puts back the true names of columns that had to be given as stand-ins."""
+        """The data's own labels, and the true names of columns that were given as stand-ins."""
         fit = cast("BaseFit", self)
         keys = {_effect_key(effect): effect for effect in fit.spec.effects}
         for term in coefficients_of(fit._state):
             keys.update((_column_key(part.column), part.column) for part in term.parts)
-        return {key: plain(name) for key, name in keys.items() if key != plain(name)}
+        keys[plain(fit.spec.outcome)] = fit.spec.outcome
+        labels = {key: fit._state.variable_labels.get(name, name) for key, name in keys.items()}
+        return {key: plain(label) for key, label in labels.items() if key != plain(label)}
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -171,8 +181,9 @@ class MakeTablesHooks:
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
         fit = cast("BaseFit", self)
-        keys = ["se_type", "N", "r2", "r2_within", "fstat_1st", "ll", "pseudo_r2", "theta"]
-        keys[:0] = ["family"] if as_generalised(fit) else []
+        keys = ["se_type", "N", "outcome_mean", "r2", "r2_within", "fstat_1st"]
+        keys += ["ll", "pseudo_r2", "theta"]
+        keys[:0] = [] if statistic(fit, "family") == "OLS" else ["family"]
         return [key for key in keys if statistic(fit, key) is not None]
 
     @property

@@ -54,6 +54,15 @@ class FileSource:
                     labels[column] = names.pop()
         return labels
 
+    @property
+    def variable_labels(self) -> Mapping[str, str]:
+        """The label of each column on which the Stata, SPSS or SAS files agree."""
+        found = {
+            column: {variable.label for variable in self._variables(column)} - {""}
+            for column in self.schema
+        }
+        return {column: labels.pop() for column, labels in found.items() if len(labels) == 1}
+
     def code_of(self, column: str, level: str) -> float | None:
         """The number that a value label or an ISO date has in a column that is read as numbers."""
         variables = self._variables(column) if column in self.schema else []

@@ -33,6 +33,7 @@ class StoredColumn:
     # The values are dates or times if `dtype` says so, else this calendar's numbers.
     calendar: Calendar | None = None
     is_binary: bool = False  # its only codes are 0 and 1
+    label: str = ""  # of the variable itself
 
     def code_of(self, level: str) -> float | None:
         """The number that stands for a label or an ISO date, in a column read as numbers."""
@@ -149,10 +150,11 @@ def _open(table: StoredTable, request: Request) -> StatisticalPart:
     if about.number_rows is not None and rows < about.number_rows:
         problem = f"the file is cut short: it holds {rows} of its {about.number_rows} rows"
         raise table.file.error(problem)
-    variables = {
-        column: _variable(table, column, name, seen[column], request)
-        for column, name in names.items()
-    }
+    variables = {}
+    for column, name in names.items():
+        label = table.text(about.column_names_to_labels.get(name) or "", errors="replace").strip()
+        variable = _variable(table, column, name, seen[column], request)
+        variables[column] = replace(variable, label=label)
     return StatisticalPart(table, variables, rows)
 
 
