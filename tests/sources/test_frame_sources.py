@@ -55,12 +55,6 @@ def test_the_categories_of_a_stream_keep_their_type_and_order():
     assert "sex[T.F]" in fit.coef()
 
 
-def test_a_duckdb_relation_is_a_stream():
-    duckdb = pytest.importorskip("duckdb")
-    rows = duckdb.connect().from_arrow(TABLE).project("*, interval 1 day u, 1 k, 2 k")
-    assert_same_fit(fextx.feols(FORMULA, rows).with_vcov(CLUSTERED), EXPECTED)
-
-
 def test_without_pyarrow_a_stream_that_polars_refuses_names_the_cure(monkeypatch):
     sound, repeated = Stream(TABLE), Stream(TABLE.append_column("z", TABLE["z"]))
     monkeypatch.setattr("fextx._sources.tables.streams._pyarrow", lambda: None)

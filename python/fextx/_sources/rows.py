@@ -17,12 +17,21 @@ from fextx._errors import DataError, ResourceError
 from fextx._model.dates import DAYS_SINCE_1970, TimeScale
 from fextx._model.options import Resources
 from fextx._progress import showing
+from fextx._sources import spooled
 from fextx._sources.comparisons import Comparison, absent_from, candidates
 from fextx._sources.expressions import with_expressions
 from fextx._sources.queries import Query, lazy_batches, polars_errors
 from fextx._sources.recipe import Needs, Recipe
 from fextx._sources.row_order import OrderCheck, realign
-from fextx._sources.tables import ColumnType, Table, as_table, drain, is_arrow_stream
+from fextx._sources.tables import (
+    READ_ONLY_ONCE,
+    ColumnType,
+    Spool,
+    Table,
+    as_table,
+    drain,
+    is_arrow_stream,
+)
 from fextx._sources.tables.libraries import stored_labels
 
 if TYPE_CHECKING:
@@ -189,12 +198,36 @@ class _HeldRows(_LocalRows):
     def _read_again(self, needs: Needs) -> Table:
         [table] = open_rows(self._origin, needs, replace(self._resources, stream=False)).tables()
         if self._head.rows and not table.rows and is_arrow_stream(self._origin):
-            raise DataError(
-                "The Arrow stream can be read only once, and there was no room to keep the columns "
-                "that the model does not use. Write it to a file, or make a table of it, and fit "
-                "that."
-            )
+            raise DataError(READ_ONLY_ONCE)
         return table
+
+
+class _SpooledRows(_LocalRows):
+    """A stream's rows in a temporary file."""
+
+    def __init__(self, stream: object, spool: Spool, needs: Needs, resources: Resources) -> None:
+        resources = replace(resources, stream=True)
+        head, batches = _spooled_passes(spool, needs, resources)
+        super().__init__(stream, needs, resources, head, batches)
+        self._spool = spool
+        self.input_types = next(spooled.tables(spool, needs.inputs)).to_polars(needs.inputs).schema
+
+    def reopened(self, needs: Needs) -> Rows:
+        if set(needs.stored) <= set(self.needs.stored):
+            return _SpooledRows(self._origin, self._spool, needs, self._resources)
+        rows = super().reopened(needs)
+        if not any(table.rows for table in rows.tables()):
+            raise DataError(READ_ONLY_ONCE)
+        return rows
+
+
+def _spooled_passes(
+    spool: Spool, needs: Needs, resources: Resources
+) -> tuple[Table, _Batches | None]:
+    if needs.expressions:
+        query = Query(spooled.as_query(spool, needs.stored), needs, spool.size)
+        return _load_or_stream(query, needs, resources)
+    return next(spooled.tables(spool, needs.columns)), lambda: spooled.tables(spool, needs.columns)
 
 
 def open_rows(data: object, needs: Needs, resources: Resources) -> Rows:
@@ -276,10 +309,10 @@ def _from_query(query: pl.LazyFrame, needs: Needs, resources: Resources) -> Rows
 
 
 def _from_stream(stream: object, needs: Needs, resources: Resources) -> Rows:
-    def has_room(size: int) -> bool:
-        return _memory.fits_in_memory(size, resources.memory_limit)
-
-    drained = drain(stream, needs.stored, has_room)
+    with showing("reading the stream", resources):
+        drained = drain(stream, needs.stored, resources)
+    if isinstance(drained, Spool):
+        return _SpooledRows(stream, drained, needs, resources)
     return _from_frame(drained, needs, resources, None if drained.has_all_columns else stream)
 
 
