@@ -163,3 +163,24 @@ def test_labels_and_dates_name_references_in_a_column_that_is_also_a_number(tmp_
     quoted = fextx.feols("y ~ I(day >= '2020-01-05')", path).coef()
     numbered = fextx.feols(f"y ~ I(day >= {SINCE_1960 + 1})", path).coef()
     assert list(quoted.values()) == pytest.approx(list(numbered.values()))
+
+
+@pytest.mark.parametrize("version", [5, 8])
+@pytest.mark.parametrize("cells", [2, 6])
+def test_a_transport_file_is_decoded_once_a_pass(version, cells, tmp_path, monkeypatch):
+    # A row of blank text looks like the padding at a file's end.
+    words = [f"w{row}" if row % 11 > 4 else "" for row in range(43)]
+    path, frame = tmp_path / "a.xpt", pl.DataFrame({"a": words, "b": words})
+    labels = {"a": "long " * 8 * (version // 4)}
+    pyreadstat.write_xport(frame, path, file_format_version=version, column_labels=labels)
+    monkeypatch.setattr(statistical, "SLICE_CELLS", cells)
+    source, decoded, decode = open_source(path, columns=["a", "b"]), [], pyreadstat.read_xport
+
+    def counting(*arguments, row_offset=0, **options):
+        rows, about = decode(*arguments, row_offset=row_offset, **options)
+        decoded.append(row_offset + rows.height)
+        return rows, about
+
+    monkeypatch.setattr(pyreadstat, "read_xport", counting)
+    assert source.read().fill_null("").equals(frame)
+    assert sum(decoded) == frame.height

@@ -5,15 +5,18 @@ Every kind of missing code is null, dates are the numbers that are stored, and t
 
 from __future__ import annotations
 
+import io
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import count
 from typing import Any, Literal, TypeAlias
 
 import polars as pl
 
 from fextx._errors import DataError
 from fextx._messages import warn
+from fextx._sources.files import transport
 from fextx._sources.files.decoding import LEGACY, UndecodableError
 from fextx._sources.files.file import File
 from fextx._sources.files.part import import_reader, map_columns
@@ -44,13 +47,15 @@ class StoredTable:
     def product(self) -> str:
         return _PRODUCTS[self.form]
 
-    def load(self, **arguments: object) -> tuple[pl.DataFrame, Any]:
+    def load(self, excerpt: bytes | None = None, **arguments: object) -> tuple[pl.DataFrame, Any]:
+        """Reads the file, or an `excerpt` of it that is a file in itself."""
+        source = str(self.file.path) if excerpt is None else io.BytesIO(excerpt)
         read = getattr(import_reader("pyreadstat", "readstat", self.file), f"read_{self.form}")
         if self.form != "por":
             arguments["encoding"] = _BYTES if self.as_bytes else self.encoding
         with self.file.reading(f"a {self.product} file"):
             try:
-                frame, about = read(str(self.file.path), output_format="polars", **arguments)
+                frame, about = read(source, output_format="polars", **arguments)
             except Exception as error:
                 if isinstance(error, UnicodeError) or re.search(
                     "requested encoding|character set", str(error)
@@ -61,20 +66,27 @@ class StoredTable:
 
     def slices(self, names: Mapping[str, str], rows: int) -> Iterator[pl.DataFrame]:
         """Each stored column in `names` under its key. Types may differ from slice to slice."""
-        offset, is_old = 0, self._is_old_stata()
-        while True:
-            frame, _ = self.load(
-                usecols=list(names.values()),
-                row_offset=offset,
-                row_limit=rows,
-                disable_datetime_conversion=True,
-            )
+        is_old = self._is_old_stata()
+        read = self._windows if self.form == "xport" else self._from_offsets
+        for frame in read(rows, usecols=list(names.values()), disable_datetime_conversion=True):
             if frame.height:
                 named = pl.DataFrame({column: frame[name] for column, name in names.items()})
                 yield map_columns(named, lambda _, values: self._clean(values, is_old))
+
+    def _from_offsets(self, rows: int, **arguments: Any) -> Iterator[pl.DataFrame]:
+        for offset in count(step=rows):
+            frame, _ = self.load(row_offset=offset, row_limit=rows, **arguments)
+            yield frame
             if frame.height < rows:
                 return
-            offset += rows
+
+    def _windows(self, rows: int, **arguments: Any) -> Iterator[pl.DataFrame]:
+        def decode(excerpt: bytes) -> pl.DataFrame:
+            return self.load(excerpt, **arguments)[0]
+
+        row_length = sum(self.load(metadataonly=True)[1].variable_storage_width.values())
+        with self.file.reading("a SAS file"), self.file.path.open("rb") as stream:
+            yield from transport.slices(stream, row_length, rows, decode)
 
     def text(self, stored: str, errors: str = "strict") -> str:
         """What a name, a label or a cell from pyreadstat says."""
