@@ -18,7 +18,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, cast
 import polars as pl
 
 from fextx import _core, _memory
-from fextx._errors import DataError, FormulaError, ResourceError
+from fextx._dask import dask_errors, start_local_cluster
+from fextx._errors import DataError, FormulaError
 from fextx._fitting.estimate import estimate, estimate_generalised, together
 from fextx._fitting.feglm import GlmKeywords
 from fextx._model.description import Family
@@ -56,8 +57,8 @@ def feols(
 
     Args:
         data: A Dask DataFrame, or a path, glob or list of paths that every worker can read.
-        client: A `dask.distributed.Client`. Without one, a cluster of local processes is started
-            on loopback, and stopped when the fit is no longer referred to.
+        client: A `dask.distributed.Client`. Without one, a cluster of local processes is started,
+            which no other user can join, and stopped when the fit is no longer referred to.
         options: Those of `fextx.feols`. `threads` and `memory_limit` apply to the driver's solve.
     """
     formulas, checked = read_formula(fml), check_options(vcov, options)
@@ -139,7 +140,6 @@ class _Cluster:
             ) from error
         if client is not None and not isinstance(client, distributed.Client):
             raise FormulaError(f"client must be a dask.distributed.Client, not {client!r:.60}.")
-        self._dask: Any = distributed
         self._client: Any = client
         self._workers = workers
         self._interrupted = threading.Event()
@@ -148,16 +148,8 @@ class _Cluster:
     def start(self) -> None:
         if self._client is not None:
             return
-        local = self._dask.LocalCluster(
-            n_workers=self._workers,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            # The scheduler serves a status page even without a dashboard.
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        )
-        self._client = self._dask.Client(local, set_as_default=False)
-        self.close = weakref.finalize(self, _stop, self._client, local)
+        self._client, stop = start_local_cluster(self._workers)
+        self.close = weakref.finalize(self, stop)
 
     def partitions(self, frame: Any) -> list[Any]:
         """A Dask DataFrame's partitions, planned for this cluster.
@@ -167,7 +159,8 @@ class _Cluster:
         """
         import dask
 
-        with dask.config.set(scheduler=self._client):
+        self._check_running()
+        with dask_errors(), dask.config.set(scheduler=self._client):
             plan = frame.optimize(fuse=False).expr
             while (shuffle := next(filter(_is_on_disk, plan.walk()), None)) is not None:
                 from dask.dataframe.dask_expr._shuffle import TaskShuffle
@@ -176,26 +169,28 @@ class _Cluster:
             return list(type(frame)(plan).to_delayed())
 
     def compute(self, graph: Any) -> Any:
-        if self._client.status != "running":
-            raise DataError("This needs another pass over the rows, but the Dask client is closed.")
-        with warnings.catch_warnings():
+        self._check_running()
+        with dask_errors(), warnings.catch_warnings():
             # A pass's task is as large as the model's levels. Scattering it, as Dask would advise,
             # would make it the one thing that cannot be recomputed after a worker is lost.
             warnings.filterwarnings("ignore", "Sending large graph")
             future = self._client.compute(graph)
         finished = threading.Event()
-        future.add_done_callback(lambda _: finished.set())
-        try:
+        with dask_errors():
+            future.add_done_callback(lambda _: finished.set())
             while not finished.wait(0.1):
                 if self._interrupted.is_set():
                     future.cancel()
                     raise KeyboardInterrupt
+                self._check_running()
             return future.result()
-        except self._dask.KilledWorker as error:
-            raise ResourceError(
-                "Several workers in turn died on the same part of the data, most likely for lack "
-                "of memory. Use smaller partitions or larger workers."
-            ) from error
+
+    def _check_running(self) -> None:
+        if self._client.status != "running":
+            raise DataError(
+                "This needs a pass over the rows, but the Dask client is closed or has lost its "
+                "scheduler."
+            )
 
     @contextmanager
     def interruptible(self) -> Iterator[None]:
@@ -222,11 +217,6 @@ class _Cluster:
 
 def _is_on_disk(step: object) -> bool:
     return type(step).__name__ == "DiskShuffle"
-
-
-def _stop(client: Any, cluster: Any) -> None:
-    client.close()
-    cluster.close()
 
 
 class _RemoteRows(Rows):

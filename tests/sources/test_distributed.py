@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import threading
 import warnings
 
 import numpy as np
@@ -211,20 +212,90 @@ def test_ctrl_c_does_not_wait_for_the_workers(client, files):
     assert fextx.distributed.feols("y ~ z", files, client=client).nobs == FRAME.height
 
 
-def test_its_own_cluster_listens_on_loopback_and_ends_with_the_fit(files):
+@pytest.mark.parametrize(
+    ("failure", "kind", "message"),
+    [
+        (KeyError("wage"), fextx.DataError, "KeyError: 'wage'"),
+        (MemoryError(), fextx.ResourceError, "ran out of memory"),
+        (ModuleNotFoundError("No module named 'fextx'"), fextx.DataError, "driver's packages"),
+    ],
+)
+def test_a_failure_of_the_users_graph_is_our_error(failure, kind, message, client):
+    def fail(part):
+        raise failure
+
+    frame = dd.from_pandas(FRAME.to_pandas(), npartitions=2)
+    frame = frame.map_partitions(fail, meta=frame._meta)
+    for data in (frame, frame.sort_values("z")):  # a sort computes while it is planned
+        with pytest.raises(kind, match=message) as caught:
+            fextx.distributed.feols("y ~ z", data, client=client)
+        assert type(caught.value.__cause__) is type(failure)
+
+
+def test_a_client_that_closes_during_a_pass_is_our_error(client):
+    began, release = distributed.Event(), distributed.Event()
+    frame = dd.from_pandas(FRAME.to_pandas(), npartitions=1)
+    frame = frame.map_partitions(lambda p: (began.set(), release.wait(60), p)[2], meta=frame._meta)
+    other = distributed.Client(client.cluster, set_as_default=False)
+    closer = threading.Thread(target=lambda: (began.wait(60), other.close()))
+    closer.start()
+    try:
+        with pytest.raises(fextx.DataError, match="closed"):
+            fextx.distributed.feols("y ~ z", frame, client=other)
+    finally:
+        release.set()
+        closer.join()
+
+
+def test_a_cluster_that_does_not_start_is_our_error(files, monkeypatch, tmp_path):
+    def fail(**_):
+        raise RuntimeError("Nanny failed to start.")
+
+    monkeypatch.setattr(distributed, "LocalCluster", fail)
+    with (
+        dask.config.set(temporary_directory=str(tmp_path)),
+        pytest.raises(fextx.FextxError, match=r"Nanny failed.*__main__"),
+    ):
+        fextx.distributed.feols(FORMULA, files)
+    assert not list(tmp_path.iterdir())
+
+
+def test_its_own_cluster_is_private_and_ends_with_the_fit(files):
     code = """
-        import gc, sys, psutil, fextx
+        import gc, http.client, os, ssl, sys, psutil, fextx
         fit = fextx.distributed.feols("y ~ z | year", sys.argv[1], threads=1)
         def listening():
             family = [psutil.Process(), *psutil.Process().children(recursive=True)]
             sockets = [each for member in family for each in member.net_connections()]
             return {each.laddr.ip for each in sockets if each.status == "LISTEN"}
         print(fit.with_vcov("hetero").fixef(se=True).height, listening())
+
+        own = fit._state.rows._cluster._client
+        def demands(server):
+            arguments = server.security.get_listen_args(type(server).__name__.lower())
+            return arguments["ssl_context"].verify_mode == ssl.CERT_REQUIRED
+        [worker] = own.run(
+            lambda dask_worker: (
+                dask_worker.address, dask_worker.http_server.port, dask_worker.local_directory
+            )
+        ).values()
+        scheduler, [nanny] = own.cluster.scheduler, own.cluster.workers.values()
+        addresses = scheduler.address, nanny.address, worker[0]
+        assert all(each.startswith("tls://") for each in addresses)
+        assert demands(scheduler)
+        for port in (scheduler.http_server.port, worker[1]):
+            connection = http.client.HTTPConnection("127.0.0.1", port)
+            connection.request("GET", "/health")
+            assert connection.getresponse().status == 404
+            connection.close()
+        scratch = os.path.dirname(os.path.dirname(worker[2]))
+        assert os.name == "nt" or os.stat(scratch).st_mode & 0o077 == 0
+
         del fit
         gc.collect()
-        print(listening())
+        print(listening(), os.path.exists(scratch))
     """
-    assert run_script(code, files).splitlines() == ["6 {'127.0.0.1'}", "set()"]
+    assert run_script(code, files).splitlines() == ["6 {'127.0.0.1'}", "set() False"]
 
 
 def test_a_missing_extra_gives_the_command(files, monkeypatch):
