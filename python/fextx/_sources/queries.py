@@ -12,6 +12,7 @@ import polars as pl
 
 from fextx import _memory
 from fextx._errors import DataError
+from fextx._sources import unstable
 from fextx._sources.expressions import with_expressions
 from fextx._sources.recipe import Needs
 from fextx._sources.row_order import OrderCheck
@@ -54,6 +55,7 @@ class Query:
 
     def _batches(self, rows: int) -> Iterator[pl.DataFrame]:
         """Not `collect_batches`, which in polars 1.35 ends quietly when the query fails."""
+        sink = unstable.function("polars:LazyFrame.sink_batches", "chunk_size", "engine")
         ready: Queue[pl.DataFrame | BaseException | None] = Queue(maxsize=1)
         abandoned = Event()
 
@@ -67,7 +69,7 @@ class Query:
         def run() -> None:
             try:
                 with polars_errors():
-                    self._query.sink_batches(hand_over, chunk_size=rows, engine="streaming")
+                    sink(self._query, hand_over, chunk_size=rows, engine="streaming")
             except KeyboardInterrupt as error:
                 # The main thread has the same signal pending. Let it answer, or there are two.
                 sleep(0.25)
@@ -91,7 +93,7 @@ class Query:
 
 def lazy_batches(batches: Callable[[], Iterator[pl.DataFrame]], schema: pl.Schema) -> pl.LazyFrame:
     """A query whose rows are those of `batches()`."""
-    from polars.io.plugins import register_io_source
+    register = unstable.function("polars.io.plugins:register_io_source", "schema")
 
     def source(
         columns: list[str] | None, predicate: pl.Expr | None, most: int | None, _: int | None
@@ -106,7 +108,8 @@ def lazy_batches(batches: Callable[[], Iterator[pl.DataFrame]], schema: pl.Schem
             if most == 0:
                 return
 
-    return register_io_source(source, schema=schema)
+    query: pl.LazyFrame = register(source, schema=schema)
+    return query
 
 
 @contextmanager

@@ -19,6 +19,7 @@ import polars as pl
 
 from fextx._errors import DataError
 from fextx._messages import warn
+from fextx._sources import unstable
 from fextx._sources.files.arrow_schema import ColumnarForm, arrow_fields, parquet_footer
 from fextx._sources.files.file import File
 from fextx._sources.files.part import (
@@ -161,7 +162,8 @@ def _scanning(file: File, form: ColumnarForm, wanted: pl.Schema) -> Iterator[pl.
             "credential_provider": None,
         }
         if form == "Parquet":
-            yield pl.scan_parquet(address, schema=wanted, extra_columns="ignore", **how)
+            scan = unstable.function("polars:scan_parquet", "schema", "extra_columns", *how)
+            yield scan(address, schema=wanted, extra_columns="ignore", **how)
         else:
             yield pl.scan_ipc(address, **how)
 
