@@ -1,9 +1,10 @@
 # Every target sets up what it needs in .venv. Only Python 3.10+ and Rust must be installed.
 
 PYTHON ?= python3
-VENV := $(CURDIR)/.venv
-export VIRTUAL_ENV := $(VENV)
-export PATH := $(VENV)/bin:$(PATH)
+# Relative, because make splits a target's name at any space in the checkout's path.
+VENV := .venv
+export VIRTUAL_ENV := $(CURDIR)/$(VENV)
+export PATH := $(VIRTUAL_ENV)/bin:$(PATH)
 
 # Downloads and the Python tests leave cores idle, so they run beside cargo, which counts its own jobs.
 MAKEFLAGS += --jobs=2
@@ -11,7 +12,7 @@ unexport MAKEFLAGS MFLAGS
 
 DEVELOP := $(VENV)/bin/maturin develop --release --locked
 
-.PHONY: demo test test-rust test-python test-area lint ship bench build compile
+.PHONY: demo test test-rust test-python test-area lint docs ship bench build compile
 
 demo: build
 	$(VENV)/bin/fextx demo
@@ -42,6 +43,10 @@ lint: $(VENV)/.dev
 	$(VENV)/bin/ruff check
 	$(VENV)/bin/ruff format --check
 	$(VENV)/bin/mypy
+
+# The site, in target/site. Any warning fails it.
+docs: $(VENV)/.dev
+	$(VENV)/bin/mkdocs build --strict
 
 ship: $(VENV)/.base
 	.ci/ship
