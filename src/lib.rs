@@ -81,12 +81,14 @@ pub use fit::{
     AverageEffect, BiasCorrection, ComponentsSummary, Decomposition, Projection, VarianceComponent,
     VarianceComponents,
 };
+pub use fit::{EventEstimator, EventStudy, EventStudyFit};
 pub use fit::{
     Fit, Glm, Instrumented, Level, NormalEquations, Parameter, Predictions, RowValue, Scale,
     SolverReport, Summary, SumsOfProducts, Unidentified, fit_all, sums_of_products,
 };
 pub use fit::{RankedLevel, Shrink, Shrinkage, ShrunkLevel};
 pub use index::Label;
+pub use model::{Aggregate, SunAbraham};
 pub use model::{
     ClusterFactor, Connected, EffectCount, Family, Model, Reference, Solver, Ssc, Term, Vcov,
 };

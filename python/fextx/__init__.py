@@ -26,13 +26,16 @@ if TYPE_CHECKING:
     from fextx._fitting.feglm import feglm, fenegbin, fepois
     from fextx._fitting.feols import feols
     from fextx._fitting.ols import ols
+    from fextx._fitting.staggered import did2s, event_study
     from fextx._model.description import MOST_FREQUENT
     from fextx._model.options import ssc
     from fextx._model.read_options import ReadOptions
-    from fextx._report.coefficient_plots import coefplot, iplot
+    from fextx._report.coefficient_plots import coefplot
     from fextx._report.etable import etable
+    from fextx._report.event_plot import iplot
     from fextx._report.level_plot import levelplot
     from fextx._results.components import VarianceComponents
+    from fextx._results.event_study import EventStudy, TreatmentEffects
     from fextx._results.fit import Fit
     from fextx._results.fits import Fits
     from fextx._results.glm_fit import GlmFit
@@ -41,6 +44,7 @@ if TYPE_CHECKING:
 __all__ = [
     "MOST_FREQUENT",
     "DataError",
+    "EventStudy",
     "FextxError",
     "FextxWarning",
     "Fit",
@@ -50,9 +54,12 @@ __all__ = [
     "ReadOptions",
     "ResourceError",
     "SolverError",
+    "TreatmentEffects",
     "VarianceComponents",
     "coefplot",
+    "did2s",
     "etable",
+    "event_study",
     "feglm",
     "fenegbin",
     "feols",
@@ -72,19 +79,23 @@ _old_pickles.register()
 _SUBMODULES = ("distributed", "linalg", "results", "simulate")
 _HOMES = {
     "MOST_FREQUENT": "_model.description",
+    "EventStudy": "_results.event_study",
     "Fit": "_results.fit",
     "Fits": "_results.fits",
     "GlmFit": "_results.glm_fit",
     "ReadOptions": "_model.read_options",
+    "TreatmentEffects": "_results.event_study",
     "VarianceComponents": "_results.components",
     "__version__": "_core",
     "coefplot": "_report.coefficient_plots",
+    "did2s": "_fitting.staggered",
     "etable": "_report.etable",
+    "event_study": "_fitting.staggered",
     "feglm": "_fitting.feglm",
     "fenegbin": "_fitting.feglm",
     "feols": "_fitting.feols",
     "fepois": "_fitting.feglm",
-    "iplot": "_report.coefficient_plots",
+    "iplot": "_report.event_plot",
     "levelplot": "_report.level_plot",
     "load": "_results.loading",
     "ols": "_fitting.ols",

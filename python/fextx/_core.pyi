@@ -76,6 +76,7 @@ class _Model(TypedDict):
     instruments: list[_Term]
     effects: list[list[str]]  # an effect is named by its columns joined with "^"
     slopes: NotRequired[list[_Slope]]  # named like "f[[x]]", and listed after the effects
+    staggered: NotRequired[dict[str, Any]]  # the fields of `Staggered`
     weights: dict[Literal["analytic", "frequency"], str] | None
     vcov: _Vcov
     ssc: _Ssc
@@ -179,7 +180,10 @@ class _NormalEquations(TypedDict):
 
 @final
 class Fit:
-    """A fitted model. After `from_bytes`, whatever needs the rows raises a `DataError`."""
+    """A fitted model. After `from_bytes`, whatever needs the rows raises a `DataError`.
+
+    Its terms are those that Python lists: a staggered treatment's averages, and not its cells.
+    """
 
     def summary(self) -> _Summary: ...
     def covariance(self) -> _Floats: ...
@@ -264,6 +268,27 @@ class Components:
     def summary(self) -> _ComponentsSummary: ...
     def project(self, effect: str, terms: str, data: Data, alpha: float, run: _Run) -> _Projection:
         """`terms` is a JSON list of `_Term`. `data` has their columns and the model's."""
+
+@final
+class EventStudy:
+    def __new__(cls, model: str, study: str, data: Data, run: _Run) -> EventStudy:
+        """`model` has the controls. `study` is the crate's `EventStudy` as JSON."""
+    def aggregate(self, by: str, run: _Run) -> Fit: ...
+
+def did2s(first_stage: str, treatment: str, terms: str, data: Data, run: _Run) -> Fit:
+    """`first_stage` is a JSON `_Model`, and `terms` a JSON list of `_Term`."""
+
+def aggregated(fit: Fit, by: str) -> Fit: ...
+def pretrend_test(fit: Fit, run: _Run) -> _Test: ...
+def events(fit: Fit) -> dict[str, Any] | None:
+    """The fields of `Events`, if the fit has a staggered treatment."""
+
+def unlisted_terms(fit: Fit) -> list[str]:
+    """The cells and the averages that tests and contrasts know, beyond the terms."""
+
+def joint_intervals(
+    fit: Fit, terms: list[str], alpha: float, seed: int, run: _Run
+) -> list[tuple[float, float]]: ...
 
 @final
 class Data:

@@ -58,6 +58,10 @@ class Sample:
     `connected` asked for, and `perfect_fit` those that a generalised model lost in levels whose
     outcomes are all zero, or all one. `separated` counts its further rows that some combination of
     regressors and effects predicts perfectly.
+
+    Under a staggered treatment, `treated_throughout` counts the rows of cohorts that have none
+    before it, and `without_controls` the treated rows that no untreated row can be compared with.
+    `never_treated` counts observations that were used.
     """
 
     rows: int
@@ -70,6 +74,9 @@ class Sample:
     disconnected: int = 0
     perfect_fit: int = 0
     separated: int = 0
+    treated_throughout: int = 0
+    without_controls: int = 0
+    never_treated: int = 0
 
 
 @dataclass(frozen=True)

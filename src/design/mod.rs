@@ -3,6 +3,7 @@
 mod basis;
 mod change;
 mod effect_values;
+mod events;
 mod hinge;
 mod iterate;
 mod layout;

@@ -8,12 +8,13 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
+use super::events;
 use super::layout::{Keyed, Layout, Product};
 use super::working::Working;
 use crate::error::Result;
 use crate::index::{Schema, intern};
 use crate::model::{Coding, Model, Part, Reference, Slope, Term, Weights};
-use crate::rows::{Census, Precision};
+use crate::rows::{Census, Cohorts, Precision};
 
 /// An outcome, a regressor or an instrument.
 #[derive(Clone, Debug)]
@@ -30,7 +31,7 @@ pub(crate) struct Variable {
 }
 
 impl Variable {
-    fn indicator(name: String) -> Self {
+    pub(super) fn indicator(name: String) -> Self {
         Self {
             name,
             coordinates: Vec::new(),
@@ -114,6 +115,7 @@ impl Design {
             Self::read_terms(model.terms(), models, &mut schema);
         }
         Self::effect_blocks(models[0], &mut schema);
+        Self::cells(models[0], &mut schema);
         if let Some(weights @ (Weights::Analytic(name) | Weights::Frequency(name))) =
             &models[0].weights
         {
@@ -151,6 +153,11 @@ impl Design {
         factors
     }
 
+    /// The factor of the cells of a staggered treatment.
+    pub(crate) fn cells(model: &Model, schema: &mut Schema) -> Option<usize> {
+        model.staggered.as_ref().map(|treatment| Cohorts::factors(treatment, schema).1)
+    }
+
     /// The factor and the scale of each block of the effects, in the order that results list them.
     fn effect_blocks(model: &Model, schema: &mut Schema) -> Vec<(usize, Vec<usize>)> {
         let intercepts = Self::effects(model, schema).into_iter();
@@ -167,6 +174,7 @@ impl Design {
         for (factor, _) in Self::effect_blocks(models[0], schema) {
             intern(&mut factors, factor);
         }
+        factors.extend(Self::cells(models[0], schema));
         for part in models.iter().flat_map(|model| model.terms()).flat_map(|term| &term.parts) {
             let references = [omitted(part, models[0]), gives_way(part, models[0])];
             if references.contains(&Some(&Reference::MostFrequent)) {
@@ -206,6 +214,7 @@ impl Design {
         for term in models.iter().flat_map(|model| model.terms()) {
             builder.block_of(term);
         }
+        let cells = Self::cells(setting, &mut builder.schema).map(|f| builder.block(f, Vec::new()));
 
         let intercept = setting.intercept && !builder.layout.has_indicators();
         builder.layout.dense.push(Product { numbers: Vec::new(), shift: 0.0 });
@@ -215,10 +224,21 @@ impl Design {
                 .variables
                 .push(Variable { coordinates, ..Variable::indicator("Intercept".into()) });
         }
+        let first_event = builder.variables.len();
+        if let Some((treatment, cells)) = setting.staggered.as_ref().zip(cells) {
+            builder.variables.extend(events::indicators(
+                treatment,
+                &cells,
+                schema,
+                &census.codebook,
+            )?);
+        }
+        let events: Vec<usize> = (first_event..builder.variables.len()).collect();
         let mut roles = Vec::new();
         for model in models {
             let constant = (0..usize::from(intercept)).collect();
-            let exogenous = [constant, builder.variables_of(&model.regressors)?].concat();
+            let exogenous =
+                [constant, builder.variables_of(&model.regressors)?, events.clone()].concat();
             let instruments = builder.variables_of(&model.instruments)?;
             let endogenous = builder.variables_of(&model.endogenous)?;
             roles.push(Roles { outcome: 0, exogenous, endogenous, instruments });

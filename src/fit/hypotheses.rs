@@ -43,6 +43,8 @@ impl Fit<'_> {
             }
             if let Some(j) = self.term(name)? {
                 sum.coefficients[j] += weight;
+            } else if let Some(shares) = self.average_named(name) {
+                shares.into_iter().for_each(|(j, share)| sum.coefficients[j] += weight * share);
             } else if name == "Intercept" && parameters.layout.has_indicators() {
                 sum.intercept += weight;
             } else {

@@ -15,7 +15,9 @@ mod problem;
 mod projection;
 mod ranking;
 mod result;
+mod simultaneous;
 mod slopes;
+mod staggered;
 mod summary;
 mod warnings;
 
@@ -34,4 +36,6 @@ pub use projection::Projection;
 pub use ranking::{RankedLevel, Shrink, Shrinkage, ShrunkLevel};
 pub(crate) use result::Estimates;
 pub use result::{Fit, SumsOfProducts, sums_of_products};
+pub use staggered::{EventEstimator, EventStudy, EventStudyFit};
+pub(crate) use staggered::{EventTerm, Events};
 pub use summary::{SolverReport, Summary};

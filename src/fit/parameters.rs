@@ -85,6 +85,7 @@ impl Parameters {
             &mut schema,
         );
         factors.extend(design.layout.effects().iter().map(|effect| effect.factor));
+        factors.extend(Design::cells(model, &mut schema));
         numbers.extend(model.offset.iter().map(|name| schema.number(name)));
         numbers.extend(design.layout.effects().iter().flat_map(|effect| &effect.scale));
         let schema = schema.only(&numbers, &factors);

@@ -109,7 +109,7 @@ impl Parameters {
     }
 
     /// Predicts rows that need not be like those that were fitted.
-    fn predict(
+    pub(super) fn predict(
         &self,
         table: &Table<'_>,
         causes: &mut Unidentified,

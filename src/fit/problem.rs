@@ -74,6 +74,10 @@ impl<'a> Problem<'a> {
         let setting = models[0];
         let effects = Design::effects(setting, &mut (**rows.schema()).clone());
         let peeled = if setting.drop_singletons { &effects[..] } else { &[] };
+        let (census, uncompared) = match &setting.staggered {
+            Some(treatment) => rows::keep_comparable(treatment, census, &mut rows, control)?,
+            None => (census, Sample::default()),
+        };
         let mut linked = None;
         // A graph needs rows that are coded, and this says why there are none.
         let census = match setting.connected {
@@ -94,7 +98,7 @@ impl<'a> Problem<'a> {
             None => rows::settle(census, rows, peeled, control),
         };
         let mut perfect_weight = 0.0;
-        let (census, sample) = match setting.family {
+        let (census, mut sample) = match setting.family {
             Some(family) => {
                 let outcome = (**rows.schema()).clone().number(&setting.outcome);
                 let outcomes = Outcomes { family, outcome, effects: effects.clone() };
@@ -102,6 +106,7 @@ impl<'a> Problem<'a> {
             }
             None => narrow(census, &mut rows)?,
         };
+        sample.include(&uncompared);
         let design = Design::new(models, rows.schema(), &census)?;
         let mut wanted = setting.vcov.factors(&mut (**rows.schema()).clone());
         wanted.extend(design.layout.keyed.iter().map(|block| block.factor));

@@ -214,6 +214,25 @@ impl<'a> Fit<'a> {
         Fit::without_rows(self.estimates.clone())
     }
 
+    /// A fit without rows that has other coefficients, and these levels and predictions.
+    pub(super) fn with_coefficients(
+        &self,
+        summary: Summary,
+        coefficients: Vec<Estimate>,
+        covariance: Matrix,
+    ) -> Fit<'static> {
+        Fit::without_rows(Arc::new(Estimates {
+            summary,
+            vcov: self.estimates.vcov,
+            coefficients,
+            covariance,
+            parameters: self.estimates.parameters.clone(),
+            level_errors: Mutex::default(),
+            simulated_errors: Mutex::default(),
+            centred_errors: Mutex::default(),
+        }))
+    }
+
     pub(crate) fn without_rows(estimates: Arc<Estimates>) -> Fit<'static> {
         Fit { estimates, live: None }
     }

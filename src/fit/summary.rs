@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::generalised::Glm;
 use super::instruments::Instrumented;
 use super::result::Live;
+use super::staggered::{self, Events};
 use super::warnings::warnings;
 use crate::error::Result;
 use crate::model::Solver;
@@ -59,6 +60,8 @@ pub struct Summary {
     /// The statistics of a generalised model.
     #[serde(default)]
     pub glm: Option<Glm>,
+    #[serde(default)]
+    pub(crate) events: Option<Events>,
     /// The rows used and dropped.
     pub sample: Sample,
     /// How the standard errors were computed.
@@ -137,6 +140,7 @@ impl Summary {
             f_test: f_test.filter(|test| !test.statistic.is_nan()),
             iv: Instrumented::new(sandwich)?,
             glm: None,
+            events: None,
             sample: live.problem.sample.clone(),
             inference: Inference {
                 unit_leverage: covariance.unit_leverage,
@@ -157,6 +161,7 @@ impl Summary {
             summary.generalise(glm, sandwich.log_theta_error());
         }
         summary.warnings = warnings(live, &summary, covariance)?;
+        staggered::describe(live, &mut summary)?;
         Ok(summary)
     }
 

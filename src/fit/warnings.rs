@@ -5,6 +5,7 @@ use super::summary::Summary;
 use crate::error::Result;
 use crate::index::Factor;
 use crate::model::{Term, VcovKind};
+use crate::rows::Sample;
 use crate::variance::Covariance;
 
 /// A regressor within this factor of being dropped is as likely to be rounding error as signal.
@@ -41,16 +42,20 @@ pub(super) fn listed<'a>(names: impl IntoIterator<Item = &'a String>) -> String 
 }
 
 /// The count and the words that agree with it.
-fn agreeing(count: u64, singular: &str, plural: &str) -> String {
+pub(super) fn agreeing(count: u64, singular: &str, plural: &str) -> String {
     format!("{count} {}", if count == 1 { singular } else { plural })
 }
 
-fn of_data(live: &Live<'_>, summary: &Summary) -> Vec<String> {
+pub(super) fn infinite_columns(sample: &Sample) -> Vec<String> {
     let infinite = |(name, rows): &(String, u64)| {
         let rows = agreeing(*rows, "row, which was", "rows, which were");
         format!("{name:?} is infinite in {rows} dropped")
     };
-    let mut warnings: Vec<String> = summary.sample.infinite.iter().map(infinite).collect();
+    sample.infinite.iter().map(infinite).collect()
+}
+
+fn of_data(live: &Live<'_>, summary: &Summary) -> Vec<String> {
+    let mut warnings = infinite_columns(&summary.sample);
     for (factor, levels) in live.rows.schema().factors.iter().zip(&live.rows.codebook().levels) {
         if let (Factor::Column(name), Some(power)) = (factor, levels.rounded_beyond()) {
             warnings.push(format!(

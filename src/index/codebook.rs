@@ -165,7 +165,7 @@ impl Codebook {
         for (f, factor) in schema.factors.iter().enumerate() {
             let mut dropped = tabulate(self.len(f), |code| !keep(f, code));
             levels.push(match *factor {
-                Factor::Column(_) => self.levels[f].without(&dropped),
+                Factor::Column(_) | Factor::Cohort(_) => self.levels[f].without(&dropped),
                 Factor::Pair(left, right) => {
                     let (left, right) = (ranks(&gone[left]), ranks(&gone[right]));
                     let keys = self.rekeyed(f, &left, &right).zip(&mut dropped);

@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Factor {
     Column(String),
+    /// A column of cohorts, in which all values that are not finite are one level.
+    Cohort(String),
     /// The combinations of two earlier factors that occur.
     Pair(usize, usize),
     /// A place held so that the other factors keep their numbers.
@@ -49,7 +51,7 @@ impl Schema {
     /// The columns of a factor, each with its own factor.
     pub(crate) fn parts(&self, factor: usize) -> Vec<(&str, usize)> {
         match &self.factors[factor] {
-            Factor::Column(name) => vec![(name, factor)],
+            Factor::Column(name) | Factor::Cohort(name) => vec![(name, factor)],
             Factor::Pair(left, right) => [self.parts(*left), self.parts(*right)].concat(),
             Factor::Unused => Vec::new(),
         }
@@ -67,7 +69,7 @@ impl Schema {
     /// Every column that is read. One that has both roles comes twice.
     pub(crate) fn columns(&self) -> impl Iterator<Item = &str> {
         let labels = self.factors.iter().filter_map(|factor| match factor {
-            Factor::Column(name) => Some(name),
+            Factor::Column(name) | Factor::Cohort(name) => Some(name),
             _ => None,
         });
         self.numbers.iter().flatten().chain(labels).map(String::as_str)

@@ -8,6 +8,7 @@ use super::connected::Connected;
 use super::family::{Convergence, Family};
 use super::slope::Slope;
 use super::solver::Solver;
+use super::staggered::SunAbraham;
 use super::term::{Reference, Term};
 use super::vcov::{Ssc, Vcov, VcovKind};
 use crate::error::{Error, Result};
@@ -33,6 +34,8 @@ pub struct Model {
     pub(crate) effects: Vec<Vec<String>>,
     #[serde(default)]
     pub(crate) slopes: Vec<Slope>,
+    #[serde(default)]
+    pub(crate) staggered: Option<SunAbraham>,
     pub(crate) weights: Option<Weights>,
     pub(crate) vcov: Vcov,
     pub(crate) ssc: Ssc,
@@ -66,6 +69,7 @@ impl Model {
             instruments: Vec::new(),
             effects: Vec::new(),
             slopes: Vec::new(),
+            staggered: None,
             weights: None,
             vcov: Vcov::default(),
             ssc: Ssc::default(),
@@ -252,6 +256,7 @@ impl Model {
             return Err(Error::Model("an effect or a term has no columns".into()));
         }
         self.check_slopes()?;
+        self.staggered.iter().try_for_each(|treatment| treatment.check(self))?;
         if self.endogenous.is_empty() && !self.instruments.is_empty() {
             return Err(Error::Model("there are instruments but no endogenous regressor".into()));
         }

@@ -43,20 +43,21 @@ impl PyFit {
 #[pymethods]
 impl PyFit {
     fn summary<'py>(&self, py: Python<'py>) -> Dict<'py> {
-        convert::summary(py, self.0.summary())
+        convert::summary(py, self.0.listed().summary())
     }
 
     fn covariance<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyArray2<f64>>> {
-        convert::square(py, self.0.covariance().to_vec())
+        convert::square(py, self.0.listed().covariance().to_vec())
     }
 
-    fn estimates(&self) -> Vec<(&str, f64, f64)> {
-        let terms = self.0.summary().terms.iter().zip(self.0.coefficients());
-        terms.map(|(term, row)| (term.as_str(), row.value, row.std_error)).collect()
+    fn estimates(&self) -> Vec<(String, f64, f64)> {
+        let listed = self.0.listed();
+        let terms = listed.summary().terms.iter().zip(listed.coefficients());
+        terms.map(|(term, row)| (term.clone(), row.value, row.std_error)).collect()
     }
 
     fn degrees_of_freedom(&self) -> Vec<f64> {
-        self.0.coefficients().iter().map(|estimate| estimate.df).collect()
+        self.0.listed().coefficients().iter().map(|estimate| estimate.df).collect()
     }
 
     fn level_groups(&self, effect: &str) -> PyResult<usize> {
@@ -64,8 +65,9 @@ impl PyFit {
     }
 
     fn coefficients<'py>(&self, py: Python<'py>, alpha: f64) -> Dict<'py> {
-        let table = convert::table(py, self.0.coefficients().iter().copied(), alpha)?;
-        table.set_item("term", &self.0.summary().terms)?;
+        let listed = self.0.listed();
+        let table = convert::table(py, listed.coefficients().iter().copied(), alpha)?;
+        table.set_item("term", &listed.summary().terms)?;
         Ok(table)
     }
 

@@ -8,6 +8,7 @@ mod fit;
 mod levels;
 mod run;
 mod sources;
+mod staggered;
 
 use numpy::{PyArray1, PyArray2, PyReadonlyArray2};
 use pyo3::prelude::*;
@@ -118,6 +119,11 @@ mod _core {
 
     #[pymodule_export]
     use super::components::{PyComponents, PyDecomposer};
+
+    #[pymodule_export]
+    use super::staggered::{
+        PyEventStudy, aggregated, did2s, events, joint_intervals, pretrend_test, unlisted_terms,
+    };
 
     #[pymodule_export]
     #[expect(non_upper_case_globals)]

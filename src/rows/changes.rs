@@ -76,8 +76,9 @@ impl Fingerprint {
     /// The rows are weighted by their labels in the first `identifying` factors.
     pub(super) fn of(table: &Table<'_>, identifying: usize) -> Self {
         let factors = table.schema.factors.iter().zip(&table.codebook.levels);
-        let of_column =
-            |(factor, levels)| matches!(factor, &Factor::Column(_)).then(|| hash_labels(levels));
+        let of_column = |(factor, levels)| {
+            matches!(factor, &Factor::Column(_) | &Factor::Cohort(_)).then(|| hash_labels(levels))
+        };
         let hashes: Vec<Option<Vec<u64>>> = factors.map(of_column).collect();
         let lane = |rows| {
             let moments = vec![Moment::default(); 2 * table.schema.numbers.len()];

@@ -3,6 +3,7 @@
 mod census;
 mod certificate;
 mod changes;
+mod cohorts;
 mod connected;
 mod mobility;
 mod one_way;
@@ -18,6 +19,7 @@ mod weight;
 
 pub(crate) use census::{Census, CountLevels};
 pub(crate) use certificate::{Certificate, Summand};
+pub(crate) use cohorts::{Cohorts, EventTime, keep_comparable};
 pub(crate) use connected::{ConnectedSet, FindMatches, Linked};
 pub(crate) use one_way::{Arcs, CountGraph, Ties};
 pub(crate) use outcomes::Outcomes;

@@ -41,6 +41,15 @@ pub struct Sample {
     /// Its further rows that some combination of regressors and effects predicts perfectly.
     #[serde(default)]
     pub separated: u64,
+    /// Under a staggered treatment, rows dropped because their cohort has none before it.
+    #[serde(default)]
+    pub treated_throughout: u64,
+    /// Treated rows dropped because no untreated row tells what their outcome would have been.
+    #[serde(default)]
+    pub without_controls: u64,
+    /// The observations in the fit whose cohort is never treated.
+    #[serde(default)]
+    pub never_treated: u64,
 }
 
 /// Settles the sample, and restricts `rows` to it. Singletons of the `effects` are dropped.
@@ -151,6 +160,9 @@ impl Sample {
             disconnected: 0,
             perfect_fit: 0,
             separated: 0,
+            treated_throughout: 0,
+            without_controls: 0,
+            never_treated: 0,
         }
     }
 
@@ -160,9 +172,11 @@ impl Sample {
         self.disconnected += earlier.disconnected;
         self.perfect_fit += earlier.perfect_fit;
         self.separated += earlier.separated;
+        self.treated_throughout += earlier.treated_throughout;
+        self.without_controls += earlier.without_controls;
     }
 
-    fn exhausted(&self) -> Error {
+    pub(crate) fn exhausted(&self) -> Error {
         if self.rows == 0 {
             return Error::Data("the data has no rows".into());
         }

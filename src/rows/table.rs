@@ -5,6 +5,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::changes::Fingerprint;
+use super::cohorts::index_cohorts;
 use super::places::Places;
 use super::scan::{self, ColumnScan, Precision};
 use crate::control::Control;
@@ -82,6 +83,7 @@ impl<'a> Table<'a> {
         };
         let factor = |factor: &Factor| match factor {
             Factor::Column(name) => index_column(name, frame.column(name)?, control),
+            Factor::Cohort(name) => index_cohorts(name, frame.column(name)?, control),
             _ => Ok((Codes::Narrow(Vec::new()), Levels::default(), None)),
         };
         let (numbers, indexed) = both(
@@ -99,7 +101,7 @@ impl<'a> Table<'a> {
         }
         let (mut codes, mut codebook) = (Vec::new(), Codebook::default());
         for (factor, (own, levels, declared)) in schema.factors.iter().zip(indexed) {
-            if matches!(factor, Factor::Column(_)) {
+            if matches!(factor, Factor::Column(_) | Factor::Cohort(_)) {
                 row_counts.missing.push(own.mark_missing(&mut dropped));
                 row_counts.infinite.push(0);
             }
@@ -212,6 +214,12 @@ impl<'a> Table<'a> {
         let count = |(f, codes): (usize, &Codes)| codes.counts(self.codebook.len(f), None);
         let counts: Vec<_> = self.codes.iter().enumerate().map(count).collect();
         self.recode(&Arc::new(self.codebook.filter(&self.schema, |f, code| counts[f][code] > 0)))
+    }
+
+    /// A row's place in the frame.
+    #[inline]
+    pub(crate) fn frame_row(&self, row: usize) -> usize {
+        self.kept.as_ref().map_or(row, |kept| kept.get(row) as usize)
     }
 
     /// One value for each row of the frame, and NaN for those that were dropped.

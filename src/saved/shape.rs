@@ -46,7 +46,7 @@ fn check_factors(schema: &Schema, codebook: &Codebook) -> Result<()> {
     for (factor, levels) in schema.factors.iter().zip(&codebook.levels) {
         parts.push(match (factor, levels) {
             (Factor::Unused, _) => 0,
-            (Factor::Column(_), _) => 1,
+            (Factor::Column(_) | Factor::Cohort(_), _) => 1,
             (&Factor::Pair(left, right), Levels::Keys(_, keys)) => {
                 let earlier = parts.get(left).is_some_and(|count| (1..MOST_PARTS).contains(count));
                 require(earlier && parts.get(right) == Some(&1), "combined factors")?;

@@ -18,6 +18,7 @@ mod sandwich;
 mod satterthwaite;
 mod scores;
 mod simulated;
+mod simultaneous;
 mod theta;
 mod ties;
 
@@ -37,8 +38,9 @@ pub(crate) use periods::places as places_in_time;
 pub(crate) use ranks::{DegreesOfFreedom, Ranking};
 pub(crate) use reliance::ReliancePass;
 pub(crate) use sandwich::Sandwich;
-pub(crate) use scores::{ClusterScores, RowScores};
+pub(crate) use scores::{ClusterScores, Residual, RowScores};
 pub use simulated::Tolerance;
 pub(crate) use simulated::{Costs, RowDraws, simulate_leverages};
+pub(crate) use simultaneous::simultaneous_intervals;
 pub(crate) use theta::{ThetaMeat, ThetaScores, ThetaShare};
 pub(crate) use ties::ExactRows;

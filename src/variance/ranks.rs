@@ -129,7 +129,7 @@ impl Ranking<'_> {
         }
         let mut normals = Matrix::zeros(draws, count);
         normals.update_rows(|draw, row| {
-            let mut stream = Normals(mix(mix(seed) ^ mix(draw as u64)));
+            let mut stream = Normals::new(seed, draw);
             let scale = match self.df {
                 DegreesOfFreedom::Shared(df) => stream.chi_squared_over_df(df).sqrt().recip(),
                 DegreesOfFreedom::ByLevel(_) => 1.0,
@@ -196,21 +196,26 @@ fn quantile(largest: &[Largest], probability: f64) -> f64 {
 }
 
 /// Standard normal numbers that follow from a counter.
-struct Normals(u64);
+pub(super) struct Normals(u64);
 
 impl Normals {
+    /// The stream of one draw.
+    pub(super) fn new(seed: u64, draw: usize) -> Self {
+        Self(mix(mix(seed) ^ mix(draw as u64)))
+    }
+
     fn uniform(&mut self) -> f64 {
         self.0 = self.0.wrapping_add(1);
         ((mix(mix(self.0)) >> 12) as f64 + 0.5) / (1u64 << 52) as f64
     }
 
     /// By Box and Muller's transform.
-    fn draw(&mut self) -> f64 {
+    pub(super) fn draw(&mut self) -> f64 {
         (-2.0 * self.uniform().ln()).sqrt() * (std::f64::consts::TAU * self.uniform()).cos()
     }
 
     /// With many degrees of freedom it is Wilson and Hilferty's cube of a normal number.
-    fn chi_squared_over_df(&mut self, df: f64) -> f64 {
+    pub(super) fn chi_squared_over_df(&mut self, df: f64) -> f64 {
         if df <= SUMMED_DF {
             return (0..df as usize).map(|_| self.draw().powi(2)).sum::<f64>() / df;
         }

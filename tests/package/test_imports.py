@@ -53,6 +53,7 @@ def test_no_module_imports_itself_through_others():
                 "fextx._results.fit",
                 "fextx._results.glm_fit",
                 "fextx._results.components",
+                "fextx._results.event_study",
             }
     assert set(graphlib.TopologicalSorter(graph).static_order()) == MODULES.keys()
 

@@ -40,10 +40,10 @@ def estimate_generalised(
 def _estimate(
     kind: type[AnyFit], formulas: Sequence[ModelFormula], rows: Rows, options: Options
 ) -> list[AnyFit]:
-    models = _describe(formulas, rows, options)
+    models = describe(formulas, rows, options)
     recipe = Recipe.to_fit(models)
     cores = _solve(models, rows, recipe, options.resources)
-    absent = _absence_warnings(rows)
+    absent = absence_warnings(rows)
     fits = []
     for core, formula, model in zip(cores, formulas, models, strict=True):
         predictors = Recipe.to_predict(model)
@@ -77,7 +77,7 @@ def together(fits: Sequence[Fit]) -> Fits:
     return Fits(tuple(fits), *(sums or (None, None)))
 
 
-def _describe(formulas: Sequence[ModelFormula], rows: Rows, options: Options) -> list[Model]:
+def describe(formulas: Sequence[ModelFormula], rows: Rows, options: Options) -> list[Model]:
     """The models, now that the columns' types are known."""
     settings, limit = options.settings, options.resources.memory_limit
     if limit is not None:
@@ -119,11 +119,11 @@ def _solve(
         if not rows.absent:
             raise
         # A mistyped label makes a constant column, which may be why there is no fit.
-        causes = " ".join(_absence_warnings(rows).values())
+        causes = " ".join(absence_warnings(rows).values())
         raise type(error)(f"{str(error).rstrip('.')}. {causes}") from None
 
 
-def _absence_warnings(rows: Rows) -> dict[Comparison, str]:
+def absence_warnings(rows: Rows) -> dict[Comparison, str]:
     if not rows.absent:
         return {}
     with rows.working():

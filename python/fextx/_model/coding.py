@@ -51,6 +51,7 @@ def specify(
         settings=settings,
         offset=formula.offset.name if formula.offset else None,
         effect_slopes=formula.effect_slopes,
+        staggered=formula.staggered.treatment if formula.staggered else None,
     )
 
 

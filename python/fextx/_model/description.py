@@ -15,6 +15,7 @@ from fextx._messages import check_choice
 from fextx._model.formula.arithmetic import Expression
 from fextx._model.formula.factors import Level
 from fextx._model.formula.models import EffectSlope
+from fextx._model.formula.sunab import Staggered
 
 Solver: TypeAlias = Literal["auto", "cholesky", "qr", "sparse", "iterative"]
 Connected: TypeAlias = Literal["largest", "leave_out"]
@@ -188,6 +189,7 @@ class Model:
     settings: Settings
     offset: str | None = None
     effect_slopes: tuple[EffectSlope, ...] = ()
+    staggered: Staggered | None = None
 
     @property
     def slopes(self) -> tuple[Term, ...]:
@@ -201,6 +203,11 @@ class Model:
     @property
     def offsets(self) -> tuple[str, ...]:
         return () if self.offset is None else (self.offset,)
+
+    @property
+    def timing_columns(self) -> tuple[str, ...]:
+        """The cohort and the period of a staggered treatment."""
+        return () if self.staggered is None else (self.staggered.cohort, self.staggered.period)
 
     @property
     def effect_columns(self) -> list[str]:

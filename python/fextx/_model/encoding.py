@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, replace
 from typing import TYPE_CHECKING, Any, TypeVar, get_args
 
 from fextx._messages import check_unicode
@@ -28,6 +28,7 @@ from fextx._model.description import (
 )
 from fextx._model.formula.arithmetic import Expression, read_expression
 from fextx._model.formula.models import EffectSlope, parse
+from fextx._model.formula.sunab import Staggered, TimeBin
 from fextx._model.formula.tokens import Cursor, check_length
 
 if TYPE_CHECKING:
@@ -70,6 +71,10 @@ def encode_model(model: Model) -> _Model:
         encoded["slopes"] = [
             {"effect": list(each.effect), "column": each.column} for each in slopes
         ]
+    if treatment := model.staggered:
+        bins = [each._asdict() for each in treatment.bins]
+        references = list(treatment.references)
+        encoded["staggered"] = {**asdict(treatment), "references": references, "bins": bins}
     return encoded
 
 
@@ -130,6 +135,7 @@ def decode_model(formula: str, encoded: Any) -> Model:
         settings=_decode_settings(encoded),
         offset=text_of(encoded["offset"]) if "offset" in encoded else None,
         effect_slopes=tuple(map(_decode_slope, of_type(list, encoded.get("slopes", [])))),
+        staggered=_decode_staggered(encoded["staggered"]) if "staggered" in encoded else None,
     )
     derived = _derived_columns(model, texts_of(encoded.get("offset_columns", [])))
     return replace(model, derived=derived)
@@ -165,7 +171,7 @@ def _derived_columns(model: Model, offset_columns: tuple[str, ...]) -> dict[str,
     derived = {}
     of_terms = (part.column for part in model.parts)
     of_effects = (*model.effect_columns, *model.slope_columns)
-    for name in (model.outcome, *of_terms, *of_effects, *model.offsets):
+    for name in (model.outcome, *of_terms, *of_effects, *model.offsets, *model.timing_columns):
         if name in stored or name in derived:
             continue
         check_length(name, "name of a column")
@@ -212,6 +218,19 @@ def _decode_groupings(encoded: Any) -> tuple[Grouping, ...]:
 def _decode_slope(encoded: Any) -> EffectSlope:
     [effect] = _decode_groupings([encoded["effect"]])
     return EffectSlope(effect, text_of(encoded["column"]))
+
+
+def _decode_staggered(encoded: Any) -> Staggered:
+    def decode_bin(own: Any) -> TimeBin:
+        return TimeBin(*(of_type(float, own[key]) for key in TimeBin._fields))
+
+    return Staggered(
+        cohort=text_of(encoded["cohort"]),
+        period=text_of(encoded["period"]),
+        references=tuple(of_type(float, time) for time in of_type(list, encoded["references"])),
+        bins=tuple(map(decode_bin, of_type(list, encoded["bins"]))),
+        shows_att=of_type(bool, encoded["shows_att"]),
+    )
 
 
 def _decode_settings(encoded: Any) -> Settings:

@@ -10,9 +10,11 @@ from fextx._errors import FormulaError
 from fextx._report.alignment import Alignment
 from fextx._results.coefficients import Entry, EntryKey, PartKey
 from fextx._results.components import VarianceComponents
+from fextx._results.event_study import TreatmentEffects
 from fextx._results.fit import BaseFit
 
-Models: TypeAlias = BaseFit | Iterable[BaseFit | Iterable[BaseFit]]
+_Model: TypeAlias = BaseFit | TreatmentEffects
+Models: TypeAlias = _Model | Iterable[_Model | Iterable[_Model]]
 Columns: TypeAlias = Models | VarianceComponents | Iterable[Models | VarianceComponents]
 Patterns: TypeAlias = str | Sequence[str] | None
 
@@ -26,12 +28,16 @@ def list_models(models: Columns) -> list[object]:
     return [model for item in _items(models) for model in _items(item)]
 
 
+def fit_within(result: object) -> object:
+    """The fit that has a result's coefficients, if the result is not one itself."""
+    if isinstance(result, TreatmentEffects):
+        return result._fit
+    return result.fit if isinstance(result, VarianceComponents) else result
+
+
 def list_fits(models: Columns) -> list[BaseFit]:
-    """The same, with their fit in place of variance components."""
-    fits = [
-        model.fit if isinstance(model, VarianceComponents) else model
-        for model in list_models(models)
-    ]
+    """Flatten them to the fits that have their coefficients."""
+    fits = list(map(fit_within, list_models(models)))
     for fit in fits:
         if not isinstance(fit, BaseFit):
             raise FormulaError(

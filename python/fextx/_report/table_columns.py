@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 from fextx._errors import FormulaError
+from fextx._report.arguments import fit_within
 from fextx._report.other_packages import OtherModel
 from fextx._results.coefficients import Entry, effects_of, outcome_of
-from fextx._results.components import VarianceComponents
 from fextx._results.fit import BaseFit
 from fextx._results.printing.hooks import coefficient_table, statistic
 
@@ -53,7 +53,7 @@ def _flattened(given: Any, depth: int) -> Iterator[object]:
 
 
 def read_model(result: object, maketables: Any) -> TableModel:
-    fit = result.fit if isinstance(result, VarianceComponents) else result
+    fit = fit_within(result)
     return OwnModel(fit) if isinstance(fit, BaseFit) else OtherModel(fit, maketables)
 
 

@@ -7,7 +7,7 @@ model's own terms, which say what columns it holds and in what order.
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import NamedTuple, TypeAlias
 
 import polars as pl
@@ -93,9 +93,11 @@ def effects_of(state: State) -> list[Entry]:
     return entries
 
 
-def coefficients_of(state: State) -> list[Entry]:
-    """In the order of `fit.tidy()`, each with a key of its own."""
+def coefficients_of(state: State, names: Iterable[str] | None = None) -> list[Entry]:
+    """Those of these `names`, or else those of `fit.tidy()`, each with a key of its own."""
     terms = state.model.slopes
+    if treatment := state.model.staggered:
+        terms += ((Part(treatment.period, treatment.period, "indicator"),),)
     numeric = {_skeleton(term): term for term in terms if not _has_levels(term)}
     # "t::1:x" would also pass for the level "1:x" of i(t), so longer terms are tried first.
     longest_first = sorted(filter(_has_levels, terms), key=lambda term: -len(_skeleton(term)))
@@ -111,7 +113,7 @@ def coefficients_of(state: State) -> list[Entry]:
         return (_whole_column(state, name),)
 
     coefficients: dict[EntryKey, Entry] = {}
-    for name in state.core.summary()["terms"]:
+    for name in state.core.summary()["terms"] if names is None else names:
         entry = Entry(name, split(name))
         if entry.key in coefficients:  # levels that imitate other names
             entry = Entry(name, (EntryPart(PartKey((name, len(coefficients))), name, name),))

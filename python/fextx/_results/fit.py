@@ -13,6 +13,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from fextx import _core
 from fextx._errors import FormulaError
 from fextx._messages import check_unicode, nearest, warn
 from fextx._model.description import Model, Ssc
@@ -30,8 +31,9 @@ from fextx._model.options import (
     check_vcov,
 )
 from fextx._results import levels as _levels
-from fextx._results import predictions, ranking
+from fextx._results import predictions, ranking, staggered
 from fextx._results.average_effects import average_effects
+from fextx._results.intervals import intervals
 from fextx._results.printing.hooks import MakeTablesHooks
 from fextx._results.printing.shortcuts import Shortcuts
 from fextx._results.printing.summary import summary_html, summary_text
@@ -126,9 +128,31 @@ class BaseFit(MakeTablesHooks, Shortcuts):
         terms = pl.Series("term", table["term"], pl.String)
         return pl.DataFrame([terms, *(pl.Series(name, table[name]) for name in columns)])
 
-    def confint(self, alpha: float = _ALPHA) -> pl.DataFrame:
-        """`term`, `conf_low` and `conf_high`, at confidence `1 - alpha`."""
-        return self.tidy(alpha)[["term", "conf_low", "conf_high"]]
+    def confint(
+        self,
+        alpha: float = _ALPHA,
+        *,
+        joint: bool = False,
+        terms: str | Sequence[str] | None = None,
+        seed: int = 0,
+    ) -> pl.DataFrame:
+        """`term`, `conf_low` and `conf_high`, at confidence `1 - alpha`, for `terms` or for all.
+
+        With `joint` that is the probability that the intervals all hold at once. They are sup-t
+        bands, whose critical value is simulated; `seed` fixes the draws.
+        """
+        return intervals(self._state, terms, check_alpha(alpha), bool(joint), check_seed(seed))
+
+    def aggregate(self, by: staggered.Aggregate = "period", alpha: float = _ALPHA) -> pl.DataFrame:
+        """The effects of `sunab` in all ("att"), by "period", by "cohort" or in "cells".
+
+        The columns are those of `tidy()`. Each cell weighs as much as its rows.
+        """
+        return staggered.aggregate(self._state, by, check_alpha(alpha))
+
+    def pretrend_test(self) -> HypothesisTest:
+        """The test that the effects of `sunab` by period are all zero before the treatment."""
+        return staggered.pretrend_test(self._state)
 
     def fixef(
         self,
@@ -256,7 +280,7 @@ class BaseFit(MakeTablesHooks, Shortcuts):
         ]
         if not texts or not all(isinstance(text, str) for text in texts):
             raise FormulaError("wald_test takes one or more restrictions such as 'x1 = x2'.")
-        terms = self._state.core.summary()["terms"]
+        terms = self._state.core.summary()["terms"] + _core.unlisted_terms(self._state.core)
         rows = [parse_restriction(text, terms, self.dropped_terms) for text in texts]
         with self._state.running() as run:
             test = HypothesisTest(**self._state.core.wald_test(rows, run))

@@ -62,7 +62,8 @@ def write(state: State, path: str | os.PathLike[str]) -> None:
 
 def _version_of(state: State) -> int:
     """The earliest that holds the fit, so that earlier releases open all that they can."""
-    return 2 if state.model.settings.generalised or state.model.effect_slopes else 1
+    model = state.model
+    return 2 if model.settings.generalised or model.effect_slopes or model.staggered else 1
 
 
 def read(path: str | os.PathLike[str]) -> State:
@@ -111,6 +112,8 @@ def _is_consistent(state: State) -> bool:
     effects = tuple(name for name, _ in summary["effects"])
     glm, asked = summary["glm"], state.model.settings.generalised
     if (glm and glm["family"]) != (asked and asked.family):
+        return False
+    if (_core.events(state.core) is None) != (state.model.staggered is None):
         return False
     return summary["outcome"] == state.model.outcome and effects == state.model.effect_names
 

@@ -94,7 +94,7 @@ class Recipe:
         derived: dict[str, Expression] = {}
         for model in models:
             numbers += [model.outcome, *model.offsets, *model.settings.weight_columns]
-            numbers += model.slope_columns
+            numbers += [*model.slope_columns, *model.timing_columns]
             for part in model.parts:
                 (labels if part.has_levels else numbers).append(part.column)
             labels += [*model.effect_columns, *model.settings.vcov.columns]
@@ -105,7 +105,7 @@ class Recipe:
     def to_predict(model: Model) -> Recipe:
         parts = [part for term in model.slopes for part in term]
         numbers = [part.column for part in parts if not part.has_levels]
-        numbers += [*model.offsets, *model.slope_columns]
+        numbers += [*model.offsets, *model.slope_columns, *model.timing_columns]
         labels = [part.column for part in parts if part.has_levels]
         return Recipe(_once(numbers), _once(labels + model.effect_columns), model.derived)
 

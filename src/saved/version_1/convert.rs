@@ -115,13 +115,13 @@ macro_rules! by_variants {
 by_fields!(fit::Summary => Summary,
     copied [outcome, terms, dropped_terms, effects, components, nobs, rank, df_resid, rss, sigma2,
         residual_sd, outcome_mean, outcome_sd, r2, adj_r2, r2_within, timings, warnings],
-    converted [f_test, iv, sample, inference, solver], unsaved [glm]);
+    converted [f_test, iv, sample, inference, solver], unsaved [glm, events]);
 by_fields!(variance::Test => Test, copied [statistic, p_value, df_num, df_denom]);
 by_fields!(fit::Instrumented => Instrumented,
     copied [], converted [first_stage, sargan, wu_hausman]);
 by_fields!(rows::Sample => Sample,
     copied [rows, used, missing, infinite, incomplete, zero_weight, singletons, disconnected],
-    unsaved [perfect_fit, separated]);
+    unsaved [perfect_fit, separated, treated_throughout, without_controls, never_treated]);
 by_fields!(variance::Inference => Inference,
     copied [name, k, df, clusters, k_factor, g_factor, lag, unit_leverage, clipped, nested]);
 by_fields!(fit::SolverReport => SolverReport,
@@ -138,8 +138,28 @@ by_fields!(design::Keyed => Keyed, copied [factor, scale, offset, levels]);
 by_fields!(design::Product => Product, copied [numbers, shift]);
 
 by_variants!(model::Solver => Solver, Auto, Cholesky, Qr, Sparse, Iterative);
-by_variants!(index::Factor => Factor, Column(name), Pair(left, right), Unused);
 by_variants!(data::Kind => Kind, Bool, Signed, Unsigned, Float, Time(tick));
+
+impl Saved for index::Factor {
+    type Form = Factor;
+
+    fn save(&self) -> Factor {
+        match self.clone() {
+            // Version 2 says which column holds cohorts.
+            Self::Column(name) | Self::Cohort(name) => Factor::Column(name),
+            Self::Pair(left, right) => Factor::Pair(left, right),
+            Self::Unused => Factor::Unused,
+        }
+    }
+
+    fn load(form: Factor) -> Self {
+        match form {
+            Factor::Column(name) => Self::Column(name),
+            Factor::Pair(left, right) => Self::Pair(left, right),
+            Factor::Unused => Self::Unused,
+        }
+    }
+}
 
 impl Saved for matrix::Matrix {
     type Form = Matrix;

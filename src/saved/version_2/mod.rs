@@ -6,10 +6,13 @@
 //! The structs are frozen. No name, type or meaning here may change, and a field may be added only if
 //! a file without it still means what it did, and a reader that skips it loses nothing that it had.
 
+mod staggered;
+
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use self::staggered::Staggered;
 use super::{damaged, version_1};
 use crate::error::{Error, Result};
 use crate::{fit, model};
@@ -21,6 +24,8 @@ pub(super) struct Estimates {
     glm: Option<Glm>,
     /// There if an effect has slopes. They are the effects' blocks that have a scale.
     slopes: Option<Slopes>,
+    #[serde(default)]
+    staggered: Option<Staggered>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -69,7 +74,7 @@ enum Family {
 impl Estimates {
     /// Whether version 1 holds all of it.
     pub(super) fn fits_version_1(&self) -> bool {
-        self.glm.is_none() && self.slopes.is_none()
+        self.glm.is_none() && self.slopes.is_none() && self.staggered.is_none()
     }
 }
 
@@ -107,6 +112,7 @@ impl From<&fit::Estimates> for Estimates {
             linear: own.into(),
             glm: own.summary.glm.as_ref().map(save),
             slopes: layout.has_slopes().then(slopes),
+            staggered: Staggered::of(own),
         }
     }
 }
@@ -124,6 +130,9 @@ impl TryFrom<Estimates> for fit::Estimates {
         if let Some(Slopes { units, vanished }) = form.slopes {
             let parameters = Arc::get_mut(&mut own.parameters).expect("they were just read");
             (parameters.units, parameters.vanished) = (units, vanished);
+        }
+        if let Some(staggered) = form.staggered {
+            staggered.restore(&mut own)?;
         }
         Ok(own)
     }

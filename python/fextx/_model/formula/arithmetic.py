@@ -262,6 +262,10 @@ class _Compiler:
             return name
         if name in ("C", "i", "sw", "sw0", "csw", "csw0", "mvsw"):
             raise self.cursor.error(f"{name}() cannot stand inside another function", token)
+        if name == "sunab":
+            raise self.cursor.error(
+                "sunab() is a regressor by itself: y ~ sunab(g, t) | id + t", token
+            )
         aliases = {"ln": "log", "factor": "C", "as.factor": "C", "asinh": "arcsinh"}
         nearest = [aliases[name]] if name in aliases else get_close_matches(name, _FUNCTIONS, 1)
         advice = (

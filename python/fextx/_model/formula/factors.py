@@ -72,7 +72,7 @@ def read_factor(cursor: Cursor) -> Factor:
     return Factor(variable.text, "plain", variable)
 
 
-def _read_variable(cursor: Cursor) -> Variable:
+def read_variable(cursor: Cursor) -> Variable:
     expression = read_expression(cursor)
     if expression.text == quote(expression.columns[0]):
         return Variable(expression.columns[0])
@@ -105,7 +105,7 @@ def _accept_keyword(cursor: Cursor, keyword: str) -> bool:
 
 def _read_categorical(cursor: Cursor) -> Factor:
     """The arguments of `C(f)`, `C(f, ref=a)` or `C(f, Treatment(a))`."""
-    variable = _read_variable(cursor)
+    variable = read_variable(cursor)
     if not cursor.accept(","):
         return Factor(f"C({variable.text})", "C", variable)
     if _accept_keyword(cursor, "ref"):
@@ -125,7 +125,7 @@ def _read_categorical(cursor: Cursor) -> Factor:
 
 def _read_indicators(cursor: Cursor) -> Factor:
     """The arguments of `i(f, x, ref=a, ref2=b)`, of which only the first is needed."""
-    variable = _read_variable(cursor)
+    variable = read_variable(cursor)
     partner = None
     levels: dict[str, Level] = {}
     while cursor.accept(","):
@@ -133,7 +133,7 @@ def _read_indicators(cursor: Cursor) -> Factor:
         if cursor.peek(1).kind != "=":
             if partner or levels:
                 raise cursor.error("i() takes at most two columns, then ref= and ref2=")
-            partner = _read_variable(cursor)
+            partner = read_variable(cursor)
         elif token.text in levels:
             raise cursor.error(f"{token.text}= is given twice")
         elif _accept_keyword(cursor, "ref") or (partner and _accept_keyword(cursor, "ref2")):

@@ -16,6 +16,7 @@ from typing import Literal, TypeAlias
 
 from fextx._errors import FormulaError
 from fextx._model.formula.factors import Factor, read_factor, slope_factor
+from fextx._model.formula.sunab import read_sunab
 from fextx._model.formula.tokens import Cursor, Token, number_value
 
 _Role: TypeAlias = Literal["outcomes", "regressors", "effects"]
@@ -212,6 +213,8 @@ class _Parser:
     def leaf(self) -> Node:
         cursor = self.cursor
         token = cursor.peek()
+        if token.text == "sunab" and cursor.at_call() and self.role == "regressors":
+            return Leaf(read_sunab(cursor), token)
         factor = read_factor(cursor)
         if self.role == "outcomes" and factor.kind != "plain":
             raise cursor.error("an outcome must be a number, not a category", token)

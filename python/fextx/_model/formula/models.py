@@ -11,6 +11,7 @@ from fextx._errors import FormulaError
 from fextx._model.formula.arithmetic import Expression
 from fextx._model.formula.factors import Factor, Variable
 from fextx._model.formula.grammar import Tree, read_tree
+from fextx._model.formula.sunab import Sunab, take_sunab
 from fextx._model.formula.terms import MAX_TERMS, Expander, Product, count_steps, list_steps
 from fextx._model.formula.tokens import Cursor, check_length, quote
 from fextx._text import plain
@@ -42,6 +43,7 @@ class ModelFormula:
     # Whether an effect stands in for the indicators that an interaction with it would bring along.
     effects_span_margins: bool = False
     offset: Variable | None = None
+    staggered: Sunab | None = None
 
     @cached_property
     def effect_columns(self) -> tuple[tuple[str, ...], ...]:
@@ -69,6 +71,7 @@ class ModelFormula:
     def predictors(self) -> tuple[str, ...]:
         """The columns that a prediction needs."""
         factors = _factors(self.regressors + self.endogenous + self.effects)
+        factors += [self.staggered] if self.staggered else []
         return _unique(name for f in factors for v in f.variables for name in v.columns)
 
     @cached_property
@@ -109,7 +112,8 @@ class ModelFormula:
     @property
     def _whole_variables(self) -> list[Variable]:
         """Those that are in no term."""
-        return [self.outcome, self.offset] if self.offset else [self.outcome]
+        timing = self.staggered.variables if self.staggered else ()
+        return [self.outcome, *([self.offset] if self.offset else []), *timing]
 
     @cached_property
     def _variables(self) -> list[Variable]:
@@ -218,14 +222,16 @@ def _expand_design(
         raise FormulaError(
             plain(f"{spell_product(crossed, '^')[:100]} has two lists of slopes: write f^g[x, z]")
         )
+    regressors, staggered = take_sunab(right.without_intercept(), endogenous + instruments)
     return ModelFormula(
         text="",
         outcome=outcome,
         intercept=not right.removes_intercept,
-        regressors=tuple(sorted(right.without_intercept(), key=len)),
+        regressors=tuple(sorted(regressors, key=len)),
         endogenous=tuple(sorted(endogenous, key=len)),
         instruments=tuple(sorted(instruments, key=len)),
         effects=tuple(effects),
+        staggered=staggered,
     )
 
 
@@ -237,7 +243,9 @@ def spell_design(model: ModelFormula) -> str:
     def spell_sum(terms: Iterable[Product], operator: str = ":") -> str:
         return " + ".join(spell_product(term, operator) for term in terms)
 
-    text = spell_sum(model.regressors)
+    text = spell_sum(
+        [(model.staggered,), *model.regressors] if model.staggered else model.regressors
+    )
     if not model.intercept:
         text = f"0 + {text}" if text else "0"
     parts = [text or "1", spell_sum(model.effects, "^")]

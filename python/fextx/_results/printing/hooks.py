@@ -11,6 +11,7 @@ import numpy as np
 from fextx._results.coefficients import Entry, EntryPart, coefficients_of
 from fextx._results.printing.generalised import FAMILY_NAMES, has_pseudo_r2
 from fextx._results.printing.kinds import as_generalised, as_linear
+from fextx._results.printing.staggered import estimator_name
 from fextx._text import plain
 
 if TYPE_CHECKING:
@@ -110,6 +111,8 @@ def statistic(fit: BaseFit, key: str) -> int | float | str | None:
         values.update(_linear_statistics(linear))
     if glm := as_generalised(fit):
         values.update(_generalised_statistics(glm))
+    if estimator := estimator_name(fit):
+        values["family"] = f"{values['family']}, {estimator}" if glm else estimator
     return values.get(key)
 
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from fextx._results.printing.generalised import family_facts, family_notes, likelihood_facts
 from fextx._results.printing.kinds import as_generalised, as_linear
 from fextx._results.printing.layout import align, counted, decimals_for, number, scale_of, wrap
+from fextx._results.printing.staggered import effect_facts, estimator_name, treatment_facts
 from fextx._text import display_width, plain
 
 if TYPE_CHECKING:
@@ -123,6 +124,7 @@ def _listed(names: Sequence[str]) -> str:
 def _model_facts(fit: BaseFit) -> Iterator[_Fact]:
     if glm := as_generalised(fit):
         yield from family_facts(glm)
+    yield from treatment_facts(fit)
     yield "Observations", f"{fit.nobs:,}"
     if fit.n_levels:
         effects = [f"{name} ({counted(count, 'level')})" for name, count in fit.n_levels.items()]
@@ -199,7 +201,9 @@ def _fit_facts(fit: BaseFit) -> Iterator[_Fact]:
         yield from _least_squares_facts(linear)
     if glm := as_generalised(fit):
         yield from likelihood_facts(glm)
-    if fit.f_test and not math.isnan(fit.f_test.statistic):
+    if estimator_name(fit):
+        yield from effect_facts(fit, _test)
+    elif fit.f_test and not math.isnan(fit.f_test.statistic):
         yield "All slopes zero", _test(fit.f_test)
     elif reason := _why_untested(fit):
         yield "All slopes zero", f"not tested: {reason}"
@@ -228,6 +232,10 @@ def dropped_rows(fit: BaseFit) -> Iterator[str]:
         yield f"{sample.incomplete:,} incomplete: {_listed(causes)}"
     if sample.zero_weight:
         yield f"{sample.zero_weight:,} with zero weight"
+    if sample.treated_throughout:
+        yield f"{sample.treated_throughout:,} in cohorts that are treated throughout"
+    if sample.without_controls:
+        yield f"{sample.without_controls:,} without an untreated comparison"
     if sample.disconnected:
         kind = "largest" if fit.spec.connected == "largest" else "leave-one-out"
         yield f"{sample.disconnected:,} outside the {kind} connected set"
