@@ -89,8 +89,9 @@ pub use fit::{
 pub use fit::{RankedLevel, Shrink, Shrinkage, ShrunkLevel};
 pub use index::Label;
 pub use model::{Aggregate, SunAbraham};
+pub use model::Expression;
 pub use model::{
     ClusterFactor, Connected, EffectCount, Family, Model, Reference, Solver, Ssc, Term, Vcov,
 };
-pub use rows::Sample;
+pub use rows::{Lags, Sample};
 pub use variance::{Center, Estimate, Inference, Note, Test, Tolerance};

@@ -46,6 +46,7 @@ class _Part(TypedDict):
     reference: _Reference | None
     gives_way: NotRequired[_Reference]
     sources: NotRequired[list[str]]
+    levels: NotRequired[dict[Literal["bins", "omit", "keep"], list[dict[str, Any]]]]
 
 _Reference: TypeAlias = Literal["first", "most_frequent"] | dict[Literal["level"], Any]
 
@@ -91,6 +92,12 @@ class _Model(TypedDict):
     keep_separated: NotRequired[bool]
     offset: NotRequired[str]
     offset_columns: NotRequired[list[str]]  # those of the data that it reads; for a saved fit
+    subset: NotRequired[str]  # a column that is one in the rows to fit
+    # The rest are for a saved fit too.
+    condition: NotRequired[dict[str, str]]
+    split: NotRequired[dict[str, Any]]
+    panel: NotRequired[dict[str, Any]]
+    learned: NotRequired[dict[str, Any]]
 
 # The fields, by name, of the class in `fextx.results` that each of these is called after.
 _Test: TypeAlias = dict[str, Any]
@@ -300,6 +307,22 @@ class Data:
     @staticmethod
     def remote(execute: Callable[[bytes], bytes]) -> Data:
         """`execute(task)` returns the `merge` of `accumulate(task, part)` over all the parts."""
+
+@final
+class Split:
+    """The samples that a column makes of the rows of some `models`, a JSON list of `_Model`."""
+
+    def __new__(cls, models: str, column: str, data: Data, run: _Run) -> Split: ...
+    def levels(self) -> list[str]: ...
+    def fit(self, level: int, run: _Run) -> list[Fit]: ...
+
+@final
+class Lags:
+    """`step` is JSON: the length of a period, or null to find it from the times."""
+
+    def __new__(cls, frame: _Frame, unit: str, time: str, step: str, run: _Run) -> Lags: ...
+    def step(self) -> str: ...
+    def of(self, values: _Floats, periods: int) -> _Floats: ...
 
 def fit(models: str, data: Data, run: _Run) -> list[Fit]:
     """Fits a JSON list of `_Model`. Models with the same rows and effects share their work."""

@@ -13,6 +13,7 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import polars as pl
@@ -20,7 +21,7 @@ import polars as pl
 from fextx import _core, _memory
 from fextx._dask import dask_errors, start_local_cluster
 from fextx._errors import DataError, FormulaError
-from fextx._fitting.estimate import estimate, estimate_generalised, together
+from fextx._fitting.estimate import estimate, estimate_generalised, one_or_together
 from fextx._fitting.feglm import GlmKeywords
 from fextx._model.description import Family
 from fextx._model.family import MOST_STEPS, TOLERANCE, SeparationCheck, check_family, with_offset
@@ -32,9 +33,21 @@ from fextx._results.fit import Fit
 from fextx._results.fits import Fits
 from fextx._results.glm_fit import GlmFit
 from fextx._sources.comparisons import Comparison, absent_from, candidates
+from fextx._sources.expressions import is_row_wise
 from fextx._sources.files import FileSource
+from fextx._sources.queries import polars_errors
 from fextx._sources.recipe import Needs, Recipe
-from fextx._sources.rows import DataLike, Rows, is_path, open_files, watch
+from fextx._sources.rows import (
+    LAGS_NEED_MEMORY,
+    DataLike,
+    Rows,
+    Sums,
+    add_up,
+    is_path,
+    open_files,
+    watch,
+    with_computed,
+)
 from fextx._sources.tables import ColumnType, Table, as_table
 
 if TYPE_CHECKING:
@@ -64,7 +77,7 @@ def feols(
     formulas, checked = read_formula(fml), check_options(vcov, options)
     with _remote_rows(data, formulas, checked, client) as rows:
         fits = estimate(formulas, rows, checked)
-    return fits[0] if len(fits) == 1 else together(fits)
+    return one_or_together(fits)
 
 
 def feglm(
@@ -120,6 +133,8 @@ def _remote_rows(
     if options.resources.stream is False:
         raise FormulaError("A distributed fit always streams; stream=False does not apply.")
     needs = Needs.of(formulas, options.settings, {})
+    if needs.has_lags:
+        raise FormulaError(f"A distributed fit cannot have lags. {LAGS_NEED_MEMORY}")
     cluster = _Cluster(client, options.resources.threads)
     try:
         yield _RemoteRows(data, needs, options.resources, cluster)
@@ -234,12 +249,14 @@ class _RemoteRows(Rows):
             self._origin: Any = list(files.paths)
             self._unchanged = watch(files.paths)
             self._parts = [self._constant(part) for part in files.split() or [files]]
-            self._types = _types(pl.DataFrame(schema=files.schema), needs.columns)
+            self._types = _types(pl.DataFrame(schema=files.schema), needs.stored)
+            _refuse_pooling(needs, pl.Schema(files.schema))
             cluster.start()
         elif hasattr(data, "to_delayed") and hasattr(data, "columns"):
-            self._types = _types(data._meta, needs.columns)
+            self._types = _types(data._meta, needs.stored)
+            _refuse_pooling(needs, pl.Schema({n: each.dtype for n, each in self._types.items()}))
             self._origin = data
-            wanted = data[[name for name in data.columns if str(name) in needs.columns]]
+            wanted = data[[name for name in data.columns if str(name) in needs.stored]]
             cluster.start()
             self._parts = cluster.partitions(wanted)
         else:
@@ -266,8 +283,19 @@ class _RemoteRows(Rows):
 
     def labels(self, name: str) -> set[str]:
         search = self._delayed(_labels)
-        found = [search(part, name, self._batch_rows) for part in self._parts[:_PARTS_SEARCHED]]
+        reading = self._reading([name])
+        found = [search(part, name, reading) for part in self._parts[:_PARTS_SEARCHED]]
         return set().union(*self._cluster.compute(self._delayed(found)))
+
+    def summed(self, statistics: Callable[[Table], Sums]) -> Sums | None:
+        self._unchanged()
+        how, reading = self._constant(statistics), self._reading(self.needs.columns)
+        sums = [self._delayed(_summed)(how, part, reading) for part in self._parts]
+        while len(sums) > 1:
+            groups = range(0, len(sums), _FAN_IN)
+            sums = [self._delayed(add_up)(sums[start : start + _FAN_IN]) for start in groups]
+        total: Sums | None = self._cluster.compute(sums[0])
+        return total
 
     def data(self, recipe: Recipe) -> _core.Data:
         def execute(task: bytes) -> bytes:
@@ -275,7 +303,8 @@ class _RemoteRows(Rows):
             shared, how = self._constant(task), self._constant(recipe)
             sought = self._constant(self.needs.comparisons if self.absent is None else frozenset())
             accumulate, merge = self._delayed(_accumulate), self._delayed(_merge)
-            sums = [accumulate(shared, part, how, sought, self._batch_rows) for part in self._parts]
+            reading = self._reading(recipe.sources)
+            sums = [accumulate(shared, part, how, sought, reading) for part in self._parts]
             while len(sums) > 1:
                 groups = range(0, len(sums), _FAN_IN)
                 sums = [merge(shared, *sums[start : start + _FAN_IN]) for start in groups]
@@ -287,15 +316,42 @@ class _RemoteRows(Rows):
 
         return _core.Data.remote(execute)
 
+    def _reading(self, names: Sequence[str]) -> Any:
+        needs = self.needs if self.needs.expressions else replace(self.needs, columns=tuple(names))
+        return self._constant(_Reading(needs, self._batch_rows))
+
     def _constant(self, value: object) -> Any:
         """One node of the graph, which Dask neither hashes nor looks into."""
         return self._delayed(value, name=f"fextx-{uuid.uuid4().hex}", traverse=False)
 
 
-def _tables(part: Any, names: Sequence[str], rows: int) -> Iterator[Table]:
-    if isinstance(part, FileSource):
-        return (as_table(batch, names) for batch in part.batches(rows))
-    return as_table(part, names).slices(rows)
+def _refuse_pooling(needs: Needs, types: pl.Schema) -> None:
+    # Only its values tell what a column of Python objects holds, and that is most often text.
+    types = pl.Schema({name: pl.String() if own == pl.Null else own for name, own in types.items()})
+    for expression in needs.expressions.values():
+        with polars_errors():
+            is_local = is_row_wise(expression, types)
+        if not is_local:
+            raise FormulaError(
+                f"{expression} may depend on other rows, as a mean or a rank does, and a worker "
+                "sees only its own. Compute that column beforehand."
+            )
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """How a worker makes tables of one part."""
+
+    needs: Needs
+    batch_rows: int
+
+    def tables(self, part: Any) -> Iterator[Table]:
+        needs = self.needs
+        if isinstance(part, FileSource):
+            tables = (as_table(batch, needs.stored) for batch in part.batches(self.batch_rows))
+        else:
+            tables = (each for each in as_table(part, needs.stored).slices(self.batch_rows))
+        return (with_computed(each, needs)[0] for each in tables) if needs.expressions else tables
 
 
 def _types(part: Any, names: Sequence[str]) -> dict[str, ColumnType]:
@@ -305,8 +361,12 @@ def _types(part: Any, names: Sequence[str]) -> dict[str, ColumnType]:
     return {name: table.values(name).type for name in names}
 
 
-def _labels(part: Any, name: str, rows: int) -> set[str]:
-    return candidates(_tables(part, [name], rows), name)
+def _labels(part: Any, name: str, reading: _Reading) -> set[str]:
+    return candidates(reading.tables(part), name)
+
+
+def _summed(statistics: Callable[[Table], Sums], part: Any, reading: _Reading) -> Sums | None:
+    return add_up(map(statistics, reading.tables(part)))
 
 
 class _Sums(NamedTuple):
@@ -316,11 +376,11 @@ class _Sums(NamedTuple):
 
 
 def _accumulate(
-    task: bytes, part: Any, recipe: Recipe, sought: frozenset[Comparison], rows: int
+    task: bytes, part: Any, recipe: Recipe, sought: frozenset[Comparison], reading: _Reading
 ) -> _Sums:
     def frames() -> Iterator[dict[str, _core.Column]]:
         nonlocal sought
-        for table in _tables(part, recipe.sources, rows):
+        for table in reading.tables(part):
             frame = recipe.frame(table)
             sought = absent_from(table, sought)
             yield frame

@@ -35,7 +35,11 @@ __all__ = [
 
 @dataclass(frozen=True)
 class Spec:
-    """The model as it was given."""
+    """The model as it was given.
+
+    Under `split` or `fsplit`, `split` is the column and `sample` its level in this fit's rows, as
+    text. It is None for the fit of all the rows.
+    """
 
     formula: str
     outcome: str
@@ -47,6 +51,10 @@ class Spec:
     ssc: Ssc
     connected: Literal["largest", "leave_out"] | None = None
     offset: str | None = None
+    subset: str | None = None
+    split: str | None = None
+    sample: str | None = None
+    panel: tuple[str, str] | None = None
 
 
 @dataclass(frozen=True)
@@ -57,7 +65,8 @@ class Sample:
     `incomplete` counts those rows once. `disconnected` counts the rows outside the set that
     `connected` asked for, and `perfect_fit` those that a generalised model lost in levels whose
     outcomes are all zero, or all one. `separated` counts its further rows that some combination of
-    regressors and effects predicts perfectly.
+    regressors and effects predicts perfectly. `excluded` counts the rows outside the `subset`, or
+    in other samples of a `split`; no other count includes them.
 
     Under a staggered treatment, `treated_throughout` counts the rows of cohorts that have none
     before it, and `without_controls` the treated rows that no untreated row can be compared with.
@@ -77,6 +86,7 @@ class Sample:
     treated_throughout: int = 0
     without_controls: int = 0
     never_treated: int = 0
+    excluded: int = 0
 
 
 @dataclass(frozen=True)

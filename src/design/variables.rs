@@ -9,6 +9,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::events;
+use super::bins::BinnedLevels;
 use super::layout::{Keyed, Layout, Product};
 use super::working::Working;
 use crate::error::Result;
@@ -109,7 +110,7 @@ fn host<'m>(term: &'m Term, models: &[&'m Model]) -> Vec<&'m str> {
 impl Design {
     /// What the models read. They share one setting, and there is at least one.
     pub(crate) fn schema(models: &[&Model]) -> Schema {
-        let mut schema = Schema::default();
+        let mut schema = Schema { subset: models[0].chosen_rows(), ..Schema::default() };
         for model in models {
             schema.number(&model.outcome);
             Self::read_terms(model.terms(), models, &mut schema);
@@ -308,7 +309,7 @@ fn gives_way<'m>(part: &'m Part, model: &'m Model) -> Option<&'m Reference> {
 }
 
 /// The code of the level that `choice` names.
-pub(crate) fn reference_level(
+fn reference_level(
     census: &Census,
     schema: &Schema,
     factor: usize,
@@ -326,12 +327,12 @@ pub(crate) fn reference_level(
 }
 
 /// A categorical part of a term, within the factor of the term's block.
-struct Categorical {
+struct Categorical<'c> {
     /// Among the factor's columns.
     position: usize,
     omitted: Option<usize>,
     gives_way: Option<usize>,
-    places: Vec<u32>,
+    levels: BinnedLevels<'c>,
 }
 
 struct Builder<'m> {
@@ -433,35 +434,39 @@ impl Builder<'_> {
             let position =
                 columns.iter().position(|c| c.0 == part.column && part.coding != Coding::Numeric);
             let Some(position) = position else { continue };
-            let factor = columns[position].1;
-            let code = |choice: Option<&Reference>| {
-                choice.map(|choice| self.reference(factor, choice)).transpose()
-            };
+            let levels =
+                BinnedLevels::new(self.census, &self.schema, columns[position].1, &part.levels)?;
+            let code = |choice: Option<&Reference>| choice.map(|c| levels.reference(c)).transpose();
             parts.push(Categorical {
                 position,
                 omitted: code(omitted(part, self.models[0]))?,
                 gives_way: code(gives_way(part, self.models[0]))?,
-                places: codebook.places(&self.schema, factor),
+                levels,
             });
         }
 
         let mut found: BTreeMap<Vec<u32>, Variable> = BTreeMap::new();
         for cell in 0..block.levels {
             let codes = codebook.split(&self.schema, block.factor, cell);
-            if parts.iter().any(|part| Some(codes[part.position]) == part.omitted) {
+            let leader = |part: &Categorical<'_>| part.levels.leader(codes[part.position]);
+            let has_none = |part: &Categorical<'_>| {
+                Some(leader(part)) == part.omitted || part.levels.is_left_out(leader(part))
+            };
+            if parts.iter().any(has_none) {
                 continue;
             }
-            let key = parts.iter().rev().map(|part| part.places[codes[part.position]]).collect();
-            let name = |part: &Part| match columns.iter().position(|c| c.0 == part.column) {
-                Some(at) => part.name(&codebook.text(&self.schema, columns[at].1, codes[at])),
-                None => part.name(""),
+            let key = parts.iter().rev().map(|part| part.levels.place(leader(part))).collect();
+            let mut texts = parts.iter().map(|part| part.levels.text(leader(part)));
+            let name = |part: &Part| match part.coding {
+                Coding::Numeric => part.name(""),
+                _ => part.name(&texts.next().unwrap_or_default()),
             };
             let variable = found.entry(key).or_insert_with(|| Variable {
                 is_single: self.is_single(&block.scale),
                 is_indicator: block.scale.is_empty(),
                 references: parts
                     .iter()
-                    .filter(|part| Some(codes[part.position]) == part.gives_way)
+                    .filter(|part| Some(leader(part)) == part.gives_way)
                     .count(),
                 ..Variable::indicator(term.parts.iter().map(name).collect::<Vec<_>>().join(":"))
             });

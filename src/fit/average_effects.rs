@@ -6,13 +6,15 @@ use serde::Deserialize;
 
 use super::result::{Fit, Live};
 use crate::data::Data;
-use crate::design::{Iterate, Layout, Recoding, Setting, Varied, reference_level};
+use crate::design::{BinnedLevels, Iterate, Layout, Recoding, Setting, Varied};
 use crate::error::{Error, Result};
 use crate::family::{Information, Likelihood};
 use crate::index::{MISSING, Schema, intern};
 use crate::likelihood::{Change, NonBinary, PartialEffects, PartialSums, Point};
 use crate::matrix::{Matrix, dot};
-use crate::model::{Coding, Family, Model, Part, Reference, Transform, VcovKind};
+use crate::model::{
+    Coding, Expression, Family, LevelChoice, Model, Part, Reference, Transform, VcovKind,
+};
 use crate::rows::{Rows, widen};
 use crate::variance::{Combinations, Estimate};
 
@@ -40,6 +42,30 @@ pub(crate) struct Variation {
 impl Model {
     fn parts(&self) -> impl Iterator<Item = &Part> {
         self.regressors.iter().chain(&self.endogenous).flat_map(|term| &term.parts)
+    }
+
+    /// The regressors' columns, with those that they were `computed` from in their place.
+    fn varied_columns<'c>(&'c self, computed: &'c [(&str, Expression)]) -> Result<Vec<&'c str>> {
+        let of_slopes = || self.slopes.iter().map(|slope| slope.column.as_str());
+        let numeric = self.parts().filter(|part| part.coding == Coding::Numeric);
+        let numbers: Vec<_> = numeric.map(|part| part.column.as_str()).chain(of_slopes()).collect();
+        for (name, _) in computed {
+            if !numbers.contains(name) {
+                return Err(Error::not_found("numeric regressor", name, numbers));
+            }
+            if computed.iter().any(|(_, how)| how.columns().any(|own| own == *name)) {
+                let problem = "is computed itself; write the others in the data's own columns";
+                return Err(Error::column(name, problem));
+            }
+        }
+        let mut columns = Vec::new();
+        for column in self.parts().map(|part| part.column.as_str()).chain(of_slopes()) {
+            match computed.iter().find(|(name, _)| *name == column) {
+                Some((_, how)) => how.columns().for_each(|own| _ = intern(&mut columns, own)),
+                None => _ = intern(&mut columns, column),
+            }
+        }
+        Ok(columns)
     }
 
     /// Why a column cannot change while all else stays as it is.
@@ -77,25 +103,49 @@ impl<'a> Fit<'a> {
     /// # Ok::<(), fextx::Error>(())
     /// ```
     pub fn average_effects(&self, columns: &[&str]) -> Result<Vec<AverageEffect>> {
+        self.average_effects_through(columns, &[])
+    }
+
+    /// The same, where some of the model's columns were `computed` from columns of the data and move
+    /// with them. Each expression must give the values that its column holds.
+    ///
+    /// ```
+    /// use fextx::{Expression, Frame, Model};
+    ///
+    /// let frame = Frame::new().with("y", &[2, 6, 12, 20]).with("x", &[1, 2, 3, 4]);
+    /// let frame = frame.with("square", &[1, 4, 9, 16]);
+    /// let fit = Model::new("y").regressor("x").regressor("square").fit(&frame)?;
+    /// let computed = [("square", Expression::column("x").powf(2.0))];
+    /// let effects = fit.average_effects_through(&["x"], &computed)?;
+    /// assert!((effects[0].estimate.value - 6.0).abs() < 1e-9);
+    /// # Ok::<(), fextx::Error>(())
+    /// ```
+    pub fn average_effects_through(
+        &self,
+        columns: &[&str],
+        computed: &[(&str, Expression)],
+    ) -> Result<Vec<AverageEffect>> {
         let live = self.live("average effects")?;
-        let (model, mut known) = (&live.problem.models[live.member], Vec::new());
-        model.parts().for_each(|part| _ = intern(&mut known, part.column.as_str()));
-        model.slopes.iter().for_each(|slope| _ = intern(&mut known, slope.column.as_str()));
+        let model = &live.problem.models[live.member];
+        let mut known = model.varied_columns(computed)?;
         if let Some(name) = columns.iter().find(|name| !known.contains(name)) {
             return Err(Error::not_found("regressor's column", name, known));
         }
         known.retain(|column| model.obstacle(column).is_none());
-        let plain = |column: &&str| Variation {
-            column: (*column).to_owned(),
-            term: (*column).to_owned(),
-            transforms: Vec::new(),
-            left_behind: None,
+        let variation = |&column: &&str| {
+            let users = computed.iter().filter(|(_, how)| how.columns().any(|own| own == column));
+            Variation {
+                column: column.to_owned(),
+                term: column.to_owned(),
+                transforms: users.map(|(name, how)| how.of(name)).collect(),
+                left_behind: None,
+            }
         };
         let chosen = if columns.is_empty() { &known[..] } else { columns };
-        self.average_effects_of(&chosen.iter().map(plain).collect::<Vec<_>>(), None)
+        self.average_effects_of(&chosen.iter().map(variation).collect::<Vec<_>>(), None)
     }
 
-    /// The same through transforms. `data` is the fit's rows, with any further columns that they read.
+    /// The same for any variations. `data` is the fit's rows, with any further columns that they read.
     pub(crate) fn average_effects_of(
         &self,
         variations: &[Variation],
@@ -248,9 +298,19 @@ fn differences(live: &Live<'_>, layout: &Layout, part: &Part) -> Result<Vec<(Str
     let (schema, census) = (live.problem.rows.schema(), &live.problem.census);
     let (codebook, factor) = (&census.codebook, (**schema).clone().factor(&[&part.column]));
     reserve(live, codebook.len(factor))?;
-    let of_model = live.problem.models[live.member].references.get(&part.column);
+    let (model, unbinned) = (&live.problem.models[live.member], LevelChoice::default());
+    // A bin's members are alike only if no other term tells them apart.
+    let agrees = model.parts().all(|own| own.column != part.column || own.levels == part.levels);
+    let levels =
+        BinnedLevels::new(census, schema, factor, if agrees { &part.levels } else { &unbinned })?;
+    let of_model = model.references.get(&part.column);
     let choice = part.reference.as_ref().or(of_model).or(part.gives_way.as_ref());
-    let reference = reference_level(census, schema, factor, choice.unwrap_or(&Reference::First))?;
+    let (left_out, shown): (Vec<_>, Vec<_>) =
+        levels.in_order().into_iter().partition(|&level| levels.is_left_out(level));
+    let reference = match (choice, left_out.first()) {
+        (None, Some(&level)) => level,
+        _ => levels.reference(choice.unwrap_or(&Reference::First))?,
+    };
 
     let mut settings = vec![Vec::new(); codebook.len(factor)];
     for (block, keyed) in layout.keyed.iter().enumerate() {
@@ -271,12 +331,11 @@ fn differences(live: &Live<'_>, layout: &Layout, part: &Part) -> Result<Vec<(Str
     }
     let coding = if part.coding == Coding::Full { Coding::Treatment } else { part.coding };
     let named = Part { coding, ..part.clone() };
-    let levels = codebook.order(schema, factor).into_iter().map(|code| code as usize);
     let difference = |level: usize| {
         let [from, to] = [reference, level].map(|own| Setting::Level(settings[own].clone()));
-        (named.name(&codebook.text(schema, factor, level)), Change::Difference { from, to })
+        (named.name(&levels.text(level)), Change::Difference { from, to })
     };
-    Ok(levels.filter(|&level| level != reference).map(difference).collect())
+    Ok(shown.into_iter().filter(|&level| level != reference).map(difference).collect())
 }
 
 /// Gradients by coordinate, as weights on the levels and on the whitened slopes.

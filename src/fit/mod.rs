@@ -18,6 +18,7 @@ mod result;
 mod simultaneous;
 mod slopes;
 mod staggered;
+mod split;
 mod summary;
 mod warnings;
 

@@ -35,6 +35,17 @@ pub enum Label {
     },
 }
 
+impl Label {
+    pub(crate) fn number(&self) -> Option<f64> {
+        match *self {
+            Self::Int(value) => Some(value as f64),
+            Self::UInt(value) => Some(value as f64),
+            Self::Float(value) => Some(value),
+            _ => None,
+        }
+    }
+}
+
 impl fmt::Display for Label {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
@@ -114,10 +125,10 @@ impl Levels {
         }
     }
 
-    /// The level that has this value, whatever its type.
-    pub(crate) fn find(&self, label: &Label) -> Option<usize> {
+    /// This level alone.
+    pub(crate) fn one(label: &Label) -> Self {
         let keys = |kind, key| Self::Keys(kind, vec![key]);
-        let one = match *label {
+        match *label {
             Label::Bool(value) => keys(Kind::Bool, Kind::signed_key(value.into())),
             Label::Int(value) => keys(Kind::Signed, Kind::signed_key(value)),
             Label::UInt(value) => keys(Kind::Unsigned, value),
@@ -126,8 +137,13 @@ impl Levels {
             Label::Time { ticks, nanoseconds_per_tick } => {
                 keys(Kind::Time(nanoseconds_per_tick), Kind::signed_key(ticks))
             }
-        };
-        let exact = one.codes_in(self).map(|codes| codes[0]).filter(|&code| code != MISSING);
+        }
+    }
+
+    /// The level that has this value, whatever its type.
+    pub(crate) fn find(&self, label: &Label) -> Option<usize> {
+        let codes = Self::one(label).codes_in(self);
+        let exact = codes.map(|codes| codes[0]).filter(|&code| code != MISSING);
         match (exact, label) {
             // A column of single precision holds the nearest value that it can.
             (None, &Label::Float(value))

@@ -15,4 +15,4 @@ pub(crate) use codebook::{Codebook, Declared};
 pub(crate) use codes::{Code, Codes, MISSING, Selection, surviving, survivors, with_codes};
 pub use levels::Label;
 pub(crate) use levels::Levels;
-pub(crate) use schema::{Factor, Schema, intern};
+pub(crate) use schema::{Factor, Schema, Subset, intern};

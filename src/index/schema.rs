@@ -2,6 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::levels::Levels;
+
 /// Something that gives each row a level.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum Factor {
@@ -22,6 +24,22 @@ pub(crate) struct Schema {
     pub(crate) weight: Option<usize>,
     /// Whether a weight counts copies of its row.
     pub(crate) frequency: bool,
+    pub(crate) subset: Subset,
+}
+
+/// The rows that are read at all.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Subset {
+    /// A column that is one in them.
+    pub(crate) condition: Option<String>,
+    /// A column, and the one level that it has in them.
+    pub(crate) level: Option<(String, Levels)>,
+}
+
+impl Subset {
+    pub(crate) fn columns(&self) -> impl Iterator<Item = &str> {
+        self.condition.iter().chain(self.level.iter().map(|(name, _)| name)).map(String::as_str)
+    }
 }
 
 /// The position of `item`, which is appended if it is new.

@@ -12,6 +12,7 @@ use super::staggered::SunAbraham;
 use super::term::{Reference, Term};
 use super::vcov::{Ssc, Vcov, VcovKind};
 use crate::error::{Error, Result};
+use crate::index::Label;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -36,6 +37,12 @@ pub struct Model {
     pub(crate) slopes: Vec<Slope>,
     #[serde(default)]
     pub(crate) staggered: Option<SunAbraham>,
+    /// A column that is one in the rows to fit.
+    #[serde(default)]
+    pub(crate) subset: Option<String>,
+    /// A column, and its level in the rows to fit.
+    #[serde(default)]
+    pub(crate) within: Option<(String, Label)>,
     pub(crate) weights: Option<Weights>,
     pub(crate) vcov: Vcov,
     pub(crate) ssc: Ssc,
@@ -70,6 +77,8 @@ impl Model {
             effects: Vec::new(),
             slopes: Vec::new(),
             staggered: None,
+            subset: None,
+            within: None,
             weights: None,
             vcov: Vcov::default(),
             ssc: Ssc::default(),

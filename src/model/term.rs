@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::level_choice::LevelChoice;
 use crate::index::Label;
 
 /// The level that the others are compared with.
@@ -50,6 +51,8 @@ pub(crate) struct Part {
     /// The columns of the data that `column` was computed from, if it was.
     #[serde(default)]
     pub(crate) sources: Vec<String>,
+    #[serde(default)]
+    pub(crate) levels: LevelChoice,
 }
 
 impl Part {
@@ -87,6 +90,7 @@ impl Term {
                 reference: None,
                 gives_way: None,
                 sources: Vec::new(),
+                levels: LevelChoice::default(),
             }],
         }
     }

@@ -10,16 +10,32 @@ pub(crate) struct Dual {
 }
 
 /// One step of a postfix program, whose columns are known by `C`.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Instruction<C> {
     Column(C),
     Number(f64),
     Unary(Unary),
     Binary(Binary),
+    Piecewise(Piecewise),
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+/// A function that is a polynomial between its breaks, as a column of a spline's basis is.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Piecewise {
+    /// Where each piece after the first begins, in rising order.
+    breaks: Vec<f64>,
+    pieces: Vec<Polynomial>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Polynomial {
+    origin: f64,
+    /// Of the powers of the distance from the origin, from the constant up.
+    coefficients: Vec<f64>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Unary {
     Log,
@@ -35,7 +51,7 @@ pub(crate) enum Unary {
     LogicalNot,
 }
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Binary {
     LogicalOr,
@@ -56,7 +72,7 @@ pub(crate) enum Binary {
 }
 
 /// A column of a model, and how it was computed.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Transform<C> {
     pub(crate) column: C,
     pub(crate) program: Vec<Instruction<C>>,
@@ -90,6 +106,19 @@ impl Unary {
             Self::LogicalNot => (f64::from(x == 0.0), 0.0),
         };
         Dual { value, slope: operand.through(derivative) }
+    }
+}
+
+impl Piecewise {
+    fn apply(&self, operand: Dual) -> Option<Dual> {
+        let piece =
+            self.pieces.get(self.breaks.partition_point(|&start| start <= operand.value))?;
+        let (distance, mut value, mut derivative) = (operand.value - piece.origin, 0.0, 0.0);
+        for coefficient in piece.coefficients.iter().rev() {
+            derivative = derivative * distance + value;
+            value = value * distance + coefficient;
+        }
+        Some(Dual { value, slope: operand.through(derivative) })
     }
 }
 
@@ -138,6 +167,7 @@ impl<C> Transform<C> {
             Instruction::Number(value) => Instruction::Number(*value),
             Instruction::Unary(function) => Instruction::Unary(*function),
             Instruction::Binary(function) => Instruction::Binary(*function),
+            Instruction::Piecewise(function) => Instruction::Piecewise(function.clone()),
         });
         Transform { column, program: program.collect() }
     }
@@ -155,6 +185,11 @@ impl<C> Transform<C> {
                 Instruction::Number(value) => stack.push(vec![Dual::constant(*value); rows]),
                 Instruction::Unary(function) => {
                     stack.last_mut()?.iter_mut().for_each(|own| *own = function.apply(*own));
+                }
+                Instruction::Piecewise(function) => {
+                    for own in stack.last_mut()? {
+                        *own = function.apply(*own)?;
+                    }
                 }
                 Instruction::Binary(function) => {
                     let right = stack.pop()?;

@@ -146,7 +146,7 @@ pub(super) fn summary<'py>(py: Python<'py>, summary: &Summary) -> Dict<'py> {
         f_test: optional(summary.f_test)?,
         iv: iv.transpose()?,
         glm: summary.glm.as_ref().map(|own| glm(py, own)).transpose()?,
-        sample: dict!(py, sample => [rows, used, incomplete, zero_weight, singletons, disconnected, perfect_fit, separated,
+        sample: dict!(py, sample => [rows, used, excluded, incomplete, zero_weight, singletons, disconnected, perfect_fit, separated,
             treated_throughout, without_controls, never_treated];
             missing: sample.missing.clone().into_py_dict(py)?,
             infinite: sample.infinite.clone().into_py_dict(py)?),

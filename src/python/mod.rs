@@ -7,6 +7,7 @@ mod convert;
 mod fit;
 mod levels;
 mod run;
+mod samples;
 mod sources;
 mod staggered;
 
@@ -119,6 +120,9 @@ mod _core {
 
     #[pymodule_export]
     use super::components::{PyComponents, PyDecomposer};
+
+    #[pymodule_export]
+    use super::samples::{PyLags, PySplit};
 
     #[pymodule_export]
     use super::staggered::{

@@ -22,6 +22,9 @@ pub struct Sample {
     pub rows: u64,
     /// Rows in the fit.
     pub used: u64,
+    /// Rows outside the model's [subset](crate::Model::subset). No other count includes them.
+    #[serde(default)]
+    pub excluded: u64,
     /// Missing values, by column. A row may count under several.
     pub missing: Vec<(String, u64)>,
     /// Infinite values, by column.
@@ -152,6 +155,7 @@ impl Sample {
         Self {
             rows: row_counts.rows,
             used,
+            excluded: row_counts.excluded,
             missing: by_column(&row_counts.missing),
             infinite: by_column(&row_counts.infinite),
             incomplete: row_counts.incomplete,
@@ -184,7 +188,10 @@ impl Sample {
         let infinite = self.infinite.iter().map(|(name, n)| format!("{name:?} is infinite in {n}"));
         let zero =
             (self.zero_weight > 0).then(|| format!("the weight is zero in {}", self.zero_weight));
-        let causes: Vec<String> = missing.chain(infinite).chain(zero).collect();
+        let outside =
+            (self.excluded > 0).then(|| format!("the subset leaves out {}", self.excluded));
+        let causes: Vec<String> =
+            outside.into_iter().chain(missing).chain(infinite).chain(zero).collect();
         Error::Data(format!("no rows are left of {}: {}", self.rows, causes.join(", ")))
     }
 }

@@ -136,11 +136,19 @@ pub(super) fn mark(
 }
 
 /// Refuses weights that have no meaning, and returns whether any is zero.
-pub(super) fn check_weights(name: &str, column: &Column<'_>, frequency: bool) -> Result<bool> {
+pub(super) fn check_weights(
+    name: &str,
+    column: &Column<'_>,
+    frequency: bool,
+    excluded: &[bool],
+) -> Result<bool> {
     let lane = |rows| {
         let (mut zero, mut buffer) = (false, [0.0; BLOCK]);
         for block in blocks(rows, BLOCK) {
-            for &weight in column.numbers(block, &mut buffer).iter().filter(|w| w.is_finite()) {
+            for (row, &weight) in block.clone().zip(column.numbers(block, &mut buffer)) {
+                if !weight.is_finite() || excluded.get(row) == Some(&true) {
+                    continue;
+                }
                 if weight < 0.0 {
                     return Err(Error::column(name, format!("has the negative weight {weight}")));
                 }

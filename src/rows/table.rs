@@ -8,6 +8,7 @@ use super::changes::Fingerprint;
 use super::cohorts::index_cohorts;
 use super::places::Places;
 use super::scan::{self, ColumnScan, Precision};
+use super::subset;
 use crate::control::Control;
 use crate::data::{Column, Frame};
 use crate::error::{Error, Result};
@@ -23,6 +24,7 @@ use crate::random::mix;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct RowCounts {
     pub(crate) rows: u64,
+    pub(crate) excluded: u64,
     /// By column, in the order of [`Schema::columns`].
     pub(crate) missing: Vec<u64>,
     pub(crate) infinite: Vec<u64>,
@@ -39,6 +41,7 @@ impl RowCounts {
             return;
         }
         self.rows += other.rows;
+        self.excluded += other.excluded;
         self.incomplete += other.incomplete;
         self.zero_weight += other.zero_weight;
         add(&mut self.missing, &other.missing);
@@ -48,11 +51,15 @@ impl RowCounts {
 
     /// Whether another pass saw the same rows.
     pub(super) fn repeats(&self, earlier: &Self) -> bool {
-        (self.rows, self.incomplete, self.zero_weight)
-            == (earlier.rows, earlier.incomplete, earlier.zero_weight)
+        (self.rows, self.excluded, self.incomplete, self.zero_weight)
+            == (earlier.rows, earlier.excluded, earlier.incomplete, earlier.zero_weight)
             && (&self.missing, &self.infinite) == (&earlier.missing, &earlier.infinite)
             && self.fingerprint.repeats(&earlier.fingerprint)
     }
+}
+
+fn marked(rows: &[bool]) -> u64 {
+    rows.iter().filter(|&&is_marked| is_marked).count() as u64
 }
 
 #[derive(Clone)]
@@ -74,7 +81,7 @@ impl<'a> Table<'a> {
         schema: &Arc<Schema>,
         control: &Control,
     ) -> Result<(Self, RowCounts)> {
-        let rows = frame.rows(schema.columns())?;
+        let rows = frame.rows(schema.columns().chain(schema.subset.columns()))?;
         let mut row_counts = RowCounts { rows: rows as u64, ..RowCounts::default() };
         let number = |name: &Option<String>| {
             let Some(name) = name else { return Ok(None) };
@@ -91,18 +98,29 @@ impl<'a> Table<'a> {
             || map(schema.factors.iter(), factor).collect::<Result<Vec<_>>>(),
         )?;
 
-        let mut dropped = Vec::new();
+        let excluded = subset::excluded(frame, &schema.subset, control)?;
+        let mut dropped = excluded.clone();
+        row_counts.excluded = marked(&excluded);
         for (column, scan) in numbers.iter().flatten() {
             if scan.missing + scan.infinite > 0 {
                 scan::mark(column, &mut dropped, |value| !value.is_finite());
             }
-            row_counts.missing.push(scan.missing);
-            row_counts.infinite.push(scan.infinite);
+            let in_subset = |all: u64, is_gap: fn(f64) -> bool| match all.min(row_counts.excluded) {
+                0 => all,
+                _ => scan::mark(column, &mut excluded.clone(), is_gap),
+            };
+            row_counts.missing.push(in_subset(scan.missing, f64::is_nan));
+            row_counts.infinite.push(in_subset(scan.infinite, f64::is_infinite));
         }
         let (mut codes, mut codebook) = (Vec::new(), Codebook::default());
         for (factor, (own, levels, declared)) in schema.factors.iter().zip(indexed) {
             if matches!(factor, Factor::Column(_) | Factor::Cohort(_)) {
-                row_counts.missing.push(own.mark_missing(&mut dropped));
+                let mut missing = own.mark_missing(&mut dropped);
+                if missing > 0 {
+                    let is_uncounted = |&row: &usize| excluded[row] && own.get(row) >= levels.len();
+                    missing -= (0..excluded.len()).filter(is_uncounted).count() as u64;
+                }
+                row_counts.missing.push(missing);
                 row_counts.infinite.push(0);
             }
             codes.push(own);
@@ -110,10 +128,10 @@ impl<'a> Table<'a> {
             codebook.declared.push(declared);
         }
 
-        row_counts.incomplete = dropped.iter().filter(|&&dropped| dropped).count() as u64;
+        row_counts.incomplete = marked(&dropped) - row_counts.excluded;
         if let Some(name) = schema.weight.and_then(|w| schema.numbers[w].as_deref()) {
             let column = frame.column(name)?;
-            if scan::check_weights(name, column, schema.frequency)? {
+            if scan::check_weights(name, column, schema.frequency, &excluded)? {
                 row_counts.zero_weight = scan::mark(column, &mut dropped, |weight| weight == 0.0);
             }
         }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import csv
 import re
 from collections.abc import Callable
 from dataclasses import fields
@@ -50,7 +51,14 @@ def build_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     _add_input(fit, "y ~ x1 + x2 | firm + year")
-    for add_group in (_add_model, _add_errors, _add_output, _add_reading, _add_resources):
+    for add_group in (
+        _add_model,
+        _add_sample,
+        _add_errors,
+        _add_output,
+        _add_reading,
+        _add_resources,
+    ):
         add_group(fit)
     components = commands.add_parser(
         "components",
@@ -139,6 +147,15 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--connected", choices=["largest", "leave_out"], help="keep only this connected set")
 
 
+def _add_sample(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("sample")
+    add, splits = group.add_argument, group.add_mutually_exclusive_group()
+    add("--subset", metavar="CONDITION", help="fit only such rows, as in 'age >= 25'")
+    splits.add_argument("--split", metavar="COL", help="fit each value of a column apart")
+    splits.add_argument("--fsplit", metavar="COL", help="the same, after the whole sample")
+    add("--panel", metavar="UNIT,TIME", type=_pair, help="the columns for l(x), f(x) and d(x)")
+
+
 def _add_errors(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("standard errors").add_argument
     add(
@@ -210,6 +227,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--missing", metavar="TEXT", action="append", help="a missing value; may be repeated")
     add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
     add("--header-line", metavar="N", type=_count, help="the line with the column names")
+    add("--column-names", metavar="A,B,...", type=_names, help="for a file without a header")
     add("--last-line", metavar="N", type=_count, help="the table's last line, above any notes")
     add("--sheet", metavar="NAME", help="a workbook's sheet")
 
@@ -225,6 +243,20 @@ def _add_resources(parser: argparse.ArgumentParser) -> None:
     )
     add("--stream", action="store_true", default=None, help="read in batches whatever the size")
     add("--solver", choices=["auto", "cholesky", "qr", "sparse", "iterative"], help="default: auto")
+
+
+def _names(text: str) -> list[str]:
+    """Separated by commas, with double quotes round one that holds a comma."""
+    try:
+        return [name.strip() for name in next(csv.reader([text], skipinitialspace=True))]
+    except csv.Error:
+        raise argparse.ArgumentTypeError(f"{text!r} is not one line of names") from None
+
+
+def _pair(text: str) -> list[str]:
+    if len(names := _names(text)) != 2:
+        raise argparse.ArgumentTypeError(f"{text!r} is not two columns, as in firm,year")
+    return names
 
 
 def _count(text: str) -> int:
@@ -248,6 +280,7 @@ def _shared_options(arguments: argparse.Namespace) -> dict[str, Any]:
 def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments of `feols` or `feglm`."""
     options = _shared_options(arguments) | _given(arguments, "fixef_rm", "connected")
+    options |= _given(arguments, "subset", "split", "fsplit", "panel")
     generalised = ("family", "offset", "iwls_tol", "iwls_maxiter", "separation_check")
     for name, value in _given(arguments, *generalised).items():
         if arguments.family is None:
@@ -296,8 +329,8 @@ def _vcov(arguments: argparse.Namespace) -> dict[str, object]:
             raise FormulaError(f"--vcov {name} needs --cluster")
         return {"vcov": {name: "+".join(arguments.cluster)}}
     if name in _OVER_TIME:
-        if "time_id" not in timing:
-            raise FormulaError(f"--vcov {name} needs --time-id")
+        if "time_id" not in timing and arguments.panel is None:
+            raise FormulaError(f"--vcov {name} needs --time-id, or --panel")
         return {"vcov": name, "vcov_kwargs": timing}
     return {"vcov": name}
 
@@ -310,4 +343,7 @@ def in_flags(message: str) -> str:
         # After a space, a value that starts with a dash would pass for another flag.
         return f"--{name.replace('_', '-')}{'=' if value[1:2] == '-' else ' '}{value}"
 
+    message = message.replace("ReadOptions(column_names=[...])", "--column-names A,B,...")
+    message = message.replace("panel=('firm', 'year')", "--panel firm,year")
+    message = message.replace("panel=(unit, time)", "--panel UNIT,TIME")
     return re.sub(r"""ReadOptions\((\w+)=(\d+|'(?:[^'\\]|\\.)*'|"[^"]*")\)""", flag, message)

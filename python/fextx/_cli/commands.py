@@ -23,6 +23,7 @@ from fextx._messages import nearest
 from fextx._model.formula import parse
 from fextx._model.options import check_center, check_simulation
 from fextx._results.fit import BaseFit
+from fextx._results.printing.samples import sample_name
 from fextx._results.printing.summary import dropped_rows
 from fextx._results.ranking import shrinkage_columns
 from fextx._sources.files import atomic
@@ -110,8 +111,10 @@ def run_demo(arguments: argparse.Namespace) -> str:
 def _report_dropped_rows(fits: Sequence[BaseFit]) -> None:
     for fit in fits:
         sample = fit.sample
-        if dropped := sample.rows - sample.used:
-            model = f"{fit.spec.formula}: " if len(fits) > 1 else ""
+        dropped = sample.rows - sample.used
+        if dropped > sample.excluded:
+            own = f" ({sample_name(fit.spec)})" if fit.spec.split else ""
+            model = f"{fit.spec.formula}{own}: " if len(fits) > 1 else ""
             reasons = "; ".join(dropped_rows(fit))
             note = f"{model}dropped {dropped:,} of {sample.rows:,} rows ({reasons})"
             print(f"fextx: note: {plain(note)}", file=sys.stderr)
@@ -132,6 +135,8 @@ def _check_request(arguments: argparse.Namespace) -> None:
     models = parse(arguments.formula)
     if arguments.save is not None and len(models) > 1:
         raise FormulaError(f"--save takes one model, and the formula has {len(models)}")
+    if arguments.save is not None and (arguments.split or arguments.fsplit):
+        raise FormulaError("--save takes one model; choose its sample with --subset")
     if arguments.tolerance is not None and (arguments.levels is None or arguments.no_level_errors):
         raise FormulaError("--tolerance is for the standard errors that --levels writes")
     check_simulation(arguments.tolerance, arguments.seed or 0)
@@ -225,13 +230,13 @@ def _levels(fits: Sequence[BaseFit], arguments: argparse.Namespace) -> pl.DataFr
         levels = fit.fixef(se=se, center=center, tolerance=tolerance, seed=seed)
         return levels.hstack(_shrunk(fit, arguments)) if arguments.shrink else levels
 
-    if len(fits) == 1:
+    def keys(fit: BaseFit) -> list[pl.Expr]:
+        sample = [pl.lit(fit.spec.sample, pl.String).alias("sample")] if fit.spec.split else []
+        return [pl.lit(fit.spec.formula).alias("model"), *sample]
+
+    if len(fits) == 1 and fits[0].spec.split is None:
         return table(fits[0])
-    return pl.concat(
-        table(fit).select(pl.lit(fit.spec.formula).alias("model"), pl.all())
-        for fit in fits
-        if fit.spec.effects
-    )
+    return pl.concat(table(fit).select(*keys(fit), pl.all()) for fit in fits if fit.spec.effects)
 
 
 def _shrunk(fit: BaseFit, arguments: argparse.Namespace) -> pl.DataFrame:

@@ -11,17 +11,20 @@ import polars as pl
 from fextx import _core, _memory
 from fextx._errors import DataError, FormulaError
 from fextx._fitting.references import give_way_at_zero, refer_by_code, share_references
+from fextx._fitting.split import Solved, solve
 from fextx._model.coding import specify
 from fextx._model.description import Model, Part
 from fextx._model.encoding import encode_model
 from fextx._model.formula import ModelFormula
 from fextx._model.options import Options, Resources
 from fextx._progress import Progress
-from fextx._results.fit import AnyFit, Fit, from_state
+from fextx._results.fit import AnyFit, BaseFit, Fit, from_state
 from fextx._results.fits import Fits
 from fextx._results.glm_fit import GlmFit
 from fextx._results.state import State
 from fextx._sources.comparisons import Comparison, absence_warning, comparisons_of
+from fextx._sources.learning import learn
+from fextx._sources.panels import time_warnings
 from fextx._sources.recipe import Recipe
 from fextx._sources.rows import Rows
 
@@ -34,18 +37,24 @@ def estimate_generalised(
     formulas: Sequence[ModelFormula], rows: Rows, options: Options
 ) -> GlmFit | Fits[GlmFit]:
     fits = _estimate(GlmFit, formulas, rows, options)
-    return fits[0] if len(fits) == 1 else Fits(tuple(fits), None, None)
+    return fits[0] if is_alone(fits) else Fits(tuple(fits), None, None)
 
 
 def _estimate(
     kind: type[AnyFit], formulas: Sequence[ModelFormula], rows: Rows, options: Options
 ) -> list[AnyFit]:
+    formulas = list(map(options.settings.sampled, formulas))
     models = describe(formulas, rows, options)
     recipe = Recipe.to_fit(models)
-    cores = _solve(models, rows, recipe, options.resources)
+    samples, failures = _solve(models, rows, recipe, options.resources)
     absent = absence_warnings(rows)
+    shared = [*rows.warnings, *time_warnings(options.settings.panel, rows), *failures]
     fits = []
-    for core, formula, model in zip(cores, formulas, models, strict=True):
+    for core, formula, model in (
+        (core, formula, _of_sample(model, level))
+        for level, cores in samples.items()
+        for core, formula, model in zip(cores, formulas, models, strict=True)
+    ):
         predictors = Recipe.to_predict(model)
         labels = (*predictors.labels, *formula.label_columns)
         scales = {name: rows.time_scale(name) for name in predictors.numeric_sources}
@@ -53,11 +62,9 @@ def _estimate(
         state = State(
             core,
             model,
-            label_types={
-                name: rows.column_type(name).dtype for name in labels if name not in model.derived
-            },
+            label_types=_label_types(labels, model, rows),
             expressions=rows.needs.expressions,
-            warnings=[*rows.warnings, *(absent[each] for each in compared if each in absent)],
+            warnings=[*shared, *(absent[each] for each in compared if each in absent)],
             time_scales={name: scale for name, scale in scales.items() if scale is not None},
             variable_labels=rows.variable_labels,
             resources=options.resources,
@@ -72,13 +79,33 @@ def _estimate(
     return fits
 
 
+def _of_sample(model: Model, level: str | None) -> Model:
+    if (split := model.settings.split) is None:
+        return model
+    return model.with_settings(replace(model.settings, split=replace(split, level=level)))
+
+
+def _label_types(labels: Sequence[str], model: Model, rows: Rows) -> dict[str, pl.DataType]:
+    types = {name: rows.column_type(name).dtype for name in labels if name not in model.derived}
+    return types | {name: pl.Enum(how.labels) for name, how in model.derived.items() if how.labels}
+
+
+def is_alone(fits: Sequence[BaseFit]) -> bool:
+    """Whether the call asked for one fit. A split gives `Fits`, however few its samples are."""
+    return len(fits) == 1 and fits[0].spec.split is None
+
+
+def one_or_together(fits: Sequence[Fit]) -> Fit | Fits:
+    return fits[0] if is_alone(fits) else together(fits)
+
+
 def together(fits: Sequence[Fit]) -> Fits:
     sums = _core.sums_of_products([fit._state.core for fit in fits])
     return Fits(tuple(fits), *(sums or (None, None)))
 
 
 def describe(formulas: Sequence[ModelFormula], rows: Rows, options: Options) -> list[Model]:
-    """The models, now that the columns' types are known."""
+    """The models, now that the columns' types are known, with what their transforms learn."""
     settings, limit = options.settings, options.resources.memory_limit
     if limit is not None:
         limit = _memory.left_for_sums(limit) if rows.streamed else limit
@@ -89,15 +116,17 @@ def describe(formulas: Sequence[ModelFormula], rows: Rows, options: Options) -> 
     if (files := rows.files) is not None:
         binary = files.zero_labels
         models = [give_way_at_zero(refer_by_code(each, files.code_of), binary) for each in models]
-    return [_with_sources(model, rows.needs.expressions) for model in models]
+    return learn([_with_sources(model, rows.needs.expressions) for model in models], rows)
 
 
 def _with_sources(model: Model, expressions: Mapping[str, pl.Expr]) -> Model:
     """Says where columns came from, so that an endogenous one is seen inside another term."""
 
     def sources(name: str) -> list[str]:
-        if name in model.derived:
-            return [source for column in model.derived[name].columns for source in sources(column)]
+        read = model.derived[name].timed_columns if name in model.derived else [name]
+        return [source for column in dict.fromkeys(read) for source in inputs(column)]
+
+    def inputs(name: str) -> list[str]:
         return expressions[name].meta.root_names() if name in expressions else [name]
 
     def traced(part: Part) -> Part:
@@ -106,15 +135,13 @@ def _with_sources(model: Model, expressions: Mapping[str, pl.Expr]) -> Model:
     return model.with_parts(traced) if model.endogenous else model
 
 
-def _solve(
-    models: Sequence[Model], rows: Rows, recipe: Recipe, resources: Resources
-) -> list[_core.Fit]:
+def _solve(models: Sequence[Model], rows: Rows, recipe: Recipe, resources: Resources) -> Solved:
     encoded = json.dumps(list(map(encode_model, models)))
     try:
         with Progress(resources) as run, rows.working():
             if run.show is not None:
                 run.show("preparing the columns")
-            return _core.fit(encoded, rows.data(recipe), run)
+            return solve(encoded, models[0].settings.split, rows.data(recipe), run)
     except (DataError, FormulaError) as error:
         if not rows.absent:
             raise

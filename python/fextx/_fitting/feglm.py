@@ -56,7 +56,8 @@ def feglm(
         options: Those of `feols`. A weight scales its row's term of the likelihood.
 
     Returns:
-        A `GlmFit`, or `Fits` of them if the formula has several outcomes or steps.
+        A `GlmFit`, or `Fits` of them if the formula has several outcomes or steps, or under a
+        split.
 
     Raises:
         FormulaError: The formula or an option cannot be understood.

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from fextx._fitting.estimate import estimate, together
+import polars as pl
+
+from fextx._fitting.estimate import estimate, one_or_together
 from fextx._model.description import Connected, Solver, Ssc
 from fextx._model.formula.models import read_formula
 from fextx._model.options import Keywords, Vcov, VcovKwargs, check_options
@@ -22,6 +24,11 @@ def feols(
     vcov: Vcov = "iid",
     *,
     vcov_kwargs: VcovKwargs = None,
+    cluster: str | Sequence[str] | None = None,
+    subset: str | pl.Expr | None = None,
+    split: str | None = None,
+    fsplit: str | None = None,
+    panel: Sequence[str] | None = None,
     weights: str | None = None,
     weights_type: Literal["aweights", "fweights"] = "aweights",
     ssc: Ssc | Mapping[str, Any] | None = None,
@@ -44,6 +51,12 @@ def feols(
         vcov: "iid", "hetero", "HC0" to "HC3", "NW", "DK", "none", or clusters as
             `{"CRV1": "a+b"}`, `{"CRV2": "a"}` or `{"CRV3": "a"}`.
         vcov_kwargs: `time_id`, `panel_id` and `lag`, for "NW" and "DK".
+        cluster: Short for `vcov={"CRV1": cluster}`. A list clusters in several ways.
+        subset: The rows to fit: a condition such as "age >= 25 & sex == 'F'", or a polars
+            expression.
+        split: A column, or arithmetic on columns, each of whose values gets a fit.
+        fsplit: The same, after a fit of all the rows.
+        panel: The columns of the unit and the time, for `l(x, k)`, `f(x, k)` and `d(x, k)`.
         weights: The column of weights.
         weights_type: Analytic weights, or frequency weights that count repeated rows.
         ssc: The small-sample corrections, from `fextx.ssc`.
@@ -60,7 +73,7 @@ def feols(
         read_options: How to read a text file whose form cannot be recognised.
 
     Returns:
-        A `Fit`, or `Fits` if the formula has several outcomes or steps.
+        A `Fit`, or `Fits` if the formula has several outcomes or steps, or under a split.
 
     Raises:
         FormulaError: The formula or an option cannot be understood.
@@ -69,6 +82,11 @@ def feols(
     """
     keywords = Keywords(
         vcov_kwargs=vcov_kwargs,
+        cluster=cluster,
+        subset=subset,
+        split=split,
+        fsplit=fsplit,
+        panel=panel,
         weights=weights,
         weights_type=weights_type,
         ssc=ssc,
@@ -84,5 +102,4 @@ def feols(
     )
     formulas, options = read_formula(fml), check_options(vcov, keywords)
     rows = open_rows(data, Needs.of(formulas, options.settings, {}), options.resources)
-    fits = estimate(formulas, rows, options)
-    return fits[0] if len(fits) == 1 else together(fits)
+    return one_or_together(estimate(formulas, rows, options))

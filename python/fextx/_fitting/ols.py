@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, overload
 import polars as pl
 
 from fextx._errors import FormulaError
-from fextx._fitting.estimate import estimate, together
+from fextx._fitting.estimate import estimate, is_alone, together
 from fextx._model.formula.models import EffectSlope
 from fextx._model.lists import ColumnLists, formulas_of
 from fextx._model.options import Keywords, Vcov, check_options
@@ -63,7 +63,8 @@ def ols(
     """Fits the same models as `feols`, with the same options, from lists of columns.
 
     Args:
-        y: The outcome, as a column's name or a polars expression. A list gives `Fits`.
+        y: The outcome, as a column's name or a polars expression. A list gives `Fits`, as does
+            a split.
         x: The regressors, as names or polars expressions. Text and categorical columns become
             indicators.
         fe: The columns that are fixed effects.
@@ -94,7 +95,7 @@ def ols(
     # The same columns are read whatever their types, but the names of the terms follow them.
     text = frozenset(filter(rows.is_categorical, lists.crossed_effects))
     fits = estimate(formulas_of(lists, text), rows, checked)
-    return fits[0] if isinstance(y, str | pl.Expr) else together(fits)
+    return fits[0] if isinstance(y, str | pl.Expr) and is_alone(fits) else together(fits)
 
 
 def _interactions(interactions: object) -> list[Any]:

@@ -2,10 +2,15 @@
 
 from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 from fextx._errors import FormulaError
 from fextx._messages import nearest
 from fextx._model.description import Model, Part, Reference, Rule
+from fextx._model.formula.literals import Bin, LevelChoice, LevelSet
+from fextx._model.formula.spellings import own_spelling
+
+_Named = TypeVar("_Named")
 
 
 def share_references(models: Sequence[Model], references: Mapping[str, Reference]) -> list[Model]:
@@ -15,6 +20,9 @@ def share_references(models: Sequence[Model], references: Mapping[str, Reference
     for model in models:
         spellings = {joint.join(each): "^".join(each) for each in model.effects for joint in ":^"}
         spellings.update((part.column, part.column) for part in model.parts if part.has_levels)
+        for name in references:
+            if (spelled := own_spelling(name, spellings)) in spellings:
+                spellings[name] = spellings[spelled]
         own = {spellings[name]: level for name, level in references.items() if name in spellings}
         shared.append(_with_references(model, own))
         usable.update(spellings)
@@ -30,15 +38,23 @@ def share_references(models: Sequence[Model], references: Mapping[str, Reference
 def refer_by_code(model: Model, code_of: Callable[[str, str], float | None]) -> Model:
     """A labelled column that also serves as a number has its codes for levels."""
 
-    def coded(column: str, reference: Reference) -> Reference:
+    def coded(column: str, reference: _Named) -> _Named | int | float:
         if not isinstance(reference, str) or (code := code_of(column, reference)) is None:
             return reference
         return int(code) if code.is_integer() else code
 
     def coded_part(part: Part) -> Part:
-        if part.reference is None:
-            return part
-        return part._replace(reference=coded(part.column, part.reference))
+        def sets(listed: tuple[LevelSet, ...]) -> tuple[LevelSet, ...]:
+            return tuple(each if each in names else coded(part.column, each) for each in listed)
+
+        bins, omit, keep = part.levels
+        names = {each.name for each in bins}
+        binned = (Bin(name, tuple(coded(part.column, m) for m in own)) for name, own in bins)
+        reference = (
+            part.reference if part.reference in names else coded(part.column, part.reference)
+        )
+        levels = LevelChoice(tuple(binned), sets(omit), sets(keep))
+        return part._replace(reference=reference, levels=levels)
 
     references = {name: coded(name, each) for name, each in model.settings.references.items()}
     return _with_references(model, references).with_parts(coded_part)

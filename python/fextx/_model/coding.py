@@ -7,7 +7,8 @@ pieces are joined in formulaic's order so that the names agree.
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from itertools import product
+from itertools import chain, product
+from math import prod
 from typing import TypeAlias
 
 from fextx._errors import FormulaError
@@ -26,6 +27,7 @@ def specify(
     formula: ModelFormula, is_categorical: Callable[[str], bool], settings: Settings
 ) -> Model:
     """Codes the formula's terms. `is_categorical` is asked about its `bare_columns` only."""
+    formula = settings.sampled(formula)
     coder = _Coder(is_categorical, settings.references)
     has_intercept = formula.intercept or bool(formula.effect_columns)
     spanned: set[_Piece] = {frozenset()} if has_intercept else set()
@@ -73,35 +75,45 @@ class _Coder:
                 reduced = dict(piece)
                 kept = [factor for factor in term if factor.text in reduced]
                 if kept:
-                    parts = [part for f in kept for part in self._parts(f, reduced[f.text])]
-                    coded.append(tuple(parts))
+                    # The first factor's columns vary fastest, as its levels do.
+                    options = [self._options(f, reduced[f.text]) for f in reversed(kept)]
+                    self._spend(prod(map(len, options)) - 1)
+                    coded += [tuple(chain(*reversed(parts))) for parts in product(*options)]
         return tuple(coded)
 
     def _holds_levels(self, variable: Variable) -> bool:
-        return variable.expression is None and self._is_categorical(variable.name)
+        return variable.is_cut if variable.expression else self._is_categorical(variable.name)
 
     def _partner_holds_levels(self, factor: Factor) -> bool:
         return factor.partner is not None and (
-            factor.partner_reference is not None or self._holds_levels(factor.partner)
+            factor.partner_is_categorical or self._holds_levels(factor.partner)
         )
 
     def _spans_intercept(self, factor: Factor) -> bool:
         if factor.kind == "plain":
             return self._holds_levels(factor.variable)
-        return factor.partner is None
+        return factor.partner is None and not factor.levels.keep
 
     def _span(self, term: Product) -> list[_Piece]:
         options = [
             ((f.text, True), None) if self._spans_intercept(f) else ((f.text, False),) for f in term
         ]
-        count = 1 << sum(len(option) - 1 for option in options)
+        self._spend(1 << sum(len(option) - 1 for option in options))
+        return [frozenset(filter(None, choice)) for choice in product(*options)]
+
+    def _spend(self, count: int) -> None:
         self._pieces += count
         if count > MAX_TERMS or self._pieces > _MAX_PIECES:
             raise FormulaError(
                 f"the interactions of categorical columns expand to over {MAX_TERMS:,} terms; "
                 "make them a combined effect, as in '| a^b^c'"
             )
-        return [frozenset(filter(None, choice)) for choice in product(*options)]
+
+    def _options(self, factor: Factor, reduced: bool) -> list[list[Part]]:
+        """A term is repeated for each column of a basis."""
+        if factor.members:
+            return [[Part(each.name, each.name, "numeric")] for each in factor.members]
+        return [self._parts(factor, reduced)]
 
     def _parts(self, factor: Factor, reduced: bool) -> list[Part]:
         name = factor.variable.name
@@ -113,13 +125,13 @@ class _Coder:
             if self._spans_intercept(factor):
                 return [Part(name, label, "full", reference)]
             return [Part(name, label, "numeric")]
-        if reference is None and reduced:
+        if reference is None and reduced and not factor.levels.omit:
             reference = self._references.get(name, Rule.FIRST)
-        parts = [Part(name, name, "indicator", reference)]
+        parts = [Part(name, name, "indicator", reference, levels=factor.levels)]
         if factor.partner:
             coding: Coding = "indicator" if self._partner_holds_levels(factor) else "numeric"
-            other = factor.partner.name
-            parts.append(Part(other, other, coding, factor.partner_reference))
+            other, levels = factor.partner.name, factor.partner_levels
+            parts.append(Part(other, other, coding, factor.partner_reference, levels=levels))
         return parts
 
 

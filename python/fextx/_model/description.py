@@ -13,9 +13,11 @@ from typing import Final, Literal, NamedTuple, TypeAlias
 from fextx._errors import FormulaError
 from fextx._messages import check_choice
 from fextx._model.formula.arithmetic import Expression
-from fextx._model.formula.factors import Level
-from fextx._model.formula.models import EffectSlope
+from fextx._model.formula.literals import Level, LevelChoice
+from fextx._model.formula.models import EffectSlope, ModelFormula
 from fextx._model.formula.sunab import Staggered
+from fextx._model.piecewise import Learned
+from fextx._model.samples import Panel, Split, Subset
 
 Solver: TypeAlias = Literal["auto", "cholesky", "qr", "sparse", "iterative"]
 Connected: TypeAlias = Literal["largest", "leave_out"]
@@ -48,6 +50,7 @@ class Part(NamedTuple):
         reference: Overrides the model's reference for the column.
         gives_way: Failing any reference, the level that goes first if regressors are collinear.
         sources: The data's columns that `column` was computed from. Only instruments need them.
+        levels: The bins, further references and kept levels of an indicator.
     """
 
     column: str
@@ -56,6 +59,7 @@ class Part(NamedTuple):
     reference: Reference | None = None
     gives_way: Reference | None = None
     sources: tuple[str, ...] = ()
+    levels: LevelChoice = LevelChoice()
 
     @property
     def has_levels(self) -> bool:
@@ -162,10 +166,20 @@ class Settings:
     connected: Connected | None = None
     generalised: Generalised | None = None
     decomposed: tuple[str, ...] = ()
+    subset: Subset | None = None
+    split: Split | None = None
+    panel: Panel | None = None
 
     @property
     def weight_columns(self) -> tuple[str, ...]:
         return () if self.weights is None else (self.weights.column,)
+
+    def sampled(self, formula: ModelFormula) -> ModelFormula:
+        """The formula, with the columns that choose its rows."""
+        if self.subset is None and self.split is None:
+            return formula
+        subset, split = (each.variable if each else None for each in (self.subset, self.split))
+        return replace(formula, subset=subset, split=split)
 
 
 @dataclass(frozen=True)
@@ -176,6 +190,7 @@ class Model:
         formula: The text that a result shows.
         intercept: Ignored when there are `effects`, which are those with intercepts.
         derived: The columns to compute, by the names that the other attributes give them.
+        learned: What their bases took from the rows.
     """
 
     formula: str
@@ -190,6 +205,7 @@ class Model:
     offset: str | None = None
     effect_slopes: tuple[EffectSlope, ...] = ()
     staggered: Staggered | None = None
+    learned: Learned = field(default_factory=dict)
 
     @property
     def slopes(self) -> tuple[Term, ...]:

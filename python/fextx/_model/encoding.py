@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import sys
 from dataclasses import asdict, fields, replace
 from typing import TYPE_CHECKING, Any, TypeVar, get_args
 
@@ -27,14 +29,20 @@ from fextx._model.description import (
     Weights,
 )
 from fextx._model.formula.arithmetic import Expression, read_expression
+from fextx._model.formula.factors import read_column_or_arithmetic
+from fextx._model.formula.literals import Bin, Level, LevelChoice, LevelSet, Range
 from fextx._model.formula.models import EffectSlope, parse
 from fextx._model.formula.sunab import Staggered, TimeBin
 from fextx._model.formula.tokens import Cursor, check_length
+from fextx._model.piecewise import LearnedBasis, Piecewise, Polynomial
+from fextx._model.samples import Panel, Split, Subset, check_subset, named_query
 
 if TYPE_CHECKING:
     from fextx._core import _Model, _Part, _Reference, _Ssc, _Term, _Vcov
 
 _T = TypeVar("_T")
+# JSON has no infinity, so this ends a range that has no end.
+_ENDLESS = 1e308
 
 
 def encode_model(model: Model) -> _Model:
@@ -75,7 +83,28 @@ def encode_model(model: Model) -> _Model:
         bins = [each._asdict() for each in treatment.bins]
         references = list(treatment.references)
         encoded["staggered"] = {**asdict(treatment), "references": references, "bins": bins}
+    if model.learned:
+        encoded["learned"] = {call: _encode_basis(each) for call, each in model.learned.items()}
+    _encode_samples(settings, encoded)
     return encoded
+
+
+def _encode_samples(settings: Settings, encoded: _Model) -> None:
+    if subset := settings.subset:
+        encoded["subset"] = subset.variable.name
+        encoded["condition"] = {"polars" if subset.is_query else "formula": subset.text}
+    if split := settings.split:
+        encoded["split"] = {
+            "by": split.variable.text,
+            "full": split.has_whole,
+            "level": split.level,
+        }
+    if panel := settings.panel:
+        encoded["panel"] = {"unit": panel.unit, "time": panel.time, "step": panel.step}
+
+
+def _encode_basis(basis: LearnedBasis) -> dict[str, Any]:
+    return {"columns": [column.encoded() for column in basis.columns], "bounds": basis.bounds}
 
 
 def encode_vcov(vcov: VarianceEstimator) -> _Vcov:
@@ -114,7 +143,23 @@ def _encode_part(part: Part) -> _Part:
         encoded["sources"] = list(part.sources)
     if part.gives_way is not None:
         encoded["gives_way"] = _encode_reference(part.gives_way)
+    if any(part.levels):
+        bins, omit, keep = part.levels
+        encoded["levels"] = {
+            "bins": [{"name": name, "members": _encode_sets(members)} for name, members in bins],
+            "omit": _encode_sets(omit),
+            "keep": _encode_sets(keep),
+        }
     return encoded
+
+
+def _encode_sets(sets: tuple[LevelSet, ...]) -> list[dict[str, Any]]:
+    def encode(own: LevelSet) -> dict[str, Any]:
+        if not isinstance(own, Range):
+            return {"level": own}
+        return {"between": [min(max(end, -_ENDLESS), _ENDLESS) for end in own]}
+
+    return list(map(encode, sets))
 
 
 def _encode_reference(reference: Reference) -> _Reference:
@@ -138,7 +183,24 @@ def decode_model(formula: str, encoded: Any) -> Model:
         staggered=_decode_staggered(encoded["staggered"]) if "staggered" in encoded else None,
     )
     derived = _derived_columns(model, texts_of(encoded.get("offset_columns", [])))
-    return replace(model, derived=derived)
+    for chooser in (model.settings.subset, model.settings.split):
+        if chooser and (expression := chooser.variable.expression):
+            derived[chooser.variable.name] = expression
+    described = of_type(dict, encoded.get("learned", {}))
+    learned = {text_of(call): _decode_basis(each) for call, each in described.items()}
+    model = replace(model, derived=derived, learned=learned)
+    _check_computable(model)
+    return model
+
+
+def _check_computable(model: Model) -> None:
+    for name, expression in model.derived.items():
+        if expression.has_lags and model.settings.panel is None:
+            raise ValueError(f"it has no panel for {name!r:.60}")
+        for column in (own for kind, own in expression.program if kind == "basis"):
+            basis = model.learned.get(column.basis.call)
+            if basis is None or column.place >= len(basis.columns):
+                raise ValueError(f"it lacks what {name!r:.60} learned from the data")
 
 
 def of_type(kind: type[_T], value: object) -> _T:
@@ -198,13 +260,56 @@ def _decode_part(encoded: Any) -> Part:
         reference=None if reference is None else _decode_reference(reference),
         gives_way=None if gives_way is None else _decode_reference(gives_way),
         sources=texts_of(encoded.get("sources", [])),
+        levels=_decode_levels(encoded["levels"]) if "levels" in encoded else LevelChoice(),
     )
+
+
+def _decode_levels(encoded: Any) -> LevelChoice:
+    def one(own: Any) -> LevelSet:
+        if "between" not in own:
+            return _decode_level(own["level"])
+        ends = _numbers_of(own["between"])
+        return Range(*(end * math.inf if abs(end) >= _ENDLESS else end for end in ends))
+
+    def sets(listed: object) -> tuple[LevelSet, ...]:
+        return tuple(map(one, of_type(list, listed)))
+
+    bins = (Bin(_decode_level(own["name"]), sets(own["members"])) for own in encoded["bins"])
+    return LevelChoice(tuple(bins), sets(encoded["omit"]), sets(encoded["keep"]))
+
+
+def _numbers_of(value: object) -> tuple[float, ...]:
+    if not isinstance(value, list | tuple) or not all(
+        isinstance(each, int | float) and abs(each) <= sys.float_info.max for each in value
+    ):
+        raise TypeError(f"{value!r:.60} stands where finite numbers should")
+    return tuple(value)
+
+
+def _decode_basis(encoded: Any) -> LearnedBasis:
+    def piece(own: Any) -> Polynomial:
+        return Polynomial(_numbers_of([own["origin"]])[0], _numbers_of(own["coefficients"]))
+
+    def column(own: Any) -> Piecewise:
+        decoded = Piecewise(_numbers_of(own["breaks"]), tuple(map(piece, own["pieces"])))
+        if len(decoded.pieces) != len(decoded.breaks) + 1:
+            raise ValueError("a basis does not have one more piece than it has breaks")
+        return decoded
+
+    columns = tuple(map(column, of_type(list, encoded["columns"])))
+    if encoded["bounds"] is None:
+        return LearnedBasis(columns)
+    low, high = _numbers_of(encoded["bounds"])
+    return LearnedBasis(columns, (low, high))
 
 
 def _decode_reference(encoded: Any) -> Reference:
     if isinstance(encoded, str):
         return Rule(encoded)
-    level = encoded["level"]
+    return _decode_level(encoded["level"])
+
+
+def _decode_level(level: object) -> Level:
     return level if isinstance(level, int | float) else text_of(level)
 
 
@@ -251,7 +356,32 @@ def _decode_settings(encoded: Any) -> Settings:
         connected=None if connected is None else _one_of(get_args(Connected), connected),
         decomposed=texts_of(encoded.get("decomposed", [])),
         generalised=_decode_generalised(encoded) if "family" in encoded else None,
+        subset=_decode_subset(encoded["condition"]) if "subset" in encoded else None,
+        split=_decode_split(encoded["split"]) if "split" in encoded else None,
+        panel=_decode_panel(encoded["panel"]) if "panel" in encoded else None,
     )
+
+
+def _decode_subset(encoded: Any) -> Subset | None:
+    if "polars" in encoded:
+        return named_query(text_of(encoded["polars"]))
+    return check_subset(text_of(encoded["formula"]))
+
+
+def _decode_split(encoded: Any) -> Split:
+    variable, level = read_column_or_arithmetic(text_of(encoded["by"]), "split"), encoded["level"]
+    return Split(
+        variable, of_type(bool, encoded["full"]), None if level is None else text_of(level)
+    )
+
+
+def _decode_panel(encoded: Any) -> Panel:
+    if (step := encoded["step"]) is not None:
+        [(unit, length)] = of_type(dict, step).items()
+        if _numbers_of([length])[0] <= 0:
+            raise ValueError("its panel's period has no length")
+        step = {_one_of(("whole", "fraction", "nanoseconds", "days", "months"), unit): length}
+    return Panel(text_of(encoded["unit"]), text_of(encoded["time"]), step)
 
 
 def _decode_generalised(encoded: Any) -> Generalised:

@@ -10,10 +10,8 @@ from typing import Final, Literal, TypeAlias, get_args
 from fextx._errors import FormulaError
 from fextx._messages import check_choice
 from fextx._model.description import Family, Generalised
-from fextx._model.formula.arithmetic import read_expression
-from fextx._model.formula.factors import Variable
+from fextx._model.formula.factors import read_column_or_arithmetic
 from fextx._model.formula.models import ModelFormula, checked_models
-from fextx._model.formula.tokens import Cursor, check_length
 from fextx._model.options import Options, check_whole
 
 FAMILIES: Final[tuple[Family, ...]] = get_args(Family)
@@ -63,22 +61,5 @@ def with_offset(formulas: Sequence[ModelFormula], offset: object) -> Sequence[Mo
             "offset must name a column or be an expression such as 'log(pop)', not be a "
             f"{type(offset).__name__}."
         )
-    variable = _read_offset(offset)
+    variable = read_column_or_arithmetic(offset, "offset")
     return checked_models([replace(each, offset=variable) for each in formulas], formulas[0].text)
-
-
-def _read_offset(text: str) -> Variable:
-    """Arithmetic on columns. A text that is none, and has no bracket, is one column's name."""
-    check_length(text, "offset")
-    try:
-        cursor = Cursor(text)
-        expression = read_expression(cursor)
-        if cursor.peek().kind != "end":
-            raise cursor.expected("the end of the offset")
-    except FormulaError:
-        if "(" in text:
-            raise
-        return Variable(text)
-    if [kind for kind, _ in expression.program] == ["column"]:
-        return Variable(expression.columns[0])
-    return Variable(expression.text, expression)

@@ -7,12 +7,13 @@ import decimal
 import math
 import numbers
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Any, Final, Literal, TypeAlias, TypedDict, get_args
 
 import numpy as np
+import polars as pl
 
 from fextx._errors import FormulaError
 from fextx._messages import check_choice, check_unicode, nearest
@@ -32,6 +33,7 @@ from fextx._model.description import (
 )
 from fextx._model.formula.factors import Level
 from fextx._model.read_options import ReadOptions
+from fextx._model.samples import Panel, check_panel, check_split, check_subset
 
 Center: TypeAlias = Literal["mean", "weighted"]
 # A tolerance and a seed, or None for exact results.
@@ -89,6 +91,11 @@ class Keywords(TypedDict, total=False):
     """The keyword options that every way of fitting takes. `feols` describes them."""
 
     vcov_kwargs: VcovKwargs
+    cluster: str | Sequence[str] | None
+    subset: str | pl.Expr | None
+    split: str | None
+    fsplit: str | None
+    panel: Sequence[str] | None
     weights: str | None
     weights_type: Literal["aweights", "fweights"]
     ssc: Ssc | Mapping[str, Any] | None
@@ -126,14 +133,19 @@ def check_options(vcov: Vcov, given: Keywords) -> Options:
         raise TypeError(f"There is no option {name!r}. {nearest(name, known)}")
     weights = _weights(given.get("weights"), given.get("weights_type", "aweights"))
     removal = check_choice("fixef_rm", given.get("fixef_rm", "singleton"), ("singleton", "none"))
+    panel = check_panel(given.get("panel"))
+    vcov = _clustered_by(given.get("cluster"), vcov)
     settings = Settings(
         weights=weights,
-        vcov=check_vcov(vcov, given.get("vcov_kwargs")),
+        vcov=check_vcov(vcov, _in_panel(given.get("vcov_kwargs"), vcov, panel)),
         ssc=check_ssc(given.get("ssc")),
         drop_singletons=removal == "singleton",
         references=_references(given.get("ref")),
         solver=check_choice("solver", given.get("solver", "auto"), _SOLVERS),
         connected=_connected(given.get("connected")),
+        subset=check_subset(given.get("subset")),
+        split=check_split(given.get("split"), given.get("fsplit")),
+        panel=panel,
     )
     resources = Resources(
         threads=check_threads(given.get("threads")),
@@ -143,6 +155,26 @@ def check_options(vcov: Vcov, given: Keywords) -> Options:
         read_options=given.get("read_options"),
     )
     return Options(settings, resources)
+
+
+def _clustered_by(cluster: object, vcov: Vcov) -> Vcov:
+    """`cluster="a"` is `{"CRV1": "a"}`, unless `vcov` is the name of another clustered kind."""
+    if cluster is None:
+        return vcov
+    names = [cluster] if isinstance(cluster, str) else cluster
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise FormulaError(f"cluster must name a column, or list several, not be {cluster!r:.60}.")
+    kind = "CRV1" if vcov is None or vcov == "iid" else vcov
+    if not isinstance(kind, str) or kind not in _CLUSTERED:
+        raise FormulaError(f"cluster asks for clustered errors, and vcov for {vcov!r}. Give one.")
+    return {kind: "+".join(names)}
+
+
+def _in_panel(kwargs: VcovKwargs, vcov: Vcov, panel: Panel | None) -> VcovKwargs:
+    """Errors that follow time take the panel's columns, unless they are given others."""
+    if panel is None or vcov not in ("NW", "DK") or not isinstance(kwargs, Mapping | None):
+        return kwargs
+    return {"time_id": panel.time, "panel_id": panel.unit, **(kwargs or {})}
 
 
 def check_threads(threads: object) -> int | None:

@@ -25,6 +25,7 @@ class ReadOptions:
         header_line: The line or sheet row that holds the column names, counted from 1.
         last_line: The last line or sheet row of the table. Totals and notes below it are left out.
         sheet: The name of a workbook's sheet.
+        column_names: A name for every column, if the table has no header.
     """
 
     separator: str | None = None
@@ -35,6 +36,7 @@ class ReadOptions:
     header_line: int | None = None
     last_line: int | None = None
     sheet: str | None = None
+    column_names: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         if self.separator is not None and not _can_separate(self.separator):
@@ -60,6 +62,10 @@ class ReadOptions:
             raise FormulaError("last_line must not come before header_line")
         if self.sheet is not None and not isinstance(self.sheet, str):
             raise FormulaError(f"sheet must be a sheet's name, not {self.sheet!r}")
+        if self.column_names is not None:
+            object.__setattr__(self, "column_names", _names(self.column_names))
+            if self.header_line is not None:
+                raise FormulaError("column_names is for a table without a header_line")
 
 
 def _can_separate(text: object) -> bool:
@@ -72,6 +78,12 @@ def _reads_dates(date_format: str) -> bool:
         return written.str.to_date(date_format).dt.year().to_list() == [2001]
     except (pl.exceptions.PolarsError, TypeError, ValueError):
         return False
+
+
+def _names(names: object) -> tuple[str, ...]:
+    if not (isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names)):
+        raise FormulaError(f"column_names must be a list of names, not {names!r:.60}")
+    return tuple(names)
 
 
 def _texts(missing: object) -> tuple[str, ...]:

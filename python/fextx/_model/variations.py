@@ -1,7 +1,7 @@
 """The columns whose average effects a model has, and the model's columns that follow each.
 
 A transform such as `log(x)` moves with `x`. A step such as `I(x > 0)`, or a computed categorical,
-has no derivative, so it is a column of its own.
+has no derivative, so it is a column of its own. So is each lag of a column.
 """
 
 from __future__ import annotations
@@ -13,7 +13,9 @@ from typing import Any
 from fextx._errors import FormulaError
 from fextx._messages import nearest, warn
 from fextx._model.description import Model
-from fextx._model.formula.arithmetic import Expression, is_step, named_program
+from fextx._model.formula.arithmetic import Expression, name_of, named_program, varied_operands
+from fextx._model.formula.spellings import own_spelling
+from fextx._model.formula.transforms import Instruction
 
 
 @dataclass(frozen=True)
@@ -31,11 +33,12 @@ def variations(
     inputs: Mapping[str, Sequence[str]],
 ) -> Variations:
     """`numbers` are the columns that predict as numbers, and `inputs` what polars made any from."""
-    obstacles = {name: _obstacle(model, name, numbers, inputs) for name in _columns(model)}
+    columns = _columns(model)
+    obstacles = {name: _obstacle(model, name, numbers, inputs) for name in columns}
     chosen = _all_free(model, obstacles) if terms is None else _named(terms, obstacles)
     operands: dict[str, Expression] = {}
 
-    def operand(instruction: tuple[str, Any]) -> str:
+    def operand(instruction: Instruction) -> str:
         kind, argument = instruction
         if kind == "column" and argument in numbers:
             return str(argument)
@@ -44,15 +47,15 @@ def variations(
         return name
 
     def encode(name: str) -> dict[str, Any]:
-        users = [own for own, how in model.derived.items() if name in how.numeric_columns]
+        users = [own for own, how in model.derived.items() if columns[name] in how.program]
         labels = {*model.effect_columns, *_categoricals(model)}
         transforms = [
-            {"column": own, "program": named_program(model.derived[own], operand)}
+            {"column": own, "program": named_program(model.derived[own], operand, model.learned)}
             for own in users
             if own in numbers
         ]
         return {
-            "column": operand(("column", name)) if transforms else name,
+            "column": operand(columns[name]) if transforms else name,
             "term": name,
             "transforms": transforms,
             "left_behind": next((own for own in users if own in labels), None),
@@ -65,16 +68,22 @@ def _categoricals(model: Model) -> set[str]:
     return {part.column for term in model.slopes for part in term if part.has_levels}
 
 
-def _columns(model: Model) -> list[str]:
-    columns: list[str] = []
+def _columns(model: Model) -> dict[str, Instruction]:
+    """By name, what a transform reads where it reads each of them."""
+    columns: dict[str, Instruction] = {}
     categoricals = _categoricals(model)
     for column in (*(part.column for term in model.slopes for part in term), *model.slope_columns):
         how = model.derived.get(column)
-        if how is None or column in categoricals or is_step(how):
-            columns.append(column)
-        else:
-            columns += [name for name in how.numeric_columns if not is_step(how, name)]
-    return list(dict.fromkeys(columns))
+        operands = [] if how is None or column in categoricals else varied_operands(how)
+        for operand in operands or [("column", column)]:
+            columns[_name(model, operand)] = operand
+    return columns
+
+
+def _name(model: Model, operand: Instruction) -> str:
+    """A lag is spelled as the formula has it, if it stands alone there."""
+    alone = (name for name, how in model.derived.items() if how.program == (operand,))
+    return next(alone, name_of(operand)) if operand[0] == "lag" else name_of(operand)
 
 
 def _obstacle(
@@ -94,7 +103,12 @@ def _obstacle(
             return f"{other!r} is a polars expression of it, which cannot be followed"
         if (how := model.derived.get(other)) is None:
             continue
-        is_inside = name in model.derived and _holds(how, model.derived[name])
+        # A lag that is a column of the model is followed into the others, as any column is.
+        whole = model.derived.get(name)
+        is_followed = (
+            whole is not None and name not in categoricals and bool(varied_operands(whole))
+        )
+        is_inside = whole is not None and not is_followed and _holds(how, whole)
         if is_inside or (name in categoricals and name in how.columns):
             return f"{other!r} is computed from it; write that as an interaction"
     return None
@@ -116,6 +130,7 @@ def _named(terms: object, obstacles: Mapping[str, str | None]) -> list[str]:
     names = [terms] if isinstance(terms, str) else terms
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise FormulaError(f"terms must be a column's name or a list of them, not {terms!r:.60}.")
+    names = [own_spelling(name, obstacles) for name in names]
     for name in names:
         if name not in obstacles:
             raise FormulaError(

@@ -17,6 +17,7 @@ from fextx._model.formula.models import ModelFormula, parse
 from fextx._model.options import Simulation, check_alpha
 from fextx._results.fit import Fit
 from fextx._results.printing.components import components_html, components_text
+from fextx._sources.learning import learn
 from fextx._sources.recipe import Needs, Recipe
 from fextx.results import LeaveOutSample
 
@@ -82,6 +83,7 @@ class VarianceComponents:
         needs = Needs.of([origin.formula, formula], state.model.settings, {})
         rows = state.own_rows()[0].reopened(needs)
         model = specify(formula, rows.is_categorical, state.model.settings)
+        [model] = learn([model], rows)
         terms = json.dumps(encode_model(model)["regressors"])
         with state.running() as run, rows.working():
             data = rows.data(Recipe.to_fit([state.model, model]))

@@ -18,6 +18,7 @@ from fextx._errors import FormulaError
 from fextx._messages import check_unicode, nearest, warn
 from fextx._model.description import Model, Ssc
 from fextx._model.formula import parse_restriction
+from fextx._model.formula.spellings import ByTerm, own_spelling
 from fextx._model.options import (
     Center,
     Vcov,
@@ -80,11 +81,11 @@ class BaseFit(MakeTablesHooks, Shortcuts):
 
     def coef(self) -> dict[str, float]:
         """The estimates of the regressors that were kept, by term."""
-        return {term: estimate for term, estimate, _ in self._state.core.estimates()}
+        return ByTerm((term, estimate) for term, estimate, _ in self._state.core.estimates())
 
     def se(self) -> dict[str, float]:
         """The standard errors, by term."""
-        return {term: error for term, _, error in self._state.core.estimates()}
+        return ByTerm((term, error) for term, _, error in self._state.core.estimates())
 
     def tstat(self) -> dict[str, float]:
         """The t statistics, by term."""
@@ -300,9 +301,10 @@ class BaseFit(MakeTablesHooks, Shortcuts):
         for term, weight in weights.items():
             if not (isinstance(weight, numbers.Real) and math.isfinite(weight)):
                 raise FormulaError(f"The weight of {term!r} must be a number, not {weight!r}.")
-        checked = {
-            check_unicode(str(term), "A term"): float(weight) for term, weight in weights.items()
-        }
+        terms, checked = set(self.coef()), dict[str, float]()
+        for term, weight in weights.items():
+            name = own_spelling(check_unicode(str(term), "A term"), terms)
+            checked[name] = checked.get(name, 0.0) + float(weight)
         with self._state.running() as run:
             table: Mapping[str, Any] = self._state.core.contrast(checked, check_alpha(alpha), run)
         contrast = Contrast(*(float(table[name][0]) for name in _COLUMNS))
@@ -362,12 +364,12 @@ class BaseFit(MakeTablesHooks, Shortcuts):
 
     def _by_term(self, column: str) -> dict[str, float]:
         table: Mapping[str, Any] = self._state.core.coefficients(_ALPHA)
-        return dict(zip(table["term"], table[column].tolist(), strict=True))
+        return ByTerm(zip(table["term"], table[column].tolist(), strict=True))
 
     def _effect(self, name: str) -> str:
         for spelling in (name, str(name).replace(":", "^")):
-            if spelling in self.spec.effects:
-                return spelling
+            if (own := own_spelling(spelling, self.spec.effects)) in self.spec.effects:
+                return own
         raise FormulaError(f"The model has no effect {name!r}. {nearest(name, self.spec.effects)}")
 
 
@@ -489,6 +491,10 @@ def _spec(model: Model) -> Spec:
         ssc=settings.ssc,
         connected=settings.connected,
         offset=model.offset,
+        subset=settings.subset.text if settings.subset else None,
+        split=settings.split.variable.name if settings.split else None,
+        sample=settings.split.level if settings.split else None,
+        panel=settings.panel.columns if settings.panel else None,
     )
 
 

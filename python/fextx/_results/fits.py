@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from fextx._model.description import Ssc
 from fextx._model.options import Vcov, VcovKwargs
 from fextx._results.fit import BaseFit, Fit
+from fextx._results.printing.samples import sample_name
 from fextx._results.printing.shortcuts import Shortcuts
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ else:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fits(Sequence[_Fit], Shortcuts):
-    """The fits of several outcomes or steps, in the formula's order.
+    """The fits of several samples, outcomes or steps: by sample, then in the formula's order.
 
     Attributes:
         sse: The error sums of squares and products of the outcomes. It is None unless the fits
@@ -61,11 +62,16 @@ class Fits(Sequence[_Fit], Shortcuts):
         tolerance: float | None = None,
         seed: int = 0,
     ) -> pl.DataFrame:
-        """The fits' tables, stacked, after the columns `model` (the formula) and `outcome`."""
+        """The fits' tables, stacked, after the columns `model` (the formula) and `outcome`.
+
+        Under a split, `sample` follows them. It is null for the fit of all the rows.
+        """
+        is_split = any(fit.spec.split is not None for fit in self._fits)
         return pl.concat(
             fit.tidy(alpha, levels, tolerance=tolerance, seed=seed).select(
                 pl.repeat(fit.spec.formula, pl.len()).alias("model"),
                 pl.repeat(fit.spec.outcome, pl.len()).alias("outcome"),
+                *[pl.repeat(fit.spec.sample, pl.len(), dtype=pl.String).alias("sample")] * is_split,
                 pl.all(),
             )
             for fit in self._fits
@@ -90,7 +96,12 @@ class Fits(Sequence[_Fit], Shortcuts):
         return "\n\n".join(map(str, self._fits))
 
     def __repr__(self) -> str:
-        return f"<Fits {[fit.spec.formula for fit in self._fits]!r}>"
+        specs = [fit.spec for fit in self._fits]
+        names = [
+            f"{each.formula} ({sample_name(each)})" if each.split else each.formula
+            for each in specs
+        ]
+        return f"<Fits {names!r}>"
 
     def _repr_html_(self) -> str:
         return "\n".join(fit._repr_html_() for fit in self._fits)

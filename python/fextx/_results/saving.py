@@ -17,6 +17,7 @@ from fextx import _core, _memory
 from fextx._errors import DataError, ResourceError
 from fextx._model.dates import TimeScale
 from fextx._model.encoding import encode_model, of_type, text_of, texts_of
+from fextx._model.formula.models import saved_version
 from fextx._results.state import State, restore
 from fextx._sources.files import atomic
 from fextx._text import plain
@@ -62,8 +63,10 @@ def write(state: State, path: str | os.PathLike[str]) -> None:
 
 def _version_of(state: State) -> int:
     """The earliest that holds the fit, so that earlier releases open all that they can."""
-    model = state.model
-    return 2 if model.settings.generalised or model.effect_slopes or model.staggered else 1
+    model, settings = state.model, state.model.settings
+    chooses_rows = settings.subset or settings.split or settings.panel
+    is_later = settings.generalised or model.effect_slopes or model.staggered or chooses_rows
+    return 2 if is_later else saved_version(model.formula)
 
 
 def read(path: str | os.PathLike[str]) -> State:

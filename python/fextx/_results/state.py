@@ -115,7 +115,9 @@ class State:
         numeric = sources.intersection([self.model.outcome, *recipe.numbers, *operands])
         kinds = pl.String | pl.Categorical | pl.Enum
         text = frozenset(name for name in sources if isinstance(self.label_types.get(name), kinds))
-        return Needs(recipe.sources, numeric, sources - numeric, expressions, text)
+        return Needs(
+            recipe.sources, numeric, sources - numeric, expressions, text, has_lags=recipe.has_lags
+        )
 
     def with_vcov(self, vcov: VarianceEstimator, ssc: Ssc) -> State:
         state, more = copy(self), None

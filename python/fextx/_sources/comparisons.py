@@ -32,6 +32,7 @@ def comparisons_of(formula: ModelFormula, expressions: Mapping[str, pl.Expr]) ->
         for derived in formula.derived.values()
         for column, label in derived.equalities
     ]
+    found += [Comparison(column, label, column) for column, label in formula.listed_labels]
     for name, expression in expressions.items():
         if name in formula.columns:
             compared = compared_labels(expression)

@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import polars as pl
+from numpy.typing import NDArray
 
 from fextx import _core, _memory
-from fextx._errors import DataError, ResourceError
+from fextx._errors import DataError, FormulaError, ResourceError
 from fextx._model.dates import DAYS_SINCE_1970, TimeScale
 from fextx._model.options import Resources
 from fextx._progress import showing
@@ -40,6 +41,12 @@ if TYPE_CHECKING:
 # pandas and Arrow frames cannot be named here without depending on their libraries.
 DataLike: TypeAlias = Any
 _Batches: TypeAlias = Callable[[], Iterator[Table]]
+Sums: TypeAlias = list[NDArray[Any]]
+
+LAGS_NEED_MEMORY = (
+    "Lags need all the rows in one machine's memory, since a unit's may lie in any batch. "
+    "To stream the rows, compute the lags beforehand."
+)
 
 
 class Rows(ABC):
@@ -102,6 +109,10 @@ class Rows(ABC):
         """Enough of a column's labels to suggest one. It takes a pass."""
         return candidates(self.tables(), name)
 
+    def summed(self, statistics: Callable[[Table], Sums]) -> Sums | None:
+        """The sums of some statistics over the batches of one pass. None if there is no batch."""
+        return add_up(map(statistics, self.tables()))
+
     def in_order(self) -> AbstractContextManager[object]:
         """Surrounds a pass whose results the caller will match to the rows by position."""
         return nullcontext()
@@ -109,6 +120,13 @@ class Rows(ABC):
     def working(self) -> AbstractContextManager[object]:
         """Surrounds each call of the extension that may read these rows."""
         return nullcontext()
+
+
+def add_up(parts: Iterable[Sums | None]) -> Sums | None:
+    total = None
+    for part in filter(None, parts):
+        total = part if total is None else [a + b for a, b in zip(total, part, strict=True)]
+    return total
 
 
 class _Reader(Protocol):
@@ -134,6 +152,7 @@ class _LocalRows(Rows):
         unchanged: Callable[[], None] = lambda: None,
     ) -> None:
         """`head` is all the rows, or only shows the types if `batches` streams them."""
+        assert batches is None or not needs.has_lags
         self.needs, self.streamed = needs, batches is not None
         self._origin, self._resources = origin, replace(resources, stream=self.streamed)
         self._head, self._batches, self._unchanged = head, batches, unchanged
@@ -231,6 +250,8 @@ def _spooled_passes(
 
 
 def open_rows(data: object, needs: Needs, resources: Resources) -> Rows:
+    if needs.has_lags and resources.stream:
+        raise FormulaError(f"stream=True cannot be used. {LAGS_NEED_MEMORY}")
     if is_path(data):
         with showing("reading the files", resources):
             return _from_files(data, needs, resources)
@@ -320,9 +341,9 @@ def _from_frame(data: object, needs: Needs, resources: Resources, source: object
     """`source` is where to find other columns, if `data` has only the model's."""
     table, input_types = as_table(data, needs.stored), Rows.input_types
     if needs.expressions:
-        table, input_types = _computing(table, needs)
+        table, input_types = with_computed(table, needs)
     stream, limit = resources.stream, resources.memory_limit
-    if stream is None and limit is not None:
+    if stream is None and limit is not None and not needs.has_lags:
         # The frame is the caller's; ours are the codes and the computed columns.
         stream = table.rows * len(needs.columns) * _memory.BYTES_PER_CELL // 2 > limit
     batches = _slices(table, needs, resources) if stream else None
@@ -334,7 +355,7 @@ def _from_frame(data: object, needs: Needs, resources: Resources, source: object
     return rows
 
 
-def _computing(table: Table, needs: Needs) -> tuple[Table, pl.Schema]:
+def with_computed(table: Table, needs: Needs) -> tuple[Table, pl.Schema]:
     """The table with its expressions' columns, and the types of their inputs."""
     copies = {each.source: each.column for each in needs.comparisons if each.source != each.column}
     expressions = {name: how for name, how in needs.expressions.items() if name not in copies}
@@ -365,7 +386,12 @@ def _load_or_stream(
     """All the rows, or an empty table of their types and the batches."""
     stream, limit = resources.stream, resources.memory_limit
     if stream is None:
-        stream = not _memory.fits_in_memory(reader.size(), limit)
+        stream = not _memory.fits_in_memory(size := reader.size(), limit)
+        if stream and needs.has_lags:
+            raise ResourceError(
+                f"The columns would take about {size / 1e6:,.1f} MB, which leaves too little room "
+                f"for the fit; stream=False tries all the same. {LAGS_NEED_MEMORY}"
+            )
     elif not stream and limit is not None and (size := reader.size()) > limit:
         raise ResourceError(
             f"The columns would take about {size / 1e6:,.1f} MB in memory, and memory_limit is "

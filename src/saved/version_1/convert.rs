@@ -121,7 +121,7 @@ by_fields!(fit::Instrumented => Instrumented,
     copied [], converted [first_stage, sargan, wu_hausman]);
 by_fields!(rows::Sample => Sample,
     copied [rows, used, missing, infinite, incomplete, zero_weight, singletons, disconnected],
-    unsaved [perfect_fit, separated, treated_throughout, without_controls, never_treated]);
+    unsaved [excluded, perfect_fit, separated, treated_throughout, without_controls, never_treated]);
 by_fields!(variance::Inference => Inference,
     copied [name, k, df, clusters, k_factor, g_factor, lag, unit_leverage, clipped, nested]);
 by_fields!(fit::SolverReport => SolverReport,

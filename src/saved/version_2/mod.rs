@@ -26,6 +26,9 @@ pub(super) struct Estimates {
     slopes: Option<Slopes>,
     #[serde(default)]
     staggered: Option<Staggered>,
+    /// The rows outside the subset.
+    #[serde(default)]
+    excluded: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -74,7 +77,7 @@ enum Family {
 impl Estimates {
     /// Whether version 1 holds all of it.
     pub(super) fn fits_version_1(&self) -> bool {
-        self.glm.is_none() && self.slopes.is_none() && self.staggered.is_none()
+        self.excluded == 0 && self.glm.is_none() && self.slopes.is_none() && self.staggered.is_none()
     }
 }
 
@@ -113,6 +116,7 @@ impl From<&fit::Estimates> for Estimates {
             glm: own.summary.glm.as_ref().map(save),
             slopes: layout.has_slopes().then(slopes),
             staggered: Staggered::of(own),
+            excluded: own.summary.sample.excluded,
         }
     }
 }
@@ -122,6 +126,7 @@ impl TryFrom<Estimates> for fit::Estimates {
 
     fn try_from(form: Estimates) -> Result<Self> {
         let mut own = Self::try_from(form.linear)?;
+        own.summary.sample.excluded = form.excluded;
         if let Some(glm) = form.glm {
             own.summary.sample.perfect_fit = glm.perfect_fit;
             own.summary.sample.separated = glm.separated;

@@ -15,9 +15,10 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from fextx._errors import FormulaError
-from fextx._model.formula.factors import Factor, read_factor, slope_factor
+from fextx._model.formula.factors import Factor, plain_factor, read_factor, slope_factor
 from fextx._model.formula.sunab import read_sunab
 from fextx._model.formula.tokens import Cursor, Token, number_value
+from fextx._model.formula.transforms import BASES
 
 _Role: TypeAlias = Literal["outcomes", "regressors", "effects"]
 Node: TypeAlias = "Leaf | Constant | Chain | Power | Steps"
@@ -216,7 +217,9 @@ class _Parser:
         if token.text == "sunab" and cursor.at_call() and self.role == "regressors":
             return Leaf(read_sunab(cursor), token)
         factor = read_factor(cursor)
-        if self.role == "outcomes" and factor.kind != "plain":
+        if factor.members and (self.role != "regressors" or token.text not in BASES):
+            return Chain(True, [(None, Leaf(plain_factor(each), token)) for each in factor.members])
+        if self.role == "outcomes" and (factor.kind != "plain" or factor.variable.is_cut):
             raise cursor.error("an outcome must be a number, not a category", token)
         if self.role == "effects":
             if factor.kind == "i" or factor.reference is not None:
@@ -241,9 +244,10 @@ class _Parser:
             if token.kind not in ("name", "quoted"):
                 raise cursor.expected("the column of a slope")
             factor = read_factor(cursor)
-            if factor.kind != "plain":
+            if factor.kind != "plain" or factor.variable.is_cut:
                 raise cursor.error("a slope needs a number; for a category, write f^g", token)
-            leaves.append(Leaf(slope_factor(effect.factor.variable, factor.variable), token))
+            slopes = (slope_factor(effect.factor.variable, each) for each in factor.variables)
+            leaves += [Leaf(slope, token) for slope in slopes]
             if not cursor.accept(","):
                 break
         if cursor.peek().kind in ("+", "-", "*", "/", ":", "^", "**"):

@@ -44,6 +44,9 @@ class ModelFormula:
     effects_span_margins: bool = False
     offset: Variable | None = None
     staggered: Sunab | None = None
+    # What the options add: the condition on the rows, and the column of their samples.
+    subset: Variable | None = None
+    split: Variable | None = None
 
     @cached_property
     def effect_columns(self) -> tuple[tuple[str, ...], ...]:
@@ -86,7 +89,7 @@ class ModelFormula:
         """The regressors' columns that are categorical or continuous as their type says."""
         bare = [f.variable for f in self._slope_factors if f.kind == "plain"]
         bare += [
-            f.partner for f in self._slope_factors if f.partner and f.partner_reference is None
+            f.partner for f in self._slope_factors if f.partner and not f.partner_is_categorical
         ]
         return _unique(variable.name for variable in bare if not variable.expression)
 
@@ -95,7 +98,8 @@ class ModelFormula:
         """The columns whose values name levels, whatever their type."""
         slopes = self._slope_factors
         labels = [f.variable for f in slopes if f.kind != "plain"]
-        labels += [f.partner for f in slopes if f.partner and f.partner_reference is not None]
+        labels += [f.partner for f in slopes if f.partner and f.partner_is_categorical]
+        labels += [self.split] if self.split else []
         labels += [f.variable for f in _factors(self.effects)]
         compared = (expression.text_columns for expression in self.derived.values())
         return _unique(chain((v.name for v in labels if not v.expression), *compared))
@@ -106,19 +110,29 @@ class ModelFormula:
         return {v.name: v.expression for v in self._variables if v.expression}
 
     @cached_property
+    def listed_labels(self) -> list[tuple[str, str]]:
+        """Each column and text that a `keep` or a `bin` of `i()` names."""
+        choices = [(f.variable, f.levels) for f in self._slope_factors]
+        choices += [(f.partner, f.partner_levels) for f in self._slope_factors if f.partner]
+        return [
+            (v.name, text) for v, levels in choices if not v.expression for text in levels.texts
+        ]
+
+    @cached_property
     def _slope_factors(self) -> list[Factor]:
         return _factors(self.regressors + self.endogenous + self.instruments)
 
     @property
     def _whole_variables(self) -> list[Variable]:
-        """Those that are in no term."""
+        """The numbers that are in no term."""
         timing = self.staggered.variables if self.staggered else ()
-        return [self.outcome, *([self.offset] if self.offset else []), *timing]
+        return [each for each in (self.outcome, self.offset, self.subset, *timing) if each]
 
     @cached_property
     def _variables(self) -> list[Variable]:
         factors = self._slope_factors + _factors(self.effects)
-        return [*self._whole_variables, *(each for factor in factors for each in factor.variables)]
+        in_terms = (each for factor in factors for each in factor.variables)
+        return [*self._whole_variables, *in_terms, *([self.split] if self.split else [])]
 
 
 def refuse_shadowing(derived: Container[str], columns: Iterable[str]) -> None:
@@ -147,6 +161,13 @@ def parse(text: str) -> list[ModelFormula]:
     """The models of a formula. Effects vary slowest, then outcomes, then the other steps."""
     check_length(text, "formula")
     return list(_parse(text))
+
+
+def saved_version(text: str) -> int:
+    """The earliest saved format whose readers can parse this formula."""
+    cursor = Cursor(text)
+    read_tree(cursor)
+    return cursor.saved_version
 
 
 @lru_cache(maxsize=128)

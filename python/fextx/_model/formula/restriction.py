@@ -11,6 +11,7 @@ from typing import TypeAlias
 
 from fextx._errors import FormulaError
 from fextx._messages import closest
+from fextx._model.formula.spellings import respell
 from fextx._model.formula.tokens import (
     BACKTICKED,
     MAX_DEPTH,
@@ -145,6 +146,8 @@ def parse_restriction(
 ) -> tuple[dict[str, float], float]:
     """The weights of the named parameters, and the value of their sum. No "=" means "= 0"."""
     check_length(text, "restriction")
+    names = tuple(names)
+    text = respell(text, names)
     reader = _RestrictionParser(text, names, dropped)
     difference = reader.sum(0)
     if reader.accept("==", "="):

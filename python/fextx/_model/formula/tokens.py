@@ -7,21 +7,25 @@ from typing import NamedTuple
 
 from fextx._errors import FormulaError, Lines
 from fextx._messages import check_unicode
+from fextx._model.formula.dialects import advice_for_sign
 from fextx._text import display_width, plain
 
 MAX_CHARACTERS = 100_000
 MAX_DEPTH = 100
+# Lags and bases copy their argument's steps, so a short text could stand for very many.
+_MAX_STEPS = 1_000_000
 
 # These patterns match a text in one way only, so that one which fails gives up in linear time.
 NUMBER = r"(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 BACKTICKED = r"`[^`]*(?:``[^`]*)*`"
+STRING = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _NAME = re.compile(r"[^\W\d][\w.]*")
 _TOKEN = re.compile(
     rf"""(?P<name>{_NAME.pattern})
     |(?P<number>{NUMBER}(?![\w.]))
     |(?P<quoted>{BACKTICKED})
-    |(?P<string>'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")
-    |(?P<sign>\*\*|//|[<>=!]=|[-+*/:^~|&%<>=,()\[\]])
+    |(?P<string>{STRING})
+    |(?P<sign>\*\*|//|[<>=!]=|[-+*/:^~|&%<>=,()\[\]{{}}])
     |(?P<stray>\S)""",
     re.VERBOSE,
 )
@@ -70,27 +74,32 @@ def _explain_stray(character: str) -> str:
         return f"this {character} is never closed"
     if character == ".":
         return "'.' for all other columns is not supported: name the columns"
-    if character == "{":
-        return "braces are not supported: write arithmetic as I(...)"
     if character.isdigit():
         return "a column name that starts with a digit needs backticks"
     return f"unexpected {character!r}: a column name that holds it needs backticks"
 
 
 class Cursor:
-    """A position among the tokens of one formula."""
+    """A position among the tokens of one formula.
+
+    Attributes:
+        saved_version: The earliest saved format whose readers can parse all that was read.
+    """
 
     def __init__(self, text: str) -> None:
         self.text = text
+        self.saved_version = 1
         self._tokens: list[Token] = []
         for match in _TOKEN.finditer(text):
             kind, word = str(match.lastgroup), match.group()
             if kind == "stray":
-                raise error_at(text, match.start(), _explain_stray(word))
+                advice = advice_for_sign(text, match.start()) or _explain_stray(word)
+                raise error_at(text, match.start(), advice)
             self._tokens.append(Token(word if kind == "sign" else kind, word, match.start()))
         self._tokens.append(Token("end", "", len(text)))
         self._index = 0
         self._depth = 0
+        self._steps = 0
 
     def peek(self, ahead: int = 0) -> Token:
         return self._tokens[min(self._index + ahead, len(self._tokens) - 1)]
@@ -111,7 +120,7 @@ class Cursor:
 
     def close(self, opening: Token) -> None:
         """Step over the bracket that matches `opening`."""
-        closing = ")" if opening.kind == "(" else "]"
+        closing = {"(": ")", "[": "]", "{": "}"}[opening.kind]
         if self.peek().kind == "end":
             raise self.error(f"this '{opening.text}' is never closed", opening)
         if not self.accept(closing):
@@ -122,11 +131,20 @@ class Cursor:
 
     def expected(self, what: str) -> FormulaError:
         token = self.peek()
+        if token.kind == "{":
+            return self.error("braces are not supported: write arithmetic as I(...)")
+        if token.kind == ":" and self._index and self.peek(-1).kind == ":":
+            return self.error("leave out the package's name; a lag is l(x, 1), a spline bs(x, df)")
         found = "the end of the formula" if token.kind == "end" else repr(token.text[:_CONTEXT])
         message = f"expected {what}, but found {found}"
         if token.kind == "name" and self._index and self.peek(-1).kind == "name":
             message += ": a column name with spaces needs backticks"
         return self.error(message)
+
+    def spend(self, steps: int) -> None:
+        self._steps += steps
+        if self._steps > _MAX_STEPS:
+            raise self.error(f"the formula's functions expand to over {_MAX_STEPS:,} steps")
 
     @contextmanager
     def nested(self, token: Token) -> Iterator[None]:

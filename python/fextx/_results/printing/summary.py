@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from fextx._results.printing.generalised import family_facts, family_notes, likelihood_facts
 from fextx._results.printing.kinds import as_generalised, as_linear
 from fextx._results.printing.layout import align, counted, decimals_for, number, scale_of, wrap
+from fextx._results.printing.samples import sample_facts
 from fextx._results.printing.staggered import effect_facts, estimator_name, treatment_facts
 from fextx._text import display_width, plain
 
@@ -125,6 +126,7 @@ def _model_facts(fit: BaseFit) -> Iterator[_Fact]:
     if glm := as_generalised(fit):
         yield from family_facts(glm)
     yield from treatment_facts(fit)
+    yield from sample_facts(fit.spec, fit._state.model.settings.panel)
     yield "Observations", f"{fit.nobs:,}"
     if fit.n_levels:
         effects = [f"{name} ({counted(count, 'level')})" for name, count in fit.n_levels.items()]
@@ -226,6 +228,8 @@ def _fit_facts(fit: BaseFit) -> Iterator[_Fact]:
 
 def dropped_rows(fit: BaseFit) -> Iterator[str]:
     sample = fit.sample
+    if sample.excluded:
+        yield f"{sample.excluded:,} outside the {'subset' if fit.spec.sample is None else 'sample'}"
     if sample.incomplete:
         causes = [f"{name} missing in {n:,}" for name, n in sample.missing.items() if n]
         causes += [f"{name} infinite in {n:,}" for name, n in sample.infinite.items() if n]

@@ -34,6 +34,8 @@ def find_layout(file: File, head: str, request: Request) -> tuple[Layout, list[l
     starts = [i for i, line in enumerate(lines) if line.strip(PADDING + ",;")]
     if not starts:
         return None
+    if request.options.column_names is not None:
+        return _without_header(file, lines, starts[0], request)
     given = request.options.header_line
     if given is not None:
         if given - 1 not in starts:
@@ -48,6 +50,22 @@ def find_layout(file: File, head: str, request: Request) -> tuple[Layout, list[l
     positions = locate_columns(file, names, request.columns)
     named = max((i + 1 for i, name in enumerate(names) if name.strip(PADDING)), default=0)
     return Layout(separator, start + height + 1, len(names), named, positions, quoted), rows
+
+
+def _without_header(
+    file: File, lines: list[str], start: int, request: Request
+) -> tuple[Layout, list[list[str]]]:
+    """The separator is the first that gives the first row a cell for each name."""
+    names = request.options.column_names or ()
+    separators = request.options.separator or _SEPARATORS
+    widths = {each: len(_records(lines, start, each, 1)[0][0]) for each in separators}
+    separator = next((each for each in separators if widths[each] == len(names)), None)
+    if separator is None:
+        width = next((width for width in widths.values() if width > 1), 1)
+        raise file.error(f"{len(names)} column names were given for {width} cells", start + 1)
+    rows, _ = _records(lines, start, separator, SAMPLE_ROWS)
+    positions = locate_columns(file, names, request.columns)
+    return Layout(separator, start + 1, len(names), len(names), positions, False), rows
 
 
 def header_score(names: Iterable[str], request: Request) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -13,11 +14,14 @@ import polars as pl
 
 from fextx._errors import FextxError
 from fextx._messages import nearest
+from fextx._model.formula.dialects import advice_for_column
 from fextx._model.read_options import ReadOptions
 from fextx._sources.files.file import File
 
 # Spreadsheets and web pages leave no-break spaces, zero-width spaces and stray marks in cells.
 PADDING = " \t\n\r\x0b\x0c\x1a\u00a0\u2007\u2009\u200b\u202f\u3000\ufeff"
+_NUMBER = re.compile(r"[-+]?[.,]?[0-9][0-9.,]*(?:[eE][-+]?[0-9]+)?")
+_YEAR = re.compile(r"(?:19|20)[0-9]{2}")
 
 
 class MissingReaderError(FextxError, ImportError):
@@ -80,10 +84,23 @@ def locate_columns(file: File, names: Sequence[str], columns: Sequence[str]) -> 
         if len(found) > 1:
             raise file.error(f"{len(found)} columns are named {column!r}; rename all but one")
         if not found:
-            hint = nearest(wanted, (name[:60] for name in tidied if name))
+            hint = _advice_on_header(tidied) or advice_for_column(wanted, tidied)
+            hint = hint or nearest(wanted, (name[:60] for name in tidied if name))
             raise file.error(f"there is no column {column!r}. {hint}")
         positions[column] = found[0]
     return positions
+
+
+def _advice_on_header(names: Sequence[str]) -> str | None:
+    """Years may well head columns, but fractions and small numbers seldom do."""
+    numbers = [name for name in names if _NUMBER.fullmatch(name)]
+    if 2 * len(numbers) < len(names) or all(_YEAR.fullmatch(name) for name in numbers):
+        return None
+    shown = ", ".join(name[:20] for name in names[:4])
+    return (
+        f"The names look like a row of data: {shown}. If there is no header, give "
+        "ReadOptions(column_names=[...])."
+    )
 
 
 def import_reader(module: str, extra: str, file: File) -> ModuleType:

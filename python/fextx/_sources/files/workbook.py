@@ -26,7 +26,7 @@ class _Sheet(NamedTuple):
     name: str
     is_visible: bool
     text: pl.DataFrame
-    header: int  # the index of its row
+    header: int  # the index of its row, or -1 if there is none
     score: float
 
 
@@ -35,7 +35,10 @@ def survey_workbook(file: File, request: Request) -> Survey:
     with file.reading("a workbook"):
         book = fastexcel.read_excel(_with_unicode_text(file.path.read_bytes()))
         sheet, _, text, header, _ = _choose_sheet(file, book, request)
-        positions = locate_columns(file, _row(text, header), request.columns)
+        names = request.options.column_names or _row(text, header)
+        if request.options.column_names and len(names) != text.width:
+            raise file.error(f"{len(names)} column names were given for {text.width} columns")
+        positions = locate_columns(file, names, request.columns)
         numbers = _frame(_load(book, sheet, "float"))
         truths = _frame(_load(book, sheet, "boolean"))
     decimal = request.options.decimal or "."
@@ -112,9 +115,12 @@ def _choose_sheet(file: File, book: Any, request: Request) -> _Sheet:
 def _sheet(book: Any, name: str, request: Request) -> _Sheet:
     loaded = _load(book, name, "string")
     text = _frame(loaded)
+    if names := request.options.column_names:
+        score = header_score(names, request) if len(names) == text.width else -1.0
+        return _Sheet(name, loaded.visible == "visible", text, -1, score)
     line = request.options.header_line
     rows = range(min(text.height, HEADER_SEARCH_LINES)) if line is None else [line - 1]
-    scores = {i: header_score(names, request) for i in rows if any(names := _row(text, i))}
+    scores = {i: header_score(own, request) for i in rows if any(own := _row(text, i))}
     header = max(scores, key=scores.__getitem__, default=0)
     return _Sheet(name, loaded.visible == "visible", text, header, scores.get(header, -1.0))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import sys
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
@@ -10,9 +11,13 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from fextx._core import Lags
 from fextx._errors import DataError
 from fextx._messages import nearest
 from fextx._model.dates import parse_moment
+from fextx._model.formula.dialects import advice_for_column
+from fextx._model.samples import Panel
+from fextx._progress import Run
 from fextx._sources.tables.from_numpy import from_numpy, from_objects
 from fextx._sources.tables.from_polars import from_polars
 from fextx._sources.tables.libraries import is_arrow, is_instance
@@ -29,6 +34,7 @@ class Table:
         self.rows = rows
         self._converted: dict[str, Values] = {}
         self._matched: dict[tuple[str, str], bool] = {}
+        self._lags: dict[tuple[str, str], Lags] = {}
 
     def values(self, name: str) -> Values:
         if name not in self._converted:
@@ -80,6 +86,14 @@ class Table:
             except DataError:  # polars compares more types with text than we do
                 return False
         return not self._matched[name, wanted]
+
+    def lags(self, panel: Panel) -> Lags:
+        """The table must hold all the panel's rows."""
+        if panel.columns not in self._lags:
+            frame = {name: self.values(name).column for name in panel.columns}
+            step = json.dumps(panel.step)
+            self._lags[panel.columns] = Lags(frame, *panel.columns, step, Run(threads=1))
+        return self._lags[panel.columns]
 
     def slices(self, rows: int) -> Iterator[Table]:
         whole: dict[str, pl.Series] = {}
@@ -150,7 +164,8 @@ def is_arrow_stream(data: object) -> bool:
 def check_names(names: Collection[str], known: Collection[str]) -> None:
     for name in names:
         if name not in known:
-            raise DataError(f"The data has no column {name!r}. {nearest(name, known)}")
+            hint = advice_for_column(name, known) or nearest(name, known)
+            raise DataError(f"The data has no column {name!r}. {hint}")
 
 
 def _library_errors() -> tuple[type[BaseException], ...]:
