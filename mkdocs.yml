@@ -12,6 +12,7 @@ nav:
   - Using fextx:
       - guide.md
       - formulas.md
+      - samples.md
       - files.md
       - levels.md
       - simulated-errors.md

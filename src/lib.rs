@@ -88,8 +88,8 @@ pub use fit::{
 };
 pub use fit::{RankedLevel, Shrink, Shrinkage, ShrunkLevel};
 pub use index::Label;
-pub use model::{Aggregate, SunAbraham};
 pub use model::Expression;
+pub use model::{Aggregate, SunAbraham};
 pub use model::{
     ClusterFactor, Connected, EffectCount, Family, Model, Reference, Solver, Ssc, Term, Vcov,
 };

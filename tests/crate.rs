@@ -267,3 +267,17 @@ fn last_bits_may_differ_between_passes_and_nothing_else() {
         assert!(matches!(fit(change), Err(Error::Changed)));
     }
 }
+
+#[test]
+fn bins_of_a_sample_and_the_lags_of_a_panel() -> Result<()> {
+    let (firm, year) = ([1, 1, 1, 1, 2, 2, 2, 2], [1, 2, 3, 4, 1, 2, 3, 5]);
+    let y = [1.0, 2.0, 4.0, 6.0, 9.0, 7.0, 5.0, 3.0];
+    let frame = Frame::new().with("firm", &firm).with("year", &year).with("y", &y);
+    let model = Model::new("y").regressor(Term::indicators("year").bin(3, 3..=9).without([1, 2]));
+    for ((_, own), expected) in model.split("firm", &frame)?.iter().zip([3.5, -4.0]) {
+        assert!((own.fit(&frame)?.coefficient("year::3")?.value - expected).abs() < 1e-12);
+    }
+    let next = fextx::Lags::new(&frame, "firm", "year")?.of(&y, -1)?;
+    assert_eq!(format!("{next:?}"), "[2.0, 4.0, 6.0, NaN, 7.0, 5.0, NaN, NaN]");
+    Ok(())
+}

@@ -39,8 +39,9 @@ impl<'c> BinnedLevels<'c> {
             is_left_out: vec![!choice.keep.is_empty(); len],
         };
         for bin in &choice.bins {
-            levels.merge(bin)?;
+            levels.name_members(bin)?;
         }
+        choice.bins.iter().for_each(|bin| levels.merge(bin));
         for set in &choice.keep {
             levels.leaders_in(set)?.into_iter().for_each(|own| levels.is_left_out[own] = false);
         }
@@ -57,7 +58,7 @@ impl<'c> BinnedLevels<'c> {
         Ok(levels)
     }
 
-    fn merge(&mut self, bin: &'c Bin) -> Result<()> {
+    fn name_members(&mut self, bin: &'c Bin) -> Result<()> {
         let mut members = Vec::new();
         for set in &bin.members {
             members.extend(match *set {
@@ -65,11 +66,7 @@ impl<'c> BinnedLevels<'c> {
                 LevelSet::Between(low, high) => self.between(low, high, |code| self.own(code))?,
             });
         }
-        // A level of the same name joins, or two coefficients would have one name.
-        let namesake = self.code(&bin.name).ok().filter(|&code| self.names[code].is_none());
-        let first = members.iter().copied().min_by_key(|&code| self.places[code]);
-        let Some(leader) = namesake.or(first) else { return Ok(()) };
-        for code in members.into_iter().chain(namesake) {
+        for code in members {
             if let Some(other) = self.names[code].filter(|&other| *other != bin.name) {
                 return Err(Error::Model(format!(
                     "the level {} of {:?} is in two bins, {other} and {}",
@@ -78,9 +75,20 @@ impl<'c> BinnedLevels<'c> {
                     bin.name
                 )));
             }
-            (self.leaders[code], self.names[code]) = (leader, Some(&bin.name));
+            self.names[code] = Some(&bin.name);
         }
         Ok(())
+    }
+
+    /// A level with the bin's name joins and leads it, unless another bin has taken that level.
+    fn merge(&mut self, bin: &'c Bin) {
+        let is_free = |&code: &usize| self.names[code].is_none_or(|name| *name == bin.name);
+        let namesake = self.code(&bin.name).ok().filter(is_free);
+        namesake.into_iter().for_each(|code| self.names[code] = Some(&bin.name));
+        let members = || (0..self.names.len()).filter(|&code| self.names[code] == Some(&bin.name));
+        if let Some(leader) = namesake.or_else(|| members().min_by_key(|&code| self.places[code])) {
+            members().for_each(|code| self.leaders[code] = leader);
+        }
     }
 
     fn code(&self, label: &Label) -> Result<usize> {

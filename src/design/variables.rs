@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::events;
 use super::bins::BinnedLevels;
+use super::events;
 use super::layout::{Keyed, Layout, Product};
 use super::working::Working;
 use crate::error::Result;

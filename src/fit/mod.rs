@@ -17,8 +17,8 @@ mod ranking;
 mod result;
 mod simultaneous;
 mod slopes;
-mod staggered;
 mod split;
+mod staggered;
 mod summary;
 mod warnings;
 

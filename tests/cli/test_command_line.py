@@ -115,12 +115,28 @@ def test_every_form_of_file_gives_the_frames_fit(run, tmp_path, name, stream):
         ("--weights w --weights-type fweights", {"weights": "w", "weights_type": "fweights"}),
         ("--ref sex=weiblich --memory-limit 1GB", {"ref": {"sex": "weiblich"}}),
         ("--ref-most-frequent sex", {"ref": {"sex": fextx.MOST_FREQUENT}}),
+        ("--subset age>25 --fsplit w", {"subset": "age>25", "fsplit": "w"}),
+        ("--panel id,year --subset d(age)>0", {"panel": ("id", "year"), "subset": "d(age)>0"}),
     ],
 )
 def test_flags_mean_what_the_options_do_and_json_has_every_digit(run, flags, options):
     status, out, _ = run("fit", "pay.csv", MODEL, "--format", "json", *flags.split())
     assert status == 0
     assert json.loads(out) == fextx.feols(MODEL, PAYROLL, **options).tidy().to_dicts()
+
+
+@pytest.mark.parametrize("name", ["bare.csv", "bare.xlsx"])
+def test_a_table_without_a_header_is_given_its_names(run, name):
+    if name.endswith("csv"):
+        PAYROLL.write_csv(name, include_header=False, separator=";")
+    else:
+        PAYROLL.write_excel(name, include_header=False, autofilter=False)
+    status, _, err = run("fit", name, MODEL)
+    assert status == 2 and "--column-names" in err
+    status, _, err = run("fit", name, MODEL, "--column-names", "pay,age,sex,occ,year")
+    assert status == 2 and "5 column names were given for 7" in err
+    _, out, _ = run("fit", name, MODEL, "--column-names", ",".join(PAYROLL.columns), "--format=csv")
+    assert_same(pl.read_csv(out.encode()), fextx.feols(MODEL, PAYROLL).tidy())
 
 
 def test_text_is_the_summary_of_each_model(run):

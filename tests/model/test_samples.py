@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import polars as pl
+import pyreadstat
 import pytest
 
 import fextx
@@ -74,6 +75,18 @@ def test_a_subset_of_a_file(rows, tmp_path, estimator, stream):
         expected = estimator(MODEL, rows.filter(condition))
         assert_same(fit, expected)
         assert_same(fit.with_vcov({"CRV1": "state"}), expected.with_vcov({"CRV1": "state"}))
+
+
+@pytest.mark.filterwarnings("ignore:Some predictions")
+def test_a_subset_on_a_labelled_columns_codes_leaves_it_categorical(rows, tmp_path):
+    labels = {"year": {year: f"wave {year}" for year in range(2000, 2005)}}
+    pyreadstat.write_dta(rows["y", "year"], tmp_path / "a.dta", variable_value_labels=labels)
+    fit = fextx.feols("y ~ year", tmp_path / "a.dta", subset="year != 2001")
+    expected = fextx.feols("y ~ C(year)", rows.filter(pl.col("year") != 2001))
+    assert list(fit.se().values()) == pytest.approx(list(expected.se().values()), rel=1e-8)
+    np.testing.assert_allclose(
+        fit.predict(tmp_path / "a.dta")[fit.used()], expected.predict()[expected.used()]
+    )
 
 
 def test_what_is_wrong_outside_the_subset_does_not_matter(rows):

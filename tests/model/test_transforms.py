@@ -111,6 +111,7 @@ def test_cut_is_that_of_pandas(rows, tmp_path, arguments, options):
             "i(since, [-1, -1000], bin={-2: -10:-2, 1: 1:inf})",
             {"since::-2": "-10 <= since <= -2", "since::0": "since == 0", "since::1": "since >= 1"},
         ),
+        ("i(since, bin={0: -inf:-1, 1: 0:5})", {"since::1": "since >= 0"}),
         ("i(since, ref=-inf:3)", {"since::4": "since == 4", "since::5": "since == 5"}),
         (
             "i(since, x, -1, bin={-1: [-1000, -2], 'late': [4, 5, 6]}, keep=[-3:-1, 'late'])",

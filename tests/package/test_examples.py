@@ -65,3 +65,17 @@ def test_leaving_out_finds_the_true_variance_of_firms_and_the_sorting(run):
         errors = {key: abs(row[key] - row["truth"]) for key in ("plug_in", "leave_out")}
         assert errors["leave_out"] < 3 * row["std_error"] < errors["plug_in"]
     assert names["premium"]["conf_low"][1] > 0
+
+
+def test_the_wage_panel_goes_from_its_stata_file_to_a_table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = runpy.run_path(str(EXAMPLES / "wage_panel.py"))
+    men = names["men"].sort_values(["nr", "year"])  # nobody misses a year, so a shift is a lag
+    union = men.groupby("nr")["union"]
+    men = men.assign(before=union.shift(1), after=union.shift(-1), square=men["exper"] ** 2)
+    men = men[men["hours"] >= 1000].dropna()
+    formula = "lwage ~ union + before + after + married + square + C(nr) + C(year)"
+    dense = smf.ols(formula, men).fit().params[-5:]
+    assert list(names["dynamic"].coef().values()) == pytest.approx(dense.to_list(), rel=1e-8)
+    table = Path("wage_panel.tex").read_text()
+    assert all(text in table for text in ("Log hourly wage", "Union last year", "Hispanic"))

@@ -7,6 +7,7 @@ import threading
 import warnings
 
 import numpy as np
+import polars as pl
 import pytest
 from same_fit import (
     GENERALISED,
@@ -302,3 +303,17 @@ def test_a_missing_extra_gives_the_command(files, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(ImportError, match=r"pip install 'fextx\[distributed\]'"):
         fextx.distributed.feols(FORMULA, files)
+
+
+def test_samples_and_bases_span_the_parts(client, files):
+    partitioned = dd.from_pandas(FRAME.to_pandas(), npartitions=2)
+    for formula, data, options in [
+        ("y ~ bs(x, 4) + cut(x, [-9, 0, 9])", files, {"subset": "x > -1"}),
+        ("y ~ scale(x)", partitioned, {"subset": pl.col("x") > -1, "split": "x > 0"}),
+    ]:
+        fits = fextx.distributed.feols(formula, data, client=client, **options)
+        assert_same_table(fits.tidy(), fextx.feols(formula, FRAME, **options).tidy())
+    with pytest.raises(fextx.FormulaError, match="sees only its own"):
+        fextx.distributed.feols(FORMULA, files, client=client, subset=pl.len().over("firm") > 5)
+    with pytest.raises(fextx.FormulaError, match="compute the lags beforehand"):
+        fextx.distributed.feols("y ~ l(x)", files, client=client, panel=("worker", "firm"))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import polars as pl
@@ -110,13 +110,25 @@ def describe(formulas: Sequence[ModelFormula], rows: Rows, options: Options) -> 
     if limit is not None:
         limit = _memory.left_for_sums(limit) if rows.streamed else limit
         settings = replace(settings, memory_limit=limit)
-    models = [specify(formula, rows.is_categorical, settings) for formula in formulas]
+    is_categorical = _kind_of_regressors(formulas, rows)
+    models = [specify(formula, is_categorical, settings) for formula in formulas]
     if settings.references:
         models = share_references(models, settings.references)
     if (files := rows.files) is not None:
         binary = files.zero_labels
         models = [give_way_at_zero(refer_by_code(each, files.code_of), binary) for each in models]
     return learn([_with_sources(model, rows.needs.expressions) for model in models], rows)
+
+
+def _kind_of_regressors(formulas: Sequence[ModelFormula], rows: Rows) -> Callable[[str], bool]:
+    """A labelled column stays categorical though the subset or the split compares its codes."""
+    if (files := rows.files) is None:
+        return rows.is_categorical
+    choosers = (each for each in (formulas[0].subset, formulas[0].split) if each)
+    compared = {name for each in choosers for name in each.columns}
+    for formula in formulas if compared else ():
+        compared.difference_update(replace(formula, subset=None, split=None).numeric_columns)
+    return lambda name: rows.is_categorical(name) or (name in compared and files.is_coded(name))
 
 
 def _with_sources(model: Model, expressions: Mapping[str, pl.Expr]) -> Model:

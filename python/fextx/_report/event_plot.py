@@ -10,13 +10,21 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from fextx._errors import FormulaError
+from fextx._model.formula.literals import Range
 from fextx._model.options import check_seed
 from fextx._report import axes, legends
 from fextx._report.alignment import Alignment
 from fextx._report.arguments import Models, Patterns, list_fits, select_terms
 from fextx._report.periods import as_numbers, in_order
 from fextx._report.series import Series, draw, name_models, points_of
-from fextx._results.coefficients import Entry, EntryKey, EntryPart, VariableKey, coefficients_of
+from fextx._results.coefficients import (
+    Entry,
+    EntryKey,
+    EntryPart,
+    VariableKey,
+    coefficients_of,
+    level_key,
+)
 from fextx._results.fit import BaseFit
 from fextx._results.intervals import joint_intervals
 from fextx._results.printing.staggered import estimator_name
@@ -155,6 +163,7 @@ def _series_of(
     if (events := _events_along([fit], [chosen])) and frozenset() in series:
         _add_times(series[frozenset()], events)
     for rest, one in series.items():
+        _add_choice(one, fit, chosen.column)
         # A level that is named as the reference goes only if the term is collinear.
         one.references = [level for level in one.references if level not in estimated[rest]]
         _forget_far_marks(one, len(one.points) < len(estimated[rest]))
@@ -178,6 +187,19 @@ def _add_times(one: Series, events: Events) -> None:
             one.references.append(level)
         if not own.first == own.time == own.last:
             one.bins[level] = (own.first, own.last)
+
+
+def _add_choice(one: Series, fit: BaseFit, column: str) -> None:
+    """The further references of `i(...)`, and the span of each bin of numbers."""
+    for part in (part for part in fit._state.model.parts if part.column == column):
+        single = (level for level in part.levels.omit if not isinstance(level, Range))
+        one.references += [level_key(fit._state, column, level) for level in single]
+        for name, members in part.levels.bins:
+            ends = [end for own in members for end in (own if isinstance(own, Range) else [own])]
+            values = [float(end) for end in (name, *ends) if not isinstance(end, str)]
+            if len(values) > len(ends) and min(values) < max(values):
+                one.bins[level_key(fit._state, column, name)] = (min(values), max(values))
+    one.references = list(dict.fromkeys(one.references))
 
 
 def _forget_far_marks(one: Series, is_cut: bool) -> None:

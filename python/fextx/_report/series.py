@@ -12,6 +12,7 @@ from fextx._errors import FormulaError
 from fextx._report import axes
 from fextx._results.coefficients import Entry
 from fextx._results.fit import BaseFit
+from fextx._results.printing.samples import sample_name
 from fextx._results.printing.staggered import estimator_name
 
 if TYPE_CHECKING:
@@ -75,6 +76,7 @@ def name_models(fits: list[BaseFit], given: Sequence[str] | None) -> list[str]:
         if any(estimators)
         else [],
         [fit.spec.formula for fit in fits],
+        [sample_name(fit.spec) for fit in fits],
         [str(fit.__maketables_stat__("se_type")) for fit in fits],
     ):
         if len({axes.short(name) for name in names}) == len(fits):

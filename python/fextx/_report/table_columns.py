@@ -12,15 +12,16 @@ from fextx._report.other_packages import OtherModel
 from fextx._results.coefficients import Entry, effects_of, outcome_of
 from fextx._results.fit import BaseFit
 from fextx._results.printing.hooks import coefficient_table, statistic
+from fextx._results.printing.samples import sample_name
+from fextx._text import plain
 
 
 class OwnModel:
     """A fit, with the members of `OtherModel`."""
 
-    heading = ""
-
     def __init__(self, fit: BaseFit) -> None:
         self.fit = fit
+        self.heading = "" if fit.spec.split is None else plain(sample_name(fit.spec))
         self.table = coefficient_table(fit, list(fit.coef()))
         self.outcome = outcome_of(fit._state)
         self.effects = effects_of(fit._state)

@@ -9,6 +9,7 @@ import polars as pl
 from fextx import _core
 from fextx._errors import FormulaError
 from fextx._messages import nearest
+from fextx._model.formula.spellings import own_spelling
 from fextx._results.state import State
 
 
@@ -26,6 +27,7 @@ def intervals(state: State, terms: object, alpha: float, joint: bool, seed: int)
     names = table["term"] if terms is None else [terms] if isinstance(terms, str) else terms
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise FormulaError(f"terms must be a term's name or a list of them, not {terms!r:.60}.")
+    names = [own_spelling(name, known) for name in names]
     for name in names:
         if name not in known:
             raise FormulaError(f"The model has no term {name!r}. {nearest(name, known)}")

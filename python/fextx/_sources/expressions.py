@@ -6,8 +6,7 @@ from collections.abc import Collection, Iterator, Mapping
 
 import polars as pl
 
-# A longer list in `is_in` is a register that the data need not exhaust, not labels typed by hand.
-_MOST_TYPED_LABELS = 20
+from fextx._model.formula.literals import MOST_TYPED_LABELS
 
 
 def with_expressions(
@@ -64,7 +63,7 @@ def compared_labels(expression: pl.Expr) -> Iterator[tuple[str, str]]:
         if any(node.meta.eq(form) for form in _comparisons(column, literal)):
             values = pl.select(literal).to_series()
             labels = values.explode() if values.dtype == pl.List else values
-            if labels.dtype == pl.String and len(labels) <= _MOST_TYPED_LABELS:
+            if labels.dtype == pl.String and len(labels) <= MOST_TYPED_LABELS:
                 yield from ((column.meta.output_name(), text) for text in labels.drop_nulls())
 
 

@@ -333,6 +333,8 @@ def _from_stream(stream: object, needs: Needs, resources: Resources) -> Rows:
     with showing("reading the stream", resources):
         drained = drain(stream, needs.stored, resources)
     if isinstance(drained, Spool):
+        if needs.has_lags:
+            raise ResourceError(f"The stream's rows do not fit in memory. {LAGS_NEED_MEMORY}")
         return _SpooledRows(stream, drained, needs, resources)
     return _from_frame(drained, needs, resources, None if drained.has_all_columns else stream)
 

@@ -77,7 +77,10 @@ enum Family {
 impl Estimates {
     /// Whether version 1 holds all of it.
     pub(super) fn fits_version_1(&self) -> bool {
-        self.excluded == 0 && self.glm.is_none() && self.slopes.is_none() && self.staggered.is_none()
+        self.excluded == 0
+            && self.glm.is_none()
+            && self.slopes.is_none()
+            && self.staggered.is_none()
     }
 }
 

@@ -9,6 +9,8 @@ from fextx._model.formula.tokens import Cursor, Token, number_value, spell_strin
 Level: TypeAlias = bool | int | float | str
 _T = TypeVar("_T")
 
+# A longer list is a register that the data need not exhaust, not labels typed by hand.
+MOST_TYPED_LABELS = 20
 _BOOLEANS = {"True": True, "TRUE": True, "False": False, "FALSE": False}
 _INFINITIES = ("inf", "Inf", "np.inf")
 
@@ -47,7 +49,8 @@ class LevelChoice(NamedTuple):
         names = {each.name for each in self.bins}
         listed = [member for each in self.bins for member in each.members]
         listed += [level for level in self.keep if level not in names]
-        return [level for level in listed if isinstance(level, str)]
+        texts = [level for level in listed if isinstance(level, str)]
+        return texts if len(texts) <= MOST_TYPED_LABELS else []
 
 
 def at_level(cursor: Cursor) -> bool:

@@ -33,7 +33,11 @@ class _Call(NamedTuple):
 
 def respell(text: str, names: Collection[str]) -> str:
     """`text`, with each function's call spelled as one of the `names` spells it."""
-    if "(" not in text or len(text) > _LONGEST:
+    if len(text) > _LONGEST:
+        return text
+    if "::" in text:
+        text = _respace_heads(text, names)
+    if "(" not in text:
         return text
     known = _spellings(tuple(name for name in names if "(" in name))
     for call in reversed(list(_calls(text))):
@@ -49,19 +53,28 @@ def own_spelling(typed: _V, names: Collection[str]) -> _V | str:
         return typed
     text = respell(typed.strip(), names)
     unquoted = _BACKTICKED.sub(lambda match: unquote(match[0]), text)
-    found = (each for each in (text, unquoted, _as_arithmetic(text)) if each in names)
+    found = (each for each in (text, unquoted, _as_arithmetic(text)) if each and each in names)
     return next(found, typed)
 
 
-def _as_arithmetic(text: str) -> str:
+def _respace_heads(text: str, names: Collection[str]) -> str:
     """In `i(year//10)` the arithmetic names the column, without a function round it."""
+    for head in dict.fromkeys(name.partition("::")[0] for name in names if "::" in name):
+        if " " in head and len(head) <= _LONGEST and not set(head) & set("'\"`"):
+            loose = r"(?<![\w.])" + " *".join(map(re.escape, head.split())) + "(?=::)"
+            text = head.join(re.split(loose, text)) if _as_arithmetic(head) == head else text
+    return text
+
+
+def _as_arithmetic(text: str) -> str | None:
+    """The column before any `::` as arithmetic is printed, if it is arithmetic."""
     head, joint, level = text.partition("::")
     with suppress(FormulaError):
         cursor = Cursor(head)
         spelled = read_expression(cursor).text
         if cursor.peek().kind == "end":
             return spelled + joint + level
-    return text
+    return None
 
 
 @lru_cache(maxsize=8)

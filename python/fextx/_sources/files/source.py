@@ -63,6 +63,11 @@ class FileSource:
         }
         return {column: labels.pop() for column, labels in found.items() if len(labels) == 1}
 
+    def is_coded(self, column: str) -> bool:
+        """Whether it would be categories, had it not been asked for as numbers."""
+        variables = self._variables(column) if column in self.schema else []
+        return bool(variables) and all(variable.is_coded for variable in variables)
+
     def code_of(self, column: str, level: str) -> float | None:
         """The number that a value label or an ISO date has in a column that is read as numbers."""
         variables = self._variables(column) if column in self.schema else []

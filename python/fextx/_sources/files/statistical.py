@@ -34,6 +34,7 @@ class StoredColumn:
     calendar: Calendar | None = None
     is_binary: bool = False  # its only codes are 0 and 1
     label: str = ""  # of the variable itself
+    is_coded: bool = False  # it is read as numbers, though every value has a label
 
     def code_of(self, level: str) -> float | None:
         """The number that stands for a label or an ISO date, in a column read as numbers."""
@@ -139,7 +140,7 @@ def _open(table: StoredTable, request: Request) -> StatisticalPart:
             declared,
             is_label=column in request.labels,
             calendar=calendar_of(table.product, about.original_variable_types.get(name)),
-            codes=set() if declared and column not in request.numeric else None,
+            codes=set() if declared else None,
         )
     rows = 0
     for frame in _slices(table, names):
@@ -166,6 +167,8 @@ def _variable(
     table: StoredTable, column: str, name: str, seen: _Seen, request: Request
 ) -> StoredColumn:
     is_text, codes = seen.dtype == pl.String, seen.codes or set()
+    is_coded = column in request.numeric and bool(codes)
+    codes = set() if is_coded else codes
     labelled = codes & seen.declared.keys()
     table.warn_of_guess(column, seen.accented.union(seen.declared[code] for code in labelled))
     labels = _level_names(table, seen.declared, codes, is_text) if seen.declared else {}
@@ -173,7 +176,7 @@ def _variable(
         return StoredColumn(name, pl.Enum(labels.values()), labels, is_binary=codes <= {0, 1})
     wants_numbers = column in request.numeric or column in request.regressors
     if seen.time_type is None or wants_numbers:
-        return StoredColumn(name, seen.dtype, labels, seen.calendar)
+        return StoredColumn(name, seen.dtype, labels, seen.calendar, is_coded=is_coded)
     if column not in request.labels:
         _warn_of_origin(table, column, name)
     return StoredColumn(name, seen.time_type, calendar=seen.calendar)
