@@ -55,6 +55,17 @@ fn question(fit: &Fit<'_>, frame: &Frame<'_>) {
 }
 
 #[test]
+fn the_outcomes_mean_and_deviation_are_saved() {
+    let rows = Rows::new();
+    let saved = Model::new("y").regressor("x").fit(&rows.frame()).unwrap().to_bytes().unwrap();
+    let loaded = Fit::from_bytes(&saved).unwrap();
+    let mean = rows.y.iter().sum::<f64>() / 60.0;
+    let variance = rows.y.iter().map(|y| (y - mean).powi(2)).sum::<f64>() / 59.0;
+    assert!((loaded.summary().outcome_mean.unwrap() - mean).abs() < 1e-12);
+    assert!((loaded.summary().outcome_sd.unwrap() - variance.sqrt()).abs() < 1e-12);
+}
+
+#[test]
 fn mutated_bytes_with_a_right_checksum_load_soundly_or_not_at_all() {
     let (rows, mut random) = (Rows::new(), fastrand::Rng::with_seed(2));
     let frame = rows.frame();

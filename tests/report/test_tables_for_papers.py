@@ -143,6 +143,8 @@ def test_other_packages_share_our_rows(data):
     assert table.iloc[0, 1].startswith(f"{logit.params['const']:.3f}")
     with pytest.raises(fextx.FormulaError, match="not str"):
         fextx.etable([ours, "y ~ x"])
+    with pytest.raises(fextx.FormulaError, match="not DataFrame"):
+        fextx.etable(data)
 
 
 def test_csv_is_safe_in_a_spreadsheet(data, tmp_path):

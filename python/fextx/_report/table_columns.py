@@ -44,6 +44,8 @@ def list_results(given: object) -> list[object]:
 
 
 def _flattened(given: Any, depth: int) -> Iterator[object]:
+    if hasattr(given, "columns"):  # a frame, given by mistake
+        depth = 0
     if depth and hasattr(given, "to_list"):
         given = given.to_list()
     if depth and isinstance(given, Iterable) and not isinstance(given, str):
