@@ -229,7 +229,12 @@ def test_levelplot_draws_many_sets_of_ranks_as_a_band(ax):
 def test_no_legend_hides_data(data):
     from matplotlib import pyplot
 
+    fits = fextx.feols("y ~ i(t, treated, ref=-1) + csw0(x, unit) | t", data)
     for ax in [
+        fextx.coefplot(fits),
+        fextx.coefplot(fits, coord_flip=False),
+        fextx.iplot(fits),
+        fextx.iplot([*fits] * 5),
         fextx.levelplot(levels_of(8)),
         fextx.levelplot(levels_of(30).shrink("g")),
         fextx.levelplot(levels_of(100), ax=Figure((4, 3)).subplots()),

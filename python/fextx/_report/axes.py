@@ -76,10 +76,11 @@ def mark_zero(ax: Axes, *, vertical: bool) -> None:
     (ax.axvline if vertical else ax.axhline)(0, color="0.55", linewidth=0.8, zorder=1)
 
 
-def add_legend(ax: Axes, entries: Sequence[tuple[Artist, str]], location: Any = "best") -> None:
+def add_legend(ax: Axes, entries: Sequence[tuple[Artist, str]]) -> None:
+    """`legends.clear_of_data` finds its place, once the plot is complete."""
     # The names go in afterwards: matplotlib hides one that starts with an underscore.
     legend = ax.legend(
-        [artist for artist, _ in entries], ["-"] * len(entries), loc=location, fontsize="small"
+        [artist for artist, _ in entries], ["-"] * len(entries), loc="upper right", fontsize="small"
     )
     for text, (_, name) in zip(legend.get_texts(), entries, strict=True):
         text.set(text=plain(name), **AS_TEXT)

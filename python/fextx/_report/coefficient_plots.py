@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from fextx._errors import FormulaError
-from fextx._report import axes
+from fextx._report import axes, legends
 from fextx._report.alignment import Alignment
 from fextx._report.arguments import Models, Patterns, list_fits, select_terms
 from fextx._report.series import Series, draw, name_models, points_of
@@ -67,6 +67,7 @@ def coefplot(
     draw(ax, series, {term.key: at for at, term in enumerate(terms)}, coord_flip, alpha)
     axes.name_ticks(ax, names, vertical=coord_flip)
     axes.set_title(ax, title)
+    legends.clear_of_data(ax)
     return ax
 
 
