@@ -1,6 +1,7 @@
 """Fits from Parquet: time and the whole process's peak memory, and what a cluster would move.
 
     python benches/streaming.py growth     payroll under a 500 MB limit, then ten times its rows
+    python benches/streaming.py logit      a logit on a register, then on five times its rows
     python benches/streaming.py peer       beside hdfe-stream
     python benches/streaming.py messages   the size of each pass's task and sums
 
@@ -36,7 +37,7 @@ PARTS = 8
 def measure(tool: str, formula: str, source: str, options: dict[str, Any]) -> None:
     """Runs in the child process."""
     warnings.simplefilter("ignore")
-    feols = estimator_of(tool)
+    feols = estimator_of(tool, options.pop("family", None))
     start = time.perf_counter()
     fit = feols(formula, source, **options)
     seconds = time.perf_counter() - start
@@ -56,13 +57,22 @@ def report(title: str, tool: str, name: str, source: object, runs: int, **option
     print(f"{title:44} {lines[runs // 2]}", flush=True)
 
 
+def report_copies(name: str, copies: int, **options: object) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        for copy in range(copies):
+            Path(folder, f"{copy}.parquet").symlink_to(path_of(name))
+        source = Path(folder, "*.parquet")
+        report(f"{name} times {copies}", "fextx", name, source, 1, vcov="hetero", **options)
+
+
 def growth() -> None:
     for copies in (1, 10):
-        with tempfile.TemporaryDirectory() as folder:
-            for copy in range(copies):
-                Path(folder, f"{copy}.parquet").symlink_to(path_of("payroll"))
-            source, options = Path(folder, "*.parquet"), {"memory_limit": "500MB", "vcov": "hetero"}
-            report(f"payroll times {copies}", "fextx", "payroll", source, 1, **options)
+        report_copies("payroll", copies, memory_limit="500MB")
+
+
+def logit() -> None:
+    for copies in (1, 5):
+        report_copies("register-logit", copies, memory_limit="500MB", stream=True, family="logit")
 
 
 def peer() -> None:
@@ -115,7 +125,7 @@ def messages() -> None:
 def main() -> None:
     if sys.argv[1:2] == ["--child"]:
         return measure(*json.loads(sys.argv[2]))
-    jobs = {job.__name__: job for job in (growth, peer, messages)}
+    jobs = {job.__name__: job for job in (growth, logit, peer, messages)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -6,9 +6,9 @@ use faer::{Accum, MatMut, MatRef, Par};
 use super::layout::Layout;
 use super::strip::{Strip, with_count};
 use crate::index::Selection;
+use crate::matrix::Matrix;
 use crate::matrix::panel::{Row, panels, with_width};
-use crate::matrix::{Matrix, axpy};
-use crate::parallel::{BLOCK, prefetch_item, vectorised};
+use crate::parallel::{BLOCK, add, prefetch_item, vectorised};
 use crate::rows::Table;
 
 /// Rows of values are padded to whole vectors of four, so that kernels have no remainders.
@@ -127,7 +127,13 @@ impl<'a> RowBlock<'a> {
             (0..self.len).for_each(|i| own[codes[i] as usize] += multipliers[i] * scales[i]);
         }
         let dense = &mut sums[self.layout.dense_offset..self.layout.order()];
-        (0..self.len).for_each(|i| axpy(dense, multipliers[i], self.values.row(i)));
+        for (quad, dense) in dense.chunks_mut(4).enumerate() {
+            let mut sum = Row::<4>::ZERO;
+            for (i, &multiplier) in multipliers[..self.len].iter().enumerate() {
+                sum.add(multiplier, &Row::read(&self.values.data, i * self.values.cols + 4 * quad));
+            }
+            add(dense, &sum.0);
+        }
     }
 
     /// Replaces each value by whether it is non-zero.

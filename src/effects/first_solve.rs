@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::direct::Factorisation;
 use super::graph::Graph;
-use super::iterative::{Chosen, Iteration, Jacobi, Multilevel, Outcome, Scaling, Supervisor};
+use super::iterative::{Chosen, Hierarchies, Iteration, Multilevel, Outcome, Scaling, Supervisor};
 use super::light_references::{find_light, recentre};
 use super::plan::Direct;
 use super::rank::{Search, factor_and_ground, iterate_and_ground};
@@ -42,7 +42,12 @@ pub(super) struct Preconditioned {
 }
 
 impl Preconditioned {
-    fn new(schur: &mut Schur, graph: &Graph, control: &Control) -> Result<Self> {
+    fn new(
+        schur: &mut Schur,
+        graph: &Graph,
+        known: Option<&Hierarchies>,
+        control: &Control,
+    ) -> Result<Self> {
         schur.prepare_products(control)?;
         let mut diagonal = schur.diagonal();
         for j in (0..diagonal.len()).filter(|&j| graph.grounded[j]) {
@@ -50,7 +55,18 @@ impl Preconditioned {
                 diagonal[j] = 0.0;
             }
         }
-        Ok(Self { preconditioner: Chosen::Jacobi(Jacobi::new(&diagonal, graph)), diagonal })
+        let preconditioner = match known.cloned() {
+            Some(known) => Chosen::Multilevel(Multilevel::with_hierarchies(known, &diagonal)),
+            None => Chosen::first(schur, &diagonal, graph),
+        };
+        Ok(Self { diagonal, preconditioner })
+    }
+
+    pub(super) fn hierarchies(&self) -> Option<Hierarchies> {
+        match &self.preconditioner {
+            Chosen::Multilevel(multilevel) => Some(multilevel.hierarchies()),
+            Chosen::Jacobi(_) | Chosen::GaussSeidel(_) => None,
+        }
     }
 }
 
@@ -78,6 +94,8 @@ pub(super) struct FirstSolve<'a> {
     pub(super) sizes: Vec<f64>,
     /// By column, a relative residual that will do, or zero. Empty unless the levels are `settled`.
     pub(super) enough: &'a [f64],
+    /// Those of a solve under similar weights, if it needed them.
+    pub(super) hierarchies: Option<&'a Hierarchies>,
     pub(super) iterations: usize,
     pub(super) control: &'a Control,
 }
@@ -133,7 +151,7 @@ impl FirstSolve<'_> {
     fn get_ready(&mut self, method: Option<Direct>) -> Result<Ready> {
         let Self { state, grounded, control, .. } = self;
         let Some(method) = method else {
-            return Preconditioned::new(&mut state.schur, self.graph, control)
+            return Preconditioned::new(&mut state.schur, self.graph, self.hierarchies, control)
                 .map(Ready::Iterative);
         };
         let factor = if self.settled {
@@ -169,7 +187,8 @@ impl FirstSolve<'_> {
         // With three effects or slopes, a first column that is a probe shows whether any dependence is left.
         let mut probes = usize::from(!self.settled && self.state.schur.may_hide_dependence());
         let (zeros, mut resumed) = (Matrix::zeros(b.rows, b.cols), None);
-        let mut watch = Watch::first(&mut self.state, self.asked, b.cols.clamp(1, 16), control);
+        let (columns, may_coarsen) = (b.cols.clamp(1, 16), self.hierarchies.is_none());
+        let mut watch = Watch::first(&mut self.state, self.asked, columns, may_coarsen, control);
         for attempt in 0.. {
             let scaling = Scaling { diagonal, grounded: &grounded };
             let afresh = || scaling.probes(attempt << 16, probes).beside(start.unwrap_or(&zeros));

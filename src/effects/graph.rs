@@ -11,11 +11,27 @@ use crate::parallel::{GRAIN, each, map, split};
 use crate::random::jitter;
 
 /// One effect's part in the graph of a pair.
-struct Side {
-    pair: usize,
+pub(super) struct Side {
+    pub(super) pair: usize,
     /// Of its levels in the pair's null vectors.
-    sign: f64,
-    partition: Partition,
+    pub(super) sign: f64,
+    pub(super) partition: Partition,
+}
+
+/// A grounded level, and the component of a pair's graph whose null vector can move it.
+#[derive(Clone, Copy)]
+pub(super) struct Anchor {
+    pub(super) effect: usize,
+    /// Within the effect.
+    pub(super) level: u32,
+    pub(super) pair: usize,
+    pub(super) class: u32,
+}
+
+/// An [`Anchor`] among some partitions of one effect.
+struct Held {
+    level: usize,
+    partition: usize,
 }
 
 /// The grounded levels that need no arithmetic to find, among those of the Schur complement.
@@ -27,6 +43,8 @@ pub(super) struct Graph {
     pub(super) class_count: usize,
     /// For each pair of effects, the later one's levels by their components in the pair's graph.
     pub(super) partitions: Vec<Partition>,
+    /// In an order in which no null vector moves an earlier anchor's level.
+    pub(super) anchors: Vec<Anchor>,
 }
 
 impl Graph {
@@ -44,20 +62,29 @@ impl Graph {
         partitions: Vec<Partition>,
     ) -> Self {
         let (mut grounded, mut classes, mut class_count) = (Vec::new(), Vec::new(), 0);
-        for (b, &reference) in references.iter().enumerate().skip(1) {
-            let own =
-                pairs(matrix.effects()).zip(&partitions).filter(|((_, later), _)| *later == b);
-            let mut own: Vec<&Partition> = own.map(|(_, partition)| partition).collect();
-            own.sort_by_key(|partition| std::cmp::Reverse(partition.count));
-            grounded.extend(ground(&own, reference as usize));
-            classes.extend(own[0].classes.iter().map(|class| class_count as u32 + class));
-            class_count += own[0].count;
+        let mut anchors = Vec::new();
+        for (effect, &reference) in references.iter().enumerate().skip(1) {
+            let all = pairs(matrix.effects()).enumerate();
+            let mut own: Vec<usize> = all.filter(|(_, ab)| ab.1 == effect).map(|p| p.0).collect();
+            own.sort_by_key(|&pair| std::cmp::Reverse(partitions[pair].count));
+            let finest_first: Vec<&Partition> = own.iter().map(|&pair| &partitions[pair]).collect();
+            let (finest, first) = (finest_first[0], grounded.len());
+            grounded.resize(first + finest.classes.len(), false);
+            let mut held = Vec::new();
+            for Held { level, partition } in ground(&finest_first, reference as usize) {
+                grounded[first + level] = true;
+                let class = finest_first[partition].classes[level];
+                held.push(Anchor { effect, level: level as u32, pair: own[partition], class });
+            }
+            anchors.splice(..0, held);
+            classes.extend(finest.classes.iter().map(|class| class_count as u32 + class));
+            class_count += finest.count;
         }
-        Self { grounded, classes, class_count, partitions }
+        Self { grounded, classes, class_count, partitions, anchors }
     }
 
     /// An effect's levels by their components in its graph with each other effect.
-    fn sides(&self, matrix: &EffectsMatrix, effect: usize) -> Vec<Side> {
+    pub(super) fn sides(&self, matrix: &EffectsMatrix, effect: usize) -> Vec<Side> {
         let side = |(pair, ((a, b), of_later)): (usize, ((usize, usize), &Partition))| {
             if effect == b {
                 return Some(Side { pair, sign: 1.0, partition: of_later.clone() });
@@ -97,7 +124,7 @@ impl Graph {
                 finest.push(partition);
             }
         }
-        let spanned = || ground(&finest, 0).into_iter().filter(|&fixed| fixed).count();
+        let spanned = || ground(&finest, 0).len();
         (1..=2).contains(&finest.len()).then(spanned)
     }
 
@@ -156,20 +183,59 @@ impl Graph {
 /// Take the classes of two partitions as nodes and the levels as edges. The indicators span one
 /// dimension for each edge of a spanning forest. A class of a further partition adds another if it
 /// holds no grounded level yet.
-fn ground(partitions: &[&Partition], reference: usize) -> Vec<bool> {
+fn ground(partitions: &[&Partition], reference: usize) -> Vec<Held> {
     let (finest, second) = (&partitions[0], partitions.get(1));
-    let mut grounded = vec![false; finest.classes.len()];
-    let mut forest = Sets::new(finest.count + second.map_or(1, |second| second.count));
-    for j in std::iter::once(reference).chain(0..grounded.len()) {
-        let other = finest.count as u32 + second.map_or(0, |second| second.classes[j]);
-        grounded[j] |= forest.join(finest.classes[j], other);
-    }
-    for Partition { classes, count } in partitions.iter().skip(2) {
-        let mut held = vec![false; *count];
-        classes.iter().zip(&grounded).for_each(|(&class, fixed)| held[class as usize] |= fixed);
-        for (&class, fixed) in classes.iter().zip(&mut grounded) {
-            *fixed |= !std::mem::replace(&mut held[class as usize], true);
+    let ends = |j: usize| {
+        [finest.classes[j], finest.count as u32 + second.map_or(0, |second| second.classes[j])]
+    };
+    let nodes = finest.count + second.map_or(1, |second| second.count);
+    let mut forest = Sets::new(nodes);
+    let levels = std::iter::once(reference).chain(0..finest.classes.len());
+    let edges: Vec<usize> = levels.filter(|&j| forest.join(ends(j)[0], ends(j)[1])).collect();
+
+    let outwards = from_the_leaves(nodes, &edges, ends).into_iter().rev();
+    let partition_of = |node: usize| usize::from(node >= finest.count);
+    let mut held: Vec<Held> =
+        outwards.map(|(level, node)| Held { level, partition: partition_of(node) }).collect();
+    for (partition, Partition { classes, count }) in partitions.iter().enumerate().skip(2) {
+        let mut is_held = vec![false; *count];
+        held.iter().for_each(|own| is_held[classes[own.level] as usize] = true);
+        for (level, &class) in classes.iter().enumerate() {
+            if !std::mem::replace(&mut is_held[class as usize], true) {
+                held.push(Held { level, partition });
+            }
         }
     }
-    grounded
+    held
+}
+
+/// Takes a forest apart: each edge, with the node that is a leaf when it goes. Each tree's last node
+/// is left to the end.
+fn from_the_leaves(
+    nodes: usize,
+    edges: &[usize],
+    ends: impl Fn(usize) -> [u32; 2],
+) -> Vec<(usize, usize)> {
+    // A leaf's edge is the exclusive or of all that it still has.
+    let (mut degrees, mut own_edges) = (vec![0u32; nodes], vec![0; nodes]);
+    for &edge in edges {
+        for node in ends(edge) {
+            degrees[node as usize] += 1;
+            own_edges[node as usize] ^= edge;
+        }
+    }
+    let mut order = Vec::with_capacity(edges.len());
+    for latest in 0..nodes {
+        let mut leaf = latest;
+        while leaf <= latest && degrees[leaf] == 1 {
+            let edge = own_edges[leaf];
+            order.push((edge, leaf));
+            let [a, b] = ends(edge).map(|node| node as usize);
+            degrees[leaf] = 0;
+            leaf = a + b - leaf;
+            degrees[leaf] -= 1;
+            own_edges[leaf] ^= edge;
+        }
+    }
+    order
 }

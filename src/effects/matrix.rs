@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::schur::{Eliminated, Link};
+use super::schur::{Crossing, Eliminated, Link};
 use super::slopes::{Parts, Slopes};
 use crate::matrix::Sparse;
 
@@ -16,14 +16,6 @@ pub(crate) struct EffectsMatrix {
     crossings: Vec<Crossing>,
     effects: usize,
     slopes: Option<Box<Slopes>>,
-}
-
-/// The table of two effects that are not eliminated.
-pub(super) struct Crossing {
-    /// The coordinates in `C` of its first row and its first column.
-    pub(super) top: usize,
-    pub(super) left: usize,
-    pub(super) table: Sparse,
 }
 
 /// The pairs `a < b` of so many effects, in the order in which their tables are listed.

@@ -9,9 +9,8 @@ use std::sync::Arc;
 
 use super::direct::Factorisation;
 use super::iterative::{Iteration, Outcome, Preconditioner, Scaling, Supervisor};
-use super::matrix::Crossing;
 use super::plan::Direct;
-use super::schur::Schur;
+use super::schur::{Crossing, Schur};
 use super::sets::Sets;
 use super::state::SolverState;
 use crate::control::Control;

@@ -1,5 +1,6 @@
 //! The steps of a solve with `A` one by one, for callers that work among the levels of `S`.
 
+use super::iterative::Gauge;
 use super::schur::Eliminated;
 use super::solve::Effects;
 use crate::control::Control;
@@ -100,6 +101,20 @@ impl<'e> SchurSystem<'e> {
     /// The solution at all the levels, from `x` at those of `S`. Without `rhs`, `b₀` is zero.
     pub(crate) fn back_substitute(&self, rhs: Option<&Matrix>, x: &Matrix) -> Result<Matrix> {
         self.top().back_substitute(rhs, x, self.control)
+    }
+
+    /// The null vector of `S` that agrees with `fixed`, which is zero but at the grounded levels.
+    /// Where the graph does not show it, an iteration may stop at a `loose` relative residual.
+    pub(crate) fn null_vector(&self, mut fixed: Matrix, loose: Option<f64>) -> Result<Matrix> {
+        let (analysis, matrix) = (self.effects.analysis(), self.effects.matrix());
+        if analysis.is_structural() && matrix.slopes().is_none() {
+            let mut rest = load::<4>(&fixed, &(0..1));
+            Gauge::new(&analysis.graph, matrix).ground(&mut rest);
+            fixed.data.iter_mut().zip(rest).for_each(|(entry, rest)| *entry -= rest.0[0]);
+        } else {
+            fixed.add_scaled(-1.0, &self.solve(self.times(&fixed)?, loose)?);
+        }
+        Ok(fixed)
     }
 
     /// `S x`.

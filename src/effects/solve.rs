@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use super::analysis::Analysis;
 use super::first_solve::{FirstSolve, Preconditioned, Report, Solved};
 use super::graph::Graph;
-use super::iterative::{Iteration, Outcome, Scaling};
+use super::iterative::{Hierarchies, Iteration, Outcome, Scaling};
 use super::matrix::EffectsMatrix;
 use super::schur::Schur;
 use super::sets::Partition;
@@ -38,6 +38,14 @@ pub(crate) struct Warm {
     pub(crate) enough: Vec<f64>,
     /// With any ordering that was made after the analysis.
     structure: Structure,
+    hierarchies: Option<Hierarchies>,
+}
+
+impl Warm {
+    /// Says that the weights have changed too much for the preconditioner to be kept.
+    pub(crate) fn drop_preconditioner(&mut self) {
+        self.hierarchies = None;
+    }
 }
 
 impl Effects {
@@ -49,6 +57,7 @@ impl Effects {
             start: Matrix::from_fn(order, solution.cols, entry),
             enough: vec![0.0; solution.cols],
             structure: self.with_state(|state| state.structure.clone()),
+            hierarchies: self.preconditioned.as_ref().and_then(Preconditioned::hierarchies),
         }
     }
 
@@ -86,6 +95,7 @@ impl Effects {
             asked,
             sizes,
             enough: &[],
+            hierarchies: None,
             iterations: 0,
             control,
         };
@@ -137,6 +147,7 @@ impl Effects {
             asked: analysis.asked,
             sizes: rhs.sizes(&matrix),
             enough: warm.map_or(&[], |warm| &warm.enough),
+            hierarchies: warm.and_then(|warm| warm.hierarchies.as_ref()),
             iterations: 0,
             control,
         };

@@ -28,9 +28,10 @@ impl<'a> Watch<'a> {
         state: &'a mut SolverState,
         asked: Solver,
         columns: usize,
+        may_coarsen: bool,
         control: &'a Control,
     ) -> Self {
-        Self { may_coarsen: true, ..Self::new(state, asked, columns, None, control) }
+        Self { may_coarsen, ..Self::new(state, asked, columns, None, control) }
     }
 
     pub(super) fn new(

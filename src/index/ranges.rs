@@ -97,23 +97,26 @@ impl Codes {
         ranges.into_iter().zip(pieces).map(listed).collect()
     }
 
-    /// Each range of levels, with the stretches of rows from the first that may have one to the last.
-    fn bounded(&self, ranges: Vec<Range<usize>>) -> Vec<(Range<usize>, Range<usize>)> {
+    /// The levels from the lowest that some rows have to the highest.
+    pub(crate) fn span(&self, rows: Range<usize>) -> Range<usize> {
         #[inline(always)]
-        fn extremes<C: Code>(codes: &[C]) -> (usize, usize) {
+        fn span<C: Code>(codes: &[C]) -> Range<usize> {
             let widen = |(low, high): (C, C), &code: &C| (low.min(code), high.max(code));
             let (low, high) = codes.iter().fold((C::MISSING, C::new(0)), widen);
-            (low.index(), high.index())
+            low.index()..high.index() + 1
         }
-        let stretch = |rows: Range<usize>| {
-            vectorised(
-                #[inline(always)]
-                || (with_codes!(self, codes => extremes(&codes[rows.clone()])), rows.clone()),
-            )
-        };
+        vectorised(
+            #[inline(always)]
+            || with_codes!(self, codes => span(&codes[rows])),
+        )
+    }
+
+    /// Each range of levels, with the stretches of rows from the first that may have one to the last.
+    fn bounded(&self, ranges: Vec<Range<usize>>) -> Vec<(Range<usize>, Range<usize>)> {
+        let stretch = |rows: Range<usize>| (self.span(rows.clone()), rows);
         let stretches: Vec<_> = map(blocks(0..self.len(), GRAIN), stretch).collect();
         let range = |levels: Range<usize>| {
-            let met = stretches.iter().filter(|s| s.0.0 < levels.end && s.0.1 >= levels.start);
+            let met = stretches.iter().filter(|s| s.0.start < levels.end && s.0.end > levels.start);
             let rows = met.map(|s| s.1.clone()).reduce(|first, last| first.start..last.end);
             (levels, rows.unwrap_or_default())
         };

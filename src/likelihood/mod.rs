@@ -14,6 +14,6 @@ pub(crate) use hinge::{AlongHinge, Trial};
 pub(crate) use incidental::{Incidental, ScoreBias};
 pub(crate) use partial::{Change, NonBinary, PartialEffects, PartialSums};
 pub(crate) use pass::{Fitted, Point, RowSums};
-pub(crate) use step::{Loss, Moves, Reach};
+pub(crate) use step::{Gradient, Loss, Moves, Reach};
 pub(crate) use theta::{NullTheta, ThetaSums};
 pub(crate) use totals::{Sums, Totals};

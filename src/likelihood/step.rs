@@ -1,13 +1,47 @@
-//! What a step would do: how far it moves the rows, and what it leaves of the likelihood.
+//! The score that calls for a step, how far the step moves the rows, and what it leaves of the likelihood.
 
 use serde::{Deserialize, Serialize};
 
 use super::pass::{Fitted, Point, RowSums};
 use crate::control::Control;
 use crate::error::Result;
+use crate::family::{Information, Likelihood};
 use crate::index::{Codebook, Selection};
 use crate::model::Family;
+use crate::parallel::BLOCK;
 use crate::rows::Rows;
+
+/// The pass that gives the gradient of the log-likelihood, by coordinate.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Gradient(pub(crate) Point);
+
+impl RowSums for Gradient {
+    const NAME: &'static str = "gradient";
+
+    fn point(&self) -> &Point {
+        &self.0
+    }
+
+    fn len(&self, _: &Codebook) -> usize {
+        self.0.layout.order()
+    }
+
+    fn add_block(&self, sums: &mut [f64], fitted: &Fitted<'_>, _: &Selection<'_>) {
+        let (likelihood, mut scores) = (self.0.iterate.likelihood, [0.0; BLOCK]);
+        likelihood.family.specialise(
+            #[inline(always)]
+            |family| {
+                let likelihood = Likelihood { family, ..likelihood };
+                for (score, row) in scores.iter_mut().zip(fitted.rows()) {
+                    let own =
+                        likelihood.derivatives(Information::Observed, row.outcome, row.predictor);
+                    *score = row.weight * own.score;
+                }
+            },
+        );
+        fitted.block.add_rows(&scores, sums);
+    }
+}
 
 /// The pass that measures a step, which stands in the place of the point's coefficients.
 #[derive(Serialize, Deserialize)]

@@ -14,7 +14,7 @@ use crate::design::{Keyed, Layout, padded};
 use crate::error::Result;
 use crate::index::{Codebook, Schema};
 use crate::matrix::{Matrix, Sparse, tabulate};
-use crate::parallel::{both, split, threads, try_each};
+use crate::parallel::{split, threads, try_each};
 use crate::rows::{Pass, Table};
 
 #[derive(Serialize, Deserialize)]
@@ -41,45 +41,35 @@ fn pairs(layout: &Layout) -> Vec<(usize, usize)> {
 
 const ADVICE: &str = "use fewer regressors or levels, or allow more memory";
 
-/// Adds to the products, and to the sums of the first `blocks` keyed blocks.
-fn add_sums(
-    row_loop: &RowLoop<'_>,
-    blocks: usize,
-    sums: &mut Matrix,
-    products: &mut Matrix,
-) -> Result<()> {
-    let (keyed, width) = (&row_loop.layout.keyed[..blocks], sums.cols);
+/// The `sums` of each of these keyed blocks.
+fn targets<'s>(keyed: &[Keyed], sums: &'s mut Matrix) -> Vec<Target<'s>> {
+    let width = sums.cols;
     let parts = split(&mut sums.data, keyed.iter().map(|block| block.levels * width));
     let target = |(b, sums): (usize, _)| Target {
         factor: keyed[b].factor,
         scaled_by: (!keyed[b].scale.is_empty()).then_some(b),
         sums,
     };
-    row_loop.run(parts.into_iter().enumerate().map(target).collect(), Some(products))
-}
-
-fn add_tables(row_loop: &RowLoop<'_>, tables: &mut [Option<Sparse>]) -> Result<()> {
-    let multipliers = row_loop.multipliers(&[])?;
-    cross_tables(row_loop, tables, multipliers.as_deref(), |_| true)
+    parts.into_iter().enumerate().map(target).collect()
 }
 
 /// Fills the tables, those of two plain blocks from their `known` cells, which the first call finds.
 fn fill_tables(
     row_loop: &RowLoop<'_>,
     tables: &mut [Option<Sparse>],
+    weights: Option<&[f64]>,
     KnownCells(known): &mut KnownCells,
 ) -> Result<()> {
     let RowLoop { layout, table, control, .. } = *row_loop;
-    let Some(weights) = row_loop.multipliers(&[])? else { return add_tables(row_loop, tables) };
+    let Some(weights) = weights else { return cross_tables(row_loop, tables, None, |_| true) };
     let is_unknown = |at: usize| known.get(at).is_none_or(Option::is_none);
-    cross_tables(row_loop, tables, Some(&weights), is_unknown)?;
+    cross_tables(row_loop, tables, Some(weights), is_unknown)?;
     let threads = threads().div_ceil(known.iter().flatten().count().max(1));
     try_each(tables.iter_mut().zip(&*known), |(sum, cells)| {
         cells
             .iter()
-            .try_for_each(|cells| cells.sum(&weights, threads, control).map(|own| *sum = Some(own)))
+            .try_for_each(|cells| cells.sum(weights, threads, control).map(|own| *sum = Some(own)))
     })?;
-    drop(weights);
     for (sum, (a, b)) in tables.iter().zip(pairs(layout)).skip(known.len()) {
         let blocks = [&layout.keyed[a], &layout.keyed[b]];
         let is_plain = blocks.iter().all(|block| block.scale.is_empty());
@@ -146,25 +136,25 @@ impl Gram {
     ) -> Result<Self> {
         let row_loop = RowLoop { table, layout, projection: None, multiplier: None, control };
         let mut gram = Self::zero(layout, control)?;
-        gram.add_with(&row_loop, |tables| fill_tables(&row_loop, tables, known))?;
+        gram.add_with(&row_loop, |tables, weights| fill_tables(&row_loop, tables, weights, known))?;
         Ok(gram)
     }
 
     pub(crate) fn add(&mut self, row_loop: &RowLoop<'_>) -> Result<()> {
-        self.add_with(row_loop, |tables| add_tables(row_loop, tables))
+        self.add_with(row_loop, |tables, own| cross_tables(row_loop, tables, own, |_| true))
     }
 
     fn add_with(
         &mut self,
         row_loop: &RowLoop<'_>,
-        add_tables: impl FnOnce(&mut [Option<Sparse>]) -> Result<()> + Send,
+        add_tables: impl FnOnce(&mut [Option<Sparse>], Option<&[f64]>) -> Result<()> + Send,
     ) -> Result<()> {
         let Self { tables, sums, products } = self;
-        let mut by_level = || add_sums(row_loop, row_loop.layout.keyed.len(), sums, products);
+        let targets = targets(&row_loop.layout.keyed, sums);
         if tables.is_empty() {
-            return by_level();
+            return row_loop.run(targets, Some(products));
         }
-        both(|| add_tables(tables), by_level)?;
+        row_loop.run_beside(targets, products, |multipliers| add_tables(tables, multipliers))?;
         row_loop.control.within_limit(self.bytes(), "the normal equations", ADVICE)
     }
 
@@ -350,7 +340,7 @@ impl Pass for Projected {
     fn add(&self, sums: &mut Gram, table: &Table<'_>, control: &Control) -> Result<()> {
         let (layout, projection) = (&self.layout, Some(&self.coefficients));
         let row_loop = RowLoop { table, layout, projection, multiplier: None, control };
-        add_sums(&row_loop, layout.effects, &mut sums.sums, &mut sums.products)
+        row_loop.run(targets(layout.effects(), &mut sums.sums), Some(&mut sums.products))
     }
 }
 
@@ -376,7 +366,7 @@ impl Pass for ProjectedWithDesign {
         let projection = Some(&self.coefficients);
         let row_loop = RowLoop { table, layout, projection, multiplier: None, control };
         with_dense.add_scaled(1.0, &row_loop.dense_by_projected()?);
-        add_sums(&row_loop, layout.keyed.len(), &mut gram.sums, &mut gram.products)
+        row_loop.run(targets(&layout.keyed, &mut gram.sums), Some(&mut gram.products))
     }
 
     fn merge(

@@ -10,6 +10,7 @@ mod level_sums;
 mod level_values;
 mod row_loop;
 mod waves;
+mod windows;
 mod within_levels;
 
 pub(crate) use cells::KnownCells;

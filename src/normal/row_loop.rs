@@ -10,12 +10,13 @@ use faer::{Accum, MatRef, Par};
 
 use super::cross::Crosser;
 use super::waves::add_in_waves;
+use super::windows::Windows;
 use crate::control::Control;
 use crate::design::{Layout, RowBlock, padded};
 use crate::error::Result;
 use crate::index::Selection;
 use crate::matrix::panel::{Row, panels, with_stride, with_width};
-use crate::matrix::{Aligned, Matrix, Sparse};
+use crate::matrix::{Aligned, Matrix, Sparse, zeroed};
 use crate::parallel::{
     BLOCK, add, blocks, both, lane_for, prefetch_item, reduce, split, try_each, vectorised,
 };
@@ -58,6 +59,8 @@ pub(crate) struct Loaded<'a> {
     pub(crate) projected: Matrix,
     pub(crate) multipliers: [f64; BLOCK],
     pub(crate) scratch: Matrix,
+    /// The vectors times their multipliers.
+    weighted: Vec<f64>,
 }
 
 impl Loaded<'_> {
@@ -81,6 +84,7 @@ impl<'a> RowLoop<'a> {
             projected,
             multipliers: [1.0; BLOCK],
             scratch,
+            weighted: Vec::new(),
         }
     }
 
@@ -143,6 +147,35 @@ impl<'a> RowLoop<'a> {
         if self.width() == 0 {
             return Ok(());
         }
+        match self.windows(&targets) {
+            Some(windows) => windows.add(self, targets, products, &mut []),
+            None => self.run_apart(targets, products),
+        }
+    }
+
+    /// The same beside some `other` work, which is given the [`multipliers`](Self::multipliers).
+    pub(super) fn run_beside(
+        &self,
+        targets: Vec<Target<'_>>,
+        products: &mut Matrix,
+        other: impl FnOnce(Option<&[f64]>) -> Result<()> + Send,
+    ) -> Result<()> {
+        let Some(windows) = self.windows(&targets) else {
+            let other = || other(self.multipliers(&[])?.as_deref());
+            return both(other, || self.run_apart(targets, Some(products))).map(drop);
+        };
+        let mut multipliers = zeroed(self.table.rows);
+        windows.add(self, targets, Some(products), &mut multipliers)?;
+        other(Some(&multipliers))
+    }
+
+    /// A generalised model's rows are dear to load, so they are read once if that can be done.
+    fn windows(&self, targets: &[Target<'_>]) -> Option<Windows> {
+        self.layout.working.iterate.as_ref().and_then(|_| Windows::new(self, targets))
+    }
+
+    /// Reads the rows once for all the small tables, and once for each large one.
+    fn run_apart(&self, targets: Vec<Target<'_>>, products: Option<&mut Matrix>) -> Result<()> {
         let (copied, shared): (Vec<_>, Vec<_>) =
             targets.into_iter().partition(|t| t.sums.len() <= COPIED_CELLS.get());
         if shared.is_empty() {
@@ -161,8 +194,7 @@ impl<'a> RowLoop<'a> {
         }
         let lens = || targets.iter().map(|target| target.sums.len()).chain([square]);
         let lane = |rows| {
-            let (mut all, mut loaded, mut weighted) =
-                (Aligned::zeros(cells), self.start(), Vec::new());
+            let (mut all, mut loaded) = (Aligned::zeros(cells), self.start());
             let mut tables = split(&mut all, lens());
             for block in blocks(rows, BLOCK) {
                 self.control.check()?;
@@ -173,13 +205,7 @@ impl<'a> RowLoop<'a> {
                     self.scatter(&loaded, &rows, target.factor, target.scaled_by, 0, sums);
                 }
                 if square > 0 {
-                    let (vectors, products) = (self.vectors(&loaded), &mut *tables[targets.len()]);
-                    if self.multiplier.is_none() && !self.layout.working.is_weighted() {
-                        add_products(vectors, vectors, width, products);
-                    } else {
-                        scale_rows(vectors, width, &loaded.multipliers, &mut weighted);
-                        add_products(&weighted, vectors, width, products);
-                    }
+                    self.add_products(&mut loaded, tables[targets.len()]);
                 }
             }
             Ok(all)
@@ -190,6 +216,19 @@ impl<'a> RowLoop<'a> {
             add(sums, rest.split_off(..sums.len()).unwrap_or_default());
         }
         Ok(())
+    }
+
+    /// Adds `m v v'` of the loaded rows.
+    pub(super) fn add_products(&self, loaded: &mut Loaded<'_>, products: &mut [f64]) {
+        let mut weighted = std::mem::take(&mut loaded.weighted);
+        let (vectors, width) = (self.vectors(loaded), self.width());
+        if self.multiplier.is_none() && !self.layout.working.is_weighted() {
+            add_products(vectors, vectors, width, products);
+        } else {
+            scale_rows(vectors, width, &loaded.multipliers, &mut weighted);
+            add_products(&weighted, vectors, width, products);
+        }
+        loaded.weighted = weighted;
     }
 
     fn run_by_level(&self, target: Target<'_>) -> Result<()> {
@@ -255,7 +294,7 @@ impl<'a> RowLoop<'a> {
     }
 
     /// Adds the loaded rows to `sums`, whose first row is level `first`.
-    fn scatter(
+    pub(super) fn scatter(
         &self,
         loaded: &Loaded<'_>,
         rows: &Selection<'_>,

@@ -206,12 +206,11 @@ impl System {
             level if grounded[level] => own[level],
             _ => 0.0,
         };
-        let mut null = Matrix::from_fn(schur.order(), 1, fixed);
-        if null.data.iter().all(|&value| value == 0.0) {
+        let fixed = Matrix::from_fn(schur.order(), 1, fixed);
+        if fixed.data.iter().all(|&value| value == 0.0) {
             return Ok(());
         }
-        null.add_scaled(-1.0, &schur.solve(schur.times(&null)?, residual)?);
-        let mut null = schur.back_substitute(None, &null)?;
+        let mut null = schur.back_substitute(None, &schur.null_vector(fixed, residual)?)?;
         layout.report(&mut null.data, 1);
         axpy(coefficients, -1.0, &null.data);
         for level in those(0..layout.levels(), |level| self.is_grounded(level)) {

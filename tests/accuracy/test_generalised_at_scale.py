@@ -7,8 +7,9 @@ import pytest
 import fextx
 from fextx import _memory
 
-from .checks import close, quiet
+from .checks import assert_same_levels, assert_same_slopes, close, quiet
 from .dense import indicators
+from .glm_checks import both
 from .test_separation import separated_rows
 
 pytestmark = quiet
@@ -48,3 +49,29 @@ def test_rough_steps_end_where_exact_ones_do(family):
     assert (rough.solver.name, rough.sample) == ("iterative", exact.sample)
     close(rough.tidy()[:, 1:3], exact.tidy()[:, 1:3])
     close(rough.fixef()["estimate"], exact.fixef()["estimate"], scale=1.0)
+
+
+def test_three_way_effects_take_few_steps_however_many_levels_are_grounded():
+    flows = fextx.simulate.gravity(24, 12).with_columns(pl.col("y").exp())
+    formula = "y ~ x1 + x2 | exporter^year + importer^year + pair"
+    iterated, factored = (
+        fextx.feols(formula, flows, weights="y", solver=solver)
+        for solver in ("iterative", "cholesky")
+    )
+    assert iterated.solver.iterations < 25
+    close(iterated.fixef()["estimate"], factored.fixef()["estimate"], scale=1.0)
+
+
+@pytest.mark.parametrize("family", ["poisson", "logit", "probit", "gamma"])
+def test_chord_steps_and_one_reading_of_sorted_rows_end_at_the_maximum(family, large_paths):
+    rng = np.random.default_rng(1)
+    unit, x = np.arange(900) // 15, rng.normal(size=900)
+    period, eta = rng.integers(4, size=900), 0.3 * x + 0.3 * np.sin(unit)
+    draws = {"poisson": rng.poisson(np.exp(eta)), "gamma": rng.gamma(9, np.exp(eta))}
+    y = draws.get(family, eta + rng.logistic(size=900) > 0)
+    frame = pl.DataFrame({"y": y, "x": x, "unit": unit, "period": period})
+    formula, vcov = "y ~ x | unit + period", {"CRV1": "unit"}
+    fit, dense, expected = both(formula, frame, family, vcov, solver="cholesky")
+    assert_same_slopes(fit, dense, expected)
+    assert_same_levels(fit, dense, expected)
+    assert fit.iterations <= fextx.feglm(formula, frame, family, solver="iterative").iterations

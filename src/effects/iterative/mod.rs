@@ -2,16 +2,22 @@
 
 mod aggregation;
 mod conjugate_gradients;
+mod gauge;
+mod gauss_seidel;
 mod jacobi;
 mod multilevel;
 mod scaling;
 mod sieve;
 
 pub(super) use conjugate_gradients::{Iteration, Outcome, Progress, Supervisor};
-pub(super) use jacobi::Jacobi;
-pub(super) use multilevel::Multilevel;
+pub(super) use gauge::Gauge;
+pub(super) use multilevel::{Hierarchies, Multilevel};
 pub(super) use scaling::Scaling;
 
+use self::gauss_seidel::GaussSeidel;
+use self::jacobi::Jacobi;
+use super::graph::Graph;
+use super::schur::Schur;
 use crate::matrix::panel::Row;
 use crate::parallel::{map, vectorised};
 
@@ -29,13 +35,26 @@ pub(super) trait Preconditioner: Sync {
 /// The preconditioner that an iteration begins with, or the one that a slow iteration changes to.
 pub(super) enum Chosen {
     Jacobi(Jacobi),
+    GaussSeidel(GaussSeidel),
     Multilevel(Multilevel),
+}
+
+impl Chosen {
+    /// One that costs next to nothing to make, given the `diagonal` of `S`.
+    pub(super) fn first(schur: &Schur, diagonal: &[f64], graph: &Graph) -> Self {
+        let gauge = Gauge::new(graph, schur.matrix());
+        match GaussSeidel::suited(schur, diagonal, graph) {
+            Some(swept) => Self::GaussSeidel(GaussSeidel::new(schur, swept, diagonal, gauge)),
+            None => Self::Jacobi(Jacobi::new(diagonal, gauge)),
+        }
+    }
 }
 
 impl Preconditioner for Chosen {
     fn apply<const W: usize>(&self, r: &[Row<W>], z: &mut [Row<W>]) {
         match self {
             Self::Jacobi(jacobi) => jacobi.apply(r, z),
+            Self::GaussSeidel(sweeps) => sweeps.apply(r, z),
             Self::Multilevel(multilevel) => multilevel.apply(r, z),
         }
     }

@@ -13,6 +13,7 @@
 //! Applying it reads no table, and costs a few operations for each level and pair.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use super::aggregation::{Aggregates, NONE, Network};
 use super::sieve::Sieve;
@@ -27,8 +28,12 @@ use crate::parallel::{blocks, update_runs};
 
 pub(in crate::effects) struct Multilevel {
     inverse_diagonal: Vec<f64>,
-    hierarchies: Vec<Hierarchy>,
+    hierarchies: Hierarchies,
 }
+
+/// The aggregates and their steps, which serve similar weights too. Cloning it is cheap.
+#[derive(Clone)]
+pub(in crate::effects) struct Hierarchies(Arc<[Hierarchy]>);
 
 /// The levels of `S` that are a graph's nodes: those of one effect, and then perhaps of another.
 struct Nodes {
@@ -129,8 +134,16 @@ impl Multilevel {
             hierarchies.push(Hierarchy::new(nodes, network, diagonal, control)?);
         }
         hierarchies.retain(|hierarchy| !hierarchy.layers.is_empty());
+        Ok(Self::with_hierarchies(Hierarchies(hierarchies.into()), diagonal))
+    }
+
+    pub(in crate::effects) fn with_hierarchies(hierarchies: Hierarchies, diagonal: &[f64]) -> Self {
         let invert = |j: usize| if diagonal[j] > 0.0 { diagonal[j].recip() } else { 0.0 };
-        Ok(Self { inverse_diagonal: tabulate(diagonal.len(), invert), hierarchies })
+        Self { inverse_diagonal: tabulate(diagonal.len(), invert), hierarchies }
+    }
+
+    pub(in crate::effects) fn hierarchies(&self) -> Hierarchies {
+        self.hierarchies.clone()
     }
 
     /// The memory that making one takes.
@@ -250,7 +263,8 @@ impl Layer {
 
 impl Preconditioner for Multilevel {
     fn apply<const W: usize>(&self, r: &[Row<W>], z: &mut [Row<W>]) {
-        let moves: Vec<_> = self.hierarchies.iter().map(|hierarchy| hierarchy.moves(r)).collect();
+        let Hierarchies(hierarchies) = &self.hierarchies;
+        let moves: Vec<_> = hierarchies.iter().map(|hierarchy| hierarchy.moves(r)).collect();
         by_runs(
             z,
             #[inline(always)]
@@ -258,7 +272,7 @@ impl Preconditioner for Multilevel {
                 for (j, z) in (first..).zip(&mut *z) {
                     *z = r[j].times(self.inverse_diagonal[j]);
                 }
-                for (hierarchy, moves) in self.hierarchies.iter().zip(&moves) {
+                for (hierarchy, moves) in hierarchies.iter().zip(&moves) {
                     hierarchy.spread(moves, first, z);
                 }
             },

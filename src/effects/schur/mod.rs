@@ -10,6 +10,7 @@
 mod assemble;
 mod bands;
 mod border;
+mod crossing;
 mod eliminated;
 mod fill;
 mod gathered;
@@ -22,11 +23,12 @@ use std::sync::Arc;
 
 pub(super) use self::assemble::{Assembled, assemble, assemble_dense, stack};
 pub(super) use self::bands::{BAND, Bands, product_share};
+pub(super) use self::crossing::Crossing;
 pub(super) use self::eliminated::{Eliminated, Link};
 pub(super) use self::fill::{distinct_share, envelope};
 use self::gathered::{Mirrored, Transposes};
 pub(super) use self::product::Room;
-use super::matrix::{Crossing, EffectsMatrix, pairs};
+use super::matrix::{EffectsMatrix, pairs};
 use crate::control::Control;
 use crate::error::Result;
 use crate::linalg;
@@ -76,7 +78,7 @@ impl Schur {
         }
     }
 
-    pub(super) fn matrix(&self) -> &EffectsMatrix {
+    pub(super) fn matrix(&self) -> &Arc<EffectsMatrix> {
         &self.matrix
     }
 

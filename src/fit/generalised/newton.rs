@@ -13,8 +13,8 @@ use crate::effects::Warm;
 use crate::error::{Error, Result};
 use crate::family::Information;
 use crate::fit::problem::{Clock, Problem, Solved};
-use crate::likelihood::{Loss, Moves, Point, Reach};
-use crate::model::{Convergence, Family};
+use crate::likelihood::{Gradient, Loss, Moves, Point, Reach};
+use crate::model::{Convergence, Family, Solver};
 use crate::normal::KnownCells;
 
 /// A step is a direction of separation if it moves rows outwards by this much, and none inwards by
@@ -28,6 +28,8 @@ const MOST_RETRIES: usize = 40;
 const LOSS_ROUNDING: f64 = 1e-12;
 /// After a step that moves a row this far, some levels may be far from their own rows' means.
 const UNBALANCING: f64 = 2.0;
+/// So many chord steps cost about half of the two Newton steps that they replace.
+const MOST_CHORDS: usize = 4;
 /// Working residuals are rounding error below this share of the predictors' unit.
 const EXACT: f64 = 1e-13;
 
@@ -137,17 +139,46 @@ impl<'n, 'a, 'c> Newton<'n, 'a, 'c> {
                 self.at.ground(&solved.system, self.clock.control)?;
             }
             // Newton's next step is about the square of this one.
-            let is_near = self.last_move <= 0.1 * tolerance.sqrt();
+            let is_near =
+                self.last_move <= 0.1 * tolerance.sqrt() || self.take_chords(&solved, tolerance)?;
             information =
                 if is_near && !is_reported { Information::Expected } else { Information::Observed };
             precision = Precision::after(&solved, self.steps, reach, self.last_move, tolerance);
-            warm = Some(precision.start(&solved));
+            warm = Some(precision.start(&solved, self.last_move));
         }
         Err(self.failure(format!(
             "its last step still moved a row's linear predictor by {:.1e}; allow more steps \
              (iwls_maxiter) or a wider tolerance (iwls_tol)",
             self.last_move
         )))
+    }
+
+    /// Goes the rest of the way with the factor of the `last` step, if that is near enough to do so.
+    ///
+    /// That step moved no row further than m, and so changed no weight by much more than that share.
+    /// It left an error of m²/2, which each of these *chord* steps multiplies by m.
+    fn take_chords(&mut self, last: &Solved, tolerance: f64) -> Result<bool> {
+        let (system, regression, control) =
+            (&last.system, &last.regressions[0], self.clock.control);
+        let has_factor = system.effects.report().solver != Solver::Iterative;
+        let is_plain = !matches!(self.family, Family::Gaussian | Family::NegativeBinomial)
+            && !self.holds_slopes
+            && !system.design.layout.has_slopes();
+        let suffices = |&chords: &usize| self.last_move.powi(2 + chords as i32) <= 2.0 * tolerance;
+        let Some(chords) = (1..=MOST_CHORDS).find(suffices).filter(|_| has_factor && is_plain)
+        else {
+            return Ok(false);
+        };
+        for _ in 0..chords {
+            let gradient = self.problem.rows.run(&Gradient(self.point(&self.at)), control)?;
+            let step = Coefficients {
+                by_coordinate: regression.solve(system, &gradient, control)?,
+                slopes: regression.solve_variables(system, &gradient, control)?,
+                log_theta: 0.0,
+            };
+            self.at.add(1.0, &step);
+        }
+        Ok(true)
     }
 
     fn failure(&self, cause: impl Into<String>) -> Error {

@@ -22,6 +22,9 @@ const HOPEFUL: f64 = 30.0;
 /// A late step may be heading for infinity if it moves rows so many times further out than in.
 const ONE_SIDED: f64 = 10.0;
 
+/// A preconditioner is kept after a step that moves no row further than this. Few rows move that far.
+const SIMILAR: f64 = 2.0;
+
 #[derive(Clone, Copy)]
 pub(super) enum Precision {
     /// Every digit of the step too, which has to tell whether it moves any row inwards.
@@ -62,9 +65,12 @@ impl Precision {
     }
 
     /// The regressors' effects begin at those of the `last` step, and the new residual's at zero.
-    pub(super) fn start(self, last: &Solved) -> Warm {
+    pub(super) fn start(self, last: &Solved, last_move: f64) -> Warm {
         let (mut warm, residual) = (last.system.warm(), last.regressions[0].outcome);
         warm.start.update_rows(|_, row| row[residual] = 0.0);
+        if last_move > SIMILAR {
+            warm.drop_preconditioner();
+        }
         match self {
             Self::Probing => {}
             Self::Full => warm.enough[residual] = FINEST,
