@@ -70,10 +70,8 @@ impl Codebook {
         let Factor::Pair(left, right) = schema.factors[factor] else {
             return vec![code];
         };
-        let key = self.pair_keys(factor)[code];
-        let mut codes = self.split(schema, left, (key >> 32) as usize);
-        codes.extend(self.split(schema, right, key as u32 as usize));
-        codes
+        let [first, second] = self.parts_of(factor, code).map(|part| part as usize);
+        [self.split(schema, left, first), self.split(schema, right, second)].concat()
     }
 
     /// A level as text. The parts of a combined level are joined with `^`.
@@ -81,13 +79,13 @@ impl Codebook {
         let Factor::Pair(left, right) = schema.factors[factor] else {
             return self.levels[factor].label(code).to_string();
         };
-        let key = self.pair_keys(factor)[code];
+        let [first, second] = self.parts_of(factor, code).map(|part| part as usize);
         // A caret inside a part is escaped, so that distinct levels have distinct names.
         let part = |factor: usize, code: usize| match schema.factors[factor] {
             Factor::Pair(..) => self.text(schema, factor, code),
             _ => self.text(schema, factor, code).replace('\\', "\\\\").replace('^', "\\^"),
         };
-        format!("{}^{}", part(left, (key >> 32) as usize), part(right, key as u32 as usize))
+        format!("{}^{}", part(left, first), part(right, second))
     }
 
     /// The level with this value or, failing that, this text.

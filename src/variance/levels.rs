@@ -1,4 +1,4 @@
-//! The variance of every level, and of predictions.
+//! The variance of every level, on which their errors and those of predictions rest.
 //!
 //! A level's error is `a - Θ δ`: a is its error with the slopes known, and δ the slopes' error. The
 //! covariance of a is `C = A⁻ M A⁻`, or A⁻ itself under iid errors. Columns of C are made in blocks
@@ -24,25 +24,23 @@ use serde::{Deserialize, Serialize};
 pub(crate) use self::differences::{Differences, LevelCovariance};
 pub(crate) use self::shrinkage::Posterior;
 use super::covariance::Combinations;
-use super::leverage::Leverage;
 use super::meat::{self, Meat, MeatOf};
 use super::rounding::{self, DOUBTFUL, USELESS};
 use super::sandwich::Sandwich;
 use super::simulated::{Diagonal, Known, Tolerance, simulate_diagonal};
-use super::ties::tied_levels;
-use crate::design::{EffectValues, LevelPairs, RowBlock};
+use crate::design::LevelPairs;
 use crate::effects::inverse_diagonal;
 use crate::error::Result;
-use crate::index::Selection;
 use crate::linalg::product;
-use crate::matrix::{Matrix, dot, tabulate};
-use crate::parallel::{add, blocks, map, those, threads};
+use crate::matrix::{Matrix, dot};
+use crate::parallel::{add, blocks, map, threads};
 use crate::random::jitter;
-use crate::rows::Table;
 use crate::thresholds::Threshold;
 
 mod differences;
 mod means;
+mod predictions;
+mod references;
 mod shrinkage;
 
 /// Why a level's standard error is too small or missing, or why its slope means little.
@@ -406,283 +404,5 @@ impl<'s> LevelVariances<'s> {
             }
         };
         Ok(variances.into_iter().zip(doubts).map(std_error).collect())
-    }
-
-    /// `counts` has each level's observations. The model has at least one effect.
-    pub(crate) fn level_errors(&self, counts: &[u64]) -> Result<LevelErrors> {
-        let Sandwich { system, regression, .. } = self.sandwich;
-        let (design, levels) = (&system.design, self.levels());
-        let (layout, weights) = (&design.layout, self.reported(&self.weights));
-        let paired = self.paired.as_ref().map(|paired| self.reported(paired));
-        let paired = paired.as_deref().unwrap_or(&weights);
-        // The exact diagonal comes first, since any factor that it makes serves the solves too.
-        let exact = self.tolerance.is_none().then(|| self.diagonal()).transpose()?;
-        // The references that are not fixed at zero: without slopes, the first effect's alone.
-        let origins = (0..layout.effects).filter_map(|block| design.origin(block));
-        let bases: Vec<usize> = origins.filter(|&origin| !system.is_grounded(origin)).collect();
-        let with_bases = self.reported_columns(&bases)?;
-        // For each block, the place of its reference among those.
-        let base_of = |block| bases.iter().position(|&base| Some(base) == design.origin(block));
-        let places: Vec<Option<usize>> = (0..layout.effects).map(base_of).collect();
-        let place_of = |level: usize| places[layout.block_of(level)];
-
-        // The intercept is the sum of the references, less the shifts of the regressors.
-        let mut shift = regression.whiten(&regression.shifts(system));
-        shift.resize(self.weights.cols, 0.0);
-        let times_covariance =
-            |j| if self.meat.is_some() { dot(self.slopes.row(j), &shift) } else { shift[j] };
-        let shift_paired: Vec<f64> = (0..shift.len()).map(times_covariance).collect();
-        let (of_bases, zeros) = (
-            |table: &Matrix| {
-                let mut sum = vec![0.0; table.cols];
-                bases.iter().for_each(|&base| add(&mut sum, table.row(base)));
-                sum
-            },
-            vec![0.0; weights.cols],
-        );
-        let (intercept, intercept_paired) = (of_bases(&weights), of_bases(paired));
-        // Each parameter is a level less an origin. The intercept comes after the levels.
-        let own = |parameter: usize| match parameter < levels {
-            true => (weights.row(parameter), paired.row(parameter)),
-            false => (&intercept[..], &intercept_paired[..]),
-        };
-        let origin = |parameter: usize| match (parameter < levels).then(|| place_of(parameter)) {
-            Some(Some(place)) => own(bases[place]),
-            Some(None) => (&zeros[..], &zeros[..]),
-            None => (&shift[..], &shift_paired[..]),
-        };
-        let on_slopes = |parameter: usize| {
-            own(parameter).0.iter().zip(origin(parameter).0).map(|(own, origin)| own - origin)
-        };
-        let of_slopes = |parameter: usize| -> f64 {
-            let paired = own(parameter).1.iter().zip(origin(parameter).1);
-            on_slopes(parameter).zip(paired).map(|(a, (own, origin))| a * (own - origin)).sum()
-        };
-        // What a level's variance has beside its entry on the diagonal.
-        let rest = |level: usize| {
-            let of_base =
-                |place| with_bases[(bases[place], place)] - 2.0 * with_bases[(level, place)];
-            of_slopes(level) + place_of(level).map_or(0.0, of_base)
-        };
-        let Diagonal { values: diagonal, deviations } = match self.tolerance {
-            None => Diagonal::exact(layout.reported_variances(exact.unwrap_or_default())),
-            Some(tolerance) => {
-                let known = Known { rest: &rest, base: (bases[0], with_bases[(bases[0], 0)]) };
-                self.diagonal_within(&known, tolerance)?
-            }
-        };
-        let magnitudes =
-            self.meat.as_ref().map(|_| layout.reported_variances(self.level_magnitudes.clone()));
-        let magnitudes = magnitudes.as_ref().unwrap_or(&diagonal);
-        let least_size = |level: usize| {
-            let own =
-                |(own, weight): (usize, f64)| weight * weight / system.effects.matrix().weight(own);
-            layout.loadings(level).map(own).sum::<f64>()
-        };
-        let of_theta = |parameter: usize| {
-            let value = |values: &[f64]| {
-                let of = |level| {
-                    layout.loadings(level).map(|(own, weight)| weight * values[own]).sum::<f64>()
-                };
-                match parameter < levels {
-                    true => {
-                        of(parameter) - place_of(parameter).map_or(0.0, |place| of(bases[place]))
-                    }
-                    false => {
-                        bases.iter().map(|&base| of(base)).sum::<f64>() - layout.shift_of(values)
-                    }
-                }
-            };
-            self.sandwich.estimator.theta.as_ref().map_or(0.0, |theta| theta.of(value))
-        };
-        let variance = |parameter: usize| {
-            let of_regressors = self.slopes_magnitude(on_slopes(parameter));
-            if parameter == levels {
-                let among: f64 = bases.iter().flat_map(|&base| with_bases.row(base)).sum();
-                return Variance {
-                    value: among + of_slopes(parameter) + of_theta(parameter),
-                    magnitude: bases.iter().map(|&base| magnitudes[base]).sum::<f64>()
-                        + of_regressors,
-                    least_size: bases.first().map_or(0.0, |&base| least_size(base)),
-                };
-            } else if system.is_fixed(parameter) {
-                return Variance::default();
-            }
-            let of_base = place_of(parameter).map_or(0.0, |place| magnitudes[bases[place]]);
-            Variance {
-                value: diagonal[parameter] + rest(parameter) + of_theta(parameter),
-                magnitude: magnitudes[parameter] + of_base + of_regressors,
-                least_size: least_size(parameter),
-            }
-        };
-        let combinations = |parameters: &[usize]| {
-            let mut on_levels = Matrix::zeros(levels, parameters.len());
-            let mut slopes = Matrix::zeros(regression.kept.len(), parameters.len());
-            for (j, &parameter) in parameters.iter().enumerate() {
-                let mut add = |level: usize, sign: f64| {
-                    layout
-                        .loadings(level)
-                        .for_each(|(own, weight)| on_levels[(own, j)] += sign * weight);
-                };
-                if parameter < levels {
-                    add(parameter, 1.0);
-                    place_of(parameter).into_iter().for_each(|place| add(bases[place], -1.0));
-                } else {
-                    bases.iter().for_each(|&base| add(base, 1.0));
-                }
-                (0..slopes.rows)
-                    .zip(on_slopes(parameter))
-                    .for_each(|(s, weight)| slopes[(s, j)] = weight);
-            }
-            Combinations { levels: Some(on_levels), slopes }
-        };
-        let variances: Vec<Variance> = tabulate(levels + 1, variance);
-        let is_negative: Vec<bool> = variances.iter().map(|each| each.value < 0.0).collect();
-        // A standard error varies by half the share that its variance does.
-        let relative = |(&deviation, variance): (&f64, &Variance)| {
-            if deviation == 0.0 { 0.0 } else { deviation / variance.value.abs() / 2.0 }
-        };
-        let mut simulation_errors: Vec<f64> =
-            deviations.iter().zip(&variances).map(relative).collect();
-        let mut std_errors = self.std_errors(variances, combinations)?;
-        // A zero would claim perfect precision.
-        std_errors.iter_mut().filter(|error| **error == 0.0).for_each(|error| *error = f64::NAN);
-        let intercept = std_errors.pop().expect("it follows the levels");
-        let scale = self.sandwich.scale();
-        let vanishes =
-            |level: usize| system.effects.analysis().vanished().get(level) == Some(&true);
-        for level in those(0..levels, |level| system.is_fixed(level) && !vanishes(level)) {
-            std_errors[level] = 0.0 * scale;
-        }
-
-        let simulated = simulation_errors.iter_mut().zip(&std_errors).filter(|pair| *pair.0 != 0.0);
-        simulated.filter(|pair| pair.1.is_nan()).for_each(|pair| *pair.0 = f64::NAN);
-
-        let is_robust = self.meat.is_some() && !scale.is_nan();
-        let tied = if is_robust { tied_levels(&self.sandwich, None)? } else { vec![false; levels] };
-        let is_multi_way = self.sandwich.estimator.method.is_multi_way();
-        let note = |level: usize| match std_errors[level].is_nan() && !scale.is_nan() {
-            _ if vanishes(level) => None,
-            _ if self.meat.is_some() && counts[level] == 1 => Some(Note::OneRow),
-            _ if self.meat.is_some() && self.confined[level] => Some(Note::OneCluster),
-            _ if tied[level] && !system.is_fixed(level) => Some(Note::LeverageOne),
-            true if !(is_multi_way && is_negative[level]) => Some(Note::BelowRounding),
-            _ => None,
-        };
-        let notes = (0..levels).map(note).collect();
-        Ok(LevelErrors { std_errors, notes, intercept, simulation_errors })
-    }
-
-    /// The standard error of each row's prediction. `fitted` says that the rows are the sample's.
-    pub(crate) fn prediction_errors(&self, table: &Table<'_>, fitted: bool) -> Result<Vec<f64>> {
-        let Sandwich { system, regression, control, .. } = self.sandwich;
-        let layout = system.design.layout.only(&table.schema);
-        let effects = EffectValues::new(&layout, table, control)?;
-        let of_rows = |by_level: &[f64]| {
-            let term = |(level, value): (usize, f64)| value * value * by_level[level];
-            tabulate(table.rows, |row| effects.of_row(row).map(term).sum::<f64>())
-        };
-        let start = || (RowBlock::new(&layout, table), Matrix::default(), Matrix::default());
-        let (mut values, mut magnitudes) = if fitted && self.meat.is_none() {
-            let leverage = Leverage::new(system, regression, control)?;
-            let values = table.collect(control, start, |(block, scratch, _), rows, out| {
-                block.load(rows);
-                leverage.variances(block, scratch, out);
-            })?;
-            (values, of_rows(&leverage.diagonal()))
-        } else {
-            let mut values = table.collect(control, start, |(block, left, right), rows, out| {
-                block.load(rows);
-                block.project(&self.weights, left);
-                block.project(self.paired.as_ref().unwrap_or(&self.weights), right);
-                out.iter_mut()
-                    .enumerate()
-                    .for_each(|(i, out)| *out = dot(left.row(i), right.row(i)));
-            })?;
-            let (of_levels, diagonal) = self.of_cells(table, &effects)?;
-            add(&mut values, &of_levels);
-            let by_level = if self.meat.is_some() { &self.level_magnitudes } else { &diagonal };
-            (values, of_rows(by_level))
-        };
-        if self.meat.is_some() {
-            let of_slopes = table.collect(control, start, |(block, left, _), rows, out| {
-                block.load(rows);
-                block.project(&self.weights, left);
-                out.iter_mut()
-                    .enumerate()
-                    .for_each(|(i, out)| *out = self.slopes_magnitude(left.row(i).iter().copied()));
-            })?;
-            add(&mut magnitudes, &of_slopes);
-        }
-        if let Some(theta) = &self.sandwich.estimator.theta {
-            let of_theta = table.collect(control, start, |(block, ..), rows, out| {
-                block.load(rows);
-                theta.add_to_rows(block, out);
-            })?;
-            add(&mut values, &of_theta);
-        }
-        let combinations = |rows: &[usize]| {
-            let (mut block, mut whitened, _) = start();
-            let mut on_levels = Matrix::zeros(self.levels(), rows.len());
-            let mut slopes = Matrix::zeros(regression.kept.len(), rows.len());
-            for (j, &row) in rows.iter().enumerate() {
-                effects.of_row(row).for_each(|(level, value)| on_levels[(level, j)] = value);
-                block.load(&Selection::Run(row..row + 1));
-                block.project(&self.weights, &mut whitened);
-                (0..slopes.rows).for_each(|s| slopes[(s, j)] = whitened[(0, s)]);
-            }
-            Combinations { levels: Some(on_levels), slopes }
-        };
-        let least_size =
-            if system.design.has_constant() { system.total_weight.recip() } else { 0.0 };
-        let variance = |(&value, magnitude)| Variance { value, magnitude, least_size };
-        self.std_errors(values.iter().zip(magnitudes).map(variance).collect(), combinations)
-    }
-
-    /// f'Cf for each row's levels f, and the diagonal of C at the levels that occur.
-    fn of_cells(&self, table: &Table<'_>, rows: &EffectValues<'_>) -> Result<(Vec<f64>, Vec<f64>)> {
-        let Sandwich { system, control, .. } = self.sandwich;
-        let (layout, stacked) = (&system.design.layout, system.effects.matrix().stacked());
-        // The rows' sums, and then the diagonal.
-        let mut sums = vec![0.0; table.rows + self.levels()];
-        let mut blocks = layout.effects().iter().enumerate();
-        while let Some((e, effect)) = blocks.next() {
-            let counts = table.codes[effect.factor].counts(effect.levels, None);
-            let used: Vec<usize> =
-                effect.range().filter(|l| counts[l - effect.offset] > 0).collect();
-            if e == 0 && stacked * used.len() > self.remaining() {
-                let diagonal = self.diagonal()?;
-                for pair in layout.level_pairs().iter().filter(|pair| pair.blocks.1 < stacked) {
-                    let (a, b) = pair.blocks;
-                    let times = if a == b { 1.0 } else { 2.0 };
-                    for (row, sum) in sums[..table.rows].iter_mut().enumerate() {
-                        let values = rows.value(a, row) * rows.value(b, row);
-                        *sum += times * values * diagonal[pair.slot + rows.code(0, row)];
-                    }
-                }
-                add(&mut sums[table.rows..], &diagonal[..stacked * effect.levels]);
-                blocks.by_ref().take(stacked - 1).for_each(drop);
-                continue;
-            }
-            system.effects.prepare(used.len(), control)?;
-            self.accumulate(&mut sums, &used.chunks(self.width()).collect::<Vec<_>>(), |chosen| {
-                let c = self.columns(chosen)?.0;
-                let mut part = vec![0.0; table.rows + self.levels()];
-                for (row, share) in part[..table.rows].iter_mut().enumerate() {
-                    if let Ok(j) = chosen.binary_search(&rows.level(e, row)) {
-                        let earlier = rows.of_row(row).take(e).map(|(l, value)| value * c[(l, j)]);
-                        let own = rows.value(e, row);
-                        *share = own * (own * c[(chosen[j], j)] + 2.0 * earlier.sum::<f64>());
-                    }
-                }
-                chosen
-                    .iter()
-                    .enumerate()
-                    .for_each(|(j, &own)| part[table.rows + own] = c[(own, j)]);
-                Ok(part)
-            })?;
-        }
-        let diagonal = sums.split_off(table.rows);
-        Ok((sums, diagonal))
     }
 }
