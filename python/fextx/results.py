@@ -91,10 +91,17 @@ class Sample:
 
 @dataclass(frozen=True)
 class BiasCorrection:
-    """The `lags` that a correction allowed for, and any effect whose levels it followed in time."""
+    """How a fit was corrected for the incidental-parameter bias.
+
+    Attributes:
+        lags: The earlier outcomes that regressors may respond to.
+        unit: The effect whose levels were followed in time, if any was.
+        adjusted_errors: Whether the clustered errors have Weidner and Zylkin's adjustment.
+    """
 
     lags: int
     unit: str | None
+    adjusted_errors: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -157,6 +157,9 @@ impl<'a> Fit<'a> {
             control,
         )?);
         live.estimator = live.with_theta_share()?;
+        if let Some(correction) = live.glm.as_mut().and_then(|glm| glm.bias_correction.as_mut()) {
+            correction.adjusted_errors = false;
+        }
         clock.laps.clone_from(&self.summary().timings);
         clock.laps.pop();
         let covariance = live.sandwich().coefficients()?;

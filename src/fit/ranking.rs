@@ -204,6 +204,13 @@ impl Fit<'_> {
                  variance of the true effects is estimated as {variance:.3e}. All are shrunk to zero."
             ));
         }
+        if how == Shrink::Jointly && self.estimates.vcov == VcovKind::Crv1 {
+            warnings.push(
+                "A clustered covariance of many levels is noisy, so shrunk_sd may be too small. \
+                 Shrinking level by level uses each level's own error alone."
+                    .to_owned(),
+            );
+        }
         if groups > 1 {
             warnings.push(format!(
                 "The levels of {effect:?} lie in {groups} components, which cannot be compared. Each \

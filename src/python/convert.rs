@@ -115,7 +115,7 @@ fn glm<'py>(py: Python<'py>, glm: &Glm) -> Dict<'py> {
         Family::Gamma => "gamma",
     };
     let correction = match &glm.bias_correction {
-        Some(own) => Some(dict!(py, own => [lags, unit])),
+        Some(own) => Some(dict!(py, own => [lags, unit, adjusted_errors])),
         None => None,
     };
     Ok(dict!(py,

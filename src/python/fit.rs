@@ -340,8 +340,14 @@ impl PyFit {
         Ok(table)
     }
 
-    fn bias_corrected(&self, py: Python<'_>, lags: usize, run: Run) -> PyResult<Self> {
-        self.ask(py, &run, |fit| fit.bias_corrected(lags)).map(Self)
+    fn bias_corrected(
+        &self,
+        py: Python<'_>,
+        lags: usize,
+        errors: bool,
+        run: Run,
+    ) -> PyResult<Self> {
+        self.ask(py, &run, |fit| fit.corrected(lags, errors)).map(Self)
     }
 
     fn effect_test<'py>(&self, py: Python<'py>, effect: &str, run: Run) -> Dict<'py> {

@@ -72,6 +72,8 @@ pub(crate) enum Adjustment {
     BellMcCaffrey,
     /// `(I - H)⁺`.
     Jackknife,
+    /// `(I - H)⁺` on one side of their outer product alone.
+    WeidnerZylkin,
 }
 
 #[derive(Clone)]
@@ -232,6 +234,14 @@ impl Estimator {
             knows_dispersion: design.layout.working.family().is_some_and(|f| !f.has_dispersion()),
             theta: None,
         })
+    }
+
+    /// One-way CRV1 with Weidner and Zylkin's adjustment, and with the same small-sample factors.
+    pub(crate) fn adjusted_for_leverage(&self) -> Option<Self> {
+        let Method::Clustered(groupings) = &self.method else { return None };
+        let &[clusters] = &groupings[..] else { return None };
+        let method = Method::Adjusted { clusters, adjustment: Adjustment::WeidnerZylkin };
+        Some(Self { method, ..self.clone() })
     }
 
     /// For a model that kept this many slopes.

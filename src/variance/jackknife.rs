@@ -66,7 +66,7 @@ pub(super) fn jackknife(
         sandwich,
         table,
         combinations,
-        satterthwaite,
+        adjustment,
         submatrices,
         whitening: system.lift(&regression.regressors(system, &regression.root)),
         residual: sandwich.residual(),
@@ -120,7 +120,7 @@ struct Context<'a> {
     sandwich: &'a Sandwich<'a>,
     table: &'a Table<'a>,
     combinations: &'a Matrix,
-    satterthwaite: bool,
+    adjustment: Adjustment,
     submatrices: Submatrices<'a>,
     whitening: Matrix,
     residual: Vec<f64>,
@@ -265,6 +265,7 @@ impl Context<'_> {
         // Everything below is in the basis of H's eigenvectors.
         let r = product(vectors.view().transpose(), r.view());
         let mut a = product(r.view().subcols(p, k), self.combinations.view());
+        let plain_scores = product(a.view().transpose(), r.view().subcols(p + k, 1));
         for (i, value) in values.iter().enumerate() {
             let room = 1.0 - value;
             if room < UNIT_LEVERAGE {
@@ -272,17 +273,19 @@ impl Context<'_> {
                     |j: usize| (0..k).map(|s| self.combinations[(s, j)].powi(2)).sum::<f64>();
                 (0..a.cols).for_each(|j| sums.resting[j] |= a[(i, j)].powi(2) > RESTING * size(j));
             }
-            let power = if self.satterthwaite { room.sqrt() } else { room };
+            let power =
+                if self.adjustment == Adjustment::BellMcCaffrey { room.sqrt() } else { room };
             a.row_mut(i)
                 .iter_mut()
                 .for_each(|a| *a = if room < UNIT_LEVERAGE { 0.0 } else { *a / power });
         }
         let t = product(a.view().transpose(), r.view());
         let scores: Vec<f64> = (0..t.rows).map(|j| t[(j, p + k)]).collect();
-        scores
-            .iter()
-            .enumerate()
-            .for_each(|(j, &score)| axpy(sums.squares.row_mut(j), score, &scores));
+        let other_side = match self.adjustment {
+            Adjustment::BellMcCaffrey | Adjustment::Jackknife => &scores[..],
+            Adjustment::WeidnerZylkin => &plain_scores.data[..],
+        };
+        (0..t.rows).for_each(|j| axpy(sums.squares.row_mut(j), scores[j], other_side));
         if let Some(loadings) = &mut sums.loadings {
             loadings.push(&cluster.levels, t.view().subcols(0, p + k), &a, &values);
         }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::covariance::{Combinations, Covariance};
 use super::distribution::{Test, wald};
-use super::estimator::{Estimator, Inference, Method};
+use super::estimator::{Adjustment, Estimator, Inference, Method};
 use super::jackknife::jackknife;
 use super::leverage::Leverage;
 use super::meat::{self, Form, MeatOf};
@@ -124,6 +124,9 @@ impl<'s> Sandwich<'s> {
                 return Ok(Some(MeatOf::Rows { leverage_power }));
             }
             Method::Clustered(groupings) => return Ok(Some(MeatOf::Clusters(groupings))),
+            Method::Adjusted { adjustment: Adjustment::WeidnerZylkin, .. } => {
+                "Weidner and Zylkin's adjustment has no form for levels or predictions".to_owned()
+            }
             Method::None => "this fit has no standard errors".to_owned(),
             Method::Adjusted { .. } | Method::Serial { .. } => {
                 format!("{} has no form for levels or predictions", self.estimator.kind.name())

@@ -84,6 +84,33 @@ def test_a_three_way_poisson(solver):
     assert_same_correction(fit.bias_corrected(), moved(dense, gravity_shift(dense)), vcov)
 
 
+@each_solver
+def test_a_three_way_poisson_s_errors_are_adjusted_for_leverage(solver, tmp_path):
+    vcov = {"CRV1": "pair"}
+    fit, dense, _ = both(f"flow ~ x + d | {THREE_WAY}", gravity(), "poisson", vcov, solver=solver)
+    dense, adjusted = moved(dense, gravity_shift(dense)), fit.bias_corrected(adjust_errors=True)
+    slopes, scaled = dense.index(dense.slopes), np.sqrt(dense.mu)[:, None] * dense.x
+    meat = 0
+    for pair in dense.frame["pair"].unique():
+        rows = (dense.frame["pair"] == pair).to_numpy()
+        room = np.eye(rows.sum()) - scaled[rows] @ dense.bread @ scaled[rows].T
+        influence, residuals = dense.influence[rows][:, slopes].T, dense.u[rows]
+        meat += np.outer(influence @ np.linalg.pinv(room, 1e-9) @ residuals, influence @ residuals)
+    factor = adjusted.inference.k_factor * adjusted.inference.g_factor
+    assert adjusted.covariance == pytest.approx(factor * (meat + meat.T) / 2, rel=1e-8)
+
+    plain = adjusted.with_vcov(vcov)
+    assert_same_fit(plain, fit.bias_corrected())
+    assert adjusted.se()["x"] > plain.se()["x"]
+    assert "Zylkin" not in str(plain)
+    adjusted.save(tmp_path / "fit")
+    assert "Zylkin" in str(fextx.load(tmp_path / "fit"))
+    with pytest.raises(fextx.FormulaError, match="no form for levels"):
+        adjusted.fixef(se=True)
+    with pytest.raises(fextx.FormulaError, match="one-way CRV1"):
+        fit.with_vcov("HC1").bias_corrected(adjust_errors=True)
+
+
 def test_the_pairs_are_found_in_any_spelling():
     expected = fextx.fepois(f"flow ~ x | {THREE_WAY}", gravity()).bias_corrected()
     effects = "exporter^importer + year^importer + exporter^year"

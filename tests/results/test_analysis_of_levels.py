@@ -235,6 +235,6 @@ def test_bad_arguments_are_named(fit, data, tmp_path):
 
 def test_joint_shrinkage_says_that_a_clustered_covariance_is_noisy(data):
     fit = fextx.feols("y ~ x | teacher", data, {"CRV1": "pupil"})
-    with pytest.warns(fextx.FextxWarning, match="joint=False"):
+    with pytest.warns(fextx.FextxWarning, match="level by level"):
         assert len(fit.shrink("teacher").warnings) == 1
     assert not fit.shrink("teacher", joint=False).warnings

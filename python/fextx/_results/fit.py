@@ -209,8 +209,7 @@ class BaseFit(MakeTablesHooks, Shortcuts):
         `tolerance` and `seed` allow simulation as in `fixef`, of `std_error` and `shrunk_sd`.
         """
         simulation = check_simulation(tolerance, seed)
-        effect, is_clustered = self._effect(effect), self.inference.name == "CRV1"
-        return ranking.shrink(self._state, effect, bool(joint), is_clustered, simulation)
+        return ranking.shrink(self._state, self._effect(effect), bool(joint), simulation)
 
     def ranks(
         self, effect: str, alpha: float = _ALPHA, seed: int = 0, *, component: int | None = None

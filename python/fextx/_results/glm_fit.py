@@ -91,14 +91,16 @@ class GlmFit(BaseFit):
         check_choice("type", type, ("response", "pearson", "deviance"))
         return predictions.own_values(self._state, "residuals" if type == "response" else type)
 
-    def bias_corrected(self, lags: int = 0) -> GlmFit:
+    def bias_corrected(self, lags: int = 0, *, adjust_errors: bool = False) -> GlmFit:
         """A new fit, whose slopes are corrected for the incidental-parameter bias.
 
         It is for a logit or a probit, and for a Poisson model with effects like
         `exporter^year + importer^year + pair`. In the first two, `lags` allows for regressors that
-        respond to so many earlier outcomes of their unit, as a lagged outcome does.
+        respond to so many earlier outcomes of their unit, as a lagged outcome does. In the last,
+        `adjust_errors` also adjusts one-way CRV1 errors for each cluster's leverage.
         """
-        state = self._state.bias_corrected(check_whole("lags", lags, 0, 2**31 - 1))
+        lags = check_whole("lags", lags, 0, 2**31 - 1)
+        state = self._state.bias_corrected(lags, bool(adjust_errors))
         fit = from_state(GlmFit, state)
         fit._warn(given=self.warnings)
         return fit

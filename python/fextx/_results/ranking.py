@@ -45,20 +45,10 @@ def _own_columns(table: pl.DataFrame, effect: str) -> Iterable[object]:
     return table[columns[0]] if len(columns) == 1 else table[columns].rows()
 
 
-_NOISY_COVARIANCE = (
-    "A clustered covariance of many levels is noisy, so shrunk_sd may be too small. "
-    "joint=False uses each level's own error alone."
-)
-
-
-def shrink(
-    state: State, effect: str, joint: bool, is_clustered: bool, simulation: Simulation
-) -> Shrinkage:
+def shrink(state: State, effect: str, joint: bool, simulation: Simulation) -> Shrinkage:
     with state.running() as run:
         _levels.forecast(state, _levels.Request(True, 0.05, simulation, "mean"), run)
         found = state.core.shrink(effect, joint, simulation, run)
-    if joint and is_clustered:
-        found["warnings"].append(_NOISY_COVARIANCE)
     table = _table(state, found, _SHRUNK)
     return Shrinkage(
         effect, found["variance"], found["raw_variance"], joint, table, found["warnings"]

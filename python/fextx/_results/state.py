@@ -138,10 +138,10 @@ class State:
         state.warned_of_levels = False
         return state
 
-    def bias_corrected(self, lags: int) -> State:
+    def bias_corrected(self, lags: int, adjust_errors: bool) -> State:
         state = copy(self)
         with self.running() as run:
-            state.core = self.core.bias_corrected(lags, run)
+            state.core = self.core.bias_corrected(lags, adjust_errors, run)
         state.warned_of_levels = False
         return state
 

@@ -61,6 +61,8 @@ struct Glm {
 struct BiasCorrection {
     lags: usize,
     unit: Option<String>,
+    #[serde(default)]
+    adjusted_errors: bool,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -107,10 +109,13 @@ impl From<&fit::Estimates> for Estimates {
             is_count: glm.is_count,
             perfect_fit: own.summary.sample.perfect_fit,
             separated: own.summary.sample.separated,
-            bias_correction: glm
-                .bias_correction
-                .clone()
-                .map(|fit::BiasCorrection { lags, unit }| BiasCorrection { lags, unit }),
+            bias_correction: glm.bias_correction.clone().map(
+                |fit::BiasCorrection { lags, unit, adjusted_errors }| BiasCorrection {
+                    lags,
+                    unit,
+                    adjusted_errors,
+                },
+            ),
         };
         let fit::Parameters { layout, units, vanished, .. } = &*own.parameters;
         let slopes = || Slopes { units: units.clone(), vanished: vanished.clone() };
@@ -173,9 +178,13 @@ impl TryFrom<Glm> for fit::Glm {
             iterations: form.iterations,
             is_count: form.is_count,
             outcome_mean: None,
-            bias_correction: form
-                .bias_correction
-                .map(|BiasCorrection { lags, unit }| fit::BiasCorrection { lags, unit }),
+            bias_correction: form.bias_correction.map(
+                |BiasCorrection { lags, unit, adjusted_errors }| fit::BiasCorrection {
+                    lags,
+                    unit,
+                    adjusted_errors,
+                },
+            ),
         })
     }
 }

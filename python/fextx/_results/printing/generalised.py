@@ -69,6 +69,8 @@ def family_notes(fit: GlmFit) -> Iterator[str]:
                 f"The outcome is overdispersed: its variance is {_significant(ratio, 3)} times a "
                 "Poisson's, so iid errors are too small. Use robust or clustered errors."
             )
+    if fit.bias_correction and fit.bias_correction.adjusted_errors:
+        yield "The errors have Weidner and Zylkin's adjustment for each cluster's leverage."
     levels = sum(fit.n_levels.values())
     is_short = fit.nobs < _LONG_PANEL * levels and not fit.bias_correction
     if fit.family in ("logit", "probit", "negbin") and is_short:

@@ -35,6 +35,9 @@ pub struct BiasCorrection {
     pub lags: usize,
     /// The effect whose levels were followed over time, if the correction needed one.
     pub unit: Option<String>,
+    /// Whether the clustered errors have Weidner and Zylkin's adjustment.
+    #[serde(default)]
+    pub adjusted_errors: bool,
 }
 
 /// What the average effects of a corrected binary model need for a correction of their own.
@@ -100,8 +103,25 @@ impl<'a> Fit<'a> {
     /// their unit. A Poisson must have those three: Weidner and Zylkin's. Any other fit is an
     /// [`Error::Model`]. Lags and the Poisson need the rows in memory.
     pub fn bias_corrected(&self, lags: usize) -> Result<Self> {
+        self.corrected(lags, false)
+    }
+
+    /// The same for a Poisson with one-way CRV1 errors, which also get Weidner and Zylkin's adjustment
+    /// for each cluster's leverage. It costs an inverse for the levels of all but the largest effect,
+    /// and the levels and predictions then have no errors.
+    pub fn bias_corrected_with_errors(&self) -> Result<Self> {
+        self.corrected(0, true)
+    }
+
+    pub(crate) fn corrected(&self, lags: usize, adjusted_errors: bool) -> Result<Self> {
         let live = self.live("a bias correction")?;
         let (family, control) = (check(live, lags)?, &live.control);
+        let estimator = match adjusted_errors {
+            false => Estimator::clone(&live.estimator),
+            true => (live.estimator.adjusted_for_leverage())
+                .filter(|_| family == Family::Poisson)
+                .ok_or_else(|| refusal("of the errors but for a Poisson with one-way CRV1"))?,
+        };
         let clock = &mut Clock::start(control, "correcting the bias");
         clock.laps.clone_from(&self.summary().timings);
         clock.laps.pop();
@@ -127,9 +147,8 @@ impl<'a> Fit<'a> {
         clock.next("solve", "computing standard errors");
         let follows_units = family == Family::Poisson || lags > 0;
         let unit = follows_units.then(|| self.summary().effects[panel.listed_unit].0.clone());
-        let bias_correction = Some(BiasCorrection { lags, unit });
+        let bias_correction = Some(BiasCorrection { lags, unit, adjusted_errors });
         let glm = Glm { bias_correction, ..Glm::new(&problem, &maximum, control)? };
-        let estimator = Estimator::clone(&live.estimator);
         let mut corrected =
             Live::of_each_model(problem, maximum.solved, estimator, control).remove(0);
         corrected.rows = live.rows.clone();
