@@ -53,7 +53,7 @@ def test_rough_steps_end_where_exact_ones_do(family):
 
 def test_three_way_effects_take_few_steps_however_many_levels_are_grounded():
     flows = fextx.simulate.gravity(24, 12).with_columns(pl.col("y").exp())
-    formula = "y ~ x1 + x2 | exporter^year + importer^year + pair"
+    formula = "y ~ agreement + tariff | exporter^year + importer^year + pair"
     iterated, factored = (
         fextx.feols(formula, flows, weights="y", solver=solver)
         for solver in ("iterative", "cholesky")
