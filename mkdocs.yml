@@ -18,6 +18,7 @@ nav:
       - simulated-errors.md
       - variance-components.md
       - generalised-models.md
+      - staggered.md
       - tables-and-plots.md
       - large-data.md
       - command-line.md

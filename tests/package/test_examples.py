@@ -79,3 +79,10 @@ def test_the_wage_panel_goes_from_its_stata_file_to_a_table(tmp_path, monkeypatc
     assert list(names["dynamic"].coef().values()) == pytest.approx(dense.to_list(), rel=1e-8)
     table = Path("wage_panel.tex").read_text()
     assert all(text in table for text in ("Log hourly wage", "Union last year", "Hispanic"))
+
+
+def test_the_staggered_policy_has_the_average_effects_that_r_finds(run):
+    imputation, saturated, two_stage, _ = run("staggered_policy")["overall"]
+    assert saturated.coef()["ATT"] == pytest.approx(0.0194028080015774, rel=1e-8)
+    assert imputation.se()["ATT"] == pytest.approx(0.0566935508126784, rel=1e-8)
+    assert two_stage.se()["ATT"] == pytest.approx(0.0570144803328818, rel=1e-8)

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Sequence
 
 from fextx._cli.arguments import build_parser, in_flags
-from fextx._cli.commands import run_components, run_demo, run_fit
+from fextx._cli.commands import run_components, run_demo, run_event_study, run_fit
 from fextx._errors import FextxError, FextxWarning, FormulaError, SolverError
 from fextx._text import plain
 
@@ -53,7 +53,12 @@ def _run(argv: Sequence[str] | None) -> int:
         arguments = build_parser().parse_args(argv)
     except SystemExit:  # after --help or --version
         return 0
-    commands = {"fit": run_fit, "components": run_components, "demo": run_demo}
+    commands = {
+        "fit": run_fit,
+        "components": run_components,
+        "event-study": run_event_study,
+        "demo": run_demo,
+    }
     result = commands[arguments.command](arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         if arguments.format == "text":

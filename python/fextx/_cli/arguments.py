@@ -40,7 +40,9 @@ def build_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"fextx {fextx.__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="{fit,components,demo}")
+    commands = parser.add_subparsers(
+        dest="command", required=True, metavar="{fit,components,event-study,demo}"
+    )
     fit = commands.add_parser(
         "fit",
         help="fit a model to a file",
@@ -70,6 +72,15 @@ def build_parser() -> argparse.ArgumentParser:
     _add_input(components, "pay ~ age | worker + firm + year")
     for add_group in (_add_components, _add_reading, _add_resources):
         add_group(components)
+    study = commands.add_parser(
+        "event-study",
+        help="estimate the effects of a staggered treatment",
+        description="Estimate a staggered treatment's effects by time since it began.",
+        usage="%(prog)s FILE ... --outcome COL --unit COL --period COL --cohort COL [options]",
+        allow_abbrev=False,
+    )
+    for add_group in (_add_files, _add_event_study, _add_reading):
+        add_group(study)
     demo = commands.add_parser(
         "demo",
         help="fit a pay model to a simulated payroll",
@@ -83,14 +94,48 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_input(parser: argparse.ArgumentParser, example: str) -> None:
+def _add_files(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "files",
         metavar="FILE",
         nargs="+",
         help="Parquet, Arrow, CSV, TSV, Stata, SAS, SPSS or Excel; a glob; - for standard input",
     )
+
+
+def _add_input(parser: argparse.ArgumentParser, example: str) -> None:
+    _add_files(parser)
     parser.add_argument("formula", metavar="FORMULA", help=f"such as '{example}'")
+
+
+def _add_aggregate(add: Callable[..., object]) -> None:
+    add(
+        "--aggregate",
+        choices=["att", "period", "cohort", "cells"],
+        help="average a staggered treatment's effects; csv and json then give only these",
+    )
+
+
+def _add_event_study(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("event study").add_argument
+    add("--outcome", metavar="COL", required=True, help="the outcome")
+    add("--unit", metavar="COL", required=True, help="the units")
+    add("--period", metavar="COL", required=True, help="the periods, which are numbers")
+    add("--cohort", metavar="COL", required=True, help="the first treated period; empty if never")
+    add(
+        "--estimator",
+        choices=["imputation", "saturated", "did2s", "twfe"],
+        default="imputation",
+        help="default: imputation",
+    )
+    add("--controls", metavar="TERMS", help="such as 'income | region^year'")
+    add("--cluster", metavar="COL", help="default: the units")
+    add("--weights", metavar="COL", help="a column of analytic weights")
+    add("--first", metavar="TIME", type=float, help="bin earlier times since treatment into this")
+    add("--last", metavar="TIME", type=float, help="bin later ones into this")
+    _add_aggregate(add)
+    add("--format", choices=["text", "csv", "json"], default="text", help="default: text")
+    add("--threads", metavar="N", type=_count, help="default: every core")
 
 
 def _add_weights(add: Callable[..., object]) -> None:
@@ -184,6 +229,7 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
         default="text",
         help="csv and json give the coefficients at full precision",
     )
+    _add_aggregate(add)
     add(
         "--levels",
         metavar="OUT",
@@ -273,8 +319,25 @@ def _shared_options(arguments: argparse.Namespace) -> dict[str, Any]:
     options |= _given(arguments, "threads", "memory_limit", "stream", "solver")
     if arguments.weights_type and not arguments.weights:
         raise FormulaError("--weights-type needs --weights")
-    reading = {field.name: vars(arguments)[field.name] for field in fields(ReadOptions)}
-    return {**options, "read_options": ReadOptions(**reading)}
+    return {**options, "read_options": _read_options(arguments)}
+
+
+def _read_options(arguments: argparse.Namespace) -> ReadOptions:
+    return ReadOptions(**{field.name: vars(arguments)[field.name] for field in fields(ReadOptions)})
+
+
+def event_study_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keyword arguments of `event_study`."""
+    return {
+        "yname": arguments.outcome,
+        "idname": arguments.unit,
+        "tname": arguments.period,
+        "gname": arguments.cohort,
+        "xfml": arguments.controls,
+        "window": (arguments.first, arguments.last),
+        "read_options": _read_options(arguments),
+        **_given(arguments, "estimator", "cluster", "weights", "threads"),
+    }
 
 
 def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:

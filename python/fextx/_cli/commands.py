@@ -16,7 +16,7 @@ import polars as pl
 
 import fextx
 from fextx import simulate
-from fextx._cli.arguments import components_options, fit_options
+from fextx._cli.arguments import components_options, event_study_options, fit_options
 from fextx._cli.tables import as_csv, as_json, write_table
 from fextx._errors import DataError, FormulaError
 from fextx._messages import nearest
@@ -24,7 +24,7 @@ from fextx._model.formula import parse
 from fextx._model.options import check_center, check_simulation
 from fextx._results.fit import BaseFit
 from fextx._results.printing.samples import sample_name
-from fextx._results.printing.summary import dropped_rows
+from fextx._results.printing.summary import dropped_rows, table_text
 from fextx._results.ranking import shrinkage_columns
 from fextx._sources.files import atomic
 from fextx._sources.files.paths import find_files
@@ -52,9 +52,37 @@ def run_fit(arguments: argparse.Namespace) -> str:
             write_table(levels, draft, Path(arguments.levels).suffix.lower())
         if arguments.save is not None:
             fits[0].save(arguments.save)
+    if arguments.aggregate is not None:
+        return _with_aggregates(
+            fits, [fit.aggregate(arguments.aggregate) for fit in fits], arguments
+        )
     if arguments.format == "text":
         return "\n".join(str(fit).rstrip("\n") + "\n" for fit in fits)
     return _as_data(result.tidy(), arguments.format)
+
+
+def run_event_study(arguments: argparse.Namespace) -> str:
+    with ExitStack() as stack:
+        sources = [stack.enter_context(_rereadable(name)) for name in arguments.files]
+        data = sources[0] if len(sources) == 1 else sources
+        study = fextx.event_study(data, **event_study_options(arguments))
+    _report_dropped_rows([study._fit])
+    if arguments.aggregate is not None:
+        return _with_aggregates([study._fit], [study.aggregate(arguments.aggregate)], arguments)
+    return f"{study}\n" if arguments.format == "text" else _as_data(study.tidy(), arguments.format)
+
+
+def _with_aggregates(
+    fits: Sequence[BaseFit], tables: Sequence[pl.DataFrame], arguments: argparse.Namespace
+) -> str:
+    """As text each follows its fit's summary. As data they stand alone."""
+    pairs = list(zip(fits, tables, strict=True))
+    if arguments.format == "text":
+        return "\n".join(f"{fit}\n\n{table_text(fit, table)}\n" for fit, table in pairs)
+    named = (
+        table.select(pl.lit(fit.spec.formula).alias("model"), pl.all()) for fit, table in pairs
+    )
+    return _as_data(tables[0] if len(tables) == 1 else pl.concat(named), arguments.format)
 
 
 def run_components(arguments: argparse.Namespace) -> str:
@@ -133,6 +161,8 @@ def _check_request(arguments: argparse.Namespace) -> None:
     """Refuses before the fit what could otherwise be refused only after it."""
     _check_common_slips(arguments)
     models = parse(arguments.formula)
+    if arguments.aggregate is not None and not all(model.staggered for model in models):
+        raise FormulaError("--aggregate needs sunab(cohort, period) in the formula")
     if arguments.save is not None and len(models) > 1:
         raise FormulaError(f"--save takes one model, and the formula has {len(models)}")
     if arguments.save is not None and (arguments.split or arguments.fsplit):

@@ -185,7 +185,7 @@ def _add_times(one: Series, events: Events) -> None:
         level = np.format_float_positional(own.time, trim="-")
         if own.is_reference:
             one.references.append(level)
-        if not own.first == own.time == own.last:
+        if own.is_binned:
             one.bins[level] = (own.first, own.last)
 
 

@@ -8,6 +8,7 @@ from typing import TypeAlias
 from fextx._model.description import Term
 from fextx._results.fit import BaseFit
 from fextx._results.printing.layout import counted
+from fextx._results.printing.staggered import binned_times
 
 # Our fits among the models, by the number of their column.
 Numbered: TypeAlias = Mapping[int, BaseFit]
@@ -32,7 +33,7 @@ def key_to_cells(signif_code: Sequence[float], brackets: str) -> str:
 def methods(fits: Numbered, columns: int, name: Namer) -> list[str]:
     """A sentence for each kind of error, of weight and of instrument."""
     sentences = []
-    for facts in (_errors, _weights, _instruments):
+    for facts in (_errors, _weights, _bins, _instruments):
         said = {number: facts(fit, name) for number, fit in fits.items()}
         for fact, numbers in _columns_by_fact(said).items():
             is_general = len(numbers) == columns
@@ -72,6 +73,11 @@ def _errors(fit: BaseFit, name: Namer) -> Iterator[str]:
 def _weights(fit: BaseFit, name: Namer) -> Iterator[str]:
     if fit.spec.weights is not None:
         yield f"rows are weighted by {name(fit.spec.weights)}"
+
+
+def _bins(fit: BaseFit, _: Namer) -> Iterator[str]:
+    if (bins := binned_times(fit)) and "ATT" not in fit.coef():
+        yield f"the times since treatment {' and '.join(bins)} are binned"
 
 
 def _instruments(fit: BaseFit, name: Namer) -> Iterator[str]:

@@ -25,6 +25,10 @@ class EventTime(NamedTuple):
     last: float
     is_reference: bool
 
+    @property
+    def is_binned(self) -> bool:
+        return not self.first == self.time == self.last
+
 
 class Events(NamedTuple):
     """The column of periods, the number of treated cohorts, and the times that occur."""

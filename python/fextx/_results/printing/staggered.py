@@ -47,9 +47,14 @@ def treatment_facts(fit: BaseFit) -> Iterator[tuple[str, str]]:
     yield "Treatment", f"{counted(events.cohorts, 'cohort')}; {never} never treated"
     if references := [_span(own) for own in events.times if own.is_reference]:
         yield "Reference", ", ".join(references)
-    binned = (own for own in events.times if not own.is_reference)
-    if bins := [_span(own) for own in binned if not own.first == own.time == own.last]:
+    if bins := binned_times(fit):
         yield "Binned", ", ".join(bins)
+
+
+def binned_times(fit: BaseFit) -> list[str]:
+    """Each range of times since treatment that counts as one."""
+    events = events_of(fit._state)
+    return [_span(own) for own in (events.times if events else ()) if own.is_binned]
 
 
 def _span(own: EventTime) -> str:

@@ -15,6 +15,8 @@ from fextx._results.printing.staggered import effect_facts, estimator_name, trea
 from fextx._text import display_width, plain
 
 if TYPE_CHECKING:
+    import polars as pl
+
     from fextx._results.fit import BaseFit, Fit
 
 _Fact: TypeAlias = tuple[str, str]
@@ -37,17 +39,29 @@ _ERRORS = {
 def summary_text(fit: BaseFit) -> str:
     """The table in ASCII, apart from the user's own names."""
     above, below = list(_model_facts(fit)), list(_fit_facts(fit))
-    rows = _coefficient_rows(fit)
-    table = ["  ".join(row) for row in align(rows, ">")] if len(rows) > 1 else []
+    table = _ruled(_coefficient_rows(fit))
     width = max(display_width(table[0]) if table else 0, _LEAST_WIDTH)
     indent = max(len(label) for label, _ in above + below) + 2
     lines = [*wrap(_formula(fit), width), ""]
     lines += [line for label, text in above for line in wrap(text, width, label, indent)]
     if table:
-        rule = "-" * display_width(table[0])
-        lines += ["", table[0], rule, *table[1:], rule]
+        lines += ["", *table]
     lines += [line for label, text in below for line in wrap(text, width, label, indent)]
     return "\n".join(lines)
+
+
+def table_text(fit: BaseFit, tidy: pl.DataFrame) -> str:
+    """Other estimates of the fit, in the columns of `tidy()`, laid out as its own are."""
+    return "\n".join(_ruled(_written_rows(fit, tidy)))
+
+
+def _ruled(rows: list[Sequence[str]]) -> list[str]:
+    """No lines if there is only the heading."""
+    if len(rows) < 2:
+        return []
+    heading, *lines = ("  ".join(row) for row in align(rows, ">"))
+    rule = "-" * display_width(heading)
+    return [heading, rule, *lines, rule]
 
 
 def summary_html(fit: BaseFit) -> str:
@@ -95,8 +109,7 @@ def _formula(fit: BaseFit) -> str:
     return " ".join(line.strip() for line in fit.spec.formula.splitlines())
 
 
-def _coefficient_rows(fit: BaseFit) -> list[Sequence[str]]:
-    tidy = fit.tidy()
+def _written_rows(fit: BaseFit, tidy: pl.DataFrame) -> list[Sequence[str]]:
     names = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
     values = list(zip(*(tidy[name].to_numpy().tolist() for name in names), strict=True))
     decimals = decimals_for((scale_of(*row[:2]) for row in values), significant=2, least=4)
@@ -107,10 +120,15 @@ def _coefficient_rows(fit: BaseFit) -> list[Sequence[str]]:
     for term, (estimate, error, t, p, low, high) in zip(tidy["term"], values, strict=True):
         b, se, start, stop = (number(x, decimals, error) for x in (estimate, error, low, high))
         rows.append((plain(term), b, se, number(t, 2, 1.0), _p_value(p), start, stop))
+    return [row[:2] for row in rows] if fit.inference.name == "none" else rows
+
+
+def _coefficient_rows(fit: BaseFit) -> list[Sequence[str]]:
+    rows = _written_rows(fit, fit.tidy())
     if fit.inference.term_df is not None:
         dfs = ["df", *(number(df, 1, 1.0) for df in fit.inference.term_df.values())]
         return [(*row[:4], df, *row[4:]) for row, df in zip(rows, dfs, strict=True)]
-    return [row[:2] for row in rows] if fit.inference.name == "none" else rows
+    return rows
 
 
 def _p_value(p: float) -> str:
