@@ -135,6 +135,18 @@ impl<'t> Cohorts<'t> {
         cell.time.map(|time| self.treatment.binned(time))
     }
 
+    /// The times before treatment, latest first, that a fit to the untreated rows would know. To it a
+    /// cohort that begins after all of them is never treated.
+    pub(crate) fn leads(&self) -> Vec<f64> {
+        let untreated = || self.cells.iter().filter(|cell| !cell.is_treated());
+        let last = untreated().map(|cell| cell.period).fold(f64::NEG_INFINITY, f64::max);
+        let known = untreated().filter(|cell| cell.cohort <= last);
+        let mut leads: Vec<f64> = known.filter_map(|cell| cell.time).collect();
+        leads.sort_by(|a, b| b.total_cmp(a));
+        leads.dedup();
+        leads
+    }
+
     pub(crate) fn require_treated(&self) -> Result<()> {
         if self.cells.iter().any(Cell::is_treated) {
             return Ok(());

@@ -109,6 +109,13 @@ def test_a_period_without_controls_enters_no_average(estimator):
     ]
 
 
+def test_imputations_reference_is_a_time_that_its_regression_has():
+    frame = panel((4, 6, None)).filter(pl.col("g").is_not_null() | (pl.col("t") < 6))
+    with pytest.warns(fextx.FextxWarning, match="12 treated rows"):
+        result = study(frame, window=(-9, None))
+    assert list(result.coef()) == ["t::-2", "t::-1", "t::0", "t::1"]
+
+
 def test_did2s_counts_what_it_cannot_impute_and_keeps_controls_without_a_time():
     frame = panel((1, 3, 5, None)).with_columns(since=pl.col("t") - pl.col("g"))
     frame = frame.with_columns(d=(pl.col("since") >= 0).fill_null(False))
@@ -142,6 +149,33 @@ def test_sunab_streams_predicts_and_is_saved(tmp_path):
     assert np.isnan(fit.predict()).tolist() == (frame["g"] == 1).fill_null(False).to_list()
 
 
+def test_bins_are_ranges_or_lists():
+    window = fextx.feols("y ~ sunab(g, t, window=[-3, 2]) | unit + t", panel())
+    bins = fextx.feols("y ~ sunab(g, t, bin={-3: -inf:-3, 2: [2, 3]}) | unit + t", panel())
+    assert bins.tidy().equals(window.tidy())
+
+
+def test_studies_take_a_subset_lags_and_bases():
+    frame = panel(periods=range(-1, 7)).with_columns(
+        x=(pl.int_range(pl.len()) ** 2).sin(), d=(pl.col("t") >= pl.col("g")).fill_null(False)
+    )
+    by_hand = frame.with_columns(before=pl.col("x").shift().over("unit")).filter(pl.col("t") > 0)
+    for name in ESTIMATORS:
+        result = study(frame, name, xfml="l(x) + poly(x, 2)", subset="t > 0")
+        expected = study(by_hand, name, xfml="before + x + I(x ** 2)")
+        assert_frame_equal(result.tidy(), expected.tidy(), rel_tol=1e-8)
+        assert (result.sample.excluded, result.sample.incomplete) == (36, 0)
+    options = {"subset": pl.col("t") > 0, "panel": ("unit", "t")}
+    fit = fextx.did2s(frame, "y", "l(x) + poly(x, 2) | unit + t", "d", "d", "unit", **options)
+    assert fit.coef()["d"] == pytest.approx(att(study(by_hand, xfml="before + x + I(x ** 2)")))
+    for one in (fit, result):
+        assert str(pickle.loads(pickle.dumps(one))) == str(one)
+    halves = fextx.feols(SUNAB, frame, split="unit < 9")
+    assert att(halves[1]) == pytest.approx(
+        att(fextx.feols(SUNAB, frame.filter(pl.col("unit") < 9)))
+    )
+
+
 def test_averages_are_terms_wherever_terms_are_named():
     fits = fextx.feols("y ~ sw(sunab(g, t), sunab(g, t, att=True)) | unit + t", panel(), "hetero")
     assert fits[1].tidy().equals(fits[0].aggregate("att"))
@@ -168,7 +202,10 @@ def test_a_study_keeps_its_answers_when_its_rows_change_or_are_left_behind():
     ("formula", "message"),
     [
         ("y ~ sunab(g)", "expected the period"),
-        ("y ~ sunab(g, t, keep=1)", "takes ref=-1"),
+        ("y ~ sunab(g, t, keep=1)", "takes only ref="),
+        ("y ~ sunab(g, t, ref='a')", "takes times since treatment"),
+        ("y ~ sunab(g, t, bin={0: -1:1})", "wholly before the treatment"),
+        ("y ~ sunab(g, t, bin={1: 1:2, 3: 2:3})", "one time in two bins"),
         ("y ~ sunab(g, t, window=[1, 3])", "a window is"),
         ("y ~ sunab(g, t):unit", "in no interaction"),
         ("y ~ 1 | sunab(g, t)", "a regressor by itself"),

@@ -131,6 +131,7 @@ def _add_event_study(parser: argparse.ArgumentParser) -> None:
     add("--controls", metavar="TERMS", help="such as 'income | region^year'")
     add("--cluster", metavar="COL", help="default: the units")
     add("--weights", metavar="COL", help="a column of analytic weights")
+    add("--subset", metavar="CONDITION", help="the rows to use, such as 'age >= 25'")
     add("--first", metavar="TIME", type=float, help="bin earlier times since treatment into this")
     add("--last", metavar="TIME", type=float, help="bin later ones into this")
     _add_aggregate(add)
@@ -336,7 +337,7 @@ def event_study_options(arguments: argparse.Namespace) -> dict[str, Any]:
         "xfml": arguments.controls,
         "window": (arguments.first, arguments.last),
         "read_options": _read_options(arguments),
-        **_given(arguments, "estimator", "cluster", "weights", "threads"),
+        **_given(arguments, "estimator", "subset", "cluster", "weights", "threads"),
     }
 
 

@@ -79,10 +79,14 @@ def _with_aggregates(
     pairs = list(zip(fits, tables, strict=True))
     if arguments.format == "text":
         return "\n".join(f"{fit}\n\n{table_text(fit, table)}\n" for fit, table in pairs)
-    named = (
-        table.select(pl.lit(fit.spec.formula).alias("model"), pl.all()) for fit, table in pairs
-    )
-    return _as_data(tables[0] if len(tables) == 1 else pl.concat(named), arguments.format)
+    if len(fits) == 1:
+        return _as_data(tables[0], arguments.format)
+
+    def named(fit: BaseFit, table: pl.DataFrame) -> pl.DataFrame:
+        sample = [pl.lit(fit.spec.sample, pl.String).alias("sample")] if fit.spec.split else []
+        return table.select(pl.lit(fit.spec.formula).alias("model"), *sample, pl.all())
+
+    return _as_data(pl.concat(named(*pair) for pair in pairs), arguments.format)
 
 
 def run_components(arguments: argparse.Namespace) -> str:

@@ -62,7 +62,7 @@ def _estimate(
         state = State(
             core,
             model,
-            label_types=_label_types(labels, model, rows),
+            label_types=label_types(labels, model, rows),
             expressions=rows.needs.expressions,
             warnings=[*shared, *(absent[each] for each in compared if each in absent)],
             time_scales={name: scale for name, scale in scales.items() if scale is not None},
@@ -85,7 +85,7 @@ def _of_sample(model: Model, level: str | None) -> Model:
     return model.with_settings(replace(model.settings, split=replace(split, level=level)))
 
 
-def _label_types(labels: Sequence[str], model: Model, rows: Rows) -> dict[str, pl.DataType]:
+def label_types(labels: Sequence[str], model: Model, rows: Rows) -> dict[str, pl.DataType]:
     types = {name: rows.column_type(name).dtype for name in labels if name not in model.derived}
     return types | {name: pl.Enum(how.labels) for name, how in model.derived.items() if how.labels}
 

@@ -9,9 +9,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any, get_args
 
+import polars as pl
+
 from fextx import _core
 from fextx._errors import FormulaError
-from fextx._fitting.estimate import absence_warnings, describe
+from fextx._fitting.estimate import absence_warnings, describe, label_types
 from fextx._messages import check_choice, check_unicode
 from fextx._model.description import Model, Ssc
 from fextx._model.encoding import encode_model
@@ -31,6 +33,7 @@ from fextx._results.event_study import (
 from fextx._results.fit import from_state
 from fextx._results.staggered import Aggregate
 from fextx._results.state import State
+from fextx._sources.panels import time_warnings
 from fextx._sources.recipe import Needs, Recipe
 from fextx._sources.rows import DataLike, Rows, open_rows
 
@@ -48,6 +51,8 @@ def did2s(
     cluster: str,
     weights: str | None = None,
     *,
+    subset: str | pl.Expr | None = None,
+    panel: Sequence[str] | None = None,
     threads: int | None = None,
     progress: bool | None = None,
     read_options: ReadOptions | None = None,
@@ -81,12 +86,20 @@ def did2s(
             "in first_stage, and neither takes sunab()."
         )
     keywords = Keywords(
-        weights=weights, threads=threads, progress=progress, read_options=read_options, stream=False
+        subset=subset,
+        panel=panel,
+        weights=weights,
+        threads=threads,
+        progress=progress,
+        read_options=read_options,
+        stream=False,
     )
     options = check_options({"CRV1": cluster}, keywords)
     both = replace(second, effects=first.effects)
     both = replace(both, text=f"{outcome} ~ {spell_design(both)}")
-    formulas = [first, second, _one_model(quote(treatment), "1")]
+    formulas = list(
+        map(options.settings.sampled, [first, second, _one_model(quote(treatment), "1")])
+    )
     rows = open_rows(data, Needs.of(formulas, options.settings, {}), options.resources)
     models = describe(formulas, rows, options)
     encoded = json.dumps(encode_model(models[0])), json.dumps(encode_model(models[1])["regressors"])
@@ -98,7 +111,8 @@ def did2s(
         models[0],
         formula=both.text,
         regressors=models[1].regressors,
-        derived=both.derived,
+        derived={**models[0].derived, **models[1].derived},
+        learned={**models[0].learned, **models[1].learned},
         settings=replace(models[0].settings, ssc=_NO_FACTORS),
     )
     state = _state(core, listed, rows, options)
@@ -118,6 +132,7 @@ def event_study(
     weights: str | None = None,
     window: tuple[float | None, float | None] | None = None,
     att: bool = False,
+    subset: str | pl.Expr | None = None,
     threads: int | None = None,
     progress: bool | None = None,
     read_options: ReadOptions | None = None,
@@ -137,7 +152,7 @@ def event_study(
             a period.
         estimator: "imputation" (Borusyak, Jaravel and Spiess), "saturated" (Sun and Abraham),
             "did2s" (Gardner), or "twfe", which is biased if the cohorts' effects differ.
-        xfml: Controls, and after a bar further effects, such as "income | region^year".
+        xfml: Controls, and after a bar further effects, such as "l(income) | region^year".
         cluster: The column to cluster on; by default the units.
         weights: The column of analytic weights.
         window: The first and the last time since treatment, such as (-5, 3), into which those
@@ -163,11 +178,17 @@ def event_study(
     formula = replace(own, regressors=controls.regressors, effects=effects)
     formula = replace(formula, text=f"{y} ~ {spell_design(formula)}")
     keywords = Keywords(
-        weights=weights, threads=threads, progress=progress, read_options=read_options, stream=False
+        subset=subset,
+        panel=(idname, tname) if _has_lags(controls) else None,
+        weights=weights,
+        threads=threads,
+        progress=progress,
+        read_options=read_options,
+        stream=False,
     )
     options = check_options({"CRV1": unit if cluster is None else cluster}, keywords)
     rows = open_rows(data, Needs.of([formula], options.settings, {}), options.resources)
-    [model] = describe([formula], rows, options)
+    [model] = describe([options.settings.sampled(formula)], rows, options)
 
     columns = {"unit": idname, "period": tname, "cohort": gname}
     study = json.dumps({**columns, "estimator": estimator, "first": first, "last": last})
@@ -210,6 +231,10 @@ def _one_model(outcome: str, right_side: str) -> ModelFormula:
     return formula
 
 
+def _has_lags(formula: ModelFormula) -> bool:
+    return any(how.has_lags for how in formula.derived.values())
+
+
 def _window(window: object) -> list[float | None]:
     """Its ends. An infinite one is none."""
     ends = (None, None) if window is None else window
@@ -229,13 +254,16 @@ def _window(window: object) -> list[float | None]:
 
 
 def _state(core: _core.Fit, model: Model, rows: Rows, options: Options) -> State:
-    labels = (name for name in Recipe.to_predict(model).labels if name not in model.derived)
     return State(
         core,
         model,
-        label_types={name: rows.column_type(name).dtype for name in labels},
+        label_types=label_types(Recipe.to_predict(model).labels, model, rows),
         expressions={},
-        warnings=[*rows.warnings, *absence_warnings(rows).values()],
+        warnings=[
+            *rows.warnings,
+            *time_warnings(model.settings.panel, rows),
+            *absence_warnings(rows).values(),
+        ],
         time_scales={},
         variable_labels=rows.variable_labels,
         resources=options.resources,

@@ -147,10 +147,7 @@ impl EventStudy {
 
     /// The time that imputation's leads are measured from.
     fn reference_of_leads(&self, cohorts: &Cohorts<'_>) -> f64 {
-        let times = cohorts.cells.iter().filter_map(|cell| cell.time);
-        let mut leads: Vec<f64> = times.filter(|&time| time < 0.0).collect();
-        leads.sort_by(|a, b| b.total_cmp(a));
-        leads.dedup();
+        let leads = cohorts.leads();
         let default = leads.get(DEFAULT_LEADS.min(leads.len() / 2)).copied().unwrap_or(-1.0);
         self.first.map_or(default, |first| leads.last().map_or(first, |own| own.max(first)))
     }

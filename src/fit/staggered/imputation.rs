@@ -139,8 +139,7 @@ impl Imputation<'_> {
     /// The regression of the `untreated` outcomes on the model and the leads, if there are any.
     fn regress_leads<'u>(&'u self, untreated: &'u [f64]) -> Result<Option<Fit<'u>>> {
         let Leads::Regression(reference) = self.leads else { return Ok(None) };
-        let mut times = self.cohorts.cells.iter().filter_map(|cell| cell.time);
-        if !times.any(|time| reference < time && time < 0.0) {
+        if self.cohorts.leads().iter().all(|&time| time <= reference) {
             return Ok(None);
         }
         let leads = SunAbraham { by: Aggregate::Period, ..self.treatment.clone() };

@@ -2,17 +2,27 @@
 
 import sys
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from fextx._errors import FormulaError
 from fextx._model.formula.factors import Factor, read_variable
-from fextx._model.formula.tokens import Cursor, number_value
+from fextx._model.formula.literals import (
+    Range,
+    next_keyword,
+    read_bins,
+    read_level_sets,
+    read_list,
+    read_number,
+    read_switch,
+    spell,
+    spell_sets,
+)
+from fextx._model.formula.tokens import Cursor
 
 # The open end of a bin. JSON has no infinity.
 _FAR = sys.float_info.max
-_BOOLEANS = {"True": True, "TRUE": True, "False": False, "FALSE": False}
-_OPTIONS = ("ref", "window", "att")
+_OPTIONS = ("ref", "window", "bin", "att")
 
 
 class TimeBin(NamedTuple):
@@ -47,73 +57,53 @@ class Sunab(Factor):
 
 
 def read_sunab(cursor: Cursor) -> Sunab:
-    cursor.take()
-    opening = cursor.take()
+    function, opening = cursor.take(), cursor.take()
+    spellings: dict[str, str] = {}
     with cursor.nested(opening):
         cohort = read_variable(cursor)
         if not cursor.accept(","):
             raise cursor.expected("the period, as in sunab(cohort, year)")
         period = read_variable(cursor)
-        options = _Options(cursor)
+        treatment = Staggered(cohort.name, period.name)
         while cursor.accept(","):
-            options.read()
+            keyword = next_keyword(cursor, function, [k for k in _OPTIONS if k not in spellings])
+            if keyword is None:
+                raise cursor.error("after its two columns, sunab() takes options such as ref=-1")
+            treatment, spelling = _read_option(cursor, keyword, treatment)
+            spellings[keyword] = f"{keyword}={spelling}"
     cursor.close(opening)
-    text = f"sunab({', '.join([cohort.text, period.text, *options.spellings.values()])})"
-    treatment = Staggered(
-        cohort.name, period.name, tuple(options.references), tuple(options.bins), options.shows_att
-    )
+    text = f"sunab({', '.join([cohort.text, period.text, *spellings.values()])})"
     return Sunab(text, "plain", period, partner=cohort, treatment=treatment)
 
 
-class _Options:
-    def __init__(self, cursor: Cursor) -> None:
-        self.cursor = cursor
-        self.references: list[float] = []
-        self.bins: list[TimeBin] = []
-        self.shows_att = False
-        self.spellings: dict[str, str] = {}
+def _read_option(cursor: Cursor, keyword: str, treatment: Staggered) -> tuple[Staggered, str]:
+    """The treatment with the option that comes next, and the spelling of its value."""
+    start = cursor.peek()
 
-    def read(self) -> None:
-        cursor = self.cursor
-        keyword = cursor.peek().text
-        if keyword not in _OPTIONS or cursor.peek(1).kind != "=":
-            raise cursor.error(
-                "after its two columns, sunab() takes ref=-1, window=[-5, 3] and att=True"
-            )
-        if keyword in self.spellings:
-            raise cursor.error(f"{keyword}= is given twice")
-        cursor.take()
-        cursor.take()
-        start = cursor.peek()
-        if keyword == "ref":
-            self.references = self.times()
-        elif keyword == "window":
-            ends = self.times()
-            if len(ends) != 2 or not ends[0] < 0 <= ends[1]:
-                raise cursor.error("a window is [first, last], before 0 and from 0 on", start)
-            self.bins += [TimeBin(ends[0], -_FAR, ends[0]), TimeBin(ends[1], ends[1], _FAR)]
-        elif start.text in _BOOLEANS:
-            self.shows_att = _BOOLEANS[cursor.take().text]
-        else:
-            raise cursor.expected("True or False")
-        typed = cursor.text[start.start : cursor.peek().start]
-        self.spellings[keyword] = f"{keyword}={' '.join(typed.split())}"
+    def time(value: object) -> float:
+        if isinstance(value, bool) or not isinstance(value, int | float):
+            raise cursor.error(f"{keyword}= takes times since treatment, such as -1", start)
+        return max(-_FAR, min(_FAR, value + 0.0))
 
-    def time(self) -> float:
-        sign = -1.0 if self.cursor.accept("-") else 1.0
-        if self.cursor.peek().kind != "number":
-            raise self.cursor.expected("a time since treatment, such as -1")
-        return sign * number_value(self.cursor, self.cursor.take()) + 0.0
+    def time_bin(name: object, times: object) -> TimeBin:
+        first, last = times if isinstance(times, Range) else (times, times)
+        return TimeBin(time(name), time(first), time(last))
 
-    def times(self) -> list[float]:
-        """One, or several in brackets."""
-        if self.cursor.peek().kind not in ("[", "("):
-            return [self.time()]
-        opening, times = self.cursor.take(), [self.time()]
-        while self.cursor.accept(","):
-            times.append(self.time())
-        self.cursor.close(opening)
-        return times
+    if keyword == "att":
+        shows_att = read_switch(cursor)
+        return replace(treatment, shows_att=shows_att), spell(shows_att)
+    if keyword == "ref":
+        times = read_level_sets(cursor)
+        return replace(treatment, references=tuple(map(time, times))), spell_sets(times)
+    if keyword == "bin":
+        typed = read_bins(cursor)
+        bins = [time_bin(name, times) for name, members in typed for times in members]
+        return replace(treatment, bins=(*treatment.bins, *bins)), spell(typed)
+    ends = read_list(cursor, read_number)
+    if len(ends) != 2 or not ends[0] < 0 <= ends[1]:
+        raise cursor.error("a window is [first, last], before 0 and from 0 on", start)
+    bins = [time_bin(ends[0], Range(-_FAR, ends[0])), time_bin(ends[1], Range(ends[1], _FAR))]
+    return replace(treatment, bins=(*treatment.bins, *bins)), spell(ends)
 
 
 def take_sunab(

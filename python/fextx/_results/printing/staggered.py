@@ -47,7 +47,7 @@ def treatment_facts(fit: BaseFit) -> Iterator[tuple[str, str]]:
     yield "Treatment", f"{counted(events.cohorts, 'cohort')}; {never} never treated"
     if references := [_span(own) for own in events.times if own.is_reference]:
         yield "Reference", ", ".join(references)
-    if bins := binned_times(fit):
+    if bins := [span for span in binned_times(fit) if span not in references]:
         yield "Binned", ", ".join(bins)
 
 
