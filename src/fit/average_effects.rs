@@ -112,7 +112,7 @@ impl<'a> Fit<'a> {
     /// ```
     /// use fextx::{Expression, Frame, Model};
     ///
-    /// let frame = Frame::new().with("y", &[2, 6, 12, 20]).with("x", &[1, 2, 3, 4]);
+    /// let frame = Frame::new().with("y", &[1, 9, 9, 21]).with("x", &[1, 2, 3, 4]);
     /// let frame = frame.with("square", &[1, 4, 9, 16]);
     /// let fit = Model::new("y").regressor("x").regressor("square").fit(&frame)?;
     /// let computed = [("square", Expression::column("x").powf(2.0))];

@@ -133,6 +133,8 @@ def test_what_cannot_be_streamed_says_so_before_any_pass(rows, tmp_path):
         fextx.feols("y ~ l(x)", tmp_path / "absent.csv")
     with pytest.raises(FormulaError, match="compute the lags beforehand"):
         fextx.feols("y ~ l(x)", tmp_path / "absent.csv", panel=PANEL, stream=True)
+    with pytest.raises(ResourceError, match="compute the lags beforehand"):
+        fextx.feols("y ~ l(x)", rows.to_arrow().to_reader(), panel=PANEL, memory_limit="10kB")
     rows.write_parquet(tmp_path / "rows.parquet")
     with pytest.raises(ResourceError, match="compute the lags beforehand"):
         fextx.feols("y ~ l(x)", tmp_path / "rows.parquet", panel=PANEL, memory_limit="10kB")

@@ -152,6 +152,7 @@ def test_levels_that_cannot_be_meant_are_pointed_out(rows):
         ("i(job, keep=1:2)", DataError, "does not hold numbers"),
         ("poly(I(x > 0), 2)", DataError, "at least 3 different values"),
         ("scale(I(x*0 + 0.1))", DataError, "at least 2 different values"),
+        ("bs(log(-z), 4)", DataError, "no value to learn from"),
         ("bs(x, knots=[50])", DataError, "must lie within its values"),
     ]:
         with pytest.raises(kind, match=message):

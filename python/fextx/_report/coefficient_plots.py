@@ -9,6 +9,7 @@ from fextx._errors import FormulaError
 from fextx._report import axes, legends
 from fextx._report.alignment import Alignment
 from fextx._report.arguments import Models, Patterns, list_fits, select_terms
+from fextx._report.event_plot import iplot as iplot  # where pickles of 0.1 seek it
 from fextx._report.series import Series, draw, name_models, points_of
 from fextx._report.vocabulary import Labels
 from fextx._results.coefficients import Entry

@@ -9,6 +9,7 @@ from fextx._model.description import Term
 from fextx._results.fit import BaseFit
 from fextx._results.printing.layout import counted
 from fextx._results.printing.staggered import binned_times
+from fextx._text import plain
 
 # Our fits among the models, by the number of their column.
 Numbered: TypeAlias = Mapping[int, BaseFit]
@@ -31,9 +32,9 @@ def key_to_cells(signif_code: Sequence[float], brackets: str) -> str:
 
 
 def methods(fits: Numbered, columns: int, name: Namer) -> list[str]:
-    """A sentence for each kind of error, of weight and of instrument."""
+    """A sentence for each kind of error, of subset, of weight and of instrument."""
     sentences = []
-    for facts in (_errors, _weights, _bins, _instruments):
+    for facts in (_errors, _subset, _weights, _bins, _instruments):
         said = {number: facts(fit, name) for number, fit in fits.items()}
         for fact, numbers in _columns_by_fact(said).items():
             is_general = len(numbers) == columns
@@ -68,6 +69,11 @@ def _errors(fit: BaseFit, name: Namer) -> Iterator[str]:
         yield f"errors are robust to heteroskedasticity ({kind})"
     elif kind in _SERIAL and inference.lag is not None:
         yield f"errors are {_SERIAL[kind]}, with {counted(inference.lag, 'lag')}"
+
+
+def _subset(fit: BaseFit, _: Namer) -> Iterator[str]:
+    if fit.spec.subset is not None:
+        yield f"the rows are those with {plain(' '.join(fit.spec.subset.split()))}"
 
 
 def _weights(fit: BaseFit, name: Namer) -> Iterator[str]:

@@ -115,6 +115,10 @@ def _too_few(call: str, least: int) -> DataError:
     return DataError(f"{call} needs at least {least} different values, and the rows have fewer.")
 
 
+def _no_values(call: str) -> DataError:
+    return DataError(f"{call} has no value to learn from: no row is chosen, or all are missing.")
+
+
 def _moments(polynomial: Polynomial, values: _Floats) -> _Floats:
     """The sums of p², and of p² times the distance from the origin."""
     squares = polynomial.at(values) ** 2
@@ -125,7 +129,7 @@ def _polynomials(call: str, degree: int, is_standardised: bool) -> _Learner:
     """Stieltjes's recurrence: each is the one before times x, less its parts in the last two."""
     count, total = yield partial(_moments, Polynomial(0.0, (1.0,)))
     if count <= degree:
-        raise _too_few(call, degree + 1)
+        raise _too_few(call, degree + 1) if count else _no_values(call)
     mean, columns = float(total / count), list[Piecewise]()
     earlier, latest = np.zeros(0), np.array([count**-0.5])
     centre, length, least = 0.0, 0.0, _CONSTANT * abs(mean)
@@ -160,7 +164,7 @@ def _quantiles(call: str, shares: _Floats) -> Generator[_Statistic, NDArray[Any]
     """Exact, as R's and NumPy's. Each pass counts the next few bits of the values that matter."""
     counts = yield partial(_count_digits, np.zeros(1, np.uint64), 0)
     if (count := int(counts.sum())) == 0:
-        raise _too_few(call, 2)
+        raise _no_values(call)
     places = shares * (count - 1)
     ranks = np.concatenate([np.floor(places), np.ceil(places)]).astype(np.int64)
     prefixes, rows = np.zeros(len(ranks), np.uint64), np.zeros(len(ranks), np.intp)
