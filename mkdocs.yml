@@ -19,6 +19,7 @@ nav:
       - variance-components.md
       - generalised-models.md
       - staggered.md
+      - inference.md
       - tables-and-plots.md
       - large-data.md
       - command-line.md

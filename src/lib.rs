@@ -77,6 +77,7 @@ pub use control::Monitor;
 pub use data::{Column, Data, Executor, Frame, Source};
 
 pub use error::{Error, Result};
+pub use fit::{AndersonRubin, BootstrapTest, EffectiveF, RankTest, WildBootstrap};
 pub use fit::{
     AverageEffect, BiasCorrection, ComponentsSummary, Decomposition, Projection, VarianceComponent,
     VarianceComponents,
@@ -89,9 +90,10 @@ pub use fit::{
 pub use fit::{RankedLevel, Shrink, Shrinkage, ShrunkLevel};
 pub use index::Label;
 pub use model::Expression;
+pub use model::Kernel;
 pub use model::{Aggregate, SunAbraham};
 pub use model::{
     ClusterFactor, Connected, EffectCount, Family, Model, Reference, Solver, Ssc, Term, Vcov,
 };
 pub use rows::{Lags, Sample};
-pub use variance::{Center, Estimate, Inference, Note, Test, Tolerance};
+pub use variance::{Center, Estimate, Inference, Note, Test, Tolerance, WildWeights};

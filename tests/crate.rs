@@ -281,3 +281,35 @@ fn bins_of_a_sample_and_the_lags_of_a_panel() -> Result<()> {
     assert_eq!(format!("{next:?}"), "[2.0, 4.0, 6.0, NaN, 7.0, 5.0, NaN, NaN]");
     Ok(())
 }
+
+#[test]
+fn the_bootstrap_conley_errors_and_the_tests_of_instruments() -> Result<()> {
+    let mut random = fastrand::Rng::with_seed(3);
+    let [y, z, noise] = [(); 3].map(|()| (0..96).map(|_| random.f64()).collect::<Vec<_>>());
+    let x: Vec<f64> = z.iter().zip(&noise).map(|(z, noise)| z + noise).collect();
+    let town: Vec<i32> = (0..96).map(|row| row % 8).collect();
+    let frame = Frame::new().with("y", &y).with("x", &x).with("z", &z);
+    let frame = frame.with("town", &town).with("lat", &town).with("lon", &town);
+    let by_town = Model::new("y").vcov(Vcov::clustered(["town"]));
+    let close = |a: f64, b: f64| (a / b - 1.0).abs() < 1e-9;
+
+    let fit = by_town.clone().regressor("x").fit(&frame)?;
+    let (slope, options) = (fit.coefficient("x")?, fextx::WildBootstrap::new());
+    let test = fit.wild_bootstrap(&[("x", 1.0)], 0.0, options)?;
+    assert!(test.reps == 256 && close(test.statistic, slope.statistic()));
+    let growth = fit.delta_method(&["x"], |b| (b[0].exp(), vec![b[0].exp()]))?;
+    assert!(close(growth.std_error, slope.value.exp() * slope.std_error));
+
+    // The towns are over 100 km apart, so only the small-sample factors differ.
+    let conley = Vcov::conley("lat", "lon", 100.0, fextx::Kernel::Uniform);
+    let error = fit.with_vcov(conley, Ssc::default())?.coefficient("x")?.std_error;
+    assert!(close((slope.std_error / error).powi(2), 95.0 / 96.0 * 8.0 / 7.0));
+
+    let fit = by_town.clone().endogenous("x").instrument("z").fit(&frame)?;
+    let reduced_form = by_town.regressor("z").fit(&frame)?.coefficient("z")?;
+    assert!(close(fit.anderson_rubin(0.05)?.test.p_value, reduced_form.p_value()));
+    let effective = fit.summary().iv.as_ref().and_then(|iv| iv.effective_f).unwrap();
+    let first_stage = fit.first_stages()?[0].coefficient("z")?;
+    assert!(close(effective.statistic, first_stage.statistic().powi(2)));
+    Ok(())
+}

@@ -59,10 +59,12 @@ class _Ssc(TypedDict):
     k_exact: bool
     g_adj: bool
     g_df: Literal["min", "conventional"]
+    vcov_fix: bool
 
 # "none", "iid", "hc0", "hc1", "hc2", "hc3", {"crv1": [["a"], ["b", "c"]]} for a + b^c,
 # {"crv2": ["a"]}, {"crv3": ["a"]}, {"newey_west": {"time", "panel", "lag"}} or
-# {"driscoll_kraay": {"time", "lag"}}, where "panel" and "lag" may be None.
+# {"driscoll_kraay": {"time", "lag"}}, where "panel" and "lag" may be None; or
+# {"conley": {"lat", "lon", "cutoff", "kernel"}}.
 _Vcov: TypeAlias = str | dict[str, Any]
 
 class _Slope(TypedDict):
@@ -239,6 +241,20 @@ class Fit:
     def wald_test(self, rows: list[tuple[dict[str, float], float]], run: _Run) -> _Test:
         """Each restriction is the weights of named parameters, and the value of their sum."""
     def contrast(self, weights: dict[str, float], alpha: float, run: _Run) -> _Table: ...
+    def delta_method(self, function: str, alpha: float, run: _Run) -> _Table:
+        """`function` is JSON: a postfix `program` on parameters, and any of them as `column`."""
+    def wild_bootstrap(
+        self,
+        restriction: tuple[dict[str, float], float],
+        reps: int,
+        weights_type: str,
+        seed: int,
+        alpha: float,
+        run: _Run,
+    ) -> dict[str, Any]:
+        """The fields of `BootstrapTest`. `weights_type` is JSON."""
+    def anderson_rubin(self, alpha: float, run: _Run) -> dict[str, Any]: ...
+    def first_stages(self, run: _Run) -> list[Fit]: ...
     def average_effects(
         self, variations: str, more: Data | None, alpha: float, run: _Run
     ) -> _Terms: ...

@@ -17,13 +17,17 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 __all__ = [
+    "AndersonRubin",
     "BiasCorrection",
+    "BootstrapTest",
     "Contrast",
+    "EffectiveF",
     "HypothesisTest",
     "Inference",
     "IvDiagnostics",
     "LeaveOutSample",
     "NormalEquations",
+    "RankTest",
     "Sample",
     "Shrinkage",
     "SolverReport",
@@ -136,6 +140,7 @@ class Inference:
         clipped: Whether a negative eigenvalue of the slopes' covariance was set to zero.
         nested: The effects that are nested in the clusters, and whose levels `k` leaves out.
         term_df: Under CRV2, Satterthwaite's degrees of freedom of each term, which replace `df`.
+        cutoff: The cutoff of Conley errors in kilometres, and `kernel` their kernel.
     """
 
     name: str
@@ -149,6 +154,8 @@ class Inference:
     clipped: bool
     nested: list[str] = field(default_factory=list)
     term_df: dict[str, float] | None = None
+    cutoff: float | None = None
+    kernel: Literal["uniform", "bartlett"] | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"nested": [], **state})  # which a pickle of release 0.1 lacks
@@ -176,17 +183,92 @@ class HypothesisTest:
 
 
 @dataclass(frozen=True)
+class RankTest:
+    """A test that the instruments move every combination of the endogenous regressors.
+
+    Attributes:
+        statistic: In its F form: the chi-squared statistic over the number of instruments.
+        p_value: Of that chi-squared statistic with `df` degrees of freedom, if the model is not
+            identified. A small one does not show that the instruments are strong.
+    """
+
+    statistic: float
+    p_value: float
+    df: float
+
+
+@dataclass(frozen=True)
+class EffectiveF:
+    """Montiel Olea and Pflueger's first-stage F.
+
+    Above `critical_value` it shows, at the 5% level, that the bias is under 10% of its worst case.
+    """
+
+    statistic: float
+    critical_value: float
+
+
+@dataclass(frozen=True)
 class IvDiagnostics:
-    """The first-stage F of each endogenous regressor, and the tests of the instruments."""
+    """The tests of the instruments. One that does not apply, or cannot be made, is None.
+
+    Attributes:
+        first_stage: Each endogenous regressor's F. Large ones do not show that several are
+            identified together: `cragg_donald` and `kleibergen_paap` test that.
+        sargan: Of the spare instruments. It assumes iid errors, as `wu_hausman` and
+            `cragg_donald` do. The others use the fit's errors.
+        effective_f: For one endogenous regressor.
+        hansen_j: Of the spare instruments.
+    """
 
     first_stage: list[tuple[str, HypothesisTest]]
     sargan: HypothesisTest | None
     wu_hausman: HypothesisTest | None
+    cragg_donald: RankTest | None = None
+    kleibergen_paap: RankTest | None = None
+    effective_f: EffectiveF | None = None
+    hansen_j: HypothesisTest | None = None
+
+
+@dataclass(frozen=True)
+class AndersonRubin(HypothesisTest):
+    """The test that the endogenous regressors' coefficients are zero, however weak the instruments.
+
+    Attributes:
+        intervals: The confidence set, as pairs of ends in rising order. An end may be infinite, and
+            the list may be empty. None for several endogenous regressors.
+    """
+
+    intervals: list[tuple[float, float]] | None
+
+
+@dataclass(frozen=True)
+class BootstrapTest:
+    """The wild cluster bootstrap of one restriction.
+
+    Attributes:
+        estimate: The restriction's weighted sum of slopes.
+        statistic: Its t statistic under the fit's CRV1 errors.
+        p_value: The share of the draws whose statistics are greater in absolute value.
+        conf_low: With `conf_high`, the extremes of the values that the same draws do not reject.
+        reps: The draws that were made.
+        enumerated: Whether they are all the patterns of weights, so that no seed matters.
+        warnings: The text of the warnings that the test gave.
+    """
+
+    estimate: float
+    statistic: float
+    p_value: float
+    conf_low: float
+    conf_high: float
+    reps: int
+    enumerated: bool
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
 class Contrast:
-    """A weighted sum of parameters, with its t test against zero."""
+    """A weighted sum or another function of parameters, with its t test against zero."""
 
     estimate: float
     std_error: float

@@ -31,7 +31,8 @@ struct Combination {
 }
 
 impl Fit<'_> {
-    fn combination(&self, weights: &[(impl AsRef<str>, f64)]) -> Result<Combination> {
+    /// Whether or not the data determine it.
+    fn weighted_sum(&self, weights: &[(impl AsRef<str>, f64)]) -> Result<Combination> {
         let parameters = &self.estimates.parameters;
         let mut sum = Combination {
             coefficients: vec![0.0; self.coefficients().len()],
@@ -59,6 +60,11 @@ impl Fit<'_> {
             *sum.levels.entry(reference).or_default() += sum.intercept;
         }
         sum.levels.retain(|_, weight| *weight != 0.0);
+        Ok(sum)
+    }
+
+    fn combination(&self, weights: &[(impl AsRef<str>, f64)]) -> Result<Combination> {
+        let (sum, parameters) = (self.weighted_sum(weights)?, &self.estimates.parameters);
         if !parameters.identifies(sum.levels.iter().map(|(&level, &weight)| (level, weight))) {
             let names: Vec<&str> = weights.iter().take(6).map(|weight| weight.0.as_ref()).collect();
             return Err(Error::NotIdentified(format!(
@@ -68,6 +74,23 @@ impl Fit<'_> {
             )));
         }
         Ok(sum)
+    }
+
+    /// A weighted sum of slopes, as its weights on the whitened ones.
+    pub(super) fn on_whitened_slopes(
+        &self,
+        live: &Live<'_>,
+        weights: &[(impl AsRef<str>, f64)],
+    ) -> Result<Vec<f64>> {
+        let sum = self.combination(weights)?;
+        if !sum.levels.is_empty() || sum.coefficients.iter().all(|&weight| weight == 0.0) {
+            return Err(Error::Model(
+                "this test takes a restriction on the slopes alone; to test an effect's levels, \
+                 list it among the regressors"
+                    .into(),
+            ));
+        }
+        Ok(in_whitened_terms(live, &[sum]).slopes.data.into_vec())
     }
 
     /// The block and the coordinate of a name like `occ[T.00303]` or `state[[t]][TX]`.
@@ -177,6 +200,28 @@ impl Fit<'_> {
             }
         };
         Ok(Estimate { value: self.value(&combination[0]), std_error: variance.sqrt(), df })
+    }
+
+    /// A smooth function of the named parameters, with its error by the delta method. `function` is
+    /// given their estimates, and returns its value and its derivative in each.
+    pub fn delta_method(
+        &self,
+        names: &[impl AsRef<str>],
+        function: impl FnOnce(&[f64]) -> (f64, Vec<f64>),
+    ) -> Result<Estimate> {
+        let estimate = |name| Ok(self.value(&self.weighted_sum(&[(name, 1.0)])?));
+        let (value, gradient) = function(&names.iter().map(estimate).collect::<Result<Vec<_>>>()?);
+        let problem = if gradient.len() != names.len() {
+            "it needs one derivative for each parameter"
+        } else if !(value.is_finite() && gradient.iter().all(|slope| slope.is_finite())) {
+            "the function or its derivative is not finite at the estimates"
+        } else if gradient.iter().all(|&slope| slope == 0.0) {
+            "the function does not vary with any parameter at the estimates"
+        } else {
+            let weights: Vec<_> = names.iter().zip(gradient).collect();
+            return Ok(Estimate { value, ..self.contrast(&weights)? });
+        };
+        Err(Error::Model(format!("the delta method does not apply: {problem}")))
     }
 
     /// The F test that each weighted sum of parameters equals its value. Restrictions that follow

@@ -94,7 +94,11 @@ fn fit_group<'a>(
         &problem.rows,
         control,
     )?;
-    let lives = Live::of_each_model(problem, solved, estimator, control);
+    conclude(Live::of_each_model(problem, solved, estimator, control), clock)
+}
+
+/// The fits of models that were solved together.
+fn conclude<'a>(lives: Vec<Live<'a>>, clock: &mut Clock<'_>) -> Result<Vec<Fit<'a>>> {
     let (covariances, null_vectors) = covariances_and_null_vectors(&lives)?;
     // These are as large as what the errors needed, and would add to the peak beside them.
     let parameters = lives.iter().map(|live| Parameters::new(live, &null_vectors));
@@ -135,6 +139,28 @@ impl<'a> Fit<'a> {
     /// with the model's columns and the new ones.
     pub fn with_vcov_on(&self, data: impl Into<Data<'a>>, vcov: Vcov, ssc: Ssc) -> Result<Self> {
         self.with_vcov_from(Some(data.into()), vcov, ssc)
+    }
+
+    /// For each endogenous regressor that was kept, its regression on the other regressors, the
+    /// instruments and the effects. Each has this fit's rows, weights and errors.
+    pub fn first_stages(&self) -> Result<Vec<Self>> {
+        let live = self.live("its first stages")?;
+        let Some(tests) = self.summary().iv.as_ref().map(|iv| &iv.first_stage) else {
+            return Err(Error::Model("the model has no instruments, and so no first stage".into()));
+        };
+        let clock = &mut Clock::start(&live.control, "building the normal equations");
+        let mut problem = live.problem.first_stages(live.member)?;
+        let solved = problem.solve(problem.observed_weights(), None, clock)?;
+
+        clock.next("solve", "computing standard errors");
+        let estimator = Estimator::clone(&live.estimator);
+        let mut lives = Live::of_each_model(problem, solved, estimator, &live.control);
+        lives.retain(|stage| {
+            let outcome = &stage.system().design.variables[stage.regression().outcome];
+            tests.iter().any(|(name, _)| *name == outcome.name)
+        });
+        lives.iter_mut().for_each(|stage| stage.rows = live.rows.clone());
+        conclude(lives, clock)
     }
 
     fn with_vcov_from(&self, data: Option<Data<'a>>, vcov: Vcov, ssc: Ssc) -> Result<Self> {

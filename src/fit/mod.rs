@@ -1,6 +1,8 @@
 //! The steps of a fit, its result, and the questions that the result answers.
 
+mod anderson_rubin;
 mod average_effects;
+mod bootstrap;
 mod centred;
 mod components;
 mod generalised;
@@ -14,15 +16,19 @@ mod predict;
 mod problem;
 mod projection;
 mod ranking;
+mod reduced_form;
 mod result;
 mod simultaneous;
 mod slopes;
 mod split;
 mod staggered;
+mod strength;
 mod summary;
 mod warnings;
 
+pub use anderson_rubin::AndersonRubin;
 pub use average_effects::AverageEffect;
+pub use bootstrap::{BootstrapTest, WildBootstrap};
 #[cfg(feature = "python")]
 pub(crate) use components::Decomposer;
 pub use components::{ComponentsSummary, Decomposition, VarianceComponent, VarianceComponents};
@@ -39,4 +45,5 @@ pub(crate) use result::Estimates;
 pub use result::{Fit, SumsOfProducts, sums_of_products};
 pub use staggered::{EventEstimator, EventStudy, EventStudyFit};
 pub(crate) use staggered::{EventTerm, Events};
+pub use strength::{EffectiveF, RankTest};
 pub use summary::{SolverReport, Summary};

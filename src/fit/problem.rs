@@ -6,10 +6,10 @@ use std::time::Instant;
 use super::generalised::Separation;
 use crate::control::Control;
 use crate::data::Data;
-use crate::design::{Design, Working};
+use crate::design::{Design, Roles, Working};
 use crate::effects::{Analysis, Warm};
 use crate::error::{Error, Result};
-use crate::model::{Connected, Model};
+use crate::model::{Connected, Model, Term};
 use crate::normal::{Gram, KnownCells, orthogonalise};
 use crate::regress::{Regression, Start, System};
 use crate::rows::{self, Census, ConnectedSet, CountLevels, Linked, Outcomes, Rows, Sample};
@@ -51,6 +51,8 @@ pub(super) struct Problem<'a> {
     /// The weight of the rows that were dropped for being fitted perfectly, or separated.
     pub(super) perfect_weight: f64,
     design: Design,
+    /// If the models are first stages, the terms whose variables take the place of their outcomes.
+    explained: Vec<Term>,
     /// The effects' pattern, graph, ordering and rank, which the first solve finds on its way.
     analysis: Option<Arc<Analysis>>,
     /// What a generalised model's steps share, while they last.
@@ -121,6 +123,7 @@ impl<'a> Problem<'a> {
             earlier_terms: Vec::new(),
             perfect_weight,
             design,
+            explained: Vec::new(),
             analysis: None,
             cells: KnownCells::default(),
             warnings: Vec::new(),
@@ -163,9 +166,33 @@ impl<'a> Problem<'a> {
             model.effects.retain(|columns| columns.join("^") != effect);
             model.slopes.retain(|slope| slope.name() != effect);
         }
-        let design =
-            Design::new(&models.iter().collect::<Vec<_>>(), self.rows.schema(), &self.census)?;
-        Ok(Self { models, design, analysis: None, cells: KnownCells::default(), ..self.clone() })
+        self.with_models(models, self.explained.clone())
+    }
+
+    /// On the same rows, a regression of each of one model's endogenous variables on all that is exogenous.
+    pub(super) fn first_stages(&self, member: usize) -> Result<Self> {
+        let mut stage = self.models[member].clone();
+        stage.regressors.append(&mut stage.instruments);
+        let explained = std::mem::take(&mut stage.endogenous);
+        self.with_models(vec![stage; self.design.roles[member].endogenous.len()], explained)
+    }
+
+    fn with_models(&self, models: Vec<Model>, explained: Vec<Term>) -> Result<Self> {
+        let lay_out = |models: &[&Model]| Design::new(models, self.rows.schema(), &self.census);
+        let design = if explained.is_empty() {
+            lay_out(&models.iter().collect::<Vec<_>>())?
+        } else {
+            // An endogenous variable may be a product or an indicator, which no outcome can name.
+            let mut design =
+                lay_out(&[&Model { endogenous: explained.clone(), ..models[0].clone() }])?;
+            let Roles { exogenous, endogenous, .. } = design.roles.remove(0);
+            let stage =
+                |outcome| Roles { outcome, exogenous: exogenous.clone(), ..Roles::default() };
+            design.roles = endogenous.into_iter().map(stage).collect();
+            design
+        };
+        let cells = KnownCells::default();
+        Ok(Self { models, design, explained, analysis: None, cells, ..self.clone() })
     }
 
     pub(super) fn design(&self) -> &Design {

@@ -1,12 +1,13 @@
 //! What a reader of a fit's results should be told.
 
+use super::instruments::Instrumented;
 use super::result::Live;
 use super::summary::Summary;
 use crate::error::Result;
 use crate::index::Factor;
 use crate::model::{Term, VcovKind};
 use crate::rows::Sample;
-use crate::variance::Covariance;
+use crate::variance::{Covariance, FEW_TREATED};
 
 /// A regressor within this factor of being dropped is as likely to be rounding error as signal.
 const NEARLY: f64 = 300.0;
@@ -15,7 +16,11 @@ const NEARLY_SINGLE: f64 = 10.0;
 /// The relative error of an unrefined factor that is worth a warning.
 const DOUBTFUL: f64 = 1e-8;
 /// With fewer clusters than this, no estimator of a clustered variance can be relied on.
-const FEW_CLUSTERS: u64 = 5;
+const FEW_CLUSTERS: u64 = FEW_TREATED as u64 + 1;
+/// Staiger and Stock's rule of thumb, for the F statistics that have no critical value of their own.
+const WEAK_F: f64 = 10.0;
+/// A test of the instruments' rank that does not reject at this level leaves identification in doubt.
+const LEVEL: f64 = 0.05;
 
 pub(super) fn warnings(
     live: &Live<'_>,
@@ -28,6 +33,7 @@ pub(super) fn warnings(
     warnings.extend(of_regressors(live, summary));
     warnings.extend(of_slopes(live));
     warnings.extend(of_instruments(live)?);
+    warnings.extend(summary.iv.as_ref().and_then(of_weakness));
     warnings.extend(of_errors(live, summary, covariance));
     Ok(warnings)
 }
@@ -157,6 +163,27 @@ fn of_instruments(live: &Live<'_>) -> Result<Vec<String>> {
     Ok(warnings)
 }
 
+fn of_weakness(iv: &Instrumented) -> Option<String> {
+    let (name, statistic, least) = match (iv.effective_f, iv.kleibergen_paap) {
+        (Some(effective), _) => ("effective", effective.statistic, effective.critical_value),
+        (None, Some(robust)) => ("Kleibergen-Paap", robust.statistic, WEAK_F),
+        (None, None) => ("Cragg-Donald", iv.cragg_donald?.statistic, WEAK_F),
+    };
+    let is_in_doubt =
+        iv.kleibergen_paap.or(iv.cragg_donald).is_some_and(|test| test.p_value > LEVEL);
+    let doubt = match iv.first_stage.len() {
+        _ if !is_in_doubt => "",
+        1 => ", and the model may not be identified at all",
+        _ => ", and the model may not be identified at all, whatever each first stage's F is",
+    };
+    (statistic < least).then(|| {
+        format!(
+            "the instruments are weak: the {name} F is {statistic:.2}, below {least:.1}{doubt}; the \
+             estimates may be biased and their intervals too narrow, so use anderson_rubin"
+        )
+    })
+}
+
 fn of_errors(live: &Live<'_>, summary: &Summary, covariance: &Covariance) -> Vec<String> {
     let Summary { outcome, terms, inference, .. } = summary;
     let (system, regression, estimator) = (live.system(), live.regression(), &inference.name);
@@ -189,12 +216,15 @@ fn of_errors(live: &Live<'_>, summary: &Summary, covariance: &Covariance) -> Vec
             listed(covariance.degenerate.iter().map(|&j| &terms[j]))
         ));
     }
-    if inference.clipped {
-        warnings.push(
-            "the multi-way covariance was not positive semi-definite: negative eigenvalues were \
-             set to zero, and a term left with no variance has no standard error"
-                .to_owned(),
-        );
+    if covariance.indefinite {
+        let kind = if inference.cutoff.is_some() { "Conley" } else { "multi-way" };
+        let consequence = match inference.clipped {
+            true => "negative eigenvalues were set to zero, and a term left with no variance",
+            false => "it is left as computed, and a term with a negative variance",
+        };
+        warnings.push(format!(
+            "the {kind} covariance was not positive semi-definite: {consequence} has no standard error"
+        ));
     }
     if inference.unit_leverage > 0 {
         warnings.push(format!(
@@ -202,24 +232,51 @@ fn of_errors(live: &Live<'_>, summary: &Summary, covariance: &Covariance) -> Vec
             agreeing(inference.unit_leverage, "row has", "rows have")
         ));
     }
-    let resting = covariance.on_one_cluster.iter().filter(|j| !covariance.degenerate.contains(j));
-    let resting: Vec<_> = resting.map(|&j| &terms[j]).collect();
-    if !resting.is_empty() {
+    warnings.extend(of_clusters(live, summary, covariance));
+    warnings
+}
+
+/// Of too few independent draws: clusters, periods or neighbourhoods.
+fn of_clusters(live: &Live<'_>, summary: &Summary, covariance: &Covariance) -> Vec<String> {
+    let Summary { terms, inference, .. } = summary;
+    let (estimator, mut warnings) = (&inference.name, Vec::new());
+    let with_errors = |found: &[usize]| {
+        let found = found.iter().filter(|j| !covariance.degenerate.contains(j));
+        Some(listed(found.map(|&j| &terms[j]))).filter(|names| !names.is_empty())
+    };
+    if let Some(names) = with_errors(&covariance.on_one_cluster) {
         warnings.push(format!(
-            "a coefficient rests on a single cluster, whose own noise {estimator} cannot see: {}; \
-             its standard error is too small, so judge it against placebo estimates that put each \
-             other cluster in that one's place",
-            listed(resting)
+            "a coefficient rests on a single cluster, whose own noise {estimator} cannot see: \
+             {names}; its standard error is too small, so judge it against placebo estimates that \
+             put each other cluster in that one's place"
+        ));
+    }
+    let is_one_way = live.estimator.method.cluster_variables().len() == 1;
+    let has_remedies = is_one_way && summary.glm.is_none() && summary.iv.is_none();
+    let scarce: Vec<_> = inference.clusters.iter().filter(|own| own.1 < FEW_CLUSTERS).collect();
+    if let Some(names) = with_errors(&covariance.on_few_clusters).filter(|_| scarce.is_empty()) {
+        let advice = if has_remedies { ", so use CRV2 or wildboottest" } else { "" };
+        warnings.push(format!(
+            "a regressor has few treated clusters, being constant outside {FEW_TREATED} or fewer: \
+             {names}; its {estimator} standard error is too small{advice}"
         ));
     }
     // Newey-West sums within units, so its periods are not its independent draws.
-    if live.estimator.kind != VcovKind::NeweyWest {
+    for (name, count) in scarce.iter().filter(|_| live.estimator.kind != VcovKind::NeweyWest) {
         let what = if inference.lag.is_some() { "periods" } else { "clusters" };
-        for (name, count) in inference.clusters.iter().filter(|(_, count)| *count < FEW_CLUSTERS) {
-            warnings.push(format!(
-                "{name:?} has only {count} {what}, too few for {estimator} errors to be reliable"
-            ));
-        }
+        let advice =
+            if has_remedies { "; try wildboottest, with CRV1 and Webb's weights" } else { "" };
+        warnings.push(format!(
+            "{name:?} has only {count} {what}, too few for {estimator} errors to be reliable{advice}"
+        ));
+    }
+    let share = live.estimator.method.places().map(|places| places.share_of_pairs());
+    if let Some(share) = share.filter(|share| share.recip() < FEW_CLUSTERS as f64) {
+        warnings.push(format!(
+            "the cutoff joins about {:.0}% of all pairs of places, which leaves too few independent \
+             areas for Conley errors to be reliable",
+            100.0 * share
+        ));
     }
     warnings
 }

@@ -27,5 +27,5 @@ pub use staggered::{Aggregate, SunAbraham};
 pub(crate) use term::{Coding, Part};
 pub use term::{Reference, Term};
 pub(crate) use transform::{Binary, Dual, Transform};
-pub use vcov::{ClusterFactor, EffectCount, Ssc, Vcov};
+pub use vcov::{ClusterFactor, EffectCount, Kernel, Ssc, Vcov};
 pub(crate) use vcov::{Grouping, VcovKind};

@@ -45,6 +45,30 @@ pub enum Vcov {
         /// In periods. The default is the fourth root of their number, rounded down.
         lag: Option<usize>,
     },
+    /// Correlation between all the rows within a distance of each other: see [`Self::conley`].
+    #[non_exhaustive]
+    Conley {
+        /// The column of latitudes, in degrees.
+        lat: String,
+        /// The column of longitudes, in degrees.
+        lon: String,
+        /// In kilometres along the globe.
+        cutoff: f64,
+        /// How the weight of a pair falls with its distance.
+        kernel: Kernel,
+    },
+}
+
+/// The weight of two rows' scores in Conley's errors.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Kernel {
+    /// One, up to the cutoff.
+    #[default]
+    Uniform,
+    /// Falling in a straight line from one to zero at the cutoff.
+    Bartlett,
 }
 
 /// A [`Vcov`] without its columns, which is what a fit remembers of it.
@@ -61,6 +85,7 @@ pub(crate) enum VcovKind {
     Crv3,
     NeweyWest,
     DriscollKraay,
+    Conley,
 }
 
 impl VcovKind {
@@ -77,6 +102,7 @@ impl VcovKind {
             Self::Crv3 => "CRV3",
             Self::NeweyWest => "NW",
             Self::DriscollKraay => "DK",
+            Self::Conley => "Conley",
         }
     }
 
@@ -85,7 +111,7 @@ impl VcovKind {
         match self {
             Self::Hc2 | Self::Hc3 | Self::Crv2 | Self::Crv3 => true,
             Self::None | Self::Iid | Self::Hc0 | Self::Hc1 | Self::Crv1 => false,
-            Self::NeweyWest | Self::DriscollKraay => false,
+            Self::NeweyWest | Self::DriscollKraay | Self::Conley => false,
         }
     }
 }
@@ -106,6 +132,17 @@ impl Vcov {
         Self::Crv1(columns.into_iter().map(|column| vec![column.into()]).collect())
     }
 
+    /// Conley's errors, from two columns of degrees and a cutoff in kilometres. In a panel, rows are
+    /// correlated whatever their periods.
+    pub fn conley(
+        lat: impl Into<String>,
+        lon: impl Into<String>,
+        cutoff: f64,
+        kernel: Kernel,
+    ) -> Self {
+        Self::Conley { lat: lat.into(), lon: lon.into(), cutoff, kernel }
+    }
+
     pub(crate) fn kind(&self) -> VcovKind {
         match self {
             Self::None => VcovKind::None,
@@ -119,6 +156,7 @@ impl Vcov {
             Self::Crv3(_) => VcovKind::Crv3,
             Self::NeweyWest { .. } => VcovKind::NeweyWest,
             Self::DriscollKraay { .. } => VcovKind::DriscollKraay,
+            Self::Conley { .. } => VcovKind::Conley,
         }
     }
 
@@ -128,7 +166,7 @@ impl Vcov {
             Self::Crv1(variables) => variables,
             Self::Crv2(variable) | Self::Crv3(variable) => std::slice::from_ref(variable),
             Self::None | Self::Iid | Self::Hc0 | Self::Hc1 | Self::Hc2 | Self::Hc3 => &[],
-            Self::NeweyWest { .. } | Self::DriscollKraay { .. } => &[],
+            Self::NeweyWest { .. } | Self::DriscollKraay { .. } | Self::Conley { .. } => &[],
         }
     }
 
@@ -148,6 +186,11 @@ impl Vcov {
             )
         } else if by_cluster && !in_memory {
             format!("{name} needs each cluster's rows together, so it cannot be streamed; use CRV1")
+        } else if matches!(self, Self::Conley { cutoff, .. } if !(cutoff.is_finite() && *cutoff > 0.0))
+        {
+            "the cutoff of Conley errors must be a positive number of kilometres".into()
+        } else if matches!(self, Self::Conley { lat, lon, .. } if lat == lon) {
+            "Conley errors need one column of latitudes and another of longitudes".into()
         } else {
             return Ok(());
         };
@@ -175,6 +218,7 @@ impl Vcov {
             Self::NeweyWest { time, panel: None, .. } | Self::DriscollKraay { time, .. } => {
                 only(schema.factor(&[time]))
             }
+            Self::Conley { lat, lon, .. } => only(schema.factor(&[lat, lon])),
             Self::Crv1(_) | Self::Crv2(_) | Self::Crv3(_) => {
                 let variables = self.clusters();
                 let intersection = |mask: usize| {
@@ -231,11 +275,25 @@ pub struct Ssc {
     pub g_adj: bool,
     /// Whose G that is.
     pub g_df: ClusterFactor,
+    /// Whether the negative eigenvalues of a multi-way or Conley covariance are set to zero.
+    #[serde(default = "repairs_by_default")]
+    pub vcov_fix: bool,
+}
+
+fn repairs_by_default() -> bool {
+    true
 }
 
 impl Default for Ssc {
     fn default() -> Self {
         let (k_fixef, g_df) = Default::default();
-        Self { k_adj: true, k_fixef, k_exact: true, g_adj: true, g_df }
+        Self {
+            k_adj: true,
+            k_fixef,
+            k_exact: true,
+            g_adj: true,
+            g_df,
+            vcov_fix: repairs_by_default(),
+        }
     }
 }

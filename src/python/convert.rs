@@ -5,7 +5,7 @@ use pyo3::prelude::*;
 use pyo3::types::{IntoPyDict, PyDict, PyList};
 
 use crate::variance::{check_alpha, critical_value};
-use crate::{Error, Estimate, Family, Glm, Label, Solver, Summary, Test, Unidentified};
+use crate::{Error, Estimate, Family, Glm, Kernel, Label, Solver, Summary, Test, Unidentified};
 
 pub(super) type Dict<'py> = PyResult<Bound<'py, PyDict>>;
 
@@ -129,10 +129,10 @@ fn glm<'py>(py: Python<'py>, glm: &Glm) -> Dict<'py> {
 pub(super) fn summary<'py>(py: Python<'py>, summary: &Summary) -> Dict<'py> {
     let Summary { sample, inference, solver, .. } = summary;
     let optional = |found: Option<Test>| found.map(|found| test(py, found)).transpose();
-    let iv = summary.iv.as_ref().map(|iv| -> Dict<'py> {
-        let stages = iv.first_stage.iter().map(|(name, found)| Ok((name, test(py, *found)?)));
-        let first_stage = stages.collect::<PyResult<Vec<_>>>()?;
-        Ok(dict!(py; first_stage: first_stage, sargan: optional(iv.sargan)?, wu_hausman: optional(iv.wu_hausman)?))
+    let iv = summary.iv.as_ref().map(|iv| super::inference::instrumented(py, iv));
+    let kernel = inference.kernel.map(|kernel| match kernel {
+        Kernel::Uniform => "uniform",
+        Kernel::Bartlett => "bartlett",
     });
     let name = match solver.name {
         Solver::Auto | Solver::Cholesky => "cholesky",
@@ -150,7 +150,8 @@ pub(super) fn summary<'py>(py: Python<'py>, summary: &Summary) -> Dict<'py> {
             treated_throughout, without_controls, never_treated];
             missing: sample.missing.clone().into_py_dict(py)?,
             infinite: sample.infinite.clone().into_py_dict(py)?),
-        inference: dict!(py, inference => [name, k, df, clusters, k_factor, g_factor, lag, unit_leverage, clipped, nested]),
+        inference: dict!(py, inference => [name, k, df, clusters, k_factor, g_factor, lag, unit_leverage, clipped, nested, cutoff];
+            kernel: kernel),
         solver: dict!(py, solver => [residual, iterations, eliminated, reduced_order]; name: name)
     ))
 }

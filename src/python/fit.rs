@@ -8,10 +8,12 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyList};
 
 use super::convert::{self, Dict, array, dict, from_json};
-use super::levels;
 use super::run::Run;
 use super::sources::{Columns, PyData, frame};
-use crate::{Error, Fit, Label, Level, Note, Result, RowValue, Scale, Shrink, Tolerance};
+use super::{inference, levels};
+use crate::{
+    Error, Fit, Label, Level, Note, Result, RowValue, Scale, Shrink, Tolerance, WildBootstrap,
+};
 
 type Weights = BTreeMap<String, f64>;
 
@@ -322,6 +324,44 @@ impl PyFit {
     fn contrast<'py>(&self, py: Python<'py>, weights: Weights, alpha: f64, run: Run) -> Dict<'py> {
         let weights: Vec<_> = weights.into_iter().collect();
         convert::table(py, [self.ask(py, &run, |fit| fit.contrast(&weights))?].into_iter(), alpha)
+    }
+
+    fn delta_method<'py>(
+        &self,
+        py: Python<'py>,
+        function: &str,
+        alpha: f64,
+        run: Run,
+    ) -> Dict<'py> {
+        let function = from_json(function)?;
+        let estimate = self.ask(py, &run, |fit| inference::delta_method(fit, &function))?;
+        convert::table(py, [estimate].into_iter(), alpha)
+    }
+
+    #[expect(clippy::too_many_arguments, reason = "they are those of `wildboottest`")]
+    fn wild_bootstrap<'py>(
+        &self,
+        py: Python<'py>,
+        restriction: (Weights, f64),
+        reps: usize,
+        weights_type: &str,
+        seed: u64,
+        alpha: f64,
+        run: Run,
+    ) -> Dict<'py> {
+        let options = WildBootstrap::new().reps(reps).seed(seed).alpha(alpha);
+        let options = options.weights(from_json(weights_type)?);
+        let (weights, value) = (Vec::from_iter(restriction.0), restriction.1);
+        let test = self.ask(py, &run, |fit| fit.wild_bootstrap(&weights, value, options))?;
+        inference::bootstrap(py, &test)
+    }
+
+    fn anderson_rubin<'py>(&self, py: Python<'py>, alpha: f64, run: Run) -> Dict<'py> {
+        inference::anderson_rubin(py, &self.ask(py, &run, |fit| fit.anderson_rubin(alpha))?)
+    }
+
+    fn first_stages(&self, py: Python<'_>, run: Run) -> PyResult<Vec<Self>> {
+        Ok(self.ask(py, &run, Fit::first_stages)?.into_iter().map(Self).collect())
     }
 
     fn average_effects<'py>(

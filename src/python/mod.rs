@@ -5,6 +5,7 @@ mod columns;
 mod components;
 mod convert;
 mod fit;
+mod inference;
 mod levels;
 mod run;
 mod samples;

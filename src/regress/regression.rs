@@ -25,6 +25,8 @@ pub(crate) struct Regression {
     /// Whether the residuals are nothing but rounding error.
     pub(crate) is_exact: bool,
     pub(crate) stages: Option<FirstStage>,
+    /// The weights on the variables of a residual that stands in for its own.
+    other_residual: Option<Vec<f64>>,
 }
 
 pub(crate) struct FirstStage {
@@ -76,17 +78,38 @@ impl Regression {
             rss,
             is_exact: false,
             stages,
+            other_residual: None,
         };
         if regression.stages.is_some() {
             regression.rss = regression.residual_products(&regression, system);
         }
-        let (arithmetic, stored) = (
-            regression.magnitude(system, |norms| norms.with_effects),
-            regression.magnitude(system, |norms| norms.uncentred),
-        );
-        let rounding = (ROUNDING * arithmetic.max(stored)).max(system.rounding(roles.outcome));
-        regression.is_exact = regression.rss.sqrt() <= rounding;
+        regression.is_exact = regression.is_rounding(system, system.rounding(roles.outcome));
         Ok(regression)
+    }
+
+    /// Whether the residual is within the rounding error of its terms, or within `least`.
+    fn is_rounding(&self, system: &System, least: f64) -> bool {
+        let arithmetic = self.magnitude(system, |norms| norms.with_effects);
+        let stored = self.magnitude(system, |norms| norms.uncentred);
+        self.rss.sqrt() <= (ROUNDING * arithmetic.max(stored)).max(least)
+    }
+
+    /// The same regressors, with the `residual` that has these weights on the variables. It serves
+    /// only to give a sandwich other noise.
+    pub(crate) fn with_residual(&self, system: &System, residual: Vec<f64>) -> Self {
+        let mut other = Self {
+            kept: self.kept.clone(),
+            dropped: self.dropped.clone(),
+            slopes: self.slopes.clone(),
+            base: self.base.clone(),
+            root: self.root.clone(),
+            stages: None,
+            other_residual: Some(residual),
+            ..*self
+        };
+        other.rss = other.residual_products(&other, system);
+        other.is_exact = other.is_rounding(system, 0.0);
+        other
     }
 
     /// Leaves the outcome to the effects alone. The regressors keep their information.
@@ -121,6 +144,9 @@ impl Regression {
 
     /// The weights on the variables that give the residual.
     pub(crate) fn residual(&self, system: &System) -> Vec<f64> {
+        if let Some(other) = &self.other_residual {
+            return other.clone();
+        }
         let mut weights = vec![0.0; system.r.cols];
         weights[self.outcome] = 1.0;
         self.kept.iter().zip(&self.slopes).for_each(|(&j, slope)| weights[j] -= slope);

@@ -1,5 +1,6 @@
 //! A covariance of combinations of the parameters, and what a reader must be told about it.
 
+use super::reliance::Reliance;
 use super::satterthwaite::Loadings;
 use crate::error::Result;
 use crate::linalg::product;
@@ -27,7 +28,10 @@ pub(crate) struct Covariance {
     pub(crate) degenerate: Vec<usize>,
     /// The combinations that rest on one cluster, whose own noise the estimator cannot see.
     pub(crate) on_one_cluster: Vec<usize>,
-    /// Whether negative eigenvalues were set to zero.
+    /// Those whose regressors are constant outside a few clusters, whose noise CRV1 understates.
+    pub(crate) on_few_clusters: Vec<usize>,
+    /// Whether it had negative eigenvalues, and whether they were set to zero.
+    pub(crate) indefinite: bool,
     pub(crate) clipped: bool,
 }
 
@@ -38,6 +42,10 @@ impl From<Matrix> for Covariance {
 }
 
 impl Covariance {
+    pub(super) fn with_reliance(self, Reliance { on_one, on_few }: Reliance) -> Self {
+        Self { on_one_cluster: on_one, on_few_clusters: on_few, ..self }
+    }
+
     /// Makes a combination's variance and covariances NaN, since zero would claim perfect precision.
     fn blank(&mut self, j: usize) {
         for i in 0..self.matrix.rows {

@@ -1,7 +1,7 @@
 //! Estimates with their t statistics and intervals, and F and chi-squared tests.
 
 use serde::{Deserialize, Serialize};
-use statrs::function::gamma::checked_gamma_ur;
+use statrs::function::gamma::{checked_gamma_ur, ln_gamma};
 
 use super::beta;
 
@@ -125,17 +125,51 @@ pub(crate) fn check_alpha(alpha: f64) -> Result<()> {
     Err(Error::Model(format!("alpha must lie between 0 and 1, not {alpha}")))
 }
 
-/// The t with this two-sided tail, by bisection on the bits, which order as the numbers do.
+/// The t with this two-sided tail.
 pub(crate) fn critical_value(alpha: f64, df: f64) -> f64 {
     if df.is_nan() || df <= 0.0 {
         return f64::NAN;
     }
+    with_tail(alpha, |t| t_tails(t, df))
+}
+
+/// The F statistic with this tail.
+pub(crate) fn f_critical_value(alpha: f64, restrictions: usize, df: f64) -> f64 {
+    with_tail(alpha, |f| Test::f(f, restrictions, df).p_value)
+}
+
+/// The positive number whose `tail` is `alpha`, by bisection on the bits, which order as the numbers do.
+fn with_tail(alpha: f64, tail: impl Fn(f64) -> f64) -> f64 {
     let (mut low, mut high) = (1e-150f64.to_bits(), 1e150f64.to_bits());
     while high - low > 1 {
         let middle = low.midpoint(high);
-        *(if t_tails(f64::from_bits(middle), df) > alpha { &mut low } else { &mut high }) = middle;
+        *(if tail(f64::from_bits(middle)) > alpha { &mut low } else { &mut high }) = middle;
     }
     f64::from_bits(high)
+}
+
+/// The noncentral χ² with this tail, which is a Poisson mixture of central ones.
+pub(crate) fn noncentral_critical_value(alpha: f64, df: f64, noncentrality: f64) -> f64 {
+    // Ten standard deviations either way hold all of the mixture.
+    let mean = noncentrality / 2.0;
+    let reach = 10.0 * mean.sqrt() + 10.0;
+    let counts = (mean - reach).max(0.0) as u64..(mean + reach) as u64;
+    let chance = |j: f64| (j, (j * mean.ln() - mean - ln_gamma(j + 1.0)).exp());
+    let mixture: Vec<(f64, f64)> = counts.map(|j| chance(j as f64)).collect();
+    let tail = |x: f64| -> f64 {
+        mixture.iter().map(|(j, chance)| chance * chi_squared_tail(x, df + 2.0 * j)).sum()
+    };
+    // By Markov's inequality, the tail is at most alpha there.
+    boundary(0.0, (df + noncentrality) / alpha, |x| tail(x) > alpha)
+}
+
+/// The last point at which something `holds`, on the way from one `inside` to one `outside`.
+pub(crate) fn boundary(mut inside: f64, mut outside: f64, holds: impl Fn(f64) -> bool) -> f64 {
+    for _ in 0..f64::MANTISSA_DIGITS {
+        let middle = inside.midpoint(outside);
+        *(if holds(middle) { &mut inside } else { &mut outside }) = middle;
+    }
+    inside
 }
 
 /// The share of an estimate's variance below which the others determine it.

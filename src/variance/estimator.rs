@@ -6,11 +6,12 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::nesting::{counted_levels, nested_effects};
+use super::places::Places;
 use super::theta::ThetaShare;
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::index::Schema;
-use crate::model::{ClusterFactor, EffectCount, Grouping, Ssc, Vcov, VcovKind};
+use crate::model::{ClusterFactor, EffectCount, Grouping, Kernel, Ssc, Vcov, VcovKind};
 use crate::regress::System;
 use crate::rows::Rows;
 
@@ -40,6 +41,12 @@ pub struct Inference {
     /// The effects that are nested in the clusters, and whose levels `k` leaves out.
     #[serde(default)]
     pub nested: Vec<String>,
+    /// The cutoff of Conley errors, in kilometres.
+    #[serde(default)]
+    pub cutoff: Option<f64>,
+    /// Their kernel.
+    #[serde(default)]
+    pub kernel: Option<Kernel>,
 }
 
 /// How the covariance is computed.
@@ -63,6 +70,11 @@ pub(crate) enum Method {
         cells: Grouping,
         lag: usize,
     },
+    /// Conley's, on the scores of each place.
+    Spatial {
+        cells: Grouping,
+        places: Arc<Places>,
+    },
 }
 
 /// What multiplies a cluster's residuals, where H is its part of the hat matrix.
@@ -84,6 +96,8 @@ pub(crate) struct Estimator {
     clusters: Vec<(String, u64)>,
     g_factor: f64,
     adjusts_for_k: bool,
+    /// Whether negative eigenvalues are set to zero.
+    pub(super) repairs: bool,
     /// What the effects add to K.
     levels: usize,
     nested: Vec<String>,
@@ -105,7 +119,7 @@ fn g_factor(kind: VcovKind, ssc: Ssc, g: usize) -> f64 {
             }
         }
         VcovKind::Crv3 => (g - 1.0) / g,
-        VcovKind::Crv2 | VcovKind::None | VcovKind::Iid => 1.0,
+        VcovKind::Crv2 | VcovKind::None | VcovKind::Iid | VcovKind::Conley => 1.0,
         VcovKind::Hc0 | VcovKind::Hc1 | VcovKind::Hc2 | VcovKind::Hc3 => 1.0,
     }
 }
@@ -118,11 +132,11 @@ pub(super) fn cluster_variables(groupings: &[Grouping]) -> impl Iterator<Item = 
 
 impl Method {
     /// With the signs of the groupings as their weights.
-    fn new(vcov: &Vcov, rows: &Rows<'_>) -> Self {
+    fn new(vcov: &Vcov, rows: &Rows<'_>, control: &Control) -> Result<Self> {
         let mut schema = Schema::clone(rows.schema());
         let groupings = vcov.groupings(&mut schema);
         let adjusted = |adjustment| Self::Adjusted { clusters: groupings[0], adjustment };
-        match vcov {
+        Ok(match vcov {
             Vcov::None => Self::None,
             Vcov::Iid => Self::Iid,
             Vcov::Hc0 | Vcov::Hc1 => Self::Heteroskedastic { leverage_power: 0 },
@@ -135,7 +149,11 @@ impl Method {
                 let periods = rows.codebook().len(schema.factor(&[time]));
                 Self::Serial { cells: groupings[0], lag: lag.unwrap_or(periods.isqrt().isqrt()) }
             }
-        }
+            &Vcov::Conley { cutoff, kernel, .. } => {
+                let places = Places::new(rows, groupings[0].factor, cutoff, kernel, control)?;
+                Self::Spatial { cells: groupings[0], places: Arc::new(places) }
+            }
+        })
     }
 
     /// The factor of each cluster variable.
@@ -143,9 +161,8 @@ impl Method {
         match self {
             Self::Clustered(groupings) => cluster_variables(groupings).collect(),
             Self::Adjusted { clusters, .. } => vec![clusters.factor],
-            Self::None | Self::Iid | Self::Heteroskedastic { .. } | Self::Serial { .. } => {
-                Vec::new()
-            }
+            Self::None | Self::Iid | Self::Heteroskedastic { .. } => Vec::new(),
+            Self::Serial { .. } | Self::Spatial { .. } => Vec::new(),
         }
     }
 
@@ -155,10 +172,20 @@ impl Method {
         match self {
             // The scores add up to zero.
             Self::Clustered(groupings) if groupings.len() == 1 => Some(count(&groupings[0]) - 1),
-            Self::Serial { cells, .. } => Some(count(cells) - 1),
+            Self::Serial { cells, .. } | Self::Spatial { cells, .. } => Some(count(cells) - 1),
             Self::Adjusted { clusters, .. } => Some(count(clusters)),
             Self::None | Self::Iid | Self::Heteroskedastic { .. } | Self::Clustered(_) => None,
         }
+    }
+
+    /// The places of Conley errors.
+    pub(crate) fn places(&self) -> Option<&Places> {
+        if let Self::Spatial { places, .. } = self { Some(places) } else { None }
+    }
+
+    /// Whether the meat can have negative eigenvalues. Neither kernel rules them out on a sphere.
+    pub(super) fn may_be_indefinite(&self) -> bool {
+        self.is_multi_way() || self.places().is_some()
     }
 
     /// Whether the meat is a difference, which can have negative eigenvalues.
@@ -177,12 +204,13 @@ impl Estimator {
         control: &Control,
     ) -> Result<Self> {
         let (kind, schema, codebook) = (vcov.kind(), rows.schema(), rows.codebook());
-        let mut method = Method::new(vcov, rows);
+        let mut method = Method::new(vcov, rows, control)?;
         let variables = method.cluster_variables();
         let (counted, what) = match method {
             Method::Serial { cells, .. } => (vec![schema.last_part(cells.factor)], "period"),
             Method::Clustered(_) | Method::Adjusted { .. } => (variables.clone(), "cluster"),
             Method::None | Method::Iid | Method::Heteroskedastic { .. } => (Vec::new(), ""),
+            Method::Spatial { .. } => (Vec::new(), ""),
         };
         if let Some(&lone) = counted.iter().find(|&&factor| codebook.len(factor) < 2) {
             let problem = format!("has one {what} only, and {} needs two or more", kind.name());
@@ -205,7 +233,10 @@ impl Estimator {
             Method::Adjusted { clusters: only, .. } | Method::Serial { cells: only, .. } => {
                 only.weight *= common;
             }
-            Method::None | Method::Iid | Method::Heteroskedastic { .. } => {}
+            Method::None
+            | Method::Iid
+            | Method::Heteroskedastic { .. }
+            | Method::Spatial { .. } => {}
         }
 
         let nested = match ssc.k_fixef {
@@ -228,6 +259,7 @@ impl Estimator {
             clusters: counted.iter().map(size).collect(),
             g_factor: common,
             adjusts_for_k: ssc.k_adj,
+            repairs: ssc.vcov_fix,
             levels,
             nested,
             observations,
@@ -244,6 +276,24 @@ impl Estimator {
         Some(Self { method, ..self.clone() })
     }
 
+    /// The same sandwich with no small-sample factor.
+    pub(crate) fn without_factors(&self) -> Self {
+        let mut plain = Self { adjusts_for_k: false, g_factor: 1.0, ..self.clone() };
+        match &mut plain.method {
+            Method::Clustered(groupings) => {
+                groupings.iter_mut().for_each(|one| one.weight = one.weight.signum());
+            }
+            Method::Adjusted { clusters: only, .. } | Method::Serial { cells: only, .. } => {
+                only.weight = 1.0;
+            }
+            Method::None
+            | Method::Iid
+            | Method::Heteroskedastic { .. }
+            | Method::Spatial { .. } => {}
+        }
+        plain
+    }
+
     /// For a model that kept this many slopes.
     pub(crate) fn inference(&self, slopes: usize) -> Inference {
         let (n, k) = (self.observations as f64, (self.levels + slopes) as f64);
@@ -253,7 +303,7 @@ impl Estimator {
             true => above / (n - k),
         };
         let k_factor = match self.kind {
-            VcovKind::Hc1 => over_n_less_k(n),
+            VcovKind::Hc1 | VcovKind::Conley => over_n_less_k(n),
             VcovKind::Iid | VcovKind::Crv1 => over_n_less_k(n - 1.0),
             VcovKind::NeweyWest | VcovKind::DriscollKraay => over_n_less_k(n - 1.0),
             VcovKind::None | VcovKind::Hc0 | VcovKind::Hc2 | VcovKind::Hc3 => 1.0,
@@ -272,6 +322,8 @@ impl Estimator {
             unit_leverage: 0,
             clipped: false,
             nested: self.nested.clone(),
+            cutoff: self.method.places().map(|places| places.cutoff),
+            kernel: self.method.places().map(|places| places.kernel),
         }
     }
 }

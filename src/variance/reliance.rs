@@ -3,6 +3,7 @@
 //! A cluster's residuals are orthogonal to whatever only that cluster informs, so CRV1 misses its
 //! noise there. Two signs show it: a regressor that is constant outside one cluster, as with one
 //! treated unit; and a partial leverage that one cluster has nearly all of, as with one control.
+//! The first sign also finds a few treated clusters, whose noise CRV1 sees but understates.
 //!
 //! A sample of the rows clears nearly every coefficient. All the rows are read only for the others.
 
@@ -32,23 +33,44 @@ const LEAST_SAMPLE: Threshold = Threshold::new(2048).lowered_to(64);
 const SAMPLE_BUCKETS: usize = 1021;
 const BUCKETS: usize = 65_521;
 
-/// The clusters in which something was seen.
-#[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
-enum Seen {
-    Nowhere,
-    In(u32),
-    InSeveral,
+/// A regressor that is constant outside this many clusters, or fewer, has few that are treated.
+pub(crate) const FEW_TREATED: usize = 4;
+
+/// The clusters in which something was seen, until they are more than a few.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+struct Seen {
+    count: u32,
+    clusters: [u32; FEW_TREATED],
 }
 
 impl Seen {
+    fn is_in_many(&self) -> bool {
+        self.count as usize > FEW_TREATED
+    }
+
     #[inline(always)]
-    fn join(self, other: Self) -> Self {
-        match (self, other) {
-            (Self::Nowhere, seen) | (seen, Self::Nowhere) => seen,
-            _ if self == other => self,
-            _ => Self::InSeveral,
+    fn add(&mut self, cluster: u32) {
+        let count = self.count as usize;
+        if !self.is_in_many() && !self.clusters[..count].contains(&cluster) {
+            self.clusters[count % FEW_TREATED] = cluster;
+            self.count += 1;
         }
     }
+
+    fn join(mut self, other: Self) -> Self {
+        if other.is_in_many() {
+            return other;
+        }
+        other.clusters[..other.count as usize].iter().for_each(|&cluster| self.add(cluster));
+        self
+    }
+}
+
+/// The coefficients that rest on one cluster, and the others whose regressors vary in only a few.
+#[derive(Clone, Default)]
+pub(super) struct Reliance {
+    pub(super) on_one: Vec<usize>,
+    pub(super) on_few: Vec<usize>,
 }
 
 /// Which rows to look at, and for which cluster variables.
@@ -82,9 +104,12 @@ impl Evidence {
         for (i, &cluster) in clusters.iter().enumerate() {
             let mut note = |coordinate: usize, value: f64, shift: f64| {
                 let at = coordinate - layout.levels();
-                let seen = |holds| if holds { Seen::In(cluster) } else { Seen::Nowhere };
-                self.non_zero[at] = self.non_zero[at].join(seen(value != -shift));
-                self.off_centre[at] = self.off_centre[at].join(seen(value != 0.0));
+                if value != -shift {
+                    self.non_zero[at].add(cluster);
+                }
+                if value != 0.0 {
+                    self.off_centre[at].add(cluster);
+                }
             };
             for (keyed, rows) in layout.keyed.iter().zip(&block.keyed).skip(layout.effects) {
                 note(keyed.offset + rows.codes[i] as usize, rows.scales[i], 0.0);
@@ -102,7 +127,7 @@ impl Evidence {
     /// Where a regressor is not zero, and where it is not at its centre.
     fn support(&self, layout: &Layout, coordinates: &[usize]) -> [Seen; 2] {
         [&self.non_zero, &self.off_centre].map(|seen| {
-            coordinates.iter().fold(Seen::Nowhere, |all, &c| all.join(seen[c - layout.levels()]))
+            coordinates.iter().fold(Seen::default(), |all, &c| all.join(seen[c - layout.levels()]))
         })
     }
 
@@ -119,7 +144,7 @@ impl Search {
     }
 
     pub(super) fn zero(&self, layout: &Layout, width: usize, codebook: &Codebook) -> Vec<Evidence> {
-        let unseen = vec![Seen::Nowhere; layout.order() - layout.levels()];
+        let unseen = vec![Seen::default(); layout.order() - layout.levels()];
         let most = if self.stride > 1 { SAMPLE_BUCKETS } else { BUCKETS };
         let empty = |&factor: &usize| Evidence {
             non_zero: unseen.clone(),
@@ -169,7 +194,7 @@ impl Search {
         Ok(())
     }
 
-    /// The coefficients that rest on one cluster, given what this search `found` with the influence
+    /// The coefficients that rest on few clusters, given what this search `found` with the influence
     /// of all of them, or of none. `influence` is by variable, and `sizes` are the partial leverages'
     /// totals.
     pub(super) fn conclude(
@@ -178,7 +203,7 @@ impl Search {
         found: &[Evidence],
         influence: &Matrix,
         sizes: &[f64],
-    ) -> Result<Vec<usize>> {
+    ) -> Result<Reliance> {
         let Sandwich { system, regression, rows, control, .. } = *sandwich;
         let (layout, with_leverages) = (&system.design.layout, found[0].leverages.cols > 0);
         let support = |evidence: &Evidence, j: usize| {
@@ -187,34 +212,47 @@ impl Search {
         let rests = |evidence: &Evidence, j: usize, column: usize| {
             let (largest, total) =
                 if with_leverages { evidence.leverage(column) } else { (0.0, 0.0) };
-            support(evidence, j).iter().any(|seen| matches!(seen, Seen::In(_)))
-                || largest > NEARLY_ALL * total
+            support(evidence, j).iter().any(|seen| seen.count == 1) || largest > NEARLY_ALL * total
+        };
+        let has_few = |evidence: &Evidence, j: usize| {
+            support(evidence, j).iter().any(|seen| seen.count > 0 && !seen.is_in_many())
+        };
+        // From all the rows, with a column of partial leverages for each of the suspects.
+        let judge = |found: &[Evidence], suspects: &[usize]| {
+            let mut reliance = Reliance::default();
+            for (column, &j) in suspects.iter().enumerate() {
+                if found.iter().any(|evidence| rests(evidence, j, column)) {
+                    reliance.on_one.push(j);
+                } else if found.iter().any(|evidence| has_few(evidence, j)) {
+                    reliance.on_few.push(j);
+                }
+            }
+            reliance
         };
         let mut suspects: Vec<usize> = (0..regression.kept.len()).collect();
         if self.stride == 1 {
-            suspects.retain(|&j| found.iter().any(|evidence| rests(evidence, j, j)));
-            return Ok(suspects);
+            return Ok(judge(found, &suspects));
         }
         let is_clear = |evidence: &Evidence, j: usize| {
             let is_spread = || {
                 let (largest, total) = evidence.leverage(j);
                 (total - largest) * self.stride as f64 >= ELSEWHERE * sizes[j]
             };
-            support(evidence, j) == [Seen::InSeveral; 2] && (!with_leverages || is_spread())
+            // Where all the clusters are few, the fit says so anyway.
+            let enough = if evidence.leverages.rows > FEW_TREATED { FEW_TREATED as u32 } else { 1 };
+            support(evidence, j).iter().all(|seen| seen.count > enough)
+                && (!with_leverages || is_spread())
         };
         suspects.retain(|&j| !found.iter().all(|evidence| is_clear(evidence, j)));
         if suspects.is_empty() {
-            return Ok(suspects);
+            return Ok(Reliance::default());
         }
         let influence =
             system.lift(&influence.select(if with_leverages { &suspects } else { &[] }));
         let search = Self { stride: 1, ..self.clone() };
         let found =
             rows.run(&ReliancePass { layout: layout.clone(), influence, search }, control)?;
-        let resting = suspects.into_iter().enumerate();
-        let resting =
-            resting.filter(|&(column, j)| found.iter().any(|each| rests(each, j, column)));
-        Ok(resting.map(|(_, j)| j).collect())
+        Ok(judge(&found, &suspects))
     }
 }
 

@@ -12,7 +12,7 @@ use super::jackknife::jackknife;
 use super::leverage::Leverage;
 use super::meat::{self, Form, MeatOf};
 use super::periods;
-use super::reliance::{Evidence, ReliancePass, Search};
+use super::reliance::{Evidence, Reliance, ReliancePass, Search};
 use super::rounding::{self, DOUBTFUL};
 use super::scores::{Cell, ClusterScores, GroupScores, Residual, RowScores, SquaredResidual};
 use crate::control::Control;
@@ -111,7 +111,7 @@ impl<'s> Sandwich<'s> {
                 k_factor * self.regression.rss / (self.estimator.observations - 1).max(1) as f64
             }
             Method::Heteroskedastic { .. } | Method::Clustered(_) => k_factor,
-            Method::Adjusted { .. } | Method::Serial { .. } => k_factor,
+            Method::Adjusted { .. } | Method::Serial { .. } | Method::Spatial { .. } => k_factor,
         }
     }
 
@@ -128,7 +128,7 @@ impl<'s> Sandwich<'s> {
                 "Weidner and Zylkin's adjustment has no form for levels or predictions".to_owned()
             }
             Method::None => "this fit has no standard errors".to_owned(),
-            Method::Adjusted { .. } | Method::Serial { .. } => {
+            Method::Adjusted { .. } | Method::Serial { .. } | Method::Spatial { .. } => {
                 format!("{} has no form for levels or predictions", self.estimator.kind.name())
             }
         };
@@ -158,7 +158,8 @@ impl<'s> Sandwich<'s> {
             Method::Heteroskedastic { .. }
             | Method::Clustered(_)
             | Method::Adjusted { .. }
-            | Method::Serial { .. } => {
+            | Method::Serial { .. }
+            | Method::Spatial { .. } => {
                 rounding::zero_variance(self.system, self.regression, self.estimator.observations)
             }
         }
@@ -209,9 +210,11 @@ impl<'s> Sandwich<'s> {
         })
     }
 
-    /// A multi-way covariance of `own` coefficients without its negative eigenvalues.
+    /// The covariance of `own` coefficients without its negative eigenvalues, unless they are to stay.
     fn repaired(&self, mut covariance: Covariance, own: &Combinations) -> Result<Covariance> {
-        if self.estimator.method.is_multi_way() && covariance.is_indefinite()? {
+        covariance.indefinite =
+            self.estimator.method.may_be_indefinite() && covariance.is_indefinite()?;
+        if covariance.indefinite && self.estimator.repairs {
             let count = own.slopes.rows;
             let slopes = Matrix::from_fn(count, count, |i, j| f64::from(i == j));
             let whitened = Combinations { levels: None, slopes };
@@ -299,10 +302,15 @@ impl<'s> Sandwich<'s> {
                 let (scores, _) = self.scores(&[cells], lifted, vec![residual], None)?;
                 scores[0][0].bartlett(&in_time, lag, self.control)?.into()
             }
+            Method::Spatial { cells, places } => {
+                let (lifted, residual) = self.lift_with_residual(influence)?;
+                let (scores, _) = self.scores(&[*cells], lifted, vec![residual], None)?;
+                scores[0][0].conley(places, self.control)?.into()
+            }
         })
     }
 
-    /// For coefficients that rest on one cluster.
+    /// For coefficients that rest on one cluster, or on a few.
     fn search(&self) -> Search {
         Search::sample(self.estimator.method.cluster_variables(), self.rows.count())
     }
@@ -374,7 +382,7 @@ impl<'s> Sandwich<'s> {
             let found = self.rows.run(&pass, self.control)?;
             let search = pass.search;
             drop(pass.influence);
-            covariance.on_one_cluster = self.resting(&search, &found, influence)?;
+            covariance = covariance.with_reliance(self.resting(&search, &found, influence)?);
         }
         Ok(covariance)
     }
@@ -384,7 +392,7 @@ impl<'s> Sandwich<'s> {
         search: &Search,
         found: &[Evidence],
         influence: &Influence,
-    ) -> Result<Vec<usize>> {
+    ) -> Result<Reliance> {
         search.conclude(self, found, &influence.variables, &influence.sizes)
     }
 
@@ -410,10 +418,8 @@ impl<'s> Sandwich<'s> {
                     self.scores(groupings, lifted, vec![residual], search.clone())?;
                 let resting =
                     search.map(|search| self.resting(&search, &found, influence)).transpose()?;
-                Ok(Covariance {
-                    on_one_cluster: resting.unwrap_or_default(),
-                    ..self.sum_of_products(&scores[0])?.into()
-                })
+                let sum = Covariance::from(self.sum_of_products(&scores[0])?);
+                Ok(sum.with_reliance(resting.unwrap_or_default()))
             }
         }
     }
@@ -507,10 +513,8 @@ impl<'s> Sandwich<'s> {
                 first.scores(groupings, lifted, residuals, Some(search.clone()))?;
             let resting = first.resting(&search, &found, &influence)?;
             let conclude = |(one, terms): (&Self, &Vec<GroupScores>)| {
-                let sum = Covariance {
-                    on_one_cluster: resting.clone(),
-                    ..one.sum_of_products(terms)?.into()
-                };
+                let sum =
+                    Covariance::from(one.sum_of_products(terms)?).with_reliance(resting.clone());
                 one.repaired(one.finish(sum, &influence), &own)
             };
             return all.iter().zip(&scores).map(conclude).collect();

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use serde::{Deserialize, Serialize};
 
 use super::leverage::Leverage;
+use super::places::{Neighbours, Places};
 use super::reliance::{Evidence, Search};
 use crate::control::Control;
 use crate::design::Layout;
@@ -23,6 +24,9 @@ use crate::rows::{Pass, Table};
 
 /// A leverage this close to one is one: the row's residual is rounding error, and says nothing.
 pub(super) const UNIT_LEVERAGE: f64 = 1e-9;
+
+/// Conley's variance has cancelled to zero below this share of the places' own squared scores.
+const CANCELLED: f64 = 1e-10;
 
 /// Multiplies each row by its weight and its residual.
 #[derive(Serialize, Deserialize)]
@@ -233,6 +237,19 @@ impl GroupScores {
         }
         let half = self.products_with(&earlier, control)?.symmetrised();
         Ok(half.scaled(2.0 * self.grouping.weight))
+    }
+
+    /// The same where the levels are `places`, with the weights of their kernel.
+    pub(super) fn conley(&self, places: &Places, control: &Control) -> Result<Matrix> {
+        let earlier = places.sums(&self.sums, Neighbours::Earlier, control)?;
+        let mut meat = self.products_with(&earlier, control)?.symmetrised().scaled(2.0);
+        // The scores add up to zero, so nothing is left if all that have any are neighbours.
+        for (j, squares) in self.sums.squares(|_| 1.0).into_iter().enumerate() {
+            if meat[(j, j)].abs() <= CANCELLED * squares {
+                meat[(j, j)] = 0.0;
+            }
+        }
+        Ok(meat)
     }
 
     fn products_with(&self, right: &Matrix, control: &Control) -> Result<Matrix> {

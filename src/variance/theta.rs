@@ -13,8 +13,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::estimator::Method;
+use super::places::Neighbours;
 use super::sandwich::Sandwich;
 use super::scores::{Cell, FEWER_CLUSTERS};
+use crate::design::padded;
 use crate::error::{Error, Result};
 use crate::family::Information;
 use crate::index::{Codebook, Selection};
@@ -77,8 +79,10 @@ impl ThetaShare {
                 let mut sums = rows.run(&ThetaMeat { influence, groups: Vec::new() }, control)?;
                 (sums.pop().expect("it follows the coordinates"), sums)
             }
-            Method::Clustered(groupings) => influence.grouped(sandwich, groupings, None)?,
-            &Method::Serial { cells, lag } => influence.grouped(sandwich, &[cells], Some(lag))?,
+            Method::Clustered(groupings) => influence.grouped(sandwich, groupings)?,
+            Method::Serial { cells, .. } | Method::Spatial { cells, .. } => {
+                influence.grouped(sandwich, &[*cells])?
+            }
             Method::Heteroskedastic { .. } | Method::Adjusted { .. } => {
                 let name = estimator.kind.name();
                 return Err(Error::Model(format!("{name} has no form for a negative binomial")));
@@ -140,13 +144,8 @@ impl ThetaInfluence {
         [scores, moves]
     }
 
-    /// v and Gc, where the rows of a group are correlated, and over a `lag` the groups too.
-    fn grouped(
-        self,
-        sandwich: &Sandwich<'_>,
-        groupings: &[Grouping],
-        lag: Option<usize>,
-    ) -> Result<(f64, Vec<f64>)> {
+    /// v and Gc, where the rows of a group are correlated, and in time or space the groups too.
+    fn grouped(self, sandwich: &Sandwich<'_>, groupings: &[Grouping]) -> Result<(f64, Vec<f64>)> {
         let Sandwich { rows, control, .. } = *sandwich;
         let factors = groupings.iter().map(|grouping| grouping.factor).collect();
         let pass = ThetaScores { influence: self, factors };
@@ -157,9 +156,16 @@ impl ThetaInfluence {
         for grouping in groupings {
             let sums;
             (sums, rest) = rest.split_at(rows.codebook().len(grouping.factor));
-            let mut partners = match lag {
-                Some(lag) => smoothed(sums, &sandwich.cells(grouping.factor)?, lag),
-                None => sums.to_vec(),
+            let mut partners = match &sandwich.estimator.method {
+                Method::Serial { lag, .. } => {
+                    smoothed(sums, &sandwich.cells(grouping.factor)?, *lag)
+                }
+                Method::Spatial { places, .. } => {
+                    let scores = Matrix::from_fn(sums.len(), padded(1), |level, _| sums[level]);
+                    let around = places.sums(&scores, Neighbours::All, control)?;
+                    (0..sums.len()).map(|level| around[(level, 0)]).collect()
+                }
+                _ => sums.to_vec(),
             };
             partners.iter_mut().for_each(|sum| *sum *= grouping.weight);
             variance += dot(sums, &partners);

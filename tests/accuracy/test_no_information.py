@@ -149,10 +149,13 @@ def test_one_large_treated_cluster_is_named_too(thresholds):
     assert said(fextx.feols("y ~ x + policy | unit + t", frame, {"CRV1": "state"}), "single", "pol")
 
 
+@quiet
 @pytest.mark.parametrize("units", [12, 900])
-def test_two_treated_clusters_give_no_warning(units, thresholds):
-    frame = panel(units).with_columns(policy=(pl.col("unit") < 2) * pl.col("post"))
-    assert not fextx.feols("y ~ x + policy | unit + t", frame, {"CRV1": "unit"}).warnings
+@pytest.mark.parametrize("treated", [2, 4, 5])
+def test_two_to_four_treated_clusters_are_few_but_not_single(treated, units, thresholds):
+    frame = panel(units).with_columns(policy=(pl.col("unit") < treated) * pl.col("post"))
+    fit = fextx.feols("y ~ x + policy | unit + t", frame, {"CRV1": "unit"}, stream=treated == 4)
+    assert len(fit.warnings) == said(fit, "few treated", ": policy;") == (treated < 5)
 
 
 @quiet

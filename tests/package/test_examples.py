@@ -86,3 +86,12 @@ def test_the_staggered_policy_has_the_average_effects_that_r_finds(run):
     assert saturated.coef()["ATT"] == pytest.approx(0.0194028080015774, rel=1e-8)
     assert imputation.se()["ATT"] == pytest.approx(0.0566935508126784, rel=1e-8)
     assert two_stage.se()["ATT"] == pytest.approx(0.0570144803328818, rel=1e-8)
+
+
+@pytest.mark.filterwarnings("ignore:the instruments are weak")
+def test_the_instrument_study_reaches_its_table(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(EXAMPLES / "instrument.py"))
+    table = Path("instrument.tex").read_text(encoding="utf-8")
+    for cell in ("0.168", "15.8", "0.050, 0.290", "0.071, 0.359", "0.26", "instruments are weak"):
+        assert cell in table

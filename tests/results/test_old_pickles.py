@@ -23,7 +23,10 @@ def test_a_fit_answers_as_a_new_one_does(old):
     options = {"ref": {"year": fextx.MOST_FREQUENT}, "ssc": fextx.ssc(False)}
     fit = fextx.feols("log(pay) ~ I(x**2) + sex | year | d ~ z", ROWS, "hetero", **options)
     assert_same_fit(old["fit"], fit, levels=False)
-    assert (old["fit"].spec, str(old["fit"])) == (fit.spec, str(fit))
+    # That release computed neither of these.
+    lines = [line for line in str(fit).split("\n") if not line.startswith(("Kleib", "Effective"))]
+    assert (old["fit"].spec, str(old["fit"])) == (fit.spec, "\n".join(lines))
+    assert old["fit"].iv.kleibergen_paap is old["fit"].iv.effective_f is None
     assert old["contrast"].std_error == pytest.approx(fit.se()["d"], rel=1e-9)
     np.testing.assert_allclose(old["fit"].predict(ROWS), fit.predict(ROWS), rtol=1e-9)
 

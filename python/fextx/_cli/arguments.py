@@ -10,13 +10,14 @@ from dataclasses import fields
 from typing import Any, NoReturn
 
 import fextx
+from fextx._cli.questions import add_questions
 from fextx._errors import FormulaError
 from fextx._model.family import FAMILIES
 from fextx._model.read_options import ReadOptions
 
 _CLUSTERED = ("CRV1", "CRV2", "CRV3")
 _OVER_TIME = ("NW", "DK")
-_VCOV = ("iid", "hetero", "HC0", "HC1", "HC2", "HC3", *_CLUSTERED, *_OVER_TIME, "none")
+_VCOV = ("iid", "hetero", "HC0", "HC1", "HC2", "HC3", *_CLUSTERED, *_OVER_TIME, "conley", "none")
 _SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _EXAMPLES = """examples:
   fextx fit pay.csv 'log(pay) ~ age + sex | occ + year' --cluster employee
@@ -57,6 +58,7 @@ def build_parser() -> argparse.ArgumentParser:
         _add_model,
         _add_sample,
         _add_errors,
+        add_questions,
         _add_output,
         _add_reading,
         _add_resources,
@@ -220,6 +222,11 @@ def _add_errors(parser: argparse.ArgumentParser) -> None:
     add("--time-id", metavar="COL", help="the period, for NW and DK")
     add("--panel-id", metavar="COL", help="the unit, for NW")
     add("--lag", metavar="N", type=int, help="the longest lag, for NW and DK")
+    add("--lat", metavar="COL", help="the latitude in degrees, for conley")
+    add("--lon", metavar="COL", help="the longitude in degrees, for conley")
+    add("--cutoff", metavar="KM", type=float, help="how far rows are correlated, for conley")
+    add("--kernel", choices=["uniform", "bartlett"], help="for conley; default: uniform")
+    add("--no-vcov-fix", action="store_true", help="keep the covariance's negative eigenvalues")
 
 
 def _add_output(parser: argparse.ArgumentParser) -> None:
@@ -352,6 +359,8 @@ def fit_options(arguments: argparse.Namespace) -> dict[str, Any]:
         options[name] = value
     if references := _references(arguments):
         options["ref"] = references
+    if arguments.no_vcov_fix:
+        options["ssc"] = fextx.ssc(vcov_fix=False)
     return {**options, **_vcov(arguments)}
 
 
@@ -388,6 +397,13 @@ def _vcov(arguments: argparse.Namespace) -> dict[str, object]:
         raise FormulaError(f"--cluster goes with --vcov CRV1, CRV2 or CRV3, not {name}")
     if timing and name not in _OVER_TIME:
         raise FormulaError("--time-id, --panel-id and --lag go with --vcov NW or DK")
+    spatial = _given(arguments, "lat", "lon", "cutoff", "kernel")
+    if name == "conley":
+        if not spatial.keys() >= {"lat", "lon", "cutoff"}:
+            raise FormulaError("--vcov conley needs --lat, --lon and --cutoff")
+        return {"vcov": name, "vcov_kwargs": spatial}
+    if spatial:
+        raise FormulaError("--lat, --lon, --cutoff and --kernel go with --vcov conley")
     if name in _CLUSTERED:
         if not arguments.cluster:
             raise FormulaError(f"--vcov {name} needs --cluster")

@@ -16,6 +16,7 @@ import polars as pl
 
 import fextx
 from fextx import simulate
+from fextx._cli import questions
 from fextx._cli.arguments import components_options, event_study_options, fit_options
 from fextx._cli.tables import as_csv, as_json, write_table
 from fextx._errors import DataError, FormulaError
@@ -46,6 +47,8 @@ def run_fit(arguments: argparse.Namespace) -> str:
         result = estimator(arguments.formula, data, **options)
         fits: Sequence[BaseFit] = [result] if isinstance(result, BaseFit) else result
         _report_dropped_rows(fits)
+        answers = {fit: list(questions.answers(fit, arguments)) for fit in fits}
+        shown = questions.with_first_stages(fits) if arguments.first_stage else fits
         if arguments.levels is not None:
             levels = _levels(fits, arguments)
             draft = stack.enter_context(atomic(arguments.levels))
@@ -57,7 +60,10 @@ def run_fit(arguments: argparse.Namespace) -> str:
             fits, [fit.aggregate(arguments.aggregate) for fit in fits], arguments
         )
     if arguments.format == "text":
-        return "\n".join(str(fit).rstrip("\n") + "\n" for fit in fits)
+        return "\n".join(questions.as_text(fit, answers.get(fit, [])) for fit in shown)
+    if arguments.first_stage or any(answers.values()):
+        tables = (questions.as_table(fit, answers.get(fit, [])) for fit in shown)
+        return _as_data(pl.concat(tables), arguments.format)
     return _as_data(result.tidy(), arguments.format)
 
 
@@ -157,8 +163,10 @@ def _check_common_slips(arguments: argparse.Namespace) -> None:
         raise FormulaError(
             f"the formula comes after the file, in quotes: fextx {arguments.command} FILE 'y ~ x'"
         )
-    if arguments.tolerance is None and arguments.seed is not None:
-        raise FormulaError("--seed goes with --tolerance")
+    has_draws = arguments.tolerance is not None or vars(arguments).get("wildboottest")
+    if arguments.seed is not None and not has_draws:
+        others = " or --wildboottest" if arguments.command == "fit" else ""
+        raise FormulaError(f"--seed goes with --tolerance{others}")
 
 
 def _check_request(arguments: argparse.Namespace) -> None:
@@ -167,6 +175,7 @@ def _check_request(arguments: argparse.Namespace) -> None:
     models = parse(arguments.formula)
     if arguments.aggregate is not None and not all(model.staggered for model in models):
         raise FormulaError("--aggregate needs sunab(cohort, period) in the formula")
+    questions.check_questions(arguments, [bool(model.endogenous) for model in models])
     if arguments.save is not None and len(models) > 1:
         raise FormulaError(f"--save takes one model, and the formula has {len(models)}")
     if arguments.save is not None and (arguments.split or arguments.fsplit):

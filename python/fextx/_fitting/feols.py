@@ -48,9 +48,10 @@ def feols(
         fml: `outcomes ~ regressors | effects | endogenous ~ instruments`, as in fixest.
         data: A polars DataFrame or LazyFrame, a pandas DataFrame, an Arrow table, a mapping of
             arrays, or a path, glob or list of paths. It is never altered.
-        vcov: "iid", "hetero", "HC0" to "HC3", "NW", "DK", "none", or clusters as
+        vcov: "iid", "hetero", "HC0" to "HC3", "NW", "DK", "conley", "none", or clusters as
             `{"CRV1": "a+b"}`, `{"CRV2": "a"}` or `{"CRV3": "a"}`.
-        vcov_kwargs: `time_id`, `panel_id` and `lag`, for "NW" and "DK".
+        vcov_kwargs: `time_id`, `panel_id` and `lag`, for "NW" and "DK"; `lat`, `lon`, `cutoff` in
+            kilometres and `kernel`, for "conley".
         cluster: Short for `vcov={"CRV1": cluster}`. A list clusters in several ways.
         subset: The rows to fit: a condition such as "age >= 25 & sex == 'F'", or a polars
             expression.

@@ -22,6 +22,7 @@ from fextx._model.samples import Panel, Split, Subset
 Solver: TypeAlias = Literal["auto", "cholesky", "qr", "sparse", "iterative"]
 Connected: TypeAlias = Literal["largest", "leave_out"]
 Family: TypeAlias = Literal["poisson", "logit", "probit", "negbin", "gamma", "gaussian"]
+Kernel: TypeAlias = Literal["uniform", "bartlett"]
 Coding: TypeAlias = Literal["numeric", "treatment", "full", "indicator"]
 
 
@@ -115,7 +116,21 @@ class Serial:
         return (self.time,) if self.panel is None else (self.time, self.panel)
 
 
-VarianceEstimator: TypeAlias = Independent | Clustered | Serial
+@dataclass(frozen=True)
+class Spatial:
+    """Conley's errors, from columns of degrees and a cutoff in kilometres."""
+
+    lat: str
+    lon: str
+    cutoff: float
+    kernel: Kernel
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.lat, self.lon
+
+
+VarianceEstimator: TypeAlias = Independent | Clustered | Serial | Spatial
 
 
 @dataclass(frozen=True)
@@ -127,9 +142,10 @@ class Ssc:
     k_exact: bool = True
     G_adj: bool = True
     G_df: Literal["min", "conventional"] = "min"
+    vcov_fix: bool = True
 
     def __post_init__(self) -> None:
-        for name in ("k_adj", "k_exact", "G_adj"):
+        for name in ("k_adj", "k_exact", "G_adj", "vcov_fix"):
             if not isinstance(getattr(self, name), bool):
                 raise FormulaError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         check_choice("k_fixef", self.k_fixef, ("nonnested", "full", "none"))

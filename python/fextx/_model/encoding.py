@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import sys
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any, TypeVar, get_args
 
 from fextx._messages import check_unicode
@@ -16,6 +16,7 @@ from fextx._model.description import (
     Generalised,
     Grouping,
     Independent,
+    Kernel,
     Model,
     Part,
     Reference,
@@ -23,6 +24,7 @@ from fextx._model.description import (
     Serial,
     Settings,
     Solver,
+    Spatial,
     Ssc,
     Term,
     VarianceEstimator,
@@ -113,6 +115,8 @@ def encode_vcov(vcov: VarianceEstimator) -> _Vcov:
     if isinstance(vcov, Clustered):
         clusters = list(map(list, vcov.clusters))
         return {vcov.name: clusters if vcov.name == "crv1" else clusters[0]}
+    if isinstance(vcov, Spatial):
+        return {"conley": asdict(vcov)}
     if vcov.name == "newey_west":
         return {vcov.name: {"time": vcov.time, "panel": vcov.panel, "lag": vcov.lag}}
     return {vcov.name: {"time": vcov.time, "lag": vcov.lag}}
@@ -125,6 +129,7 @@ def encode_ssc(ssc: Ssc) -> _Ssc:
         "k_exact": ssc.k_exact,
         "g_adj": ssc.G_adj,
         "g_df": ssc.G_df,
+        "vcov_fix": ssc.vcov_fix,
     }
 
 
@@ -348,7 +353,7 @@ def _decode_settings(encoded: Any) -> Settings:
     return Settings(
         weights=weights,
         vcov=_decode_vcov(encoded["vcov"]),
-        ssc=Ssc(*(encoded["ssc"][each.name.lower()] for each in fields(Ssc))),
+        ssc=_decode_ssc(of_type(dict, encoded["ssc"])),
         drop_singletons=of_type(bool, encoded["drop_singletons"]),
         references={text_of(name): _decode_reference(each) for name, each in references.items()},
         solver=_one_of(get_args(Solver), encoded["solver"]),
@@ -384,6 +389,11 @@ def _decode_panel(encoded: Any) -> Panel:
     return Panel(text_of(encoded["unit"]), text_of(encoded["time"]), step)
 
 
+def _decode_ssc(encoded: dict[str, Any]) -> Ssc:
+    required = (encoded[key] for key in ("k_adj", "k_fixef", "k_exact", "g_adj", "g_df"))
+    return replace(Ssc(*required), vcov_fix=encoded.get("vcov_fix", True))
+
+
 def _decode_generalised(encoded: Any) -> Generalised:
     return Generalised(
         family=_one_of(get_args(Family), encoded["family"]),
@@ -399,6 +409,9 @@ def _decode_vcov(encoded: Any) -> VarianceEstimator:
     [(name, value)] = of_type(dict, encoded).items()
     if name in ("crv1", "crv2", "crv3"):
         return Clustered(name, _decode_groupings(value if name == "crv1" else [value]))
+    if name == "conley":
+        lat, lon, cutoff = text_of(value["lat"]), text_of(value["lon"]), value["cutoff"]
+        return Spatial(lat, lon, of_type(float, cutoff), _one_of(get_args(Kernel), value["kernel"]))
     panel, lag = of_type(dict, value).get("panel"), value["lag"]
     return Serial(
         name=_one_of(("newey_west", "driscoll_kraay"), name),

@@ -7,6 +7,7 @@ import decimal
 import math
 import numbers
 import re
+import sys
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields
@@ -23,10 +24,12 @@ from fextx._model.description import (
     Connected,
     Grouping,
     Independent,
+    Kernel,
     Reference,
     Serial,
     Settings,
     Solver,
+    Spatial,
     Ssc,
     VarianceEstimator,
     Weights,
@@ -39,7 +42,7 @@ Center: TypeAlias = Literal["mean", "weighted"]
 # A tolerance and a seed, or None for exact results.
 Simulation: TypeAlias = tuple[float, int] | None
 Vcov: TypeAlias = str | Mapping[str, str] | None
-VcovKwargs: TypeAlias = Mapping[str, str | int | None] | None
+VcovKwargs: TypeAlias = Mapping[str, str | float | None] | None
 
 
 _INDEPENDENT = {
@@ -72,6 +75,7 @@ def ssc(
     k_exact: bool = True,
     G_adj: bool = True,
     G_df: Literal["min", "conventional"] = "min",
+    vcov_fix: bool = True,
 ) -> Ssc:
     """Chooses the small-sample corrections of the standard errors.
 
@@ -83,8 +87,9 @@ def ssc(
             first has one redundant level, as fixest does.
         G_adj: Scale clustered errors by G / (G - 1).
         G_df: With several cluster variables, use the smallest G throughout, or each term's own.
+        vcov_fix: Set the negative eigenvalues of a multi-way or Conley covariance to zero.
     """
-    return Ssc(k_adj, k_fixef, k_exact, G_adj, G_df)
+    return Ssc(k_adj, k_fixef, k_exact, G_adj, G_df, vcov_fix)
 
 
 class Keywords(TypedDict, total=False):
@@ -239,14 +244,16 @@ def check_ssc(given: object) -> Ssc:
 def check_vcov(vcov: object, kwargs: VcovKwargs) -> VarianceEstimator:
     if isinstance(vcov, str) and vcov in ("NW", "DK"):
         return _serial(vcov, {} if kwargs is None else kwargs)
+    if isinstance(vcov, str) and vcov in ("conley", "Conley"):
+        return _spatial({} if kwargs is None else kwargs)
     if kwargs:
-        raise FormulaError("vcov_kwargs goes only with vcov='NW' or vcov='DK'.")
+        raise FormulaError("vcov_kwargs goes only with vcov='NW', 'DK' or 'conley'.")
     if vcov is None:
         return _INDEPENDENT["iid"]
     if isinstance(vcov, str) and vcov in _INDEPENDENT:
         return _INDEPENDENT[vcov]
     if not isinstance(vcov, Mapping) or len(vcov) != 1:
-        listed = ", ".join(map(repr, [*_INDEPENDENT, "NW", "DK"]))
+        listed = ", ".join(map(repr, [*_INDEPENDENT, "NW", "DK", "conley"]))
         raise FormulaError(
             f"vcov must be one of {listed}, or name its clusters as in {{'CRV1': 'firm'}}, "
             f"not {vcov!r}."
@@ -309,6 +316,24 @@ def _serial(vcov: str, kwargs: object) -> Serial:
     if vcov == "DK":  # sums over the units, so it has no use for their column
         return Serial("driscoll_kraay", time, None, lag)
     return Serial("newey_west", time, panel, lag)
+
+
+def _spatial(kwargs: object) -> Spatial:
+    if not isinstance(kwargs, Mapping):
+        raise FormulaError(f"vcov_kwargs must be a dict, not {kwargs!r}.")
+    for key in kwargs:
+        check_choice("A key of vcov_kwargs", key, ("lat", "lon", "cutoff", "kernel"))
+    lat, lon, cutoff = kwargs.get("lat"), kwargs.get("lon"), kwargs.get("cutoff")
+    if not (isinstance(lat, str) and isinstance(lon, str)) or cutoff is None:
+        raise FormulaError(
+            "vcov='conley' needs vcov_kwargs={'lat': a column of degrees, 'lon': another, "
+            "'cutoff': kilometres}."
+        )
+    is_number = isinstance(cutoff, numbers.Real) and not isinstance(cutoff, bool)
+    if not (is_number and 0 < cutoff <= sys.float_info.max):
+        raise FormulaError(f"cutoff must be a positive number of kilometres, not {cutoff!r}.")
+    kernel: Kernel = check_choice("kernel", kwargs.get("kernel", "uniform"), get_args(Kernel))
+    return Spatial(check_unicode(lat, "lat"), check_unicode(lon, "lon"), float(cutoff), kernel)
 
 
 def _references(ref: object) -> dict[str, Reference]:

@@ -21,6 +21,9 @@ _DOUBT_BY_PHRASE = {
     "rests on a single cluster": "a coefficient rests on a single cluster",
     "clusters, too few for": "there are too few clusters",
     "periods, too few for": "there are too few periods",
+    "has few treated clusters": "a regressor has few treated clusters",
+    "too few independent areas": "the cutoff leaves too few independent areas",
+    "the instruments are weak": "the instruments are weak",
 }
 _SERIAL = {"NW": "Newey-West's", "DK": "Driscoll-Kraay's"}
 _MOST_NAMED = 6
@@ -69,6 +72,8 @@ def _errors(fit: BaseFit, name: Namer) -> Iterator[str]:
         yield f"errors are robust to heteroskedasticity ({kind})"
     elif kind in _SERIAL and inference.lag is not None:
         yield f"errors are {_SERIAL[kind]}, with {counted(inference.lag, 'lag')}"
+    elif inference.cutoff is not None:
+        yield f"errors are Conley's, within {inference.cutoff:g} km ({inference.kernel} kernel)"
 
 
 def _subset(fit: BaseFit, _: Namer) -> Iterator[str]:
@@ -104,7 +109,8 @@ def _doubts(fit: BaseFit) -> Iterator[str]:
     if inference.name == "none":
         return
     if inference.clipped:
-        yield "the multi-way covariance had negative eigenvalues, which were set to zero"
+        kind = "multi-way" if inference.cutoff is None else "Conley"
+        yield f"the {kind} covariance had negative eigenvalues, which were set to zero"
     if inference.unit_leverage:
         yield "the standard errors leave out rows of leverage one"
     for phrase, doubt in _DOUBT_BY_PHRASE.items():

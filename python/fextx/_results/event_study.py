@@ -145,8 +145,8 @@ class TreatmentEffects(Shortcuts):
         """Tests linear restrictions jointly, such as `"year::0 = year::1"`."""
         return self._fit.wald_test(*restrictions, **options)
 
-    def contrast(self, weights: Mapping[str, float], alpha: float = _ALPHA) -> Contrast:
-        """A weighted sum of the terms."""
+    def contrast(self, weights: Mapping[str, float] | str, alpha: float = _ALPHA) -> Contrast:
+        """A weighted sum of the terms, or a function of them as a text."""
         return self._fit.contrast(weights, alpha)
 
     def summary(self) -> None:

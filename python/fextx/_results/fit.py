@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import math
-import numbers
 import os
+import re
 from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 import polars as pl
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from fextx import _core
 from fextx._errors import FormulaError
-from fextx._messages import check_unicode, nearest, warn
+from fextx._messages import nearest, warn
 from fextx._model.description import Model, Ssc
-from fextx._model.formula import parse_restriction
 from fextx._model.formula.spellings import ByTerm, own_spelling
 from fextx._model.options import (
     Center,
@@ -31,9 +29,10 @@ from fextx._model.options import (
     check_ssc,
     check_vcov,
 )
+from fextx._results import hypotheses, instruments, predictions, ranking, staggered
 from fextx._results import levels as _levels
-from fextx._results import predictions, ranking, staggered
 from fextx._results.average_effects import average_effects
+from fextx._results.fits import Fits
 from fextx._results.intervals import intervals
 from fextx._results.printing.hooks import MakeTablesHooks
 from fextx._results.printing.shortcuts import Shortcuts
@@ -41,6 +40,8 @@ from fextx._results.printing.summary import summary_html, summary_text
 from fextx._results.state import State
 from fextx._sources.rows import DataLike
 from fextx.results import (
+    AndersonRubin,
+    BootstrapTest,
     Contrast,
     HypothesisTest,
     Inference,
@@ -271,48 +272,28 @@ class BaseFit(MakeTablesHooks, Shortcuts):
         extras = predictions.Extras(bool(effects), check_center(center), bool(used))
         predictions.write(self._state, path, newdata, kept, extras)
 
-    def wald_test(self, *restrictions: str | Sequence[str]) -> HypothesisTest:
-        """Tests linear restrictions jointly, such as `"x1 = 2*x2"` and `"occ[T.A] = 0"`."""
-        texts: list[Any] = [
-            text
-            for each in restrictions
-            for text in (each if isinstance(each, list | tuple) else [each])
-        ]
-        if not texts or not all(isinstance(text, str) for text in texts):
-            raise FormulaError("wald_test takes one or more restrictions such as 'x1 = x2'.")
-        terms = self._state.core.summary()["terms"] + _core.unlisted_terms(self._state.core)
-        rows = [parse_restriction(text, terms, self.dropped_terms) for text in texts]
-        with self._state.running() as run:
-            test = HypothesisTest(**self._state.core.wald_test(rows, run))
-        if math.isnan(test.statistic):
-            warn("Too few clusters inform these restrictions for CRV2 to test so many. Test fewer.")
-        elif self.inference.name == "CRV2" and self._state.rows is None and test.df_num > 1:
-            warn(
-                "This test is approximate: its degrees of freedom need the rows, which a saved "
-                "fit lacks, so the fewest of any of its terms stand in for them."
-            )
-        return test
+    def wald_test(
+        self,
+        *restrictions: str | Sequence[str],
+        pattern: str | re.Pattern[str] | None = None,
+        R: ArrayLike | None = None,
+        q: ArrayLike | None = None,
+    ) -> HypothesisTest:
+        """Tests linear restrictions jointly, such as `"x1 = 2*x2"` and `"occ[T.A] = 0"`.
 
-    def contrast(self, weights: Mapping[str, float], alpha: float = _ALPHA) -> Contrast:
-        """A weighted sum of slopes and levels, named as in `tidy(levels=True)`."""
-        if not isinstance(weights, Mapping) or not weights:
-            raise FormulaError("contrast takes a dict from terms to their weights.")
-        for term, weight in weights.items():
-            if not (isinstance(weight, numbers.Real) and math.isfinite(weight)):
-                raise FormulaError(f"The weight of {term!r} must be a number, not {weight!r}.")
-        terms, checked = set(self.coef()), dict[str, float]()
-        for term, weight in weights.items():
-            name = own_spelling(check_unicode(str(term), "A term"), terms)
-            checked[name] = checked.get(name, 0.0) + float(weight)
-        with self._state.running() as run:
-            table: Mapping[str, Any] = self._state.core.contrast(checked, check_alpha(alpha), run)
-        contrast = Contrast(*(float(table[name][0]) for name in _COLUMNS))
-        if math.isnan(contrast.std_error):
-            warn(
-                f"The contrast of {', '.join(list(checked)[:6])} has no standard error: its "
-                f"{self.inference.name} variance is zero, negative or lost in rounding."
-            )
-        return contrast
+        A term such as `"C(region)"` or `"poly(x, 3)"` stands for all its coefficients being zero.
+        So does a `pattern`, for the terms in which that regular expression or plain text is found.
+        `R` has a column for each term of `coef()`, and `q` the value of each row; by default zero.
+        """
+        return hypotheses.wald_test(self._state, restrictions, pattern, R, q)
+
+    def contrast(self, weights: Mapping[str, float] | str, alpha: float = _ALPHA) -> Contrast:
+        """A weighted sum of slopes and levels, named as in `tidy(levels=True)`.
+
+        Or a function of them as a text, such as `"-age / (2 * I(age**2))"`, by the delta method.
+        It may use `+ - * / **`, `exp`, `log`, `sqrt` and `abs`.
+        """
+        return hypotheses.contrast(self._state, weights, alpha)
 
     def average_effects(
         self, terms: str | Sequence[str] | None = None, alpha: float = _ALPHA
@@ -427,6 +408,35 @@ class Fit(BaseFit):
         """Predictions, with intervals for the mean (`conf_`) and for a new outcome (`pred_`)."""
         return predictions.intervals(self._state, newdata, check_alpha(alpha))
 
+    def wildboottest(
+        self,
+        param: str,
+        reps: int = 9999,
+        *,
+        weights_type: Literal["rademacher", "webb"] = "rademacher",
+        seed: int = 0,
+        alpha: float = _ALPHA,
+    ) -> BootstrapTest:
+        """The restricted wild cluster bootstrap of a term, or of one restriction like `"x1 = x2"`.
+
+        The fit needs CRV1 errors on one cluster variable. If the weights have no more than `reps`
+        patterns, each is taken once. The interval has the values that the draws do not reject.
+        """
+        return hypotheses.wild_bootstrap(self._state, param, reps, weights_type, seed, alpha)
+
+    def anderson_rubin(self, alpha: float = _ALPHA) -> AndersonRubin:
+        """The test and the confidence set that hold however weak the instruments are."""
+        return instruments.anderson_rubin(self._state, check_alpha(alpha))
+
+    def first_stage(self) -> Fits[Fit]:
+        """Each endogenous regressor's first stage, with this fit's rows, weights and errors."""
+        stages = tuple(map(fit_of, instruments.first_stages(self._state)))
+        given = set(self.warnings)
+        for stage in stages:
+            stage._warn(given)
+            given.update(stage.warnings)
+        return Fits(stages, None, None)
+
     def normal_equations(self) -> NormalEquations:
         """X'WX and X'Wy in the coding of `tidy(levels=True)`."""
         with self._state.running() as run:
@@ -465,7 +475,7 @@ def from_state(kind: type[AnyFit], state: State) -> AnyFit:
         **(summary["glm"] or {}),
         "spec": _spec(state.model),
         "f_test": _test(summary["f_test"]),
-        "iv": _diagnostics(summary["iv"]),
+        "iv": instruments.diagnostics(summary["iv"]),
         "n_levels": dict(summary["effects"]),
         "sample": Sample(**summary["sample"]),
         "inference": Inference(**summary["inference"], term_df=term_df),
@@ -499,11 +509,3 @@ def _spec(model: Model) -> Spec:
 
 def _test(test: Mapping[str, Any] | None) -> HypothesisTest | None:
     return None if test is None else HypothesisTest(**test)
-
-
-def _diagnostics(iv: Mapping[str, Any] | None) -> IvDiagnostics | None:
-    if iv is None:
-        return None
-    first_stage = [(name, HypothesisTest(**test)) for name, test in iv["first_stage"]]
-    tests = {name: _test(test) for name, test in iv.items() if name != "first_stage"}
-    return IvDiagnostics(first_stage, **tests)

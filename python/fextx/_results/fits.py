@@ -12,18 +12,19 @@ from numpy.typing import NDArray
 
 from fextx._model.description import Ssc
 from fextx._model.options import Vcov, VcovKwargs
-from fextx._results.fit import BaseFit, Fit
 from fextx._results.printing.samples import sample_name
 from fextx._results.printing.shortcuts import Shortcuts
 
 if TYPE_CHECKING:
     from typing_extensions import TypeVar
 
+    from fextx._results.fit import BaseFit, Fit
+
     _Fit = TypeVar("_Fit", bound=BaseFit, default=Fit, covariant=True)
 else:
     from typing import TypeVar
 
-    _Fit = TypeVar("_Fit", bound=BaseFit, covariant=True)
+    _Fit = TypeVar("_Fit", bound="BaseFit", covariant=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

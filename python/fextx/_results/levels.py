@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _OF_ERRORS = (None, "one row", "one cluster", "leverage one", "below rounding")
 _NOTES = (*_OF_ERRORS, "not identified", "normalised")
-_WITHOUT_LEVEL_ERRORS = ("CRV2", "CRV3", "NW", "DK")
+_WITHOUT_LEVEL_ERRORS = ("CRV2", "CRV3", "NW", "DK", "Conley")
 _NANOSECONDS = {"ms": 10**6, "us": 10**3, "ns": 1}
 _DAY = 86_400 * 10**9
 _ESTIMATES = {

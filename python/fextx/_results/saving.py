@@ -16,6 +16,7 @@ import polars as pl
 from fextx import _core, _memory
 from fextx._errors import DataError, ResourceError
 from fextx._model.dates import TimeScale
+from fextx._model.description import Spatial
 from fextx._model.encoding import encode_model, of_type, text_of, texts_of
 from fextx._model.formula.models import saved_version
 from fextx._results.state import State, restore
@@ -66,7 +67,7 @@ def _version_of(state: State) -> int:
     model, settings = state.model, state.model.settings
     chooses_rows = settings.subset or settings.split or settings.panel
     is_later = settings.generalised or model.effect_slopes or model.staggered or chooses_rows
-    return 2 if is_later else saved_version(model.formula)
+    return 2 if is_later or isinstance(settings.vcov, Spatial) else saved_version(model.formula)
 
 
 def read(path: str | os.PathLike[str]) -> State:

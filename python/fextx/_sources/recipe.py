@@ -14,7 +14,7 @@ from fextx._core import Column
 from fextx._errors import DataError, FormulaError
 from fextx._messages import warn
 from fextx._model.dates import Recount
-from fextx._model.description import Model, Settings
+from fextx._model.description import Model, Settings, Spatial
 from fextx._model.formula import Expression, ModelFormula
 from fextx._model.formula.models import refuse_shadowing
 from fextx._model.formula.transforms import BasisColumn
@@ -59,6 +59,7 @@ class Needs:
         for formula in formulas:
             refuse_shadowing(formula.derived, [*weights, *grouping])
         numeric = {*weights, *(name for each in formulas for name in each.numeric_columns)}
+        numeric.update(grouping if isinstance(settings.vcov, Spatial) else ())
         labels = {*grouping, *(name for each in formulas for name in each.label_columns)}
         labels -= numeric.union(*(each.bare_columns for each in formulas))
         columns = [*(name for each in formulas for name in each.columns), *weights, *grouping]

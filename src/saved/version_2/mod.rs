@@ -29,6 +29,21 @@ pub(super) struct Estimates {
     /// The rows outside the subset.
     #[serde(default)]
     excluded: u64,
+    #[serde(default)]
+    conley: Option<Conley>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Conley {
+    cutoff: f64,
+    kernel: Kernel,
+}
+
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Kernel {
+    Uniform,
+    Bartlett,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -83,6 +98,7 @@ impl Estimates {
             && self.glm.is_none()
             && self.slopes.is_none()
             && self.staggered.is_none()
+            && self.conley.is_none()
     }
 }
 
@@ -119,8 +135,14 @@ impl From<&fit::Estimates> for Estimates {
         };
         let fit::Parameters { layout, units, vanished, .. } = &*own.parameters;
         let slopes = || Slopes { units: units.clone(), vanished: vanished.clone() };
+        let inference = &own.summary.inference;
+        let kernel = inference.kernel.map(|kernel| match kernel {
+            model::Kernel::Uniform => Kernel::Uniform,
+            model::Kernel::Bartlett => Kernel::Bartlett,
+        });
         Self {
             linear: own.into(),
+            conley: inference.cutoff.zip(kernel).map(|(cutoff, kernel)| Conley { cutoff, kernel }),
             glm: own.summary.glm.as_ref().map(save),
             slopes: layout.has_slopes().then(slopes),
             staggered: Staggered::of(own),
@@ -139,6 +161,13 @@ impl TryFrom<Estimates> for fit::Estimates {
             own.summary.sample.perfect_fit = glm.perfect_fit;
             own.summary.sample.separated = glm.separated;
             own.summary.glm = Some(glm.try_into()?);
+        }
+        if let Some(Conley { cutoff, kernel }) = form.conley {
+            own.summary.inference.cutoff = Some(cutoff);
+            own.summary.inference.kernel = Some(match kernel {
+                Kernel::Uniform => model::Kernel::Uniform,
+                Kernel::Bartlett => model::Kernel::Bartlett,
+            });
         }
         if let Some(Slopes { units, vanished }) = form.slopes {
             let parameters = Arc::get_mut(&mut own.parameters).expect("they were just read");

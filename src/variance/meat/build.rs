@@ -72,7 +72,8 @@ pub(in crate::variance) fn build(
             Meat::formed(layout.order(), groupings.iter().map(term))?
         }
         None => {
-            let scores = rows.run(&ClusterMeat { layout, residual, factors }, control)?;
+            let scores =
+                rows.run(&ClusterMeat { layout, residual, factors, skipped: Vec::new() }, control)?;
             for (grouping, scores) in groupings.iter().zip(&scores) {
                 note(grouping.factor, &scores.met(levels));
             }

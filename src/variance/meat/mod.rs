@@ -256,6 +256,8 @@ pub(crate) struct ClusterMeat {
     pub(super) layout: Layout,
     pub(super) residual: Residual,
     pub(super) factors: Vec<usize>,
+    /// The keyed blocks whose tables are left empty.
+    pub(super) skipped: Vec<usize>,
 }
 
 const STEP: &str = "keeping each cluster's scores by level";
@@ -297,7 +299,8 @@ impl Pass for ClusterMeat {
                 None,
             )?;
             let mut shared = Crosser::new(codes, clusters, multipliers.as_deref(), control);
-            for (b, (_, sum)) in scores.tables.iter_mut().enumerate() {
+            let tables = scores.tables.iter_mut().enumerate();
+            for (b, (_, sum)) in tables.filter(|(b, _)| !self.skipped.contains(b)) {
                 sum.add(row_loop.cross(&mut shared, &[b])?);
                 bytes += sum.bytes();
             }

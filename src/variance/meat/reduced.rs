@@ -59,7 +59,7 @@ pub(in crate::variance) fn reduced_form(
         }
     } else {
         let factors = groupings.iter().map(|grouping| grouping.factor).collect();
-        let pass = ClusterMeat { layout: layout.clone(), residual, factors };
+        let pass = ClusterMeat { layout: layout.clone(), residual, factors, skipped: Vec::new() };
         for (grouping, scores) in groupings.iter().zip(rows.run(&pass, control)?) {
             meat.add_scaled(grouping.weight, &reducer.of_scores(&scores)?);
         }

@@ -2,7 +2,7 @@
 
 `tokens` splits the text, `grammar` builds a tree of `factors` and `arithmetic`, `terms` expands the
 tree, and `models` makes one `ModelFormula` for each outcome and step. `restriction` reads the
-hypotheses of a Wald test.
+hypotheses of a Wald test, and `function` what the delta method is asked.
 """
 
 from fextx._model.formula.arithmetic import Expression

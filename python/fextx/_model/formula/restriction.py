@@ -34,11 +34,13 @@ _WORD = re.compile(r"[^\s+\-*/=()]+")
 _SPACE = re.compile(r"\s*")
 
 
-class _RestrictionParser:
+class TermReader:
+    """A place in a text of terms, numbers and signs."""
+
     def __init__(self, text: str, names: Iterable[str], dropped: Iterable[str]) -> None:
         self.text = text
         self.names = tuple(filter(None, names))
-        self.dropped = tuple(filter(None, dropped))
+        self.dropped_finder = NameFinder(text, tuple(filter(None, dropped)), _ENDS)
         self.finder = NameFinder(text, self.names, _ENDS)
         self.position = 0
 
@@ -61,6 +63,52 @@ class _RestrictionParser:
         self.position = found.end()
         return found.group()
 
+    def signs(self) -> tuple[str | None, float]:
+        """Step over any signs. Gives any known name after them, and their product."""
+        scale = 1.0
+        self.accept()
+        while (name := self.known_name()) is None and (sign := self.accept("+", "-")):
+            scale *= -1.0 if sign == "-" else 1.0
+            self.accept()
+        return name, scale
+
+    def number(self) -> float | None:
+        return float(number) if (number := self.match(_NUMBER)) else None
+
+    def known_name(self) -> str | None:
+        # A term named like a number needs backticks, or "x = 1" would change its meaning.
+        if _NUMBER.match(self.text, self.position):
+            return None
+        found = self.finder.longest(self.position)
+        if found is None:
+            return None
+        self.position = found.end
+        return found.name
+
+    def other_name(self) -> str:
+        """A level, the intercept or a name in backticks, all of which the core looks up."""
+        if backticked := self.match(_BACKTICKED):
+            return unquote(backticked)
+        if level := self.match(_LEVEL):
+            return level
+        start = self.position
+        word = self.match(_WORD)
+        if word is None:
+            raise self.error("expected a term or a number")
+        if word != "Intercept":
+            self.refuse_dropped(start)
+            nearest = closest(word, self.names) or self.names[:3]
+            advice = f"; the nearest are {', '.join(map(repr, nearest))}" if nearest else ""
+            raise error_at(self.text, start, f"the model has no term {word[:100]!r}{advice}")
+        return word
+
+    def refuse_dropped(self, start: int) -> None:
+        if dropped := self.dropped_finder.longest(start):
+            problem = f"{dropped.name[:100]!r} is not identified: it was dropped as collinear"
+            raise error_at(self.text, start, problem)
+
+
+class _RestrictionParser(TermReader):
     def sum(self, depth: int) -> _Linear:
         total: _Linear = {}
         sign: str | None = "+"
@@ -84,15 +132,11 @@ class _RestrictionParser:
         return {name: weight * scale for name, weight in left.items()}
 
     def operand(self, depth: int) -> _Linear:
-        scale = 1.0
-        self.accept()
-        while (name := self.known_name()) is None and (sign := self.accept("+", "-")):
-            scale *= -1.0 if sign == "-" else 1.0
-            self.accept()
+        name, scale = self.signs()
         if name is not None:
             return {name: scale}
-        if number := self.match(_NUMBER):
-            return {None: scale * float(number)}
+        if (number := self.number()) is not None:
+            return {None: scale * number}
         if self.accept("("):
             if depth == MAX_DEPTH:
                 raise self.error(f"the restriction is nested more than {MAX_DEPTH} deep")
@@ -101,35 +145,6 @@ class _RestrictionParser:
                 raise self.error("expected ')'")
             return {name: weight * scale for name, weight in inner.items()}
         return {self.other_name(): scale}
-
-    def known_name(self) -> str | None:
-        # A term named like a number needs backticks, or "x = 1" would change its meaning.
-        if _NUMBER.match(self.text, self.position):
-            return None
-        found = self.finder.longest(self.position)
-        if found is None:
-            return None
-        self.position = found.end
-        return found.name
-
-    def other_name(self) -> str:
-        """A level, the intercept or a name in backticks, all of which the core looks up."""
-        if backticked := self.match(_BACKTICKED):
-            return unquote(backticked)
-        if level := self.match(_LEVEL):
-            return level
-        start = self.position
-        word = self.match(_WORD)
-        if word is None:
-            raise self.error("expected a term or a number")
-        if word != "Intercept":
-            if dropped := NameFinder(self.text, self.dropped, _ENDS).longest(start):
-                problem = f"{dropped.name[:100]!r} is not identified: it was dropped as collinear"
-                raise error_at(self.text, start, problem)
-            nearest = closest(word, self.names) or self.names[:3]
-            advice = f"; the nearest are {', '.join(map(repr, nearest))}" if nearest else ""
-            raise error_at(self.text, start, f"the model has no term {word[:100]!r}{advice}")
-        return word
 
 
 def _is_constant(linear: _Linear) -> bool:

@@ -35,7 +35,7 @@ class _TrieNode:
         node.names.append(name)
 
 
-@lru_cache(maxsize=1)  # the restrictions of one test share their terms
+@lru_cache(maxsize=2)  # the restrictions of one test share their terms, kept and dropped
 def _tries(names: tuple[str, ...]) -> tuple[_TrieNode, _TrieNode]:
     """The names as they are, and those with a function's call without their white space."""
     exact, squeezed = _TrieNode(), _TrieNode()

@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import math
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 from fextx._results.printing.generalised import family_facts, family_notes, likelihood_facts
 from fextx._results.printing.kinds import as_generalised, as_linear
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     import polars as pl
 
     from fextx._results.fit import BaseFit, Fit
+    from fextx.results import HypothesisTest, IvDiagnostics, RankTest
 
 _Fact: TypeAlias = tuple[str, str]
 
@@ -25,7 +26,7 @@ _HEADINGS = ("Term", "Estimate", "Std. error", "t", "P>|t|", "2.5%", "97.5%")
 _MOST_NAMES = 10
 _MOST_HTML_ROWS = 500
 _LEAST_WIDTH = 78
-_SCALED_BY_K = ("iid", "HC1", "CRV1", "NW", "DK")
+_SCALED_BY_K = ("iid", "HC1", "CRV1", "NW", "DK", "Conley")
 # Beyond this the crate leaves the CRV2 test of all slopes to wald_test, because of its cost.
 _MOST_TESTED_BY_CRV2 = 64
 _ERRORS = {
@@ -176,21 +177,50 @@ def _errors(fit: BaseFit) -> str:
     if name.startswith("CRV"):
         by = [f"{column} ({counted(count, 'cluster')})" for column, count in inference.clusters]
         return f"{name}, clustered by {' and '.join(by)}"
+    if inference.cutoff is not None:
+        return f"Conley, within {inference.cutoff:,g} km ({inference.kernel} kernel)"
     if inference.lag is not None:
         over = [f"{column} ({counted(count, 'period')})" for column, count in inference.clusters]
         return f"{_ERRORS.get(name, name)}, {counted(inference.lag, 'lag')} of {', '.join(over)}"
     return _ERRORS.get(name, f"{name}, robust to heteroskedasticity")
 
 
-def _test(test: Any) -> str:
+def test_text(test: HypothesisTest) -> str:
     def degrees(df: float) -> str:
         return f"{df:.0f}" if float(df).is_integer() else f"{df:.1f}"
 
     name = f"chi2({degrees(test.df_num)})"
     if test.df_denom is not None:
         name = f"F({degrees(test.df_num)}, {degrees(test.df_denom)})"
-    p = "p < 0.001" if test.p_value < 0.001 else f"p = {_p_value(test.p_value)}"
-    return f"{name} = {number(test.statistic, 2, 1.0)}, {p}"
+    return f"{name} = {number(test.statistic, 2, 1.0)}, {p_text(test.p_value)}"
+
+
+def p_text(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {_p_value(p)}"
+
+
+def _rank_test(test: RankTest) -> str:
+    return f"F = {number(test.statistic, 2, 1.0)}; underidentification {p_text(test.p_value)}"
+
+
+def _instrument_facts(iv: IvDiagnostics, *, is_iid: bool) -> Iterator[_Fact]:
+    """A test that assumes iid errors gives way to one under the fit's own, or else says so."""
+    assumption = "" if is_iid else " (assumes iid errors)"
+    for name, test in iv.first_stage[:_MOST_NAMES]:
+        yield "First stage", f"{name}: {test_text(test)}"
+    if iv.kleibergen_paap and not is_iid:
+        yield "Kleibergen-Paap", _rank_test(iv.kleibergen_paap)
+    elif iv.cragg_donald:
+        yield "Cragg-Donald", _rank_test(iv.cragg_donald) + assumption
+    if effective := iv.effective_f:
+        own, least = (number(x, 2, 1.0) for x in (effective.statistic, effective.critical_value))
+        yield "Effective F", f"{own}; critical value {least} for a bias under 10%"
+    if iv.wu_hausman:
+        yield "Wu-Hausman", test_text(iv.wu_hausman) + assumption
+    if iv.hansen_j and not is_iid:
+        yield "Hansen's J", test_text(iv.hansen_j)
+    elif iv.sargan:
+        yield "Sargan", test_text(iv.sargan) + assumption
 
 
 def _why_untested(fit: BaseFit) -> str | None:
@@ -222,18 +252,13 @@ def _fit_facts(fit: BaseFit) -> Iterator[_Fact]:
     if glm := as_generalised(fit):
         yield from likelihood_facts(glm)
     if estimator_name(fit):
-        yield from effect_facts(fit, _test)
+        yield from effect_facts(fit, test_text)
     elif fit.f_test and not math.isnan(fit.f_test.statistic):
-        yield "All slopes zero", _test(fit.f_test)
+        yield "All slopes zero", test_text(fit.f_test)
     elif reason := _why_untested(fit):
         yield "All slopes zero", f"not tested: {reason}"
     if linear and (iv := linear.iv):
-        for name, test in iv.first_stage[:_MOST_NAMES]:
-            yield "First stage", f"{name}: {_test(test)}"
-        if iv.wu_hausman:
-            yield "Wu-Hausman", _test(iv.wu_hausman)
-        if iv.sargan:
-            yield "Sargan", _test(iv.sargan)
+        yield from _instrument_facts(iv, is_iid=fit.inference.name == "iid")
     for line, reason in enumerate(dropped_rows(fit)):
         yield "" if line else "Dropped rows", reason
     if fit.dropped_terms:
