@@ -12,7 +12,7 @@ import fextx
 
 from . import dense_staggered as dense
 
-pytestmark = pytest.mark.filterwarnings("ignore:a coefficient rests on a single cluster")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(rests on a single|has few treated) cluster")
 AGGREGATES = ("period", "att", "cohort", "cells")
 ROBUST = ("imputation", "saturated", "did2s")
 STORED = pl.read_csv(Path(__file__).with_name("stored_staggered.csv"))

@@ -186,6 +186,24 @@ def test_averages_are_terms_wherever_terms_are_named():
     assert fits[0].contrast({"g::3": 1, "g::5": -1}).estimate == pytest.approx(1, abs=0.02)
 
 
+def test_averages_are_bootstrapped_and_transformed_as_sums_of_cells():
+    since = pl.col("t") - pl.col("g")
+    frame = panel().with_columns(
+        a=(since == 0) & (pl.col("g") == 3), b=(since == 0) & (pl.col("g") == 5)
+    )
+    frame = frame.filter((since <= 0).fill_null(True)).with_columns(
+        pl.col("a", "b").fill_null(False)
+    )
+    fit = fextx.feols("y ~ sunab(g, t, window=[-1, 0]) | unit + t", frame, cluster="unit")
+    plain = fextx.feols("y ~ a + b | unit + t", frame, cluster="unit")
+    ours, theirs = fit.wildboottest("ATT = 1", 199), plain.wildboottest("a / 2 + b / 2 = 1", 199)
+    assert (ours.p_value, ours.conf_low) == pytest.approx((theirs.p_value, theirs.conf_low))
+    error = plain.contrast("exp(a / 2 + b / 2)").std_error
+    assert fit.contrast("exp(ATT)").std_error == pytest.approx(error, rel=1e-8)
+    for result in (fextx.feols(SUNAB, panel(), cluster="unit"), study(panel())):
+        assert result.wald_test(pattern="t::-") == result.pretrend_test()
+
+
 def test_a_study_keeps_its_answers_when_its_rows_change_or_are_left_behind():
     columns = {column.name: column.to_numpy().copy() for column in panel()}
     result = study(columns)
