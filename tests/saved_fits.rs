@@ -57,7 +57,7 @@ fn question(fit: &Fit<'_>, frame: &Frame<'_>) {
 #[test]
 fn the_outcomes_mean_and_deviation_are_saved() {
     let rows = Rows::new();
-    let saved = Model::new("y").regressor("x").fit(&rows.frame()).unwrap().to_bytes().unwrap();
+    let saved = Model::new("y").regressor("x").fit(rows.frame()).unwrap().to_bytes().unwrap();
     let loaded = Fit::from_bytes(&saved).unwrap();
     let mean = rows.y.iter().sum::<f64>() / 60.0;
     let variance = rows.y.iter().map(|y| (y - mean).powi(2)).sum::<f64>() / 59.0;

@@ -9,7 +9,7 @@
 //! ```
 //!
 //! An effect that is nested in the clusters drops out, since a sums to zero in each of its levels.
-//! The others cost one solve for each cluster. The rows are read twice.
+//! The others cost one solve for each cluster. The rows are read twice, once the nesting is known.
 
 use std::ops::Range;
 
