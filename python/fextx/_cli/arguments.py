@@ -13,6 +13,7 @@ import fextx
 from fextx._cli.questions import add_questions
 from fextx._errors import FormulaError
 from fextx._model.family import FAMILIES
+from fextx._model.formula.dialects import advice_for_option, advice_for_value
 from fextx._model.read_options import ReadOptions
 
 _CLUSTERED = ("CRV1", "CRV2", "CRV3")
@@ -29,7 +30,19 @@ _EXAMPLES = """examples:
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        if advice := _advice(message):
+            raise FormulaError(f"{message}. {advice}")
         raise FormulaError(f"{message}; see '{self.prog} --help'")
+
+
+def _advice(message: str) -> str | None:
+    """Our spelling of another program's flag or value, which argparse has refused."""
+    if choice := re.match(r"argument --(family|vcov): invalid choice: '([^']*)'", message):
+        return advice_for_value(choice[1], choice[2])
+    flags = re.findall(r" --(\w+)", message) if message.startswith("unrecognized") else []
+    if "exposure" in flags:
+        return "Its logarithm is the offset: --offset 'log(pop)'."
+    return advice_for_option("absorb") if "absorb" in flags else None
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -10,7 +10,7 @@ import polars as pl
 from fextx._fitting.estimate import estimate, one_or_together
 from fextx._model.description import Connected, Solver, Ssc
 from fextx._model.formula.models import read_formula
-from fextx._model.options import Keywords, Vcov, VcovKwargs, check_options
+from fextx._model.options import Keywords, Vcov, VcovKwargs, advising_on_options, check_options
 from fextx._model.read_options import ReadOptions
 from fextx._results.fit import Fit
 from fextx._results.fits import Fits
@@ -18,6 +18,7 @@ from fextx._sources.recipe import Needs
 from fextx._sources.rows import DataLike, open_rows
 
 
+@advising_on_options
 def feols(
     fml: str,
     data: DataLike,

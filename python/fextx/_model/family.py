@@ -10,6 +10,7 @@ from typing import Final, Literal, TypeAlias, get_args
 from fextx._errors import FormulaError
 from fextx._messages import check_choice
 from fextx._model.description import Family, Generalised
+from fextx._model.formula.dialects import advice_for_value, refuse_one_sided
 from fextx._model.formula.factors import read_column_or_arithmetic
 from fextx._model.formula.models import ModelFormula, checked_models
 from fextx._model.options import Options, check_whole
@@ -31,6 +32,8 @@ def check_family(
     """The same options, for a model of this family."""
     if not isinstance(iwls_tol, numbers.Real) or not 0 < float(iwls_tol) < 1:
         raise FormulaError(f"iwls_tol must lie strictly between 0 and 1, not {iwls_tol!r}.")
+    if (advice := advice_for_value("family", family)) and family not in FAMILIES:
+        raise FormulaError(f"There is no family {family!r}. {advice}")
     generalised = Generalised(
         family=check_choice("family", family, FAMILIES),
         tolerance=float(iwls_tol),
@@ -61,5 +64,6 @@ def with_offset(formulas: Sequence[ModelFormula], offset: object) -> Sequence[Mo
             "offset must name a column or be an expression such as 'log(pop)', not be a "
             f"{type(offset).__name__}."
         )
+    refuse_one_sided("offset", offset)
     variable = read_column_or_arithmetic(offset, "offset")
     return checked_models([replace(each, offset=variable) for each in formulas], formulas[0].text)

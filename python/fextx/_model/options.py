@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import datetime
 import decimal
+import functools
+import inspect
 import math
 import numbers
 import re
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields
-from typing import Any, Final, Literal, TypeAlias, TypedDict, get_args
+from typing import Any, Final, Literal, ParamSpec, TypeAlias, TypedDict, TypeVar, get_args
 
 import numpy as np
 import polars as pl
@@ -34,6 +36,7 @@ from fextx._model.description import (
     VarianceEstimator,
     Weights,
 )
+from fextx._model.formula.dialects import advice_for_option, advice_for_value
 from fextx._model.formula.factors import Level
 from fextx._model.read_options import ReadOptions
 from fextx._model.samples import Panel, check_panel, check_split, check_subset
@@ -44,6 +47,8 @@ Simulation: TypeAlias = tuple[float, int] | None
 Vcov: TypeAlias = str | Mapping[str, str] | None
 VcovKwargs: TypeAlias = Mapping[str, str | float | None] | None
 
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 _INDEPENDENT = {
     "iid": Independent("iid"),
@@ -132,10 +137,27 @@ class Options:
     resources: Resources
 
 
+def _refuse_unknown(given: Iterable[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            advice = advice_for_option(name) or nearest(name, sorted(known))
+            raise TypeError(f"There is no option {name!r}. {advice}")
+
+
+def advising_on_options(function: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Gives a function that lists its options the messages of one that takes `Keywords`."""
+    known = inspect.signature(function).parameters
+
+    @functools.wraps(function)
+    def checked(*arguments: _P.args, **options: _P.kwargs) -> _R:
+        _refuse_unknown(options, known)
+        return function(*arguments, **options)
+
+    return checked
+
+
 def check_options(vcov: Vcov, given: Keywords) -> Options:
-    for name in given.keys() - Keywords.__optional_keys__:
-        known = sorted(Keywords.__optional_keys__)
-        raise TypeError(f"There is no option {name!r}. {nearest(name, known)}")
+    _refuse_unknown(given, Keywords.__optional_keys__)
     weights = _weights(given.get("weights"), given.get("weights_type", "aweights"))
     removal = check_choice("fixef_rm", given.get("fixef_rm", "singleton"), ("singleton", "none"))
     panel = check_panel(given.get("panel"))
@@ -256,7 +278,7 @@ def check_vcov(vcov: object, kwargs: VcovKwargs) -> VarianceEstimator:
         listed = ", ".join(map(repr, [*_INDEPENDENT, "NW", "DK", "conley"]))
         raise FormulaError(
             f"vcov must be one of {listed}, or name its clusters as in {{'CRV1': 'firm'}}, "
-            f"not {vcov!r}."
+            f"not {vcov!r}. {advice_for_value('vcov', vcov) or ''}".rstrip()
         )
     [(name, text)] = vcov.items()
     check_choice("The key of vcov", name, _CLUSTERED)

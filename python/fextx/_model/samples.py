@@ -10,6 +10,7 @@ import polars as pl
 from fextx._errors import FormulaError
 from fextx._messages import check_unicode
 from fextx._model.formula.arithmetic import Expression, read_expression
+from fextx._model.formula.dialects import refuse_one_sided
 from fextx._model.formula.factors import Variable, read_column_or_arithmetic
 from fextx._model.formula.tokens import Cursor, check_length
 
@@ -69,6 +70,7 @@ def check_subset(given: object) -> Subset | None:
             "subset must be a condition such as 'age >= 25', or a polars expression, not a "
             f"{type(given).__name__}."
         )
+    refuse_one_sided("subset", given)
     condition = _read_condition(given)
     if [kind for kind, _ in condition.program] == ["column"]:
         return Subset(given.strip(), Variable(condition.columns[0]))
@@ -108,6 +110,7 @@ def check_split(split: object, fsplit: object) -> Split | None:
             f"{option} must name a column or be a condition such as 'year >= 1990', not be a "
             f"{type(given).__name__}."
         )
+    refuse_one_sided(option, given)
     return Split(read_column_or_arithmetic(given, option), has_whole=fsplit is not None)
 
 

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Container
 
+from fextx._errors import FormulaError
+
 _PANEL = "with panel=(unit, time)"
 _LAG = f"write l(x, 1), {_PANEL}"
 _CATEGORICAL = "write C(f), or C(f, ref=level)"
@@ -17,10 +19,31 @@ _FUNCTIONS = {
     "offset": "pass offset= to fepois or feglm",
     "c": "a list goes in square brackets, as in I(state in ['CA', 'NY'])",
 }
+_OPTIONS = {
+    "absorb": "List the effects after a bar in the formula, as in 'y ~ x | firm + year'.",
+    "exposure": "In fepois, fenegbin and feglm its logarithm is the offset: offset='log(pop)'.",
+    "family": "Least squares has none: call feglm, fepois or fenegbin.",
+    "offset": "fepois, fenegbin and feglm have one. In least squares write I(y - z) ~ x.",
+    "vce": "Write vcov='hetero', or cluster='firm'.",
+}
+_VALUES = {
+    "family": {
+        **dict.fromkeys(("binomial", "bernoulli", "binary"), "'logit' or 'probit'"),
+        **dict.fromkeys(("logit", "logistic", "xtlogit"), "'logit'"),
+        **dict.fromkeys(("poisson", "ppml", "ppmlhdfe"), "'poisson'"),
+        **dict.fromkeys(("negbin", "nbreg", "nb", "nbinomial", "negativebinomial"), "'negbin'"),
+        **dict.fromkeys(("gaussian", "normal"), "'gaussian'"),
+        "quasipoisson": "'poisson', with robust or clustered errors",
+        "gamma": "'gamma', which has the log link and not R's inverse link",
+        "probit": "'probit'",
+    },
+    "vcov": dict.fromkeys(("robust", "white", "hc"), "'hetero'"),
+}
 _OPERATOR = re.compile(r"([LFDSlfds])([0-9]{0,6})")
 _PREFIXED = re.compile(r"(ib[0-9]+|[ic]|(?:[LFDSlfds][0-9]{0,6}){1,4})\.(.+)")
 _RANGE = re.compile(r"([LFlf])\(([0-9]+)[/:]([0-9]+)\)\.(\w+)")
 _WORD_END, _WORD_START = re.compile(r"(?<![\w.#])[\w.#]*\Z"), re.compile(r"[\w.#]*")
+_QUOTED_OR_SIGN = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|[()\[\]|~]""")
 _NEARBY = 100
 
 
@@ -28,8 +51,35 @@ def advice_for_function(name: str) -> str | None:
     return _FUNCTIONS.get(name)
 
 
+def advice_for_option(name: str) -> str | None:
+    return _OPTIONS.get(name)
+
+
+def advice_for_value(option: str, value: object) -> str | None:
+    ours = (
+        _VALUES[option].get(re.sub(r"[\s._-]", "", value.lower())) if type(value) is str else None
+    )
+    return ours and f"For {value!r} write {ours}."
+
+
+def refuse_one_sided(option: str, text: str) -> None:
+    """fixest writes an option as a formula without an outcome, whose ~ would be our 'not'."""
+    if not text.lstrip().startswith("~"):
+        return
+    rest = text.lstrip()[1:].strip()
+    if option == "subset" and rest.startswith("("):
+        return
+    negation = " For 'not', write ~(...)." if option == "subset" else ""
+    raise FormulaError(
+        f"{option} is not a formula, as it is in fixest, and its ~ would mean 'not'. "
+        f"Write {option}={rest[:_NEARBY]!r}.{negation}"
+    )
+
+
 def advice_for_column(name: str, known: Container[str]) -> str | None:
     """A name may hold dots, so `L.x` is Stata's only if the data has `x` and lacks `L.x`."""
+    if name.lstrip().startswith("~"):
+        return "An option is not a formula, as it is in fixest: write it without the ~."
     match = _PREFIXED.fullmatch(name)
     if match is None or name.rpartition(".")[2] not in known or len(name) > _NEARBY:
         return None
@@ -54,7 +104,33 @@ def advice_for_sign(text: str, position: int) -> str | None:
     names = re.split("#+", word)
     if not all(names):
         return "for Stata's a#b write a:b, and for a##b write a*b"
-    return f"for Stata's {word}, write {_product(names, '##' in word)}"
+    spell = _effect if _is_among_effects(text, position) else _product
+    return f"for Stata's {word}, write {spell(names, '##' in word)}"
+
+
+def _is_among_effects(text: str, position: int) -> bool:
+    """Whether this lies after a bar, in a part that has no instruments."""
+    depth, is_after_bar, has_tilde = 0, False, False
+    for sign in _QUOTED_OR_SIGN.finditer(text):
+        depth += (sign[0] in ("(", "[")) - (sign[0] in (")", "]"))
+        if depth == 0 and sign[0] == "|":
+            if sign.start() > position:
+                break
+            is_after_bar, has_tilde = True, False
+        has_tilde |= depth == 0 and sign[0] == "~"
+    return is_after_bar and not has_tilde
+
+
+def _effect(names: list[str], has_margins: bool) -> str:
+    """As in reghdfe's `absorb`, where a continuous name gives each level a slope."""
+    slopes = [name[2:] for name in names if name.startswith("c.")]
+    effect = "^".join(name.removeprefix("i.") for name in names if not name.startswith("c."))
+    if not effect:
+        return f"{_product(names, has_margins)} before the bar"
+    if not slopes:
+        return effect
+    slope = slopes[0] if len(slopes) == 1 else f"I({' * '.join(slopes)})"
+    return f"{effect}[{slope}]" if has_margins else f"{effect}[[{slope}]]"
 
 
 def _product(names: list[str], has_margins: bool) -> str:
