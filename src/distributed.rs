@@ -42,7 +42,7 @@ use crate::variance::{
 
 /// Runs a task over one part of the rows, and returns its sums.
 pub fn accumulate(task: &[u8], rows: &dyn Source, monitor: &Monitor) -> Result<Vec<u8>> {
-    dispatch(task, &Job::Accumulate(rows, Control { monitor: monitor.clone(), memory_limit: None }))
+    dispatch(task, &Job::Accumulate(rows, Control::new(monitor, None)))
 }
 
 /// Adds up sums of one task, whether from [`accumulate`] or from earlier merges.

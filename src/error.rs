@@ -46,7 +46,7 @@ pub enum Error {
         /// Why, and what to do.
         cause: String,
     },
-    /// A step would need more memory than there is. Nothing was allocated for it.
+    /// A step would need more memory than the limit or the machine leaves.
     #[error("{step} needs about {}, but {} is available; {advice}", size(*.needed), size(*.available))]
     Resource {
         /// The step that was refused.

@@ -33,6 +33,10 @@
 // The layers, each of which imports only from those before it.
 mod error;
 
+mod machine;
+
+mod ledger;
+
 mod control;
 mod random;
 mod thresholds;

@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 
 use crate::error::{Error, Result};
+use crate::ledger::admit;
 use crate::meter;
 use crate::thresholds::Threshold;
 
@@ -83,6 +84,7 @@ pub(crate) fn try_each<T, E: Send>(
     let next = || lock().as_mut().ok()?.next();
     repeat(threads, &|| {
         let Some(task) = next() else { return false };
+        admit(0);
         if let Err(error) = work(task) {
             *lock() = Err(error);
         }

@@ -6,6 +6,9 @@ import pytest
 
 # The reference computations are small, and BLAS threads only spin against those of fextx.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# A shell or a scheduler that asks for one thread would leave the parallel paths untested.
+for name in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
+    os.environ.pop(name, None)
 
 
 @pytest.fixture

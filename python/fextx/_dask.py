@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from typing import Any
 
+from fextx import _core
 from fextx._errors import DataError, FextxError, ResourceError
 
 
@@ -41,7 +42,7 @@ def start_local_cluster(workers: int | None) -> tuple[Any, Callable[[], None]]:
             }
             with dask.config.set(private):
                 cluster = library.LocalCluster(
-                    n_workers=workers,
+                    n_workers=workers or _core.default_threads(),
                     threads_per_worker=1,
                     host="127.0.0.1",
                     security=True,

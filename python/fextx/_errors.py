@@ -43,7 +43,7 @@ class SolverError(FextxError, RuntimeError):
 
 
 class ResourceError(FextxError, MemoryError):
-    """A step would need more memory than there is. Nothing was allocated for it."""
+    """A step would need more memory than `memory_limit` or the machine leaves."""
 
 
 class FextxWarning(_PlainMessage, UserWarning):

@@ -47,7 +47,7 @@ pub fn fit_all<'a>(
     let mut fits = Vec::new();
     while let Some(members) = pending.pop() {
         let group: Vec<&Model> = members.iter().map(|&i| &models[i]).collect();
-        let control = Control { monitor: monitor.clone(), memory_limit: group[0].memory_limit };
+        let control = Control::new(monitor, group[0].memory_limit);
         let mut clock = Clock::start(&control, "indexing");
         let indexed = Indexed::new(&group, &data, &control)?;
 
@@ -61,6 +61,7 @@ pub fn fit_all<'a>(
         match &samples[..] {
             [members] => {
                 fits.extend(members.iter().copied().zip(fit_group(&group, indexed, &mut clock)?));
+                control.keep();
             }
             _ => pending.extend(samples),
         }

@@ -145,7 +145,7 @@ impl Live<'_> {
 }
 
 impl Fit<'_> {
-    pub(super) fn control(&self) -> Control {
+    pub(crate) fn control(&self) -> Control {
         self.live.as_ref().map(|live| live.control.clone()).unwrap_or_default()
     }
 

@@ -240,6 +240,8 @@ impl<'a> Problem<'a> {
             _ => System::cross_products(&design, &self.rows, control)?,
         };
 
+        control.settle(|| self.rows.bytes() + gram.bytes());
+
         clock.next("normal", "solving");
         let start = match self.analysis.clone() {
             Some(analysis) => Start::Analysed(analysis, warm),

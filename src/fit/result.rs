@@ -205,7 +205,7 @@ impl<'a> Fit<'a> {
     #[must_use]
     pub fn watched_by(&self, monitor: &Monitor) -> Self {
         let mut fit = self.clone();
-        fit.live.iter_mut().for_each(|live| live.control.monitor = monitor.clone());
+        fit.live.iter_mut().for_each(|live| live.control = live.control.watched_by(monitor));
         fit
     }
 

@@ -3,6 +3,7 @@
 //! A pair's levels are keys made of its two parents' codes, so whatever renumbers a factor also
 //! rewrites the pairs built on it. Codes are ranks, so that rewriting keeps the keys sorted.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -40,6 +41,11 @@ fn rekey(key: u64, left: &[u32], right: &[u32]) -> Option<u64> {
 impl Codebook {
     pub(crate) fn len(&self, factor: usize) -> usize {
         self.levels[factor].len()
+    }
+
+    /// The memory of the labels.
+    pub(crate) fn bytes(&self) -> usize {
+        self.levels.iter().map(Levels::bytes).sum()
     }
 
     fn pair_keys(&self, factor: usize) -> &[u64] {
@@ -188,9 +194,9 @@ impl Codebook {
             let sides = [(0, self), (1, other)].map(|(side, book)| match *factor {
                 Factor::Pair(left, right) => {
                     let keys = book.rekeyed(f, &maps[left][side], &maps[right][side]);
-                    Levels::Keys(Kind::Unsigned, keys.flatten().collect())
+                    Cow::Owned(Levels::Keys(Kind::Unsigned, keys.flatten().collect()))
                 }
-                _ => book.levels[f].clone(),
+                _ => Cow::Borrowed(&book.levels[f]),
             });
             let both = sides[0].union(&sides[1]);
             let both = both.ok_or_else(|| mismatch(schema, f, &sides[1], &sides[0]))?;

@@ -7,7 +7,7 @@ use hashbrown::HashMap;
 
 use super::codes::{Code, Codes, renumber};
 use super::keys::Keys;
-use super::levels::{Levels, locate, united};
+use super::levels::{Levels, admitted, locate, united};
 use super::short::{BATCH, ShortTexts};
 use crate::control::Control;
 use crate::data::{Column, is_short};
@@ -31,7 +31,7 @@ pub(super) fn hash_text(column: &Column<'_>, control: &Control) -> Result<(Codes
     let wide = || hashed::<u32, _>(rows, control, &|stretches| number_texts(column, stretches));
     let (codes, texts) = narrow.map_or_else(|| wide()?.ok_or_else(too_many), Ok)?;
     let texts = texts.into_iter().map(|bytes| String::from_utf8_lossy(bytes).into_owned());
-    Ok((codes, Levels::Text(texts.collect())))
+    Ok((codes, Levels::Text(texts.map(admitted).collect())))
 }
 
 fn too_many() -> Error {

@@ -2,12 +2,14 @@
 //! lists match in one walk, and nothing depends on the order of the rows.
 
 use std::borrow::Borrow;
+use std::cmp::Ordering;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
 use super::codes::{MISSING, survivors};
 use crate::data::Kind;
+use crate::ledger::admit;
 use crate::matrix::zeroed;
 use crate::parallel::{GRAIN, blocks, each};
 
@@ -99,6 +101,13 @@ impl Levels {
         match self {
             Self::Keys(_, keys) => keys.len(),
             Self::Text(texts) => texts.len(),
+        }
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        match self {
+            Self::Keys(_, keys) => size_of_val(&keys[..]),
+            Self::Text(texts) => texts.iter().map(|text| size_of::<String>() + text.len()).sum(),
         }
     }
 
@@ -194,7 +203,7 @@ impl Levels {
             Self::Keys(kind, keys) => Self::Keys(*kind, survivors(dropped, keys)),
             Self::Text(texts) => {
                 let kept = texts.iter().zip(dropped).filter(|text| !text.1);
-                Self::Text(kept.map(|text| text.0.clone()).collect())
+                Self::Text(kept.map(|text| admitted(text.0.clone())).collect())
             }
         }
     }
@@ -223,7 +232,9 @@ impl Levels {
         match (self, other) {
             _ if other.len() == 0 => Some(self.clone()),
             _ if self.len() == 0 => Some(other.clone()),
-            (Self::Text(a), Self::Text(b)) => Some(Self::Text(united(a, b))),
+            (Self::Text(a), Self::Text(b)) => {
+                Some(Self::Text(merged(a, b).cloned().map(admitted).collect()))
+            }
             (Self::Keys(k, a), Self::Keys(l, b)) => {
                 into(*k, a, *l, b).or_else(|| into(*l, b, *k, a))
             }
@@ -232,11 +243,27 @@ impl Levels {
     }
 }
 
-pub(super) fn united<T: Ord + Clone>(a: &[T], b: &[T]) -> Vec<T> {
-    let mut all = [a, b].concat();
-    // The stable sort finds the two runs and merges them in linear time.
-    all.sort();
-    all.dedup();
+/// A label that has just been made, unless there was no room for it.
+pub(super) fn admitted(text: String) -> String {
+    admit(0);
+    text
+}
+
+/// The values of two ascending lists, in order and once each.
+fn merged<'a, T: Ord>(mut a: &'a [T], mut b: &'a [T]) -> impl Iterator<Item = &'a T> {
+    std::iter::from_fn(move || match a.first().zip(b.first()).map(|(a, b)| a.cmp(b)) {
+        None => a.split_off_first().or_else(|| b.split_off_first()),
+        Some(Ordering::Less) => a.split_off_first(),
+        Some(Ordering::Greater) => b.split_off_first(),
+        Some(Ordering::Equal) => a.split_off_first().and(b.split_off_first()),
+    })
+}
+
+pub(super) fn united<T: Ord + Copy>(a: &[T], b: &[T]) -> Vec<T> {
+    admit(size_of_val(a) + size_of_val(b));
+    let mut all = Vec::with_capacity(a.len() + b.len());
+    all.extend(merged(a, b));
+    all.shrink_to_fit();
     all
 }
 

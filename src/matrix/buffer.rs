@@ -5,6 +5,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use crate::ledger::admit;
 use crate::parallel::{each, update_chunks};
 
 /// The numbers in a cache line.
@@ -56,7 +57,14 @@ impl Drop for Aligned {
 /// An allocator keeps those for another block of its size. Few such come, so they would only add to
 /// the peak.
 pub(crate) fn release<T: Copy>(mut block: Vec<T>) {
-    advise(&mut block, Advice::Release);
+    if size_of_val(&*block) >= 2 * HUGE_PAGE {
+        give_back(&mut block);
+    }
+}
+
+/// Returns the whole pages of a block that is about to be freed to the system.
+pub(crate) fn give_back<T: Copy>(block: &mut [T]) {
+    advise(block, Advice::Release);
 }
 
 impl From<Vec<f64>> for Aligned {
@@ -112,7 +120,9 @@ impl<'de> Deserialize<'de> for Aligned {
 /// Tables of levels are written at random, so with small pages they spend more time on page faults
 /// and address translation than on arithmetic.
 pub(crate) fn zeroed<T: Clone + Default + Send>(len: usize) -> Vec<T> {
-    if !RECYCLED.contains(&len.saturating_mul(size_of::<T>())) {
+    let bytes = len.saturating_mul(size_of::<T>());
+    admit(bytes);
+    if !RECYCLED.contains(&bytes) {
         let mut buffer = vec![T::default(); len];
         advise(&mut buffer, Advice::HugePages);
         return buffer;
@@ -182,11 +192,11 @@ enum Advice {
 fn advise<T>(buffer: &mut [T], advice: Advice) {
     const LARGEST_PLAIN_PAGE: usize = 64 << 10;
     let (start, bytes) = (buffer.as_mut_ptr().cast::<u8>(), size_of_val(buffer));
-    if bytes >= 2 * HUGE_PAGE {
-        let (advice, page) = match advice {
-            Advice::HugePages => (libc::MADV_HUGEPAGE, HUGE_PAGE),
-            Advice::Release => (libc::MADV_DONTNEED, LARGEST_PLAIN_PAGE),
-        };
+    let (advice, page) = match advice {
+        Advice::HugePages => (libc::MADV_HUGEPAGE, HUGE_PAGE),
+        Advice::Release => (libc::MADV_DONTNEED, LARGEST_PLAIN_PAGE),
+    };
+    if bytes >= 2 * page {
         let skip = start.addr().next_multiple_of(page) - start.addr();
         let whole = (bytes - skip) / page * page;
         // SAFETY: the range lies inside the buffer. The first advice leaves its contents alone, and

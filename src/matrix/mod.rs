@@ -7,6 +7,8 @@ mod lists;
 pub(crate) mod panel;
 mod sparse;
 
+#[cfg(feature = "python")]
+pub(crate) use buffer::give_back;
 pub(crate) use buffer::{Aligned, Pool, release, tabulate, zeroed};
 pub(crate) use dense::{Matrix, axpy, dot};
 pub(crate) use entries::{Entries, Entry, with_entries};

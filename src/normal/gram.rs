@@ -162,7 +162,7 @@ impl Gram {
         self.tables.iter().flatten().map(|table| table.entry_count()).sum()
     }
 
-    fn bytes(&self) -> u64 {
+    pub(crate) fn bytes(&self) -> u64 {
         self.tables.iter().flatten().map(Sparse::bytes).sum::<u64>()
             + 8 * self.sums.data.len() as u64
     }

@@ -17,7 +17,11 @@ impl PyDecomposer {
     #[new]
     fn new(py: Python<'_>, fit: &PyFit, by_match: bool, run: Run) -> PyResult<Self> {
         let leave_out = if by_match { LeaveOut::Match } else { LeaveOut::Row };
-        run.call(py, |monitor| Decomposer::new(fit.0.watched_by(monitor), leave_out)).map(Self)
+        run.call(py, |monitor| {
+            let decomposer = Decomposer::new(fit.0.watched_by(monitor), leave_out)?;
+            fit.0.control().keep();
+            Ok(Self(decomposer))
+        })
     }
 
     fn exact_seconds(&self, py: Python<'_>, least: f64, run: Run) -> PyResult<f64> {

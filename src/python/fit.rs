@@ -40,6 +40,16 @@ impl PyFit {
     ) -> PyResult<T> {
         run.call(py, |monitor| question(&self.0.watched_by(monitor)))
     }
+
+    /// The same, for a question whose answer, and all that it makes, stay with the fit.
+    fn ask_to_keep<T: Send>(
+        &self,
+        py: Python<'_>,
+        run: &Run,
+        question: impl FnOnce(&Fit<'static>) -> Result<T> + Send,
+    ) -> PyResult<T> {
+        self.ask(py, run, |fit| question(fit).inspect(|_| fit.control().keep()))
+    }
 }
 
 #[pymethods]
@@ -95,11 +105,13 @@ impl PyFit {
         least: f64,
         run: Run,
     ) -> PyResult<f64> {
-        self.ask(py, &run, |fit| fit.seconds_for_level_errors(levels::center(center)?, least))
+        self.ask_to_keep(py, &run, |fit| {
+            fit.seconds_for_level_errors(levels::center(center)?, least)
+        })
     }
 
     fn seconds_for_leverages(&self, py: Python<'_>, least: f64, run: Run) -> PyResult<f64> {
-        self.ask(py, &run, |fit| fit.seconds_for_leverages(least))
+        self.ask_to_keep(py, &run, |fit| fit.seconds_for_leverages(least))
     }
 
     fn leverages_within<'py>(
@@ -130,7 +142,7 @@ impl PyFit {
             Some(center) => fit.centred_errors(center, tolerance(simulation)?),
             None => fit.level_errors(tolerance(simulation)?),
         };
-        let errors = se.then(|| self.ask(py, &run, compute)).transpose()?;
+        let errors = se.then(|| self.ask_to_keep(py, &run, compute)).transpose()?;
         let levels = match center {
             Some(center) => self.0.centred_table(block, center, errors.as_deref()),
             None => self.0.level_table(block, errors.as_deref()),

@@ -1,6 +1,7 @@
 //! The extension module `fextx._core`, whose interface `_core.pyi` describes. It borrows buffers,
 //! releases the GIL and converts results; every statistic is the crate's.
 
+mod allocator;
 mod columns;
 mod components;
 mod convert;
@@ -76,9 +77,7 @@ fn on_matrix(
     let view = matrix.as_array();
     let rows = view.as_standard_layout();
     let (entries, order) = (rows.as_slice().unwrap_or_default(), rows.nrows());
-    run.call(matrix.py(), |monitor| {
-        routine(entries, order, &Control { monitor: monitor.clone(), memory_limit: None })
-    })
+    run.call(matrix.py(), |monitor| routine(entries, order, &Control::new(monitor, None)))
 }
 
 #[pyfunction]
@@ -100,6 +99,16 @@ fn inverse_diagonal<'py>(
 }
 
 #[pyfunction]
+fn free_memory() -> u64 {
+    crate::machine::free_memory()
+}
+
+#[pyfunction]
+fn default_threads() -> usize {
+    crate::machine::Threads::from_environment().count()
+}
+
+#[pyfunction]
 fn lower_thresholds(lowered: bool) {
     crate::thresholds::set_lowered(lowered);
 }
@@ -118,6 +127,9 @@ mod _core {
         accumulate, cholesky, columns::PyColumn, fit::PyFit, fit_models, inverse, inverse_diagonal,
         lower_thresholds, merge, restart_meter, sources::PyData, sums_of_products,
     };
+
+    #[pymodule_export]
+    use super::{default_threads, free_memory};
 
     #[pymodule_export]
     use super::components::{PyComponents, PyDecomposer};

@@ -1,13 +1,16 @@
 //! Running the crate from Python: without the GIL, in a pool of our own, and answering Ctrl-C.
 
+use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc::{RecvTimeoutError, channel};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use pyo3::prelude::*;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 
+use crate::ledger::{Account, Overdrawn};
+use crate::machine::Threads;
 use crate::{Error, Monitor, Result};
 
 mod errors {
@@ -40,14 +43,50 @@ pub(super) struct Run(Option<usize>, Option<Py<PyAny>>);
 
 type Work<'w> = dyn FnMut(&Monitor) + Send + 'w;
 
-/// The process and the number of threads that a pool was made for.
-type PoolKey = (u32, Option<usize>);
+/// Threads, and the account of all that they allocate.
+struct Pool {
+    threads: ThreadPool,
+    account: Arc<Account>,
+    process: u32,
+    size: Threads,
+}
+
+impl Pool {
+    fn new(size: Threads) -> PyResult<Self> {
+        let account = Arc::<Account>::default();
+        account.reset();
+        let spawn = |thread: rayon::ThreadBuilder| {
+            let account = account.clone();
+            std::thread::Builder::new()
+                .spawn(move || account.charged_for(|| thread.run()))
+                .map(drop)
+        };
+        let threads =
+            ThreadPoolBuilder::new().num_threads(size.count()).spawn_handler(spawn).build();
+        let threads = threads.map_err(|error| {
+            errors::ResourceError::new_err(format!("cannot start threads: {error}"))
+        })?;
+        Ok(Self { threads, account, process: std::process::id(), size })
+    }
+
+    /// The exception for work that unwound with `payload`.
+    fn failure(&self, payload: &(dyn Any + Send), monitor: &Monitor) -> PyErr {
+        // Unwinding through Python, as from a source, loses the payload.
+        if payload.is::<Overdrawn>() || !self.account.admits(0) {
+            return self.account.refusal(monitor.stage()).into();
+        }
+        let cause = payload.downcast_ref::<String>().map_or("", String::as_str);
+        errors::SolverError::new_err(format!(
+            "fextx failed internally; please report this: {cause}"
+        ))
+    }
+}
 
 /// A pool that no call is using.
 ///
 /// Calls never share a pool: one that waits for Python would hold up the others. The lock is only
 /// taken with the GIL, so a fork cannot inherit it locked.
-static IDLE: Mutex<Option<(PoolKey, ThreadPool)>> = Mutex::new(None);
+static IDLE: Mutex<Option<Pool>> = Mutex::new(None);
 
 impl Run {
     pub(super) fn call<T: Send>(
@@ -66,43 +105,39 @@ impl Run {
 
     fn in_pool(&self, py: Python<'_>, work: &mut Work<'_>) -> PyResult<()> {
         let idle = || IDLE.lock().unwrap_or_else(PoisonError::into_inner);
-        let (key, known) = ((std::process::id(), self.0), idle().take());
+        let size = self.0.map_or_else(Threads::from_environment, Threads::Exactly);
+        let (process, known) = (std::process::id(), idle().take());
         let pool = match known {
-            Some((made_for, pool)) if made_for == key => pool,
+            Some(pool) if (pool.process, pool.size) == (process, size) => pool,
             other => {
                 // A forked child has the pool without its threads, and must not even drop it.
-                std::mem::forget(other.filter(|((process, _), _)| *process != key.0));
-                let pool = ThreadPoolBuilder::new().num_threads(self.0.unwrap_or(0)).build();
-                pool.map_err(|error| {
-                    errors::ResourceError::new_err(format!("cannot start threads: {error}"))
-                })?
+                std::mem::forget(other.filter(|pool| pool.process != process));
+                Pool::new(size)?
             }
         };
+        pool.account.reset();
         let outcome = py.detach(|| self.watch(&pool, work));
-        *idle() = Some((key, pool));
+        *idle() = Some(pool);
         outcome
     }
 
-    fn watch(&self, pool: &ThreadPool, work: &mut Work<'_>) -> PyResult<()> {
+    fn watch(&self, pool: &Pool, work: &mut Work<'_>) -> PyResult<()> {
         let (monitor, (sender, receiver)) = (&Monitor::new(), channel());
-        pool.in_place_scope(|scope| {
+        pool.threads.in_place_scope(|scope| {
             scope.spawn(move |_| {
                 drop(sender.send(catch_unwind(AssertUnwindSafe(|| work(monitor)))))
             });
             loop {
-                let cause = match receiver.recv_timeout(Duration::from_millis(100)) {
-                    Ok(Ok(())) => return Ok(()),
-                    Ok(Err(panic)) => panic.downcast_ref::<String>().cloned().unwrap_or_default(),
-                    Err(RecvTimeoutError::Disconnected) => String::new(),
+                match receiver.recv_timeout(Duration::from_millis(100)) {
+                    Ok(outcome) => {
+                        return outcome.map_err(|payload| pool.failure(&*payload, monitor));
+                    }
+                    Err(RecvTimeoutError::Disconnected) => return Err(pool.failure(&(), monitor)),
                     Err(RecvTimeoutError::Timeout) => {
                         Python::attach(|py| self.poll(py, monitor))
                             .inspect_err(|_| monitor.cancel())?;
-                        continue;
                     }
-                };
-                return Err(errors::SolverError::new_err(format!(
-                    "fextx failed internally; please report this: {cause}"
-                )));
+                }
             }
         })
     }

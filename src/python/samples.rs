@@ -11,7 +11,7 @@ use crate::control::Control;
 use crate::{Data, Label, Lags, Model, Monitor, fit_all};
 
 fn control(monitor: &Monitor) -> Control {
-    Control { monitor: monitor.clone(), memory_limit: None }
+    Control::new(monitor, None)
 }
 
 #[pyclass(name = "Split", module = "fextx._core", frozen)]

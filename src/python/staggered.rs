@@ -11,7 +11,7 @@ use crate::data::Origin;
 use crate::{Aggregate, Error, EventStudy, EventStudyFit, Frame, Model, Monitor, Result, Term};
 
 fn control(monitor: &Monitor, memory_limit: Option<u64>) -> Control {
-    Control { monitor: monitor.clone(), memory_limit }
+    Control::new(monitor, memory_limit)
 }
 
 fn frame(data: &PyData) -> Result<&Frame<'static>> {

@@ -10,7 +10,7 @@ use super::scan::Precision;
 use super::table::Table;
 use crate::control::Control;
 use crate::error::{Error, Result};
-use crate::index::{Codebook, MISSING, Schema, Selection};
+use crate::index::{Codebook, Levels, MISSING, Schema, Selection};
 use crate::parallel::{BLOCK, map};
 
 /// The pass that finds the levels.
@@ -31,6 +31,9 @@ pub(crate) struct Census {
     /// A value from the middle of each column of numbers.
     pub(crate) centres: Vec<f64>,
     pub(crate) precisions: Vec<Precision>,
+    /// The counts of later batches that are yet to be merged in, each under half the one before.
+    #[serde(skip)]
+    waiting: Vec<Census>,
 }
 
 impl Pass for CountLevels {
@@ -53,9 +56,35 @@ impl Pass for CountLevels {
         let counts = map(0..table.codes.len(), wanted).collect();
         let precisions = (0..table.schema.numbers.len()).map(|n| table.precision(n)).collect();
         let codebook = table.codebook.clone();
-        let census =
-            Census { codebook, counts, rows, observations, centres: centres(table), precisions };
-        self.merge(sums, census, &table.schema)
+        let (centres, waiting) = (centres(table), Vec::new());
+        let mut last =
+            Census { codebook, counts, rows, observations, centres, precisions, waiting };
+        if sums.rows == 0 || Arc::ptr_eq(&sums.codebook, &last.codebook) {
+            return self.merge(sums, last, &table.schema);
+        }
+        // A merge costs the levels of both sides, so only those of like size are merged.
+        while let Some(mut earlier) = sums.waiting.pop_if(|each| each.levels() <= 2 * last.levels())
+        {
+            self.merge(&mut earlier, last, &table.schema)?;
+            last = earlier;
+        }
+        if sums.levels() > 2 * last.levels() {
+            sums.waiting.push(last);
+            return Ok(());
+        }
+        self.finish(sums, &table.schema)?;
+        self.merge(sums, last, &table.schema)?;
+        let labels = control.memory_limit.map_or(0, |_| sums.codebook.bytes() as u64);
+        control.within_limit(labels, "keeping the levels' labels", "number them instead")
+    }
+
+    fn finish(&self, sums: &mut Census, schema: &Schema) -> Result<()> {
+        let Some(mut last) = sums.waiting.pop() else { return Ok(()) };
+        while let Some(mut earlier) = sums.waiting.pop() {
+            self.merge(&mut earlier, last, schema)?;
+            last = earlier;
+        }
+        self.merge(sums, last, schema)
     }
 
     fn merge(&self, sums: &mut Census, other: Census, schema: &Schema) -> Result<()> {
@@ -122,6 +151,10 @@ impl Census {
             rows.restrict(&census.codebook)?;
         }
         Ok(census)
+    }
+
+    fn levels(&self) -> usize {
+        self.codebook.levels.iter().map(Levels::len).sum()
     }
 
     fn counts_in(&self, schema: &Schema, target: &Codebook) -> Result<Vec<Vec<u64>>> {

@@ -26,6 +26,11 @@ pub(crate) trait Pass: Serialize + DeserializeOwned + Sync {
     fn add(&self, sums: &mut Self::Sums, table: &Table<'_>, control: &Control) -> Result<()>;
 
     fn merge(&self, sums: &mut Self::Sums, other: Self::Sums, schema: &Schema) -> Result<()>;
+
+    /// Completes sums to which the last table has been added.
+    fn finish(&self, _: &mut Self::Sums, _: &Schema) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// How a batch is read, which with a pass is all that a worker needs.
@@ -55,11 +60,12 @@ impl Task {
         source: &dyn Source,
         control: &Control,
     ) -> Result<Envelope<P::Sums>> {
-        let control = &Control { memory_limit: self.memory_limit, ..control.clone() };
+        let control = &control.limited_to(self.memory_limit);
         let codebook = self.codebook.clone().unwrap_or_default();
         let mut sums = pass.zero(&codebook, control)?;
         let row_counts =
             self.read(source, control, &mut |table| pass.add(&mut sums, table, control))?;
+        pass.finish(&mut sums, &self.schema)?;
         Ok(Envelope { row_counts, sums })
     }
 

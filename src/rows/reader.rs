@@ -8,7 +8,7 @@ use super::table::{RowCounts, Table};
 use crate::control::Control;
 use crate::data::{Data, Origin};
 use crate::error::{Error, Result};
-use crate::index::{Codebook, Schema};
+use crate::index::{Codebook, Codes, Schema, with_codes};
 
 #[derive(Clone)]
 pub(crate) struct Rows<'a> {
@@ -42,6 +42,14 @@ impl<'a> Rows<'a> {
 
     pub(crate) fn codebook(&self) -> Arc<Codebook> {
         self.task.codebook.clone().unwrap_or_default()
+    }
+
+    /// The memory of the labels, and of the codes of rows that are held.
+    pub(crate) fn bytes(&self) -> u64 {
+        let codes = self.table.iter().flat_map(|table| &table.codes);
+        let codes: usize =
+            codes.map(|codes| with_codes!(codes, all => size_of_val(&all[..]))).sum();
+        (codes + self.codebook().bytes()) as u64
     }
 
     /// From now on rows are coded by `codebook`, and those with other levels are left out.
@@ -85,7 +93,7 @@ impl<'a> Rows<'a> {
             (Some(table), _) => {
                 let mut sums = pass.zero(&table.codebook, control)?;
                 pass.add(&mut sums, table, control)?;
-                return Ok(sums);
+                return pass.finish(&mut sums, self.schema()).map(|()| sums);
             }
             (_, Origin::Memory(frame)) => self.task.accumulate(pass, frame, control)?,
             (_, Origin::Stream(source)) => self.task.accumulate(pass, source.as_ref(), control)?,

@@ -265,7 +265,7 @@ impl<'s> LevelVariances<'s> {
             }
         };
         control.reserve(bytes, step, advice)?;
-        let at_once = (1..=threads()).rev().find(|&n| control.fits(n as u64 * bytes));
+        let at_once = (1..=threads()).rev().find(|&n| control.has_room(n as u64 * bytes));
         for wave in tasks.chunks(at_once.unwrap_or(1)) {
             control.check()?;
             for values in map(wave.iter(), &part) {

@@ -108,7 +108,7 @@ fn it_is_declined_without_time_memory_or_a_factor() {
     let m = Random::new(&design, |row| row[0]);
     let is_declined = |solver, budget, memory_limit| {
         let (effects, _) = design.solve(&design.rhs(1), solver);
-        let control = Control { memory_limit, ..Control::default() };
+        let control = Control::default().limited_to(memory_limit);
         sandwich_diagonal(&effects, &m, budget, &control).unwrap().is_none()
     };
     for solver in [Solver::Sparse, Solver::Cholesky] {

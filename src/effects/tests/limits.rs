@@ -117,8 +117,7 @@ fn bits_do_not_depend_on_the_threads() {
 #[test]
 fn a_factor_that_cannot_fit_is_refused_and_solves_go_on() {
     let design = Design::random(1, 100_000, &[10_000, 2_000]);
-    let (rhs, control) =
-        (design.rhs(2), Control { memory_limit: Some(1 << 20), ..Control::default() });
+    let (rhs, control) = (design.rhs(2), Control::default().limited_to(Some(1 << 20)));
     let start =
         |solver| Effects::analyse(design.matrix(), &design.references, &rhs, solver, &control);
     for solver in [Solver::Cholesky, Solver::Qr, Solver::Sparse] {

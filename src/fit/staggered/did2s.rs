@@ -28,7 +28,7 @@ impl Model {
         terms: impl IntoIterator<Item = impl Into<Term>>,
         frame: &Frame<'_>,
     ) -> Result<Fit<'static>> {
-        let control = Control { memory_limit: self.memory_limit, ..Control::default() };
+        let control = Control::default().limited_to(self.memory_limit);
         self.did2s_with(treatment, terms.into_iter().map(Into::into).collect(), frame, &control)
     }
 

@@ -219,7 +219,7 @@ impl Model {
         study: &EventStudy,
         frame: &Frame<'a>,
     ) -> Result<EventStudyFit<'a>> {
-        let control = Control { memory_limit: self.memory_limit, ..Control::default() };
+        let control = Control::default().limited_to(self.memory_limit);
         self.event_study_with(study, frame, &control)
     }
 
@@ -255,7 +255,7 @@ impl EventStudyFit<'_> {
                 "two-way fixed effects pool the cells; the saturated estimator has them".into(),
             ));
         }
-        let control = &Control { memory_limit: self.model.memory_limit, ..control.clone() };
+        let control = &control.limited_to(self.model.memory_limit);
         let again =
             self.study.estimate(&self.model, &[by, Aggregate::Att], &self.frame, control)?;
         let mark =
