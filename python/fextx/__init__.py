@@ -18,6 +18,7 @@ from fextx._errors import (
 )
 
 if TYPE_CHECKING:
+    from fextx import compat as compat
     from fextx import distributed as distributed
     from fextx import linalg, simulate
     from fextx import results as results
@@ -76,7 +77,7 @@ __all__ = [
 
 _old_pickles.register()
 
-_SUBMODULES = ("distributed", "linalg", "results", "simulate")
+_SUBMODULES = ("compat", "distributed", "linalg", "results", "simulate")
 _HOMES = {
     "MOST_FREQUENT": "_model.description",
     "EventStudy": "_results.event_study",

@@ -8,7 +8,7 @@ import fextx
 
 PACKAGE = Path(fextx.__file__).parent
 # Each may import those before it.
-FOLDERS = ["_model", "_sources", "_results", "_report", "_fitting", "_cli"]
+FOLDERS = ["_model", "_sources", "_results", "_report", "_fitting", "_cli", "compat"]
 
 
 def module_name(path):
