@@ -27,8 +27,8 @@ use crate::control::{Control, Monitor};
 use crate::data::Source;
 use crate::error::{Error, Result};
 use crate::likelihood::{
-    AlongHinge, Balance, Gradient, Loss, Moves, NonBinary, NullTheta, PartialEffects, ScoreBias,
-    ThetaSums, Totals,
+    AlongHinge, Balance, Exposure, Gradient, Loss, Moves, NonBinary, NullTheta, PartialEffects,
+    ScoreBias, ThetaSums, Totals,
 };
 use crate::normal::{CrossProducts, LevelFactors, NonZeros, Projected, ProjectedWithDesign};
 use crate::rows::{
@@ -83,6 +83,7 @@ fn dispatch(mut task: &[u8], job: &Job<'_>) -> Result<Vec<u8>> {
         Moves,
         Loss,
         AlongHinge,
+        Exposure,
         NonBinary,
         PartialEffects,
         ScoreBias,

@@ -167,6 +167,7 @@ class _Unidentified(TypedDict):
     unseen_in: list[str]
     unlinked: int
     aliased: int
+    infinite: list[tuple[str, int]]
 
 class _Predictions(TypedDict):
     estimate: _Floats
@@ -174,6 +175,7 @@ class _Predictions(TypedDict):
 
 class _Intervals(_Estimates):
     unidentified: _Unidentified
+    understated: int
     pred_low: _Floats
     pred_high: _Floats
 
@@ -258,7 +260,7 @@ class Fit:
     def average_effects(
         self, variations: str, more: Data | None, alpha: float, run: _Run
     ) -> _Terms: ...
-    def bias_corrected(self, lags: int, errors: bool, run: _Run) -> Fit: ...
+    def bias_corrected(self, lags: int, panel: Lags | None, errors: bool, run: _Run) -> Fit: ...
     def effect_test(self, effect: str, run: _Run) -> _Test: ...
     def normal_equations(self, run: _Run) -> _NormalEquations: ...
     def to_bytes(self) -> bytes: ...

@@ -51,6 +51,9 @@ pub struct Predictions {
     pub conf_low: Vec<f64>,
     /// Its upper limit.
     pub conf_high: Vec<f64>,
+    /// The predictions with a level that lies in one cluster, or has one row. Robust and clustered
+    /// errors leave out such a level's own noise, and may be far too small.
+    pub understated: u64,
     /// Why some rows are NaN.
     pub unidentified: Unidentified,
 }
@@ -67,6 +70,8 @@ pub struct Unidentified {
     pub unlinked: u64,
     /// Rows in which a dropped regressor departs from the dependence that it was dropped for.
     pub aliased: u64,
+    /// Beside those, by column, the rows with an infinite value, such as the logarithm of zero.
+    pub infinite: Vec<(String, u64)>,
 }
 
 pub(super) fn products(
@@ -93,7 +98,9 @@ impl Parameters {
         causes: &mut Unidentified,
         control: &Control,
     ) -> Result<Table<'f>> {
-        let mut table = Table::index(frame, &self.schema, control)?.0;
+        let (mut table, row_counts) = Table::index(frame, &self.schema, control)?;
+        let infinite = self.schema.columns().zip(row_counts.infinite).filter(|column| column.1 > 0);
+        causes.infinite.extend(infinite.map(|(name, rows)| (name.to_owned(), rows)));
         let (complete, own_levels) = (table.rows, table.codebook.clone());
         table.recode(&self.codebook)?;
         if table.rows < complete {
@@ -195,6 +202,9 @@ impl Fit<'_> {
                 .zip(&estimates)
                 .filter(|row| row.1.is_nan())
                 .for_each(|row| *row.0 = f64::NAN);
+            let lacking = variances.lacks_own_noise(table, &parameters.counts)?;
+            let understated = lacking.iter().zip(&errors).filter(|row| *row.0 && *row.1 > 0.0);
+            all.understated += understated.count() as u64;
             all.estimate.extend(table.to_frame_rows(estimates));
             all.std_error.extend(table.to_frame_rows(errors));
             Ok(())

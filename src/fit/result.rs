@@ -188,12 +188,15 @@ impl<'a> Fit<'a> {
     /// The position of a term, if the model has one of that name and kept it.
     pub(super) fn term(&self, name: &str) -> Result<Option<usize>> {
         let position = self.summary().terms.iter().position(|term| term == name);
-        if position.is_none() && self.summary().dropped_terms.iter().any(|term| term == name) {
-            return Err(Error::NotIdentified(format!(
-                "{name:?} is not identified: it was dropped as collinear"
-            )));
-        }
-        Ok(position)
+        let is_among = |terms: &[String]| position.is_none() && terms.iter().any(|own| own == name);
+        let cause = if is_among(self.summary().separated_terms()) {
+            "separated"
+        } else if is_among(&self.summary().dropped_terms) {
+            "collinear"
+        } else {
+            return Ok(position);
+        };
+        Err(Error::NotIdentified(format!("{name:?} is not identified: it was dropped as {cause}")))
     }
 
     /// The coefficients' covariance matrix, row by row.

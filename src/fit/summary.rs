@@ -20,7 +20,7 @@ pub struct Summary {
     pub outcome: String,
     /// The regressors that were kept.
     pub terms: Vec<String>,
-    /// The regressors that were dropped as collinear.
+    /// The regressors that were dropped as collinear, perhaps only once separated rows were gone.
     pub dropped_terms: Vec<String>,
     /// Each effect and its number of levels. Those of slopes come last, with names like `f[[x]]`.
     pub effects: Vec<(String, usize)>,
@@ -165,6 +165,26 @@ impl Summary {
         Ok(summary)
     }
 
+    /// Akaike's criterion for a generalised model: 2K less twice the log-likelihood, where K counts
+    /// the `rank` and any θ.
+    pub fn aic(&self) -> Option<f64> {
+        self.penalised(2.0)
+    }
+
+    /// Schwarz's, which has K ln N in place of 2K.
+    pub fn bic(&self) -> Option<f64> {
+        self.penalised((self.nobs as f64).ln())
+    }
+
+    fn penalised(&self, penalty: f64) -> Option<f64> {
+        let glm = self.glm.as_ref()?;
+        Some(penalty * (self.rank as f64 + f64::from(glm.theta.is_some())) - 2.0 * glm.loglik)
+    }
+
+    pub(super) fn separated_terms(&self) -> &[String] {
+        self.glm.as_ref().map_or(&[], |glm| &glm.separated_terms)
+    }
+
     /// Puts a generalised model's statistics in the place of its last step's.
     fn generalise(&mut self, glm: &Glm, log_theta_error: f64) {
         self.rss = glm.pearson;
@@ -172,6 +192,7 @@ impl Summary {
         (self.r2, self.adj_r2, self.r2_within, self.residual_sd) = (f64::NAN, f64::NAN, None, None);
         let theta_std_error = glm.theta.map(|theta| theta * log_theta_error);
         (self.outcome_mean, self.outcome_sd) = (glm.outcome_mean, None);
-        self.glm = Some(Glm { theta_std_error, outcome_mean: None, ..glm.clone() });
+        self.glm =
+            Some(Glm { theta_std_error, histories: None, outcome_mean: None, ..glm.clone() });
     }
 }

@@ -28,7 +28,7 @@ pub(super) fn warnings(
     covariance: &Covariance,
 ) -> Result<Vec<String>> {
     let mut warnings = of_data(live, summary);
-    warnings.extend(of_separation(live, summary));
+    warnings.extend(of_separation(summary));
     warnings.extend(live.problem.warnings.iter().cloned());
     warnings.extend(of_regressors(live, summary));
     warnings.extend(of_slopes(live));
@@ -73,11 +73,9 @@ fn of_data(live: &Live<'_>, summary: &Summary) -> Vec<String> {
     warnings
 }
 
-fn of_separation(live: &Live<'_>, summary: &Summary) -> Option<String> {
+fn of_separation(summary: &Summary) -> Option<String> {
     let separated = Some(summary.sample.separated).filter(|&rows| rows > 0)?;
-    let kept: hashbrown::HashSet<&String> = summary.terms.iter().collect();
-    let earlier = live.problem.earlier_terms.iter();
-    let lost: Vec<_> = earlier.filter(|term| !kept.contains(term)).collect();
+    let lost = summary.separated_terms();
     let consequence = match lost.is_empty() {
         true => String::new(),
         false => format!("; that leaves no estimate for {}", listed(lost)),
@@ -91,8 +89,11 @@ fn of_separation(live: &Live<'_>, summary: &Summary) -> Option<String> {
 
 fn of_regressors(live: &Live<'_>, summary: &Summary) -> Vec<String> {
     let (system, regression, mut warnings) = (live.system(), live.regression(), Vec::new());
-    if !summary.dropped_terms.is_empty() {
-        warnings.push(format!("dropped as collinear: {}", listed(&summary.dropped_terms)));
+    let separated: hashbrown::HashSet<&String> = summary.separated_terms().iter().collect();
+    let collinear: Vec<_> =
+        summary.dropped_terms.iter().filter(|own| !separated.contains(own)).collect();
+    if !collinear.is_empty() {
+        warnings.push(format!("dropped as collinear: {}", listed(collinear)));
     }
     let is_weak = |&j: &usize| {
         let variable = regression.kept[j];

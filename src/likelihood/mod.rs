@@ -1,6 +1,7 @@
 //! Sums over the rows of a generalised model at one iterate, beside its normal equations.
 
 mod balance;
+mod exposure;
 mod hinge;
 mod incidental;
 mod partial;
@@ -10,6 +11,7 @@ mod theta;
 mod totals;
 
 pub(crate) use balance::Balance;
+pub(crate) use exposure::Exposure;
 pub(crate) use hinge::{AlongHinge, Trial};
 pub(crate) use incidental::{Incidental, ScoreBias};
 pub(crate) use partial::{Change, NonBinary, PartialEffects, PartialSums};

@@ -76,7 +76,7 @@ pub(super) fn test(py: Python<'_>, test: Test) -> Dict<'_> {
 }
 
 pub(super) fn unidentified<'py>(py: Python<'py>, causes: &Unidentified) -> Dict<'py> {
-    Ok(dict!(py, causes => [unseen, unseen_in, unlinked, aliased]))
+    Ok(dict!(py, causes => [unseen, unseen_in, unlinked, aliased, infinite]))
 }
 
 /// One column's labels, which all have one type.
@@ -105,7 +105,7 @@ pub(super) fn labels<'py>(py: Python<'py>, column: &str, labels: &[Label]) -> Di
     Ok(dict!(py; column: column, values: values, nanoseconds_per_tick: tick))
 }
 
-fn glm<'py>(py: Python<'py>, glm: &Glm) -> Dict<'py> {
+fn glm<'py>(py: Python<'py>, glm: &Glm, summary: &Summary) -> Dict<'py> {
     let family = match glm.family {
         Family::Gaussian => "gaussian",
         Family::Poisson => "poisson",
@@ -120,7 +120,9 @@ fn glm<'py>(py: Python<'py>, glm: &Glm) -> Dict<'py> {
     };
     Ok(dict!(py,
         glm => [loglik, loglik_null, deviance, pearson, pseudo_r2, dispersion, theta, theta_std_error,
-            iterations, is_count];
+            iterations, is_count, separated_terms];
+        aic: summary.aic(),
+        bic: summary.bic(),
         family: family,
         bias_correction: correction
     ))
@@ -145,7 +147,7 @@ pub(super) fn summary<'py>(py: Python<'py>, summary: &Summary) -> Dict<'py> {
             adj_r2, r2_within, outcome_mean, outcome_sd, timings, warnings];
         f_test: optional(summary.f_test)?,
         iv: iv.transpose()?,
-        glm: summary.glm.as_ref().map(|own| glm(py, own)).transpose()?,
+        glm: summary.glm.as_ref().map(|own| glm(py, own, summary)).transpose()?,
         sample: dict!(py, sample => [rows, used, excluded, incomplete, zero_weight, singletons, disconnected, perfect_fit, separated,
             treated_throughout, without_controls, never_treated];
             missing: sample.missing.clone().into_py_dict(py)?,

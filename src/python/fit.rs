@@ -9,6 +9,7 @@ use pyo3::types::{PyBytes, PyList};
 
 use super::convert::{self, Dict, array, dict, from_json};
 use super::run::Run;
+use super::samples::PyLags;
 use super::sources::{Columns, PyData, frame};
 use super::{inference, levels};
 use crate::{
@@ -288,6 +289,7 @@ impl PyFit {
         };
         Ok(dict!(py;
             unidentified: convert::unidentified(py, &all.unidentified)?,
+            understated: all.understated,
             pred_low: bound(&all.prediction_margin, -1.0),
             pred_high: bound(&all.prediction_margin, 1.0),
             conf_low: PyArray1::from_vec(py, all.conf_low),
@@ -396,10 +398,11 @@ impl PyFit {
         &self,
         py: Python<'_>,
         lags: usize,
+        panel: Option<&PyLags>,
         errors: bool,
         run: Run,
     ) -> PyResult<Self> {
-        self.ask(py, &run, |fit| fit.corrected(lags, errors)).map(Self)
+        self.ask(py, &run, |fit| fit.corrected(lags, panel.map(|own| &own.0), errors)).map(Self)
     }
 
     fn effect_test<'py>(&self, py: Python<'py>, effect: &str, run: Run) -> Dict<'py> {

@@ -53,7 +53,7 @@ impl PySplit {
 }
 
 #[pyclass(name = "Lags", module = "fextx._core", frozen)]
-pub(super) struct PyLags(Lags);
+pub(super) struct PyLags(pub(super) Lags);
 
 #[pymethods]
 impl PyLags {

@@ -46,6 +46,11 @@ impl Step {
         }
     }
 
+    /// The whole periods in so many units.
+    pub(super) fn periods(self, units: i64) -> i64 {
+        (i128::from(units) / i128::from(self.stride().max(1))) as i64
+    }
+
     /// A gap in units, if it is a whole number of them.
     fn count(self, gap: f64) -> Option<i64> {
         let (unit, slack) = self.unit();
@@ -186,6 +191,14 @@ impl<'n> Timeline<'n> {
         let problem = "has times that are not whole periods apart; number the periods";
         Error::column(self.name, problem)
     }
+}
+
+/// By code, the periods since the first, if the levels are times that lie whole periods apart.
+pub(crate) fn periods_of_levels(levels: &Levels) -> Option<Vec<i64>> {
+    let timeline = Timeline::of("", levels).ok()?;
+    let step = timeline.step().ok()?;
+    let positions = timeline.positions(step).ok()?;
+    Some(positions.into_iter().map(|position| step.periods(position)).collect())
 }
 
 fn common_divisor(a: u64, b: u64) -> u64 {

@@ -15,6 +15,13 @@ struct Observation {
     row: u32,
 }
 
+/// Where a row lies in a panel.
+#[derive(Clone, Copy)]
+pub(crate) struct Place {
+    pub(crate) unit: u32,
+    pub(crate) period: i64,
+}
+
 /// Finds, for each row of a panel, the row of the same unit some periods earlier.
 ///
 /// A period is the longest step that divides all the gaps between the panel's times. Dates are
@@ -90,6 +97,17 @@ impl Lags {
             }
         }
         Ok(Self { observations, starts, rows, step })
+    }
+
+    /// For each row of the frame, unless it lacks a unit or a time.
+    pub(crate) fn places(&self) -> Vec<Option<Place>> {
+        let mut places = vec![None; self.rows];
+        for (unit, bounds) in (0..).zip(self.starts.windows(2)) {
+            for &Observation { time, row } in &self.observations[bounds[0]..bounds[1]] {
+                places[row as usize] = Some(Place { unit, period: self.step.periods(time) });
+            }
+        }
+        places
     }
 
     /// For each row, the value in its unit's row so many `periods` earlier, or later if they are

@@ -20,6 +20,7 @@ mod subset;
 mod table;
 mod weight;
 
+pub(crate) use calendar::periods_of_levels;
 pub(crate) use census::{Census, CountLevels};
 pub(crate) use certificate::{Certificate, Summand};
 pub(crate) use cohorts::{Cohorts, EventTime, keep_comparable};

@@ -123,7 +123,16 @@ impl Outcomes {
         let (family, name) = (self.family.name(), self.name(schema));
         let problem = if !ranges.refused.is_nan() {
             let (value, range) = (ranges.refused, self.family.range());
-            format!("has the value {value}, but the outcome of a {family} model must be {range}")
+            let (least, most) = (ranges.least, ranges.most);
+            // As with 1 and 2, or with -1 and 1.
+            let is_coded = most.fract() == 0.0 && (most - least == 1.0 || most == -least);
+            let remedy = match self.family.is_binary() && is_coded {
+                true => format!("; say which value counts as 1, as in I({name} == {most})"),
+                false => String::new(),
+            };
+            format!(
+                "has the value {value}, but the outcome of a {family} model must be {range}{remedy}"
+            )
         } else if ranges.least == ranges.most
             && (!is_left || self.family.boundary(ranges.most) != 0)
         {

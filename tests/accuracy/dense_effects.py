@@ -63,12 +63,12 @@ def binary_bias(dense, first, second, lags, unit, time):
     for effect in dense.effects:
         levels = indicators(keys(dense.frame, effect)).T
         bias += (levels @ second / (levels @ weight)[:, None]).sum(axis=0) / 2
-    ordered = dense.frame.with_row_index().sort(time or "index")
-    for _, own in ordered.group_by(unit.split("^")) if lags else ():
-        rows = own["index"].to_numpy()
-        for lag in range(1, min(lags + 1, len(rows))):
-            products = score[rows[:-lag]] @ first[rows[lag:]]
-            bias += len(rows) / (len(rows) - lag) * products / weight[rows].sum()
+    for _, own in dense.frame.with_row_index().group_by(unit.split("^")) if lags else ():
+        rows, times = own["index"].to_numpy(), own[time].to_numpy()
+        span = np.ptp(times) + 1
+        for lag in range(1, min(lags + 1, span)):
+            products = score[rows] @ (times[:, None] + lag == times) @ first[rows]
+            bias += span / (span - lag) * products / weight[rows].sum()
     return bias
 
 

@@ -39,6 +39,7 @@ def both(formula, frame, family, vcov="iid", *, solver="auto", vcov_kwargs=None,
     fit = fextx.feglm(
         formula, frame, family, vcov, solver=solver, vcov_kwargs=vcov_kwargs, **options
     )
+    options.pop("panel", None)
     options["references"] = references_of(fit)
     model = repr((formula, family, options)), frame.hash_rows().to_numpy().tobytes()
     dense = remembered(model, lambda: DenseGlm(formula, frame, family, **options))

@@ -25,6 +25,7 @@ from .glm_checks import assert_same_statistics, both
 pytestmark = quiet
 each_binary = pytest.mark.parametrize("family", ["logit", "probit"])
 THREE_WAY = "exporter^year + importer^year + pair"
+PANEL = {"panel": ("pair", "year")}
 
 
 def gravity():
@@ -56,8 +57,9 @@ def assert_same_correction(fit, dense, vcov):
     ("effects", "lags", "time", "options"),
     [
         ("pair", 0, None, {"weights": "copies", "weights_type": "fweights"}),
-        ("pair", 1, None, {"solver": "qr"}),
+        ("pair", 1, "year", {"solver": "qr", **PANEL}),
         ("pair + year", 2, "year", {"solver": "iterative"}),
+        ("year + pair", 2, "year", PANEL),
         ("exporter^year + importer^year", 0, None, {"solver": "sparse"}),
         (THREE_WAY, 1, "year", {}),
     ],
@@ -75,6 +77,33 @@ def test_binary_slopes_and_average_effects(family, effects, lags, time, options)
     for estimate, change in zip(estimates, [("x", None), ("d", (0, 1))], strict=True):
         own, first, second, _ = partial_effects(dense, dict, *change)
         close(estimate, (own.sum() - effect_bias(dense, first, second, lags, "pair", time)) / total)
+
+
+def test_lags_follow_the_panel_however_it_is_written():
+    def corrected(effects, frame, **options):
+        return fextx.feglm(f"trades ~ x | {effects}", frame, "logit", **options).bias_corrected(2)
+
+    frame = gravity().filter(pl.col("year") != 2002)
+    with pytest.warns(fextx.FextxWarning, match='"pair" for the units and "year" for the time'):
+        expected = corrected("pair + year", frame)
+    for effects, rows in [
+        ("year + pair", frame.sort("x")),
+        ("year + exporter^importer", frame.with_columns(year=pl.date("year", 1, 1))),
+        ("pair + year", frame.with_columns(year=pl.col("year") * 5)),
+    ]:
+        fit = corrected(effects, rows, **PANEL)
+        assert fit.bias_correction.unit in ("pair", "exporter^importer")
+        assert not fit.warnings
+        assert_same_table(fit.tidy(), expected.tidy())
+        assert_same_table(fit.with_vcov("iid").average_effects(), expected.average_effects())
+    closed = frame.with_columns(year=pl.col("year").rank("dense"))
+    assert corrected("pair + year", closed, **PANEL).coef() != pytest.approx(expected.coef())
+
+
+def test_a_row_outside_the_panel_has_no_lag():
+    frame = gravity().with_columns(year=pl.when(pl.col("x") < 1).then("year"))
+    with pytest.raises(fextx.FormulaError, match="unit or time is missing"):
+        fextx.feglm("trades ~ x | pair", frame, "logit", **PANEL).bias_corrected(1)
 
 
 @each_solver
@@ -103,6 +132,9 @@ def test_a_three_way_poisson_s_errors_are_adjusted_for_leverage(solver, tmp_path
     assert_same_fit(plain, fit.bias_corrected())
     assert adjusted.se()["x"] > plain.se()["x"]
     assert "Zylkin" not in str(plain)
+    assert "In (1) errors have Weidner and Zylkin's" in " ".join(
+        fextx.etable([adjusted, plain]).split()
+    )
     adjusted.save(tmp_path / "fit")
     assert "Zylkin" in str(fextx.load(tmp_path / "fit"))
     with pytest.raises(fextx.FormulaError, match="no form for levels"):
@@ -180,13 +212,17 @@ def test_a_stream_has_the_same(monkeypatch):
         ("trades ~ x", "logit", 0, {}, "without fixed effects"),
         ("flow ~ x | pair + year", "poisson", 0, {}, "needs none"),
         (f"flow ~ x | {THREE_WAY}", "poisson", 1, {}, "with lags"),
-        (f"flow ~ x | {THREE_WAY}", "poisson", 0, {"stream": True}, "in memory"),
+        (f"flow ~ x | {THREE_WAY}", "poisson", 0, {"stream": True}, "stream=False"),
+        ("trades ~ x | pair", "logit", 1, {"stream": True, **PANEL}, "stream=False"),
         ("flow ~ x | exporter + importer + year", "poisson", 0, {}, "three or more"),
         ("flow ~ x | exporter^year + importer^year + d", "poisson", 0, {}, "two rows in one"),
         ("trades ~ x | pair", "logit", 0, {"weights": "copies"}, "analytic weights"),
         ("trades ~ x | pair + exporter", "logit", 0, {}, "nested"),
         ("trades ~ x | exporter + year", "logit", 1, {}, "two rows in one period"),
-        ("trades ~ x | pair", "logit", 6, {}, "no unit has more than 6"),
+        ("trades ~ x | pair", "logit", 1, {}, "fit with panel="),
+        ("trades ~ x | year + pair", "logit", 1, {}, "fit with panel="),
+        ("trades ~ x | exporter + year", "logit", 1, PANEL, "the panel's unit"),
+        ("trades ~ x | pair", "logit", 6, PANEL, "no unit has more than 6"),
         ("trades ~ x | pair", "logit", -1, {}, "lags"),
     ],
 )

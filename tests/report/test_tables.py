@@ -210,7 +210,7 @@ def test_names_stay_text_in_markdown(nasty):
         ({"type": "pdf"}, "not 'pdf'"),
         ({"keep": "nothing"}, "matches none"),
         ({"drop": "("}, "regular expression"),
-        ({"model_stats": ["aic"]}, "not 'aic'"),
+        ({"model_stats": ["hqic"]}, "not 'hqic'"),
         ({"model_heads": ["one"]}, "one entry per model"),
         ({"custom_model_stats": {"a": [1]}}, "1 values for 4 models"),
         ({"digits": -1}, "digits"),

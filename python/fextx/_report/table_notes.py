@@ -7,6 +7,8 @@ from typing import TypeAlias
 
 from fextx._model.description import Term
 from fextx._results.fit import BaseFit
+from fextx._results.printing.generalised import has_pseudo_r2
+from fextx._results.printing.kinds import as_generalised
 from fextx._results.printing.layout import counted
 from fextx._results.printing.staggered import binned_times
 from fextx._text import plain
@@ -35,9 +37,9 @@ def key_to_cells(signif_code: Sequence[float], brackets: str) -> str:
 
 
 def methods(fits: Numbered, columns: int, name: Namer) -> list[str]:
-    """A sentence for each kind of error, of subset, of weight and of instrument."""
+    """A sentence for each kind of error, subset, weight, offset, separation and instrument."""
     sentences = []
-    for facts in (_errors, _subset, _weights, _bins, _instruments):
+    for facts in (_errors, _subset, _weights, _generalised, _bins, _instruments):
         said = {number: facts(fit, name) for number, fit in fits.items()}
         for fact, numbers in _columns_by_fact(said).items():
             is_general = len(numbers) == columns
@@ -86,6 +88,28 @@ def _weights(fit: BaseFit, name: Namer) -> Iterator[str]:
         yield f"rows are weighted by {name(fit.spec.weights)}"
 
 
+def _generalised(fit: BaseFit, name: Namer) -> Iterator[str]:
+    if (glm := as_generalised(fit)) is None:
+        return
+    if fit.spec.offset is not None:
+        credited = ", and counts towards the pseudo R-squared" if has_pseudo_r2(glm) else ""
+        yield f"the offset is {name(fit.spec.offset)}{credited}"
+    if (correction := glm.bias_correction) and correction.lags:
+        yield f"the bias correction has {counted(correction.lags, 'lag')}"
+    if correction and correction.adjusted_errors:
+        yield "errors have Weidner and Zylkin's adjustment for leverage"
+    if fit.sample.separated:
+        terms = list(map(name, glm.separated_terms))
+        lost = f", which leaves no estimate for {_listed(terms)}" if terms else ""
+        yield f"separation drops {counted(fit.sample.separated, 'row')}{lost}"
+
+
+def _listed(names: Sequence[str]) -> str:
+    if len(names) > _MOST_NAMED:
+        names = [*names[: _MOST_NAMED - 1], f"{len(names) - _MOST_NAMED + 1} other terms"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
 def _bins(fit: BaseFit, _: Namer) -> Iterator[str]:
     if (bins := binned_times(fit)) and "ATT" not in fit.coef():
         yield f"the times since treatment {' and '.join(bins)} are binned"
@@ -93,10 +117,7 @@ def _bins(fit: BaseFit, _: Namer) -> Iterator[str]:
 
 def _instruments(fit: BaseFit, name: Namer) -> Iterator[str]:
     def listed(terms: Sequence[Term]) -> str:
-        names = [":".join(name(part.column) for part in term) for term in terms]
-        if len(names) > _MOST_NAMED:
-            names[_MOST_NAMED - 1 :] = [f"{len(names) - _MOST_NAMED + 1} other terms"]
-        return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+        return _listed([":".join(name(part.column) for part in term) for term in terms])
 
     model = fit._state.model
     if model.endogenous:

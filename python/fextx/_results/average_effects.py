@@ -12,6 +12,7 @@ from fextx._messages import warn
 from fextx._model.variations import variations
 from fextx._results.state import State
 from fextx._sources.recipe import Recipe
+from fextx._text import agreeing
 
 _MOST_NAMES = 6
 
@@ -33,4 +34,17 @@ def average_effects(state: State, terms: object, alpha: float) -> Mapping[str, A
             "in some rows it needs a term or a slope that has no estimate, a combination of levels "
             "that does not occur, or a transform where it is infinite."
         )
+    _warn_of_zeros(state.core.summary()["sample"])
     return table
+
+
+def _warn_of_zeros(sample: Mapping[str, Any]) -> None:
+    """Says which rows are averaged, if they are more than those that were fitted."""
+    if zeros := sample["perfect_fit"] + sample["separated"]:
+        used, singletons = sample["used"], sample["singletons"]
+        left_out = f" {agreeing(singletons, 'singleton is', 'singletons are')} left out."
+        warn(
+            f"The averages are over {used + zeros:,} rows: the {used:,} that were used, and "
+            f"{zeros:,} fitted perfectly or separated, whose effects count as zero."
+            + (left_out if singletons else "")
+        )

@@ -303,6 +303,9 @@ class BaseFit(MakeTablesHooks, Shortcuts):
         It is the derivative of the mean through every interaction and transform, or the difference
         in the mean for a column of zeros and ones, or for a level from its reference. The errors
         include the uncertainty of the fixed effects.
+
+        The average is over the rows that were used, and those that were dropped as fitted perfectly
+        or separated, whose effects are zero. Singletons are left out.
         """
         table = average_effects(self._state, terms, check_alpha(alpha))
         names = pl.Series("term", table["term"], pl.String)

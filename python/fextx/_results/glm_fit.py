@@ -31,12 +31,14 @@ class GlmFit(BaseFit):
     Attributes:
         loglik: The log-likelihood.
         loglik_null: That of a constant alone on the same rows, without the offset.
-        pseudo_r2: McFadden's, `1 - loglik / loglik_null`.
+        pseudo_r2: McFadden's, `1 - loglik / loglik_null`. Like fixest's, it credits an offset.
+        aic: `2K - 2 * loglik`, where K counts `rank` and any theta. `bic` has K ln N for 2K.
         deviance: Twice what the log-likelihood lacks of a perfect fit's, at a dispersion of one.
         pearson: The sum of the squared Pearson residuals.
         dispersion: `pearson / df_resid` for a Gamma or a Gaussian, and otherwise one.
         theta: The negative binomial's size, and `theta_std_error` its error. Otherwise None.
         iterations: The steps of the iteration.
+        separated_terms: The regressors that lost their estimates with the separated rows.
         f_test: The joint test of the slopes: chi-squared, unless a dispersion was estimated.
     """
 
@@ -48,6 +50,8 @@ class GlmFit(BaseFit):
     loglik: float
     loglik_null: float
     pseudo_r2: float
+    aic: float
+    bic: float
     deviance: float
     pearson: float
     dispersion: float
@@ -58,6 +62,7 @@ class GlmFit(BaseFit):
     n_levels: dict[str, int]
     components: int
     dropped_terms: list[str]
+    separated_terms: list[str]
     sample: Sample
     inference: Inference
     solver: SolverReport
@@ -96,8 +101,9 @@ class GlmFit(BaseFit):
 
         It is for a logit or a probit, and for a Poisson model with effects like
         `exporter^year + importer^year + pair`. In the first two, `lags` allows for regressors that
-        respond to so many earlier outcomes of their unit, as a lagged outcome does. In the last,
-        `adjust_errors` also adjusts one-way CRV1 errors for each cluster's leverage.
+        respond to so many earlier outcomes of their unit, as a lagged outcome does. They follow the
+        unit and the time of the fit's `panel`. In the last, `adjust_errors` also adjusts one-way
+        CRV1 errors for each cluster's leverage.
         """
         lags = check_whole("lags", lags, 0, 2**31 - 1)
         state = self._state.bias_corrected(lags, bool(adjust_errors))

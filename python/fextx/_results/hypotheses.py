@@ -6,7 +6,7 @@ import json
 import math
 import numbers
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import fields
 from itertools import accumulate
@@ -24,6 +24,7 @@ from fextx._model.formula.function import parse_function
 from fextx._model.formula.spellings import own_spelling
 from fextx._model.options import check_alpha, check_seed, check_whole
 from fextx._results.coefficients import coefficients_of
+from fextx._results.levels import OWN_NOISE
 from fextx._results.state import State
 from fextx.results import BootstrapTest, Contrast, HypothesisTest
 
@@ -49,10 +50,10 @@ def wald_test(
             "wald_test takes one or more restrictions such as 'x1 = x2', a pattern or a matrix R."
         )
     rows: list[_Restriction] = []
-    names = _names(state)
+    names, dropped = _names(state), state.dropped_terms()
     for text in texts:
         try:
-            rows.append(parse_restriction(text, names, summary["dropped_terms"]))
+            rows.append(parse_restriction(text, names, dropped))
         except FormulaError:
             if not (whole := _whole_factor(state, text)):
                 raise
@@ -71,7 +72,18 @@ def wald_test(
             "This test is approximate: its degrees of freedom need the rows, which a saved "
             "fit lacks, so the fewest of any of its terms stand in for them."
         )
+    _warn_of_nested_levels(summary, (name for weights, _ in rows for name in weights))
     return test
+
+
+def _warn_of_nested_levels(summary: Mapping[str, Any], names: Iterable[str]) -> None:
+    prefixes = tuple(f"{effect}[" for effect in summary["inference"]["nested"])
+    terms = set(summary["terms"])
+    if levels := [name for name in names if name.startswith(prefixes) and name not in terms]:
+        warn(
+            f"{levels[0]} lies in one cluster, so its error leaves out its own noise and may be "
+            f"far too small. {OWN_NOISE}"
+        )
 
 
 def _names(state: State) -> list[str]:
@@ -151,7 +163,7 @@ def _from_matrix(matrix: object, values: object, terms: Sequence[str]) -> list[_
 def contrast(state: State, asked: object, alpha: float) -> Contrast:
     summary, alpha = state.core.summary(), check_alpha(alpha)
     if isinstance(asked, str):
-        program = parse_function(asked, _names(state), summary["dropped_terms"])
+        program = parse_function(asked, _names(state), state.dropped_terms())
         names = list(dict.fromkeys(each["column"] for each in program if "column" in each))
         function = json.dumps({"column": names[0], "program": program})
         with state.running() as run:
@@ -168,6 +180,8 @@ def contrast(state: State, asked: object, alpha: float) -> Contrast:
             f"The contrast of {', '.join(names[:6])} has no standard error: its "
             f"{summary['inference']['name']} variance is zero, negative or lost in rounding."
         )
+    else:
+        _warn_of_nested_levels(summary, names)
     return found
 
 
@@ -193,8 +207,7 @@ def wild_bootstrap(
         raise FormulaError(
             f"param must be a term or one restriction such as 'x1 = x2', not {param!r}."
         )
-    summary = state.core.summary()
-    restriction = parse_restriction(param, _names(state), summary["dropped_terms"])
+    restriction = parse_restriction(param, _names(state), state.dropped_terms())
     weights = json.dumps(check_choice("weights_type", weights_type, ("rademacher", "webb")))
     reps, seed = check_whole("reps", reps, 1, _MOST_DRAWS), check_seed(seed)
     with state.running() as run:

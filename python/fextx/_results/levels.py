@@ -22,6 +22,10 @@ from fextx._text import agreeing
 if TYPE_CHECKING:
     from fextx._core import _Labels, _Levels, _Parameters
 
+OWN_NOISE = (
+    "For errors with a level's own noise use with_vcov('iid'), or 'hetero' if it has several "
+    "rows; but both take the rows to be independent."
+)
 _OF_ERRORS = (None, "one row", "one cluster", "leverage one", "below rounding")
 _NOTES = (*_OF_ERRORS, "not identified", "normalised")
 _WITHOUT_LEVEL_ERRORS = ("CRV2", "CRV3", "NW", "DK", "Conley")
@@ -145,6 +149,8 @@ def _describe_notes(alone: int, tied: int, missing: int, center: Center | None) 
             f"{agreeing(missing, 'level has', 'levels have')} no standard error: the variance is "
             "zero by construction, or lost in rounding."
         )
+    if alone:
+        causes.append(OWN_NOISE)
     return " ".join([*causes, "See the column 'note' of fixef(se=True)."])
 
 

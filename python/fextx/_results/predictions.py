@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from fextx._messages import warn
 from fextx._model.options import Center, Simulation
 from fextx._progress import Run
 from fextx._results.forecast import warn_if_long
+from fextx._results.levels import OWN_NOISE
 from fextx._results.state import State
 from fextx._sources.queries import lazy_batches
 from fextx._sources.recipe import Recipe, floats
@@ -114,6 +116,13 @@ def intervals(state: State, newdata: object, alpha: float, link: bool = False) -
     if missing := np.count_nonzero(np.isnan(error) & ~np.isnan(estimate)):
         subject = agreeing(int(missing), "prediction has", "predictions have")
         warn(f"{subject} no standard error: the variance is negative, or lost in rounding.")
+    if understated := sum(part["understated"] for part in parts):
+        subject = agreeing(understated, "prediction has", "predictions have")
+        warn(
+            f"{subject} a level that lies in one cluster, or has one row. The standard error "
+            "leaves out such a level's own noise, so the interval may be far too narrow. "
+            f"{OWN_NOISE}"
+        )
     if certain := np.count_nonzero((error == 0) & (estimate != 0)):
         subject = agreeing(int(certain), "prediction has", "predictions have")
         warn(
@@ -128,19 +137,37 @@ def _explain(state: State, parts: Sequence[_Unidentified]) -> None:
     causes = []
     if unseen := sum(part["unseen"] for part in parts):
         names = dict.fromkeys(name for part in parts for name in part["unseen_in"])
-        causes.append(f"{unseen:,} with a level of {' or '.join(names)} that the fit did not see")
+        cause = f"{unseen:,} with a level of {' or '.join(names)} that the fit did not see"
+        causes.append(cause + _or_dropped(state))
     if unlinked := sum(part["unlinked"] for part in parts):
         cause = f"{unlinked:,} with levels that the data never linked, as in different components"
         if state.model.effect_slopes:
             cause += ", or with a slope that is not identified"
         causes.append(cause)
     if aliased := sum(part["aliased"] for part in parts):
-        dropped = state.core.summary()["dropped_terms"]
+        why = state.dropped_terms()
+        dropped, kinds = list(why), " or ".join(sorted(set(why.values())))
         listed = ", ".join(dropped[:8]) + (" and others" if len(dropped) > 8 else "")
         subject = agreeing(aliased, "that depends", "that depend")
-        causes.append(f"{subject} on what was dropped as collinear ({listed})")
+        causes.append(f"{subject} on what was dropped as {kinds} ({listed})")
+    infinite: Counter[str] = Counter()
+    for part in parts:
+        infinite.update(dict(part["infinite"]))
+    for name, rows in infinite.items():
+        is_exposure = name == state.model.offset and name.startswith(("log", "np.log"))
+        zero = ", as at an exposure of zero, where no outcome is expected" if is_exposure else ""
+        causes.append(f"{rows:,} in which {name} is infinite{zero}")
     if causes:
         warn(f"Some predictions are not identified, and are NaN: {'; '.join(causes)}.")
+
+
+def _or_dropped(state: State) -> str:
+    """The fit may have seen a level, and dropped all its rows."""
+    sample = state.core.summary()["sample"]
+    causes = ["as a singleton"] if sample["singletons"] else []
+    if sample["perfect_fit"] or sample["separated"]:
+        causes.append("because its outcomes are fitted perfectly, by an infinite effect")
+    return f", or dropped {' or '.join(causes)}" if causes else ""
 
 
 def write(

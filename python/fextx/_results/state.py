@@ -139,11 +139,21 @@ class State:
         return state
 
     def bias_corrected(self, lags: int, adjust_errors: bool) -> State:
-        state = copy(self)
+        state, panel, placed = copy(self), self.model.settings.panel, None
+        if lags and panel and self.rows is not None and not self.rows.streamed:
+            [table] = self.rows.tables()
+            placed = table.lags(panel)
         with self.running() as run:
-            state.core = self.core.bias_corrected(lags, adjust_errors, run)
+            state.core = self.core.bias_corrected(lags, placed, adjust_errors, run)
         state.warned_of_levels = False
         return state
+
+    def dropped_terms(self) -> dict[str, str]:
+        """The regressors without an estimate, each as "collinear" or as "separated"."""
+        summary = self.core.summary()
+        separated = summary["glm"]["separated_terms"] if summary["glm"] else ()
+        collinear = dict.fromkeys(summary["dropped_terms"], "collinear")
+        return collinear | dict.fromkeys(separated, "separated")
 
     def __copy__(self) -> State:
         """The default would go by way of `__reduce__`, and lose the rows."""

@@ -6,6 +6,7 @@
 mod bias;
 mod hypotheses;
 mod newton;
+mod offset;
 mod precision;
 mod predict;
 mod separation;
@@ -39,7 +40,10 @@ pub(super) fn fit<'a>(
     let problem = Problem::prepare(&[model], indexed, control)?;
 
     clock.next("index", "finding starting values");
-    let (problem, maximum) = separation::maximise_finite(problem, family, clock)?;
+    let doubt = offset::doubt(&problem, family, control)?;
+    let (mut problem, maximum) = separation::maximise_finite(problem, family, clock)
+        .map_err(|error| offset::blame(error, doubt.as_ref()))?;
+    problem.warnings.extend(doubt);
 
     clock.next("solve", "computing standard errors");
     let glm = Glm::new(&problem, &maximum, control)?;

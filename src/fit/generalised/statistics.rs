@@ -1,10 +1,11 @@
 //! The statistics of a generalised model.
 
 use std::f64::consts::TAU;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::bias::BiasCorrection;
+use super::bias::{BiasCorrection, Histories};
 use super::newton::Maximum;
 use super::theta::null_likelihood;
 use crate::control::Control;
@@ -44,6 +45,12 @@ pub struct Glm {
     /// How the slopes were [corrected](crate::Fit::bias_corrected), if they were.
     #[serde(default)]
     pub bias_correction: Option<BiasCorrection>,
+    /// The regressors that have no estimate because separated rows were dropped.
+    #[serde(default)]
+    pub separated_terms: Vec<String>,
+    /// What a correction's lags followed. Only a fit with its rows has them.
+    #[serde(skip)]
+    pub(crate) histories: Option<Arc<Histories>>,
     /// On its way to the summary, which holds it for every kind of model.
     #[serde(skip)]
     pub(crate) outcome_mean: Option<f64>,
@@ -103,6 +110,10 @@ impl Glm {
             df_resid @ 1.0.. => sums.pearson / df_resid,
             _ => f64::NAN,
         };
+        let variables = &solved.system.design.variables;
+        let kept: hashbrown::HashSet<&String> =
+            solved.regressions[0].kept.iter().map(|&j| &variables[j].name).collect();
+        let lost = problem.earlier_terms.iter().filter(|term| !kept.contains(term));
         Ok(Self {
             family,
             loglik,
@@ -116,6 +127,8 @@ impl Glm {
             iterations: *steps,
             is_count: sums.fractional == 0.0,
             bias_correction: None,
+            separated_terms: lost.cloned().collect(),
+            histories: None,
             outcome_mean: Some(sums.outcome / sums.weight),
         })
     }

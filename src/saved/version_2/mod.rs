@@ -70,6 +70,8 @@ struct Glm {
     separated: u64,
     #[serde(default)]
     bias_correction: Option<BiasCorrection>,
+    #[serde(default)]
+    separated_terms: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -125,6 +127,7 @@ impl From<&fit::Estimates> for Estimates {
             is_count: glm.is_count,
             perfect_fit: own.summary.sample.perfect_fit,
             separated: own.summary.sample.separated,
+            separated_terms: glm.separated_terms.clone(),
             bias_correction: glm.bias_correction.clone().map(
                 |fit::BiasCorrection { lags, unit, adjusted_errors }| BiasCorrection {
                     lags,
@@ -206,6 +209,8 @@ impl TryFrom<Glm> for fit::Glm {
             theta_std_error: form.theta_std_error,
             iterations: form.iterations,
             is_count: form.is_count,
+            separated_terms: form.separated_terms,
+            histories: None,
             outcome_mean: None,
             bias_correction: form.bias_correction.map(
                 |BiasCorrection { lags, unit, adjusted_errors }| fit::BiasCorrection {

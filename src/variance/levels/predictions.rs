@@ -78,6 +78,21 @@ impl LevelVariances<'_> {
         self.std_errors(values.iter().zip(magnitudes).map(variance).collect(), combinations)
     }
 
+    /// For each row, whether it has a level whose own noise no residual shows: one that lies in one
+    /// cluster, or whose entry of `counts` is one.
+    pub(crate) fn lacks_own_noise(&self, table: &Table<'_>, counts: &[u64]) -> Result<Vec<bool>> {
+        let Sandwich { system, control, .. } = self.sandwich;
+        if self.meat.is_none() {
+            return Ok(vec![false; table.rows]);
+        }
+        let layout = system.design.layout.only(&table.schema);
+        let effects = EffectValues::new(&layout, table, control)?;
+        let is_unseen = |(level, value): (usize, f64)| {
+            value != 0.0 && (self.confined[level] || counts[level] == 1)
+        };
+        Ok((0..table.rows).map(|row| effects.of_row(row).any(is_unseen)).collect())
+    }
+
     /// f'Cf for each row's levels f, and the diagonal of C at the levels that occur.
     fn of_cells(&self, table: &Table<'_>, rows: &EffectValues<'_>) -> Result<(Vec<f64>, Vec<f64>)> {
         let Sandwich { system, control, .. } = self.sandwich;

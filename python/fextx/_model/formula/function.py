@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 from fextx._model.formula.restriction import TermReader
@@ -19,7 +19,7 @@ _CALL = re.compile(r"(?:np\.)?(?:exp|log|log1p|log2|log10|sqrt|abs)\(")
 class _FunctionParser(TermReader):
     """Each method appends what it reads to `program`."""
 
-    def __init__(self, text: str, names: Iterable[str], dropped: Iterable[str]) -> None:
+    def __init__(self, text: str, names: Iterable[str], dropped: Mapping[str, str]) -> None:
         super().__init__(text, names, dropped)
         self.program: Program = []
 
@@ -69,7 +69,7 @@ class _FunctionParser(TermReader):
             self.program.append({"unary": "absolute" if function == "abs" else function})
 
 
-def parse_function(text: str, names: Iterable[str], dropped: Iterable[str] = ()) -> Program:
+def parse_function(text: str, names: Iterable[str], dropped: Mapping[str, str]) -> Program:
     """A term such as `log(x)` is its coefficient. Failing one, it is the logarithm of x's."""
     check_length(text, "contrast")
     names = tuple(names)

@@ -6,7 +6,7 @@ the longest before the others.
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TypeAlias
 
 from fextx._errors import FormulaError
@@ -37,7 +37,9 @@ _SPACE = re.compile(r"\s*")
 class TermReader:
     """A place in a text of terms, numbers and signs."""
 
-    def __init__(self, text: str, names: Iterable[str], dropped: Iterable[str]) -> None:
+    def __init__(self, text: str, names: Iterable[str], dropped: Mapping[str, str]) -> None:
+        """`dropped` says why each term without an estimate has none."""
+        self.dropped = dropped
         self.text = text
         self.names = tuple(filter(None, names))
         self.dropped_finder = NameFinder(text, tuple(filter(None, dropped)), _ENDS)
@@ -104,7 +106,8 @@ class TermReader:
 
     def refuse_dropped(self, start: int) -> None:
         if dropped := self.dropped_finder.longest(start):
-            problem = f"{dropped.name[:100]!r} is not identified: it was dropped as collinear"
+            cause = self.dropped[dropped.name]
+            problem = f"{dropped.name[:100]!r} is not identified: it was dropped as {cause}"
             raise error_at(self.text, start, problem)
 
 
@@ -157,13 +160,13 @@ def _add(total: _Linear, other: _Linear, scale: float) -> None:
 
 
 def parse_restriction(
-    text: str, names: Iterable[str], dropped: Iterable[str] = ()
+    text: str, names: Iterable[str], dropped: Mapping[str, str] | None = None
 ) -> tuple[dict[str, float], float]:
     """The weights of the named parameters, and the value of their sum. No "=" means "= 0"."""
     check_length(text, "restriction")
     names = tuple(names)
     text = respell(text, names)
-    reader = _RestrictionParser(text, names, dropped)
+    reader = _RestrictionParser(text, names, dropped or {})
     difference = reader.sum(0)
     if reader.accept("==", "="):
         _add(difference, reader.sum(0), -1.0)

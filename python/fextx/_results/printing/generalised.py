@@ -44,6 +44,8 @@ def family_facts(fit: GlmFit) -> Iterator[tuple[str, str]]:
 
 def likelihood_facts(fit: GlmFit) -> Iterator[tuple[str, str]]:
     share = f", pseudo R-squared {number(fit.pseudo_r2, 4, 1.0)}" if has_pseudo_r2(fit) else ""
+    if share and fit.spec.offset is not None:
+        share += " (which credits the offset)"
     yield "Log-likelihood", _significant(fit.loglik, 6) + share
     freedom = counted(fit.df_resid, "degree")
     yield "Deviance", f"{_significant(fit.deviance, 6)} on {freedom} of freedom"

@@ -132,6 +132,8 @@ def _generalised_statistics(fit: GlmFit) -> dict[str, float | str | None]:
     return {
         "family": FAMILY_NAMES[fit.family] + (", bias-corrected" if fit.bias_correction else ""),
         "ll": fit.loglik,
+        "aic": fit.aic,
+        "bic": fit.bic,
         "deviance": fit.deviance,
         "pseudo_r2": fit.pseudo_r2 if has_pseudo_r2(fit) else None,
         "theta": fit.theta,

@@ -261,8 +261,11 @@ def _fit_facts(fit: BaseFit) -> Iterator[_Fact]:
         yield from _instrument_facts(iv, is_iid=fit.inference.name == "iid")
     for line, reason in enumerate(dropped_rows(fit)):
         yield "" if line else "Dropped rows", reason
-    if fit.dropped_terms:
-        yield "Dropped terms", f"{_listed(fit.dropped_terms)} (collinear)"
+    separated = glm.separated_terms if glm else []
+    collinear = [term for term in fit.dropped_terms if term not in separated]
+    kinds = {"collinear": collinear, "separated": separated}
+    if listed := [f"{_listed(terms)} ({kind})" for kind, terms in kinds.items() if terms]:
+        yield "Dropped terms", "; ".join(listed)
     for note in (*_notes(fit), *(family_notes(glm) if glm else ())):
         yield "Note", note
     for warning in _warnings(fit):
@@ -302,9 +305,15 @@ def _notes(fit: BaseFit) -> Iterator[str]:
         )
     groups = {effect: fit._state.core.level_groups(effect) for effect in fit.n_levels}
     # The components account for as many groups in any effect.
-    split = [f"{name} ({count:,})" for name, count in groups.items() if count > fit.components]
-    if split:
+    groups = {name: count for name, count in groups.items() if count > fit.components}
+    alone = [name for name, count in groups.items() if count == fit.n_levels[name]]
+    if split := [f"{name} ({count:,})" for name, count in groups.items() if name not in alone]:
         yield f"Levels can be compared only within groups, in {_listed(split)}."
+    if alone:
+        yield (
+            f"No two levels can be compared in {_listed(alone)}: the other effects can stand in "
+            "for their differences. That does not affect the coefficients."
+        )
 
 
 def _warnings(fit: BaseFit) -> Iterator[str]:

@@ -23,8 +23,9 @@ use crate::fit::result::{Fit, Live};
 use crate::likelihood::{Incidental, Point, ScoreBias};
 use crate::matrix::{Matrix, axpy};
 use crate::model::{Family, Weights};
-use crate::rows::Table;
+use crate::rows::{Lags, Table};
 use crate::variance::Estimator;
+pub(super) use lags::Histories;
 use panel::Panel;
 
 /// How a fit's slopes were corrected for the incidental-parameter bias.
@@ -53,7 +54,10 @@ fn refusal(cause: impl std::fmt::Display) -> Error {
 
 fn in_memory<'l>(live: &'l Live<'_>, purpose: &str) -> Result<&'l Table<'l>> {
     live.rows.table.as_ref().ok_or_else(|| {
-        refusal(format!("{purpose} unless the rows are in memory: it follows each unit over time"))
+        refusal(format!(
+            "{purpose} unless the rows are in memory, as it follows each unit over time; fit them \
+             on one machine, with stream=False"
+        ))
     })
 }
 
@@ -86,11 +90,17 @@ fn check(live: &Live<'_>, lags: usize) -> Result<Family> {
     Err(refusal(cause))
 }
 
-fn incidental(live: &Live<'_>, point: &Point, lags: usize) -> Result<Incidental> {
+/// `histories` are needed for any `lags`.
+fn incidental(
+    live: &Live<'_>,
+    point: &Point,
+    lags: usize,
+    histories: Option<&Histories>,
+) -> Result<Incidental> {
     let (layout, matrix) = (&point.layout, live.system().effects.matrix());
     let variance = |c: usize| if c < layout.levels() { matrix.weight(c).recip() } else { 0.0 };
     let variances: Vec<f64> = (0..layout.order()).map(variance).collect();
-    let inherited = (lags > 0).then(|| lags::inherited(live, point, &variances, lags));
+    let inherited = histories.map(|own| own.inherited(live, point, &variances, lags));
     Ok(Incidental { inherited: inherited.transpose()?.map(Arc::new), variances })
 }
 
@@ -102,18 +112,31 @@ impl<'a> Fit<'a> {
     /// Weidner's correction. `lags` allows for regressors that respond to so many earlier outcomes of
     /// their unit. A Poisson must have those three: Weidner and Zylkin's. Any other fit is an
     /// [`Error::Model`]. Lags and the Poisson need the rows in memory.
+    ///
+    /// Lags follow a gravity model's pairs, or else the first of two effects over the second, which
+    /// must have fewer levels. [`bias_corrected_in`](Self::bias_corrected_in) assumes neither.
     pub fn bias_corrected(&self, lags: usize) -> Result<Self> {
-        self.corrected(lags, false)
+        self.corrected(lags, None, false)
+    }
+
+    /// The same with lags in a `panel` of the fit's own frame, whose units are one of the effects.
+    pub fn bias_corrected_in(&self, panel: &Lags, lags: usize) -> Result<Self> {
+        self.corrected(lags, Some(panel), false)
     }
 
     /// The same for a Poisson with one-way CRV1 errors, which also get Weidner and Zylkin's adjustment
     /// for each cluster's leverage. It costs an inverse for the levels of all but the largest effect,
     /// and the levels and predictions then have no errors.
     pub fn bias_corrected_with_errors(&self) -> Result<Self> {
-        self.corrected(0, true)
+        self.corrected(0, None, true)
     }
 
-    pub(crate) fn corrected(&self, lags: usize, adjusted_errors: bool) -> Result<Self> {
+    pub(crate) fn corrected(
+        &self,
+        lags: usize,
+        declared: Option<&Lags>,
+        adjusted_errors: bool,
+    ) -> Result<Self> {
         let live = self.live("a bias correction")?;
         let (family, control) = (check(live, lags)?, &live.control);
         let estimator = match adjusted_errors {
@@ -126,10 +149,11 @@ impl<'a> Fit<'a> {
         clock.laps.clone_from(&self.summary().timings);
         clock.laps.pop();
         let (panel, point) = (Panel::of(live)?, self.fitted_point(live));
+        let histories = (lags > 0).then(|| Histories::new(live, &panel, declared)).transpose()?;
         let scores = if family == Family::Poisson {
             gravity::score_bias(live, &point, &panel)?
         } else {
-            let incidental = incidental(live, &point, lags)?;
+            let incidental = incidental(live, &point, lags, histories.as_ref())?;
             live.rows.run(&ScoreBias { point, incidental }, control)?
         };
 
@@ -141,14 +165,17 @@ impl<'a> Fit<'a> {
             slopes[j] += own.value;
         }
         let mut problem = Problem::clone(&live.problem);
+        problem.warnings.extend(histories.as_ref().and_then(|own| own.warning.clone()));
         let start = Coefficients { by_coordinate, slopes, log_theta: 0.0 };
         let maximum = maximise_effects(&mut problem, family, start, clock)?;
 
         clock.next("solve", "computing standard errors");
         let follows_units = family == Family::Poisson || lags > 0;
-        let unit = follows_units.then(|| self.summary().effects[panel.listed_unit].0.clone());
+        let listed_unit = histories.as_ref().map_or(panel.listed_unit, |own| own.listed_unit);
+        let unit = follows_units.then(|| self.summary().effects[listed_unit].0.clone());
         let bias_correction = Some(BiasCorrection { lags, unit, adjusted_errors });
-        let glm = Glm { bias_correction, ..Glm::new(&problem, &maximum, control)? };
+        let histories = histories.map(Arc::new);
+        let glm = Glm { bias_correction, histories, ..Glm::new(&problem, &maximum, control)? };
         let mut corrected =
             Live::of_each_model(problem, maximum.solved, estimator, control).remove(0);
         corrected.rows = live.rows.clone();
@@ -162,7 +189,9 @@ impl<'a> Fit<'a> {
             return Ok(None);
         };
         let point = self.fitted_point(live);
-        let pass = ScoreBias { incidental: incidental(live, &point, correction.lags)?, point };
+        let histories = binary.and_then(|glm| glm.histories.as_deref());
+        let incidental = incidental(live, &point, correction.lags, histories)?;
+        let pass = ScoreBias { incidental, point };
         let scores = live.rows.run(&pass, &live.control)?;
         let by_level = Matrix::from_fn(pass.point.layout.levels(), 1, |level, _| -scores[level]);
         let biases = live.system().effects.solve(&by_level, &live.control)?.data.to_vec();

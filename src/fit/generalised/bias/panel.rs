@@ -89,11 +89,11 @@ impl Panel {
     }
 
     /// The rows by unit, and within one by their `periods`. Fails if a unit has a period twice.
-    pub(super) fn sorted(
+    pub(super) fn sorted<Period: Copy + Ord>(
         &self,
         table: &Table<'_>,
         units: &[u32],
-        periods: &[u32],
+        periods: &[Period],
     ) -> Result<Vec<usize>> {
         let key = |&row: &usize| (units[row], periods[row]);
         let mut rows: Vec<usize> = (0..table.rows).collect();
