@@ -1,6 +1,6 @@
 //! Generalised models through the crate's public interface.
 
-use fextx::{Data, Error, Family, Fit, Frame, Model, RowValue, Scale, Vcov};
+use fextx::{Data, Error, Family, Fit, Frame, Lags, Model, RowValue, Scale, Vcov};
 
 const CLAIMS: [f64; 8] = [2.0, 4.0, 0.0, 0.0, 3.0, 9.0, 1.0, 1.0];
 const YOUNG: [u8; 8] = [0, 1, 0, 1, 0, 1, 0, 1];
@@ -75,10 +75,21 @@ fn separated_rows_are_dropped_unless_the_check_is_off() -> Result<(), Error> {
 fn a_logit_of_two_periods_has_its_correction_in_closed_form() -> Result<(), Error> {
     let rows = Frame::new().with("y", &[0, 1, 0, 1, 0, 1, 1, 0]).with("x", &YOUNG);
     let rows = rows.with("unit", &REGION);
-    let fit = Model::new("y").regressor("x").effect("unit").family(Family::Logit).fit(&rows)?;
+    let logit = Model::new("y").regressor("x").effect("unit").family(Family::Logit);
+    // H comes from the last step's weights, which are as precise as the iteration.
+    let fit = logit.iwls_tolerance(1e-12).fit(&rows)?;
     // The fitted probabilities are 1/4 and 3/4, so b = -1/2 and H = 3/8.
     let slope = fit.bias_corrected(0)?.coefficient("x")?.value;
     assert!((slope - (2.0 * 3f64.ln() - 4.0 / 3.0)).abs() < 1e-9);
     assert!(matches!(model().fit(frame(0..8))?.bias_corrected(0), Err(Error::Model(_))));
+
+    // The first period's scores sum to zero, so a lag adds nothing.
+    let rows = Frame::new().with("unit", &REGION).with("period", &YOUNG);
+    let lagged = fit.bias_corrected_in(&Lags::new(&rows, "unit", "period")?, 1)?;
+    assert!((lagged.coefficient("x")?.value - slope).abs() < 1e-9);
+    assert!(matches!(fit.bias_corrected(1), Err(Error::Model(_))));
+    let other = Frame::new().with("unit", &[1, 1]).with("period", &[1, 2]);
+    let other = Lags::new(&other, "unit", "period")?;
+    assert!(matches!(fit.bias_corrected_in(&other, 1), Err(Error::Data(_))));
     Ok(())
 }
