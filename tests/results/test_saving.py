@@ -171,3 +171,27 @@ def test_a_file_of_format_version_1_opens_whole(model):
     assert loaded.spec == fit.spec
     assert next(iter(fit.coef())) in str(loaded)
     np.testing.assert_allclose(loaded.predict(rows), fit.predict(rows), rtol=1e-9, atol=1e-11)
+
+
+@pytest.mark.filterwarnings("ignore::fextx.FextxWarning")
+@pytest.mark.parametrize(
+    ("formula", "connected", "version"),
+    [
+        ("y ~ x1 | worker + firm", None, 1),
+        ("y ~ x1 | worker + firm", "largest", 2),
+        ("y ~ 1 | firm | x1 ~ x2 + year", None, 2),
+    ],
+)
+def test_what_version_1_has_no_keys_for_is_written_in_version_2(
+    formula, connected, version, tmp_path
+):
+    frame = fextx.simulate.panel(600)
+    island = frame.head(30).with_columns(pl.col("worker", "firm") + 1000)
+    fit = fextx.feols(formula, frame.vstack(island), "hetero", connected=connected)
+    fit.save(tmp_path / "fit.fextx")
+    with zipfile.ZipFile(tmp_path / "fit.fextx") as archive:
+        manifest, content = json.loads(archive.read("manifest.json")), archive.read("fit.bin")
+    assert manifest["version"] == content[11] == version
+    assert (b"cragg_donald" in content or b"disconnected" in content) == (version == 2)
+    loaded = fextx.load(tmp_path / "fit.fextx")
+    assert (loaded.iv, loaded.sample) == (fit.iv, fit.sample)

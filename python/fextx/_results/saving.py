@@ -65,9 +65,10 @@ def write(state: State, path: str | os.PathLike[str]) -> None:
 def _version_of(state: State) -> int:
     """The earliest that holds the fit, so that earlier releases open all that they can."""
     model, settings = state.model, state.model.settings
-    chooses_rows = settings.subset or settings.split or settings.panel
+    chooses_rows = settings.subset or settings.split or settings.panel or settings.connected
     is_later = settings.generalised or model.effect_slopes or model.staggered or chooses_rows
-    return 2 if is_later or isinstance(settings.vcov, Spatial) else saved_version(model.formula)
+    has_new_inference = model.endogenous or isinstance(settings.vcov, Spatial)
+    return 2 if is_later or has_new_inference else saved_version(model.formula)
 
 
 def read(path: str | os.PathLike[str]) -> State:

@@ -118,13 +118,12 @@ by_fields!(fit::Summary => Summary,
     converted [f_test, iv, sample, inference, solver], unsaved [glm, events]);
 by_fields!(variance::Test => Test, copied [statistic, p_value, df_num, df_denom]);
 by_fields!(fit::Instrumented => Instrumented,
-    copied [], converted [first_stage, sargan, wu_hausman, cragg_donald, kleibergen_paap,
-        effective_f, hansen_j]);
-by_fields!(fit::RankTest => RankTest, copied [statistic, p_value, df]);
-by_fields!(fit::EffectiveF => EffectiveF, copied [statistic, critical_value]);
+    copied [], converted [first_stage, sargan, wu_hausman],
+    unsaved [cragg_donald, kleibergen_paap, effective_f, hansen_j]);
 by_fields!(rows::Sample => Sample,
-    copied [rows, used, missing, infinite, incomplete, zero_weight, singletons, disconnected],
-    unsaved [excluded, perfect_fit, separated, treated_throughout, without_controls, never_treated]);
+    copied [rows, used, missing, infinite, incomplete, zero_weight, singletons],
+    unsaved [excluded, disconnected, perfect_fit, separated, treated_throughout, without_controls,
+        never_treated]);
 by_fields!(variance::Inference => Inference,
     copied [name, k, df, clusters, k_factor, g_factor, lag, unit_leverage, clipped, nested],
     unsaved [cutoff, kernel]);

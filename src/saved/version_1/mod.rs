@@ -59,27 +59,6 @@ struct Instrumented {
     first_stage: Vec<(String, Test)>,
     sargan: Option<Test>,
     wu_hausman: Option<Test>,
-    #[serde(default)]
-    cragg_donald: Option<RankTest>,
-    #[serde(default)]
-    kleibergen_paap: Option<RankTest>,
-    #[serde(default)]
-    effective_f: Option<EffectiveF>,
-    #[serde(default)]
-    hansen_j: Option<Test>,
-}
-
-#[derive(Serialize, Deserialize)]
-struct RankTest {
-    statistic: f64,
-    p_value: f64,
-    df: f64,
-}
-
-#[derive(Serialize, Deserialize)]
-struct EffectiveF {
-    statistic: f64,
-    critical_value: f64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -91,8 +70,6 @@ struct Sample {
     incomplete: u64,
     zero_weight: u64,
     singletons: u64,
-    #[serde(default)]
-    disconnected: u64,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -6,12 +6,14 @@
 //! The structs are frozen. No name, type or meaning here may change, and a field may be added only if
 //! a file without it still means what it did, and a reader that skips it loses nothing that it had.
 
+mod instruments;
 mod staggered;
 
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use self::instruments::Instruments;
 use self::staggered::Staggered;
 use super::{damaged, version_1};
 use crate::error::{Error, Result};
@@ -31,6 +33,11 @@ pub(super) struct Estimates {
     excluded: u64,
     #[serde(default)]
     conley: Option<Conley>,
+    #[serde(default)]
+    instruments: Option<Instruments>,
+    /// The rows outside the connected set.
+    #[serde(default)]
+    disconnected: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -101,6 +108,8 @@ impl Estimates {
             && self.slopes.is_none()
             && self.staggered.is_none()
             && self.conley.is_none()
+            && self.instruments.is_none()
+            && self.disconnected == 0
     }
 }
 
@@ -150,6 +159,8 @@ impl From<&fit::Estimates> for Estimates {
             slopes: layout.has_slopes().then(slopes),
             staggered: Staggered::of(own),
             excluded: own.summary.sample.excluded,
+            instruments: own.summary.iv.as_ref().and_then(Instruments::of),
+            disconnected: own.summary.sample.disconnected,
         }
     }
 }
@@ -160,6 +171,10 @@ impl TryFrom<Estimates> for fit::Estimates {
     fn try_from(form: Estimates) -> Result<Self> {
         let mut own = Self::try_from(form.linear)?;
         own.summary.sample.excluded = form.excluded;
+        own.summary.sample.disconnected = form.disconnected;
+        if let (Some(instruments), Some(iv)) = (form.instruments, &mut own.summary.iv) {
+            instruments.restore(iv);
+        }
         if let Some(glm) = form.glm {
             own.summary.sample.perfect_fit = glm.perfect_fit;
             own.summary.sample.separated = glm.separated;
