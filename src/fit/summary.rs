@@ -161,7 +161,7 @@ impl Summary {
             summary.generalise(glm, sandwich.log_theta_error());
         }
         summary.warnings = warnings(live, &summary, covariance)?;
-        staggered::describe(live, &mut summary)?;
+        staggered::describe(live, covariance, &mut summary)?;
         Ok(summary)
     }
 

@@ -2,6 +2,7 @@
 
 use super::instruments::Instrumented;
 use super::result::Live;
+use super::staggered::is_averaged_cell;
 use super::summary::Summary;
 use crate::error::Result;
 use crate::index::Factor;
@@ -210,11 +211,10 @@ fn of_errors(live: &Live<'_>, summary: &Summary, covariance: &Covariance) -> Vec
     }
 
     let mut warnings = Vec::new();
-    if !covariance.degenerate.is_empty() {
+    if let Some(names) = named(live, terms, covariance.degenerate.iter()) {
         warnings.push(format!(
             "the {estimator} variance is zero by construction, or lost in rounding, so there is no \
-             standard error for {}",
-            listed(covariance.degenerate.iter().map(|&j| &terms[j]))
+             standard error for {names}"
         ));
     }
     if covariance.indefinite {
@@ -237,13 +237,22 @@ fn of_errors(live: &Live<'_>, summary: &Summary, covariance: &Covariance) -> Vec
     warnings
 }
 
+/// The terms at these positions, if there are any but a staggered treatment's cells.
+fn named<'a>(
+    live: &Live<'_>,
+    terms: &[String],
+    positions: impl Iterator<Item = &'a usize>,
+) -> Option<String> {
+    let names = positions.map(|&j| &terms[j]).filter(|term| !is_averaged_cell(live, term));
+    Some(listed(names)).filter(|names| !names.is_empty())
+}
+
 /// Of too few independent draws: clusters, periods or neighbourhoods.
 fn of_clusters(live: &Live<'_>, summary: &Summary, covariance: &Covariance) -> Vec<String> {
     let Summary { terms, inference, .. } = summary;
     let (estimator, mut warnings) = (&inference.name, Vec::new());
     let with_errors = |found: &[usize]| {
-        let found = found.iter().filter(|j| !covariance.degenerate.contains(j));
-        Some(listed(found.map(|&j| &terms[j]))).filter(|names| !names.is_empty())
+        named(live, terms, found.iter().filter(|j| !covariance.degenerate.contains(j)))
     };
     if let Some(names) = with_errors(&covariance.on_one_cluster) {
         warnings.push(format!(

@@ -41,7 +41,7 @@ pub use origins::Center;
 pub(crate) use origins::Origins;
 pub(crate) use periods::places as places_in_time;
 pub(crate) use ranks::{DegreesOfFreedom, Ranking};
-pub(crate) use reliance::{FEW_TREATED, ReliancePass};
+pub(crate) use reliance::{FEW_TREATED, ReliancePass, count_clusters};
 pub(crate) use sandwich::Sandwich;
 pub(crate) use scores::{ClusterScores, Residual, RowScores};
 pub use simulated::Tolerance;

@@ -13,13 +13,13 @@ use serde::{Deserialize, Serialize};
 
 use super::sandwich::Sandwich;
 use crate::control::Control;
-use crate::design::{Layout, RowBlock, padded};
+use crate::design::{Keyed, Layout, RowBlock, padded};
 use crate::error::Result;
 use crate::index::{Codebook, Schema, Selection};
 use crate::matrix::Matrix;
 use crate::parallel::{BLOCK, blocks, lane_for, reduce};
 use crate::random::mix;
-use crate::rows::{Pass, Table};
+use crate::rows::{Pass, Rows, Table};
 use crate::thresholds::Threshold;
 
 /// The share of a coefficient's partial leverage with which one cluster carries it.
@@ -253,6 +253,40 @@ impl Search {
         let found =
             rows.run(&ReliancePass { layout: layout.clone(), influence, search }, control)?;
         Ok(judge(&found, &suspects))
+    }
+}
+
+/// For each group of a factor's levels, the fewest clusters of any of the cluster `variables` that
+/// its rows lie in. The count stops at one more than [`FEW_TREATED`].
+pub(crate) fn count_clusters(
+    rows: &Rows<'_>,
+    codebook: &Codebook,
+    factor: usize,
+    groups: &[&[usize]],
+    variables: &[usize],
+    control: &Control,
+) -> Result<Vec<usize>> {
+    let levels = codebook.len(factor);
+    let layout = Layout {
+        keyed: vec![Keyed { factor, scale: Vec::new(), offset: 0, levels }],
+        dense_offset: levels,
+        ..Layout::default()
+    };
+    let count = |search: Search| -> Result<Vec<usize>> {
+        let influence = Matrix::zeros(levels, 0);
+        let found =
+            rows.run(&ReliancePass { layout: layout.clone(), influence, search }, control)?;
+        let fewest = |group: &&[usize]| {
+            let counts = found.iter().map(|evidence| evidence.support(&layout, group)[0].count);
+            counts.min().unwrap_or(0) as usize
+        };
+        Ok(groups.iter().map(fewest).collect())
+    };
+    let sample = Search::sample(variables.to_vec(), rows.count());
+    let counts = count(sample.clone())?;
+    match sample.stride == 1 || counts.iter().all(|&count| count > FEW_TREATED) {
+        true => Ok(counts),
+        false => count(Search { stride: 1, ..sample }),
     }
 }
 

@@ -24,6 +24,8 @@ _DOUBT_BY_PHRASE = {
     "clusters, too few for": "there are too few clusters",
     "periods, too few for": "there are too few periods",
     "has few treated clusters": "a regressor has few treated clusters",
+    "a cohort lies in one cluster": "a cohort lies in one cluster",
+    "never treated lie in only": "there are too few control clusters",
     "too few independent areas": "the cutoff leaves too few independent areas",
     "the instruments are weak": "the instruments are weak",
 }

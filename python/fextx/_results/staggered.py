@@ -8,12 +8,14 @@ from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 import polars as pl
 
 from fextx import _core
-from fextx._messages import check_choice
+from fextx._messages import check_choice, warn
 from fextx._results.state import State
 from fextx.results import HypothesisTest
 
 Aggregate: TypeAlias = Literal["att", "period", "cohort", "cells"]
 
+# With fewer clusters for each lead, a clustered Wald test rejects well beyond its level.
+_CLUSTERS_A_LEAD = 8
 _COLUMNS = ("estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high")
 
 
@@ -60,5 +62,21 @@ def aggregate(state: State, by: object, alpha: float) -> pl.DataFrame:
 
 
 def pretrend_test(state: State) -> HypothesisTest:
+    test, doubt = judge_leads(state)
+    if doubt:
+        warn(f"The pre-trend test {doubt}.")
+    return test
+
+
+def judge_leads(state: State) -> tuple[HypothesisTest, str | None]:
+    """The pre-trend test, and any reason to doubt it."""
     with state.running() as run:
-        return HypothesisTest(**_core.pretrend_test(state.core, run))
+        test = HypothesisTest(**_core.pretrend_test(state.core, run))
+    inference = state.core.summary()["inference"]
+    clusters = min((count for _, count in inference["clusters"]), default=0)
+    if inference["name"] != "CRV1" or test.df_num <= max(1, clusters / _CLUSTERS_A_LEAD):
+        return test, None
+    return test, (
+        f"rejects too often, with {test.df_num:.0f} leads and {clusters} clusters; "
+        "bin the distant leads"
+    )

@@ -39,13 +39,7 @@ impl Fit<'_> {
         let Some(events @ &Events { listed_by: Some(by), .. }) = summary.events.as_ref() else {
             return self.detach();
         };
-        let (before, between) = (format!("{}::", events.period), format!(":{}::", events.cohort));
-        let is_cell = |name: &String| {
-            let levels = name.strip_prefix(&before).and_then(|rest| rest.split_once(&between));
-            levels.is_some_and(|(time, cohort)| {
-                [time, cohort].iter().all(|x| x.parse::<f64>().is_ok())
-            })
-        };
+        let is_cell = |name: &str| super::events::is_cell(name, &events.cohort, &events.period);
         let others: Vec<usize> =
             (0..summary.terms.len()).filter(|&j| !is_cell(&summary.terms[j])).collect();
         let mut listed = self.averaged(events, by, &others);

@@ -2,16 +2,17 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::clusters::ClusterCounts;
 use crate::design::{Keyed, Layout, Product};
 use crate::error::{Error, Result};
 use crate::fit::result::Live;
 use crate::fit::summary::Summary;
 use crate::fit::warnings::{agreeing, listed};
 use crate::matrix::{Matrix, dot};
-use crate::model::{Aggregate, EventKey, SunAbraham, VcovKind};
+use crate::model::{Aggregate, Coding, EventKey, SunAbraham, Term, VcovKind};
 use crate::normal::CrossProducts;
 use crate::rows::{Cohorts, EventTime, Sample};
-use crate::variance::Combinations;
+use crate::variance::{Combinations, Covariance};
 
 /// An indicator takes part in a dependence if its weight there is above this. Such weights are of
 /// order one, and the others are rounding error.
@@ -102,19 +103,24 @@ impl Events {
 }
 
 /// Completes the summary of a model that has a staggered treatment.
-pub(in crate::fit) fn describe(live: &Live<'_>, summary: &mut Summary) -> Result<()> {
+pub(in crate::fit) fn describe(
+    live: &Live<'_>,
+    covariance: &Covariance,
+    summary: &mut Summary,
+) -> Result<()> {
     let Some(treatment) = &live.problem.models[live.member].staggered else { return Ok(()) };
     let (census, schema) = (&live.problem.census, live.problem.rows.schema());
     let cohorts = Cohorts::new(treatment, schema, &census.codebook)?;
     let mut events = Events::new(treatment, &cohorts, &cohorts.references()?);
     let (weights, is_identified) = (cell_weights(live, cohorts.factor)?, identified(live));
-    let mut unidentified = Vec::new();
+    let (mut unidentified, mut omitted) = (Vec::new(), vec![true; cohorts.cells.len()]);
     for (key, cells) in cohorts.indicators()? {
         let name = treatment.name(key);
         match summary.terms.iter().rposition(|term| *term == name) {
             Some(position) if is_identified[position] => {
                 let weight = cells.iter().map(|&cell| weights[cell]).sum();
                 events.terms.push(EventTerm { position, key, weight });
+                cells.iter().for_each(|&cell| omitted[cell] = false);
             }
             _ => unidentified.push(name),
         }
@@ -132,6 +138,15 @@ pub(in crate::fit) fn describe(live: &Live<'_>, summary: &mut Summary) -> Result
             Some(if treatment.shows_att { Aggregate::Att } else { Aggregate::Period });
         events.dfs = degrees_of_freedom(live, &events)?;
         summary.warnings.extend(of_own_references(&cohorts));
+        summary.warnings.extend(of_missing_effects(live, treatment));
+        if summary.df_resid > 0 && !live.sandwich().lacks_noise() {
+            summary.warnings.extend(of_missing_errors(
+                &events,
+                covariance,
+                &summary.inference.name,
+            ));
+            summary.warnings.extend(of_clusters(live, treatment, &cohorts, &omitted)?);
+        }
     }
     if !unidentified.is_empty() {
         summary.warnings.push(format!(
@@ -144,6 +159,20 @@ pub(in crate::fit) fn describe(live: &Live<'_>, summary: &mut Summary) -> Result
     summary.warnings.extend(of_sample(treatment, &cohorts, &summary.sample));
     summary.events = Some(events);
     Ok(())
+}
+
+/// Whether a term is one of the cells that the fit lists averages of. [`describe`] warns of those.
+pub(in crate::fit) fn is_averaged_cell(live: &Live<'_>, term: &str) -> bool {
+    let treatment = live.problem.models[live.member].staggered.as_ref();
+    treatment
+        .is_some_and(|own| own.by == Aggregate::Cells && is_cell(term, &own.cohort, &own.period))
+}
+
+/// Whether a term is named like a cell of these columns.
+pub(super) fn is_cell(term: &str, cohort: &str, period: &str) -> bool {
+    let rest = term.strip_prefix(period).and_then(|rest| rest.strip_prefix("::"));
+    let levels = rest.and_then(|rest| rest.split_once(&format!(":{cohort}::")));
+    levels.is_some_and(|(time, cohort)| [time, cohort].iter().all(|x| x.parse::<f64>().is_ok()))
 }
 
 /// From the observations of each cell.
@@ -211,6 +240,51 @@ fn degrees_of_freedom(live: &Live<'_>, events: &Events) -> Result<Vec<(String, f
     let covariance = live.sandwich().covariance(&Combinations { levels: None, slopes })?;
     let names = averages.into_iter().map(|average| average.name);
     Ok(names.zip(covariance.dfs.unwrap_or_default()).collect())
+}
+
+/// Without two sets of levels, the cells' coefficients are no differences in differences.
+fn of_missing_effects(live: &Live<'_>, treatment: &SunAbraham) -> Option<String> {
+    let model = &live.problem.models[live.member];
+    let has_levels = |term: &&Term| term.parts.iter().any(|part| part.coding != Coding::Numeric);
+    let by_level = model.regressors.iter().filter(has_levels);
+    let SunAbraham { cohort, period, .. } = treatment;
+    (model.effects.len() + by_level.count() < 2).then(|| {
+        format!(
+            "Sun and Abraham's estimator needs effects of the units, or of {cohort:?}, and of \
+             {period:?}; without both, its estimates are not differences in differences"
+        )
+    })
+}
+
+fn of_missing_errors(events: &Events, covariance: &Covariance, estimator: &str) -> Option<String> {
+    let lacks = |own: &Average| own.shares.iter().any(|(j, _)| covariance.degenerate.contains(j));
+    let names: Vec<String> = events.all_averages().filter(lacks).map(|own| own.name).collect();
+    (!names.is_empty()).then(|| {
+        format!(
+            "the {estimator} variance of a cell is zero by construction, or lost in rounding, so \
+             there is no standard error for {}",
+            listed(&names)
+        )
+    })
+}
+
+fn of_clusters(
+    live: &Live<'_>,
+    treatment: &SunAbraham,
+    cohorts: &Cohorts<'_>,
+    omitted: &[bool],
+) -> Result<Vec<String>> {
+    let variables = live.estimator.method.cluster_variables();
+    if variables.is_empty() {
+        return Ok(Vec::new());
+    }
+    let counts =
+        ClusterCounts::new(treatment, cohorts, omitted, &variables, &live.rows, &live.control)?;
+    // CRV2 and CRV3 allow for few treated clusters.
+    let few = counts.of_few_treated(&[Aggregate::Att, Aggregate::Period, Aggregate::Cohort]);
+    let few = few.filter(|_| live.estimator.kind == VcovKind::Crv1);
+    let all = [counts.of_single_clusters(), counts.of_lone_cohorts(), few, counts.of_controls()];
+    Ok(all.into_iter().flatten().collect())
 }
 
 fn of_own_references(cohorts: &Cohorts<'_>) -> Option<String> {

@@ -4,6 +4,7 @@
 //! ỹ from its mean in the cell, where his measure it from the estimate. Their leads come from a
 //! regression on the untreated rows, where his are the means of ỹ.
 
+use super::clusters::ClusterCounts;
 use super::events::{self, EventTerm, Events};
 use super::two_stage::{Entry, FirstStage, Panel, Scored, codes_by_frame_row};
 use crate::control::Control;
@@ -83,6 +84,11 @@ impl Imputation<'_> {
         let counts: Vec<u64> = sums.iter().map(|own| own.observations as u64).collect();
         summary.sample.never_treated = events::never_treated(cohorts, &counts);
         summary.warnings.extend(events::of_sample(self.treatment, cohorts, &self.sample));
+        let clusters = self.count_clusters(&sums)?;
+        summary.warnings.extend(clusters.of_controls());
+        if self.leads != Leads::MeanResiduals {
+            summary.warnings.extend(clusters.of_lone_cohorts());
+        }
         let conclude = |&by: &Aggregate| {
             let own: Vec<usize> = (0..means.len()).filter(|&j| means[j].by == by).collect();
             let mut keys: Vec<_> = own.iter().map(|&j| (means[j].key, means[j].weight)).collect();
@@ -94,6 +100,7 @@ impl Imputation<'_> {
                 on_one_cluster: own.iter().map(|&j| on_one_cluster[j]).collect(),
             };
             let mut summary = summary.clone();
+            summary.warnings.extend(clusters.of_few_treated(&[by]));
             if by == Aggregate::Period
                 && let Some(leads) = self.regress_leads(&untreated)?
             {
@@ -108,6 +115,19 @@ impl Imputation<'_> {
         aggregates.iter().map(conclude).collect()
     }
 
+    /// For each cell, whether it enters no mean.
+    fn omitted(&self, sums: &[CellSums]) -> Vec<bool> {
+        let has_leads = self.leads == Leads::MeanResiduals;
+        let cells = self.cohorts.cells.iter().zip(sums);
+        cells.map(|(cell, sums)| sums.weight == 0.0 || !(has_leads || cell.is_treated())).collect()
+    }
+
+    fn count_clusters(&self, sums: &[CellSums]) -> Result<ClusterCounts> {
+        let Self { model, treatment, cohorts, rows, control, .. } = *self;
+        let variable = (**rows.schema()).clone().factor(&model.vcov.clusters()[0]);
+        ClusterCounts::new(treatment, cohorts, &self.omitted(sums), &[variable], rows, control)
+    }
+
     /// The means, and for each cell those that it enters.
     fn means(
         &self,
@@ -120,10 +140,7 @@ impl Imputation<'_> {
                 "the untreated rows do not determine the outcome of any treated row".into(),
             ));
         }
-        let has_leads = self.leads == Leads::MeanResiduals;
-        let omitted: Vec<bool> = cells()
-            .map(|(cell, sums)| sums.weight == 0.0 || !(has_leads || cell.is_treated()))
-            .collect();
+        let omitted = self.omitted(sums);
         let (mut means, mut columns) = (Vec::new(), vec![Vec::new(); sums.len()]);
         for &by in aggregates {
             for (key, members) in self.cohorts.groups(by, &omitted) {

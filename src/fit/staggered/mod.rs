@@ -2,6 +2,7 @@
 //! untreated outcome, and the event study over them all.
 
 mod aggregates;
+mod clusters;
 mod did2s;
 mod event_study;
 mod events;
@@ -9,5 +10,5 @@ mod imputation;
 mod two_stage;
 
 pub use event_study::{EventEstimator, EventStudy, EventStudyFit};
-pub(super) use events::describe;
 pub(crate) use events::{EventTerm, Events};
+pub(super) use events::{describe, is_averaged_cell};

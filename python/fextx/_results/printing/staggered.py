@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from fextx._errors import FextxError
 from fextx._results.printing.kinds import as_study
 from fextx._results.printing.layout import counted, decimals_for, number, scale_of
-from fextx._results.staggered import EventTime, events_of
+from fextx._results.staggered import EventTime, events_of, judge_leads
 
 if TYPE_CHECKING:
     from fextx._results.fit import BaseFit
@@ -75,6 +75,8 @@ def effect_facts(
         yield "ATT", number(estimate, decimals, error) + spread
     if fit.inference.name != "none":
         try:
-            yield "No pre-trend", written(fit.pretrend_test())
+            study = as_study(fit)
+            test, doubt = judge_leads(study.aggregates["period"] if study else fit._state)
+            yield "No pre-trend", written(test) + (f"; the test {doubt}" if doubt else "")
         except FextxError as error:
             yield "No pre-trend", f"not tested: {error}"
