@@ -246,7 +246,7 @@ def staggered(
 
         y = x1 + treated (1 + 0.05 since) + effect(unit) + effect(period) + noise
 
-    `cohort` is the first `period` in which a `unit` is `treated`, or 0 for the 30% that never are.
+    `cohort` is the first `period` in which a `unit` is `treated`, or null if never, as for 30%.
     `since` is `period - cohort`, or -1 for those, so `i(since, ref=-1)` is an event study. `cell`
     is `cohort * periods + period`, or 0 where `since` is -1, so `C(cell)` gives each cohort an
     event study of its own.
@@ -272,7 +272,7 @@ def staggered(
         "treated": treated,
         "unit": unit,
         "period": period,
-        "cohort": cohort,
+        "cohort": pl.Series(cohort).replace(0, None),
         "since": since,
         "cell": np.where(since == -1, 0, cohort * periods + period),
     }

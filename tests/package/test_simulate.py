@@ -120,8 +120,9 @@ def test_a_gravity_panel_has_every_pair_in_every_year():
 def test_a_staggered_roll_out_gives_its_event_study_pooled_and_by_cohort():
     frame = simulate.staggered(4_000, 8)
     assert len(frame) == frame.n_unique(["unit", "period"]) == 32_000
-    assert 0.27 < (frame["cohort"] == 0).mean() < 0.33
-    assert ((frame["period"] >= frame["cohort"]) & (frame["cohort"] > 0) == frame["treated"]).all()
+    assert 0.27 < frame["cohort"].is_null().mean() < 0.33
+    assert ((frame["period"] >= frame["cohort"]).fill_null(False) == frame["treated"]).all()
+    assert fextx.event_study(frame, "y", "unit", "period", "cohort").nobs == len(frame)
     truth = {since: (since >= 0) * (1 + 0.05 * since) for since in range(-7, 7) if since != -1}
 
     pooled = fextx.feols("y ~ x1 + i(since, ref=-1) | unit + period", frame)

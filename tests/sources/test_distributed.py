@@ -77,9 +77,7 @@ def test_generalised_models_equal_the_fits_in_memory(model, client, files):
 
 @pytest.mark.filterwarnings("ignore::fextx.FextxWarning")
 def test_a_staggered_treatment_spans_the_parts(client):
-    frame = fextx.simulate.staggered(200, 6).with_columns(
-        pl.col("cohort").replace(0, None), w=1.0 + pl.col("unit") % 3
-    )
+    frame = fextx.simulate.staggered(200, 6).with_columns(w=1.0 + pl.col("unit") % 3)
     model = "y ~ sunab(cohort, period) + x1 | unit + period"
     options = {"cluster": "unit", "weights": "w"}
     parts = dd.from_pandas(frame.sort("cohort").to_pandas(), npartitions=4)
