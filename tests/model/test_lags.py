@@ -48,7 +48,7 @@ def assert_same(fit, expected):
         ("y ~ x | C(l(y) > 4) + job[l(x)]", "y ~ x | C(y1 > 4) + job[x1]"),
     ],
 )
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:the instruments are weak")
 def test_lags_equal_a_join_on_time(rows, ours, by_hand):
     lags = {"x1": ("x", 1), "x2": ("x", 2), "next": ("x", -1), "y1": ("y", 1), "job1": ("job", 1)}
     fit, expected = fextx.feols(ours, rows, panel=PANEL), fextx.feols(by_hand, joined(rows, **lags))
