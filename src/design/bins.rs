@@ -9,6 +9,9 @@ use crate::index::{Label, Schema};
 use crate::model::{Bin, LevelChoice, LevelSet, Reference};
 use crate::rows::Census;
 
+/// Stands for infinity at the end of a range, since JSON has none.
+const ENDLESS: f64 = 1e308;
+
 /// A bin is known by the code of one member, its *leader*. Any other level leads itself.
 pub(crate) struct BinnedLevels<'c> {
     census: &'c Census,
@@ -105,7 +108,11 @@ impl<'c> BinnedLevels<'c> {
             let problem = format!("does not hold numbers, so it has no range {low}:{high}");
             return Err(Error::column(&self.schema.name(self.factor), problem));
         }
-        let is_inside = |value: f64| (low..=high).contains(&value);
+        // An open end stops short of the infinite level, which often marks the never treated.
+        let is_inside = |value: f64| match value.is_infinite() {
+            true => low == high && low == value.signum() * ENDLESS,
+            false => (low..=high).contains(&value),
+        };
         let codes = 0..self.leaders.len();
         Ok(codes.filter(|&code| label(code).number().is_some_and(is_inside)).collect())
     }

@@ -201,3 +201,20 @@ def test_results_tabulate_and_plot_themselves(data):
             np.testing.assert_equal(*(ax.collections[0].get_segments() for ax in (own, expected)))
         with pytest.raises(AttributeError, match="with_vcov"):
             result.vcov("hetero")
+
+
+@pytest.mark.filterwarnings("ignore:the instruments are weak")
+def test_the_tests_of_instruments_are_rows():
+    frame = fextx.simulate.panel(600)
+    iv = fextx.feols("y ~ 1 | x1 ~ x2 + year", frame, "hetero")
+    keys = ["cragg_donald", "kleibergen_paap", "effective_f", "hansen_pvalue"]
+    table = fextx.etable([iv, fextx.feols("y ~ x1", frame)], "df", model_stats=keys)
+    tests = iv.iv
+    expected = {
+        "Cragg-Donald F": tests.cragg_donald.statistic,
+        "Kleibergen-Paap F": tests.kleibergen_paap.statistic,
+        "Effective F": tests.effective_f.statistic,
+        "Hansen's J, p-value": tests.hansen_j.p_value,
+    }
+    for label, value in expected.items():
+        assert table.loc[label].to_list() == [f"{value:.3f}", "-"]

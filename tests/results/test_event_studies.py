@@ -310,3 +310,36 @@ def test_the_command_line_aggregates_and_runs_a_study(tmp_path, capsys):
     assert text == f"{study(panel(), 'did2s', window=(-3, 2))}\n"
     assert main(["fit", path, "y ~ t", "--aggregate=att"]) == 2
     assert "needs sunab" in capsys.readouterr().err
+
+
+def test_a_study_answers_for_any_of_its_aggregates():
+    result, overall = study(panel()), study(panel(), att=True)
+    assert result.contrast("exp(ATT) - 1") == overall.contrast("exp(ATT) - 1")
+    assert overall.wald_test(pattern="t::-") == result.pretrend_test()
+    assert result.contrast({"g::3": 1, "g::5": -1}).estimate == pytest.approx(1, abs=0.02)
+    with pytest.raises(fextx.FormulaError, match="no term 'ATT'"):
+        result.contrast("ATT - t::0")
+
+
+def test_the_outcome_may_be_a_function_and_the_never_treated_an_infinite_time():
+    since = (pl.col("t") - pl.col("g")).cast(float).fill_null(np.inf)
+    frame = panel().with_columns(pl.col("y").exp().alias("pay (net)"), since=since)
+    frame = frame.with_columns(d=pl.col("since").is_between(0, 9))
+    result = fextx.event_study(frame, "log(`pay (net)`)", "unit", "t", "g", cluster=["unit"])
+    assert_frame_equal(result.tidy(), study(frame).tidy(), rel_tol=1e-8)
+    assert fextx.event_study(frame, "pay (net)", "unit", "t", "g").nobs == len(frame)
+
+    def terms(options):
+        fit = fextx.did2s(frame, "y", "| unit + t", f"i(since, {options})", "d", "unit")
+        return list(pickle.loads(pickle.dumps(fit)).coef())
+
+    assert terms("ref=[-inf:-1, inf], bin={1: 1:inf}") == ["since::0.0", "since::1"]
+    with pytest.warns(fextx.FextxWarning, match="since::inf"):
+        assert terms("ref=-inf:-1, bin={1: 1:inf}")[-1] == "since::inf"
+
+
+def test_a_legend_names_estimators_that_occur_twice():
+    studies = [study(panel(), "did2s"), study(panel(), "saturated"), fextx.feols(SUNAB, panel())]
+    studies.append(studies[0])
+    legend = fextx.iplot(studies, ax=Figure().subplots()).get_legend()
+    assert [text.get_text() for text in legend.texts][:2] == ["(1) Two-stage", "(2) Sun-Abraham"]

@@ -47,7 +47,7 @@ def run_fit(arguments: argparse.Namespace) -> str:
         result = estimator(arguments.formula, data, **options)
         fits: Sequence[BaseFit] = [result] if isinstance(result, BaseFit) else result
         _report_dropped_rows(fits)
-        answers = {fit: list(questions.answers(fit, arguments)) for fit in fits}
+        answers = questions.answer_each(fits, arguments)
         shown = questions.with_first_stages(fits) if arguments.first_stage else fits
         if arguments.levels is not None:
             levels = _levels(fits, arguments)

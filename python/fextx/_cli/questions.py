@@ -9,9 +9,10 @@ from typing import Any
 
 import polars as pl
 
-from fextx._errors import FormulaError
+from fextx._errors import DataError, FormulaError
 from fextx._results.fit import BaseFit, Fit
 from fextx._results.printing.layout import wrap
+from fextx._results.printing.samples import sample_name
 from fextx._results.printing.summary import p_text, test_text
 from fextx._text import plain
 from fextx.results import HypothesisTest
@@ -81,7 +82,23 @@ def with_first_stages(fits: Sequence[BaseFit]) -> list[BaseFit]:
     return [each for fit in fits if isinstance(fit, Fit) for each in (*fit.first_stage(), fit)]
 
 
-def answers(fit: BaseFit, arguments: argparse.Namespace) -> Iterator[Answer]:
+def answer_each(
+    fits: Sequence[BaseFit], arguments: argparse.Namespace
+) -> dict[BaseFit, list[Answer]]:
+    """Among several fits, an error names the one that cannot answer."""
+    found = {}
+    for fit in fits:
+        try:
+            found[fit] = list(_answers(fit, arguments))
+        except (FormulaError, DataError) as error:
+            if len(fits) == 1:
+                raise
+            sample = f" ({sample_name(fit.spec)})" if fit.spec.split else ""
+            raise type(error)(f"{fit.spec.formula}{sample}: {error}") from error
+    return found
+
+
+def _answers(fit: BaseFit, arguments: argparse.Namespace) -> Iterator[Answer]:
     restrictions, pattern = arguments.test or [], arguments.test_pattern
     if restrictions or pattern is not None:
         test = fit.wald_test(*restrictions, pattern=pattern)

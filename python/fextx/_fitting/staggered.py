@@ -6,6 +6,7 @@ import json
 import math
 import numbers
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import fields, replace
 from typing import Any, get_args
 
@@ -17,8 +18,9 @@ from fextx._fitting.estimate import absence_warnings, describe, label_types
 from fextx._messages import check_choice, check_unicode
 from fextx._model.description import Model, Ssc
 from fextx._model.encoding import encode_model
+from fextx._model.formula.factors import read_factor
 from fextx._model.formula.models import ModelFormula, read_formula, spell_design, spell_product
-from fextx._model.formula.tokens import quote
+from fextx._model.formula.tokens import Cursor, quote
 from fextx._model.options import Keywords, Options, check_options
 from fextx._model.read_options import ReadOptions
 from fextx._progress import Progress
@@ -64,7 +66,7 @@ def did2s(
 
     Args:
         data: Whatever `feols` takes. Its columns are held in memory.
-        yname: The outcome's column.
+        yname: The outcome's column, or a function of columns such as "log(rate)".
         first_stage: The controls and the effects, such as "~ 0 | state + year".
         second_stage: The treatment's regressors, such as "~ treated" or "~ i(since, ref=-1)".
         treatment: The column that is 1 in the treated rows, and 0 in the others.
@@ -77,7 +79,7 @@ def did2s(
         FormulaError: A formula or an option cannot be understood.
         DataError: The data cannot support the model, as when no treated row can be predicted.
     """
-    outcome, treatment = quote(_column("yname", yname)), _column("treatment", treatment)
+    outcome, treatment = _outcome(yname), _column("treatment", treatment)
     first = _one_model(outcome, _right_side("first_stage", first_stage))
     second = _one_model(outcome, _right_side("second_stage", second_stage))
     if second.effects or not second.regressors or first.staggered or second.staggered:
@@ -93,8 +95,9 @@ def did2s(
         progress=progress,
         read_options=read_options,
         stream=False,
+        cluster=_column("cluster", cluster),
     )
-    options = check_options({"CRV1": cluster}, keywords)
+    options = check_options("CRV1", keywords)
     both = replace(second, effects=first.effects)
     both = replace(both, text=f"{outcome} ~ {spell_design(both)}")
     formulas = list(
@@ -128,7 +131,7 @@ def event_study(
     estimator: Estimator = "imputation",
     *,
     xfml: str | None = None,
-    cluster: str | None = None,
+    cluster: str | Sequence[str] | None = None,
     weights: str | None = None,
     window: tuple[float | None, float | None] | None = None,
     att: bool = False,
@@ -144,7 +147,7 @@ def event_study(
 
     Args:
         data: Whatever `feols` takes. Its columns are held in memory.
-        yname: The outcome's column.
+        yname: The outcome's column, or a function of columns such as "log(rate)".
         idname: The column of units.
         tname: The column of periods, which are numbers.
         gname: The column with the period in which each unit's treatment begins. One that is
@@ -168,8 +171,8 @@ def event_study(
     """
     estimator = check_choice("estimator", estimator, _ESTIMATORS)
     first, last = _window(window)
-    named = {"yname": yname, "idname": idname, "tname": tname, "gname": gname}
-    y, unit, period, cohort = (quote(_column(*each)) for each in named.items())
+    y, named = _outcome(yname), {"idname": idname, "tname": tname, "gname": gname}
+    unit, period, cohort = (quote(_column(*each)) for each in named.items())
     controls = _one_model(y, "1" if xfml is None else _right_side("xfml", xfml))
     if controls.staggered:
         raise FormulaError("xfml lists the controls; the event study adds the treatment itself.")
@@ -185,8 +188,9 @@ def event_study(
         progress=progress,
         read_options=read_options,
         stream=False,
+        cluster=unit if cluster is None else cluster,
     )
-    options = check_options({"CRV1": unit if cluster is None else cluster}, keywords)
+    options = check_options("CRV1", keywords)
     rows = open_rows(data, Needs.of([formula], options.settings, {}), options.resources)
     [model] = describe([options.settings.sampled(formula)], rows, options)
 
@@ -215,6 +219,18 @@ def _column(option: str, name: object) -> str:
     if not isinstance(name, str) or not name:
         raise FormulaError(f"{option} must be a column's name, not {name!r:.60}.")
     return check_unicode(name, option)
+
+
+def _outcome(yname: object) -> str:
+    """As a formula spells it. One call of a function, or a quoted name, is spelled already."""
+    text = _column("yname", yname)
+    with suppress(FormulaError):
+        cursor = Cursor(text)
+        if cursor.at_call() or cursor.peek().kind == "quoted":
+            read_factor(cursor)
+            if cursor.peek().kind == "end":
+                return text
+    return quote(text)
 
 
 def _right_side(option: str, text: object) -> str:

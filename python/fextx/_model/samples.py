@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -12,8 +13,11 @@ from fextx._messages import check_unicode
 from fextx._model.formula.arithmetic import Expression, read_expression
 from fextx._model.formula.dialects import refuse_one_sided
 from fextx._model.formula.factors import Variable, read_column_or_arithmetic
-from fextx._model.formula.tokens import Cursor, check_length
+from fextx._model.formula.tokens import BACKTICKED, Cursor, check_length
 
+# As effects and clusters are combined or listed.
+_NAME = rf"\s*(?:[^\W\d][\w.]*|{BACKTICKED})\s*"
+_LISTED_COLUMNS = re.compile(rf"{_NAME}(?:[+*^]{_NAME})+")
 _AFTER_A_CONDITION = {
     "=": "compare with ==",
     "and": "write & for 'and'",
@@ -111,7 +115,13 @@ def check_split(split: object, fsplit: object) -> Split | None:
             f"{type(given).__name__}."
         )
     refuse_one_sided(option, given)
-    return Split(read_column_or_arithmetic(given, option), has_whole=fsplit is not None)
+    variable = read_column_or_arithmetic(given, option)
+    if variable.expression and _LISTED_COLUMNS.fullmatch(given):
+        raise FormulaError(
+            f"{option} takes one column, and would read {given!r:.60} as arithmetic, which can "
+            "merge samples. Make a column of the combinations, or for arithmetic write I(...)."
+        )
+    return Split(variable, has_whole=fsplit is not None)
 
 
 def check_panel(given: object) -> Panel | None:

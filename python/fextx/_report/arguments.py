@@ -20,7 +20,8 @@ Patterns: TypeAlias = str | Sequence[str] | None
 
 
 def _items(value: object) -> list[object]:
-    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    is_whole = isinstance(value, str) or hasattr(value, "columns")  # a table is no list of models
+    return list(value) if isinstance(value, Iterable) and not is_whole else [value]
 
 
 def list_models(models: Columns) -> list[object]:

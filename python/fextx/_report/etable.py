@@ -25,6 +25,7 @@ _FILE_TYPES = ("text", "md", "csv", "html", "tex", "docx")
 _STATISTICS = (
     *("family", "se_type", "N", "n_clusters", "df_resid", "outcome_mean", "outcome_sd"),
     *("r2", "adj_r2", "r2_within", "rmse", "fvalue", "f_pvalue", "fstat_1st"),
+    *("cragg_donald", "kleibergen_paap", "effective_f", "hansen_pvalue"),
     *("ll", "deviance", "pseudo_r2", "theta", "aic", "bic"),
 )
 

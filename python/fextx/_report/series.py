@@ -67,20 +67,21 @@ def name_models(fits: list[BaseFit], given: Sequence[str] | None) -> list[str]:
             raise FormulaError(f"model_names must list one name for each of {len(fits)} models")
         return [str(name) for name in given]
     estimators = list(map(estimator_name, fits))
+    kinds = [
+        name or str(fit.__maketables_stat__("family"))
+        for name, fit in zip(estimators, fits, strict=True)
+    ]
     for names in (
         [fit.spec.outcome for fit in fits],
-        [
-            name or str(fit.__maketables_stat__("family"))
-            for name, fit in zip(estimators, fits, strict=True)
-        ]
-        if any(estimators)
-        else [],
+        kinds if any(estimators) else [],
         [fit.spec.formula for fit in fits],
         [sample_name(fit.spec) for fit in fits],
         [str(fit.__maketables_stat__("se_type")) for fit in fits],
     ):
         if len({axes.short(name) for name in names}) == len(fits):
             return [axes.short(name) for name in names]
+    if any(estimators) and len(set(kinds)) > 1:
+        return [f"({number}) {kind}" for number, kind in enumerate(kinds, 1)]
     return [f"({number})" for number in range(1, len(fits) + 1)]
 
 

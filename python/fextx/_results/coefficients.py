@@ -59,7 +59,11 @@ class Entry(NamedTuple):
 
 
 def variable_key(column: str, expression: Expression | None) -> VariableKey:
-    return column if expression is None else expression.program
+    """`l(x, 0)` is x itself."""
+    if expression is None:
+        return column
+    is_plain = [kind for kind, _ in expression.program] == ["column"]
+    return expression.columns[0] if is_plain else expression.program
 
 
 def without_point(level: str) -> str:

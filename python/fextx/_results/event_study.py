@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
 from fextx import _core
-from fextx._errors import DataError
+from fextx._errors import DataError, FormulaError
 from fextx._messages import warn
 from fextx._model.options import check_alpha
 from fextx._results import staggered
@@ -23,6 +24,7 @@ from fextx.results import Contrast, HypothesisTest, Inference, Sample, SolverRep
 
 Estimator: TypeAlias = Literal["imputation", "saturated", "did2s", "twfe"]
 
+_T = TypeVar("_T")
 _ALPHA = 0.05
 
 
@@ -183,10 +185,33 @@ class EventStudy(TreatmentEffects):
         """
         by, alpha = staggered.check_aggregate(by), check_alpha(alpha)
         core = self._cells() if by == "cells" else self._fit.aggregates[by].core
-        for message in core.summary()["warnings"]:
+        self._warn_of(core)
+        return staggered.tidy(core, alpha)
+
+    def wald_test(self, *restrictions: str | Sequence[str], **options: Any) -> HypothesisTest:
+        """Tests linear restrictions on the effects by period, on those by cohort, or on the ATT."""
+        return self._ask(lambda fit: fit.wald_test(*restrictions, **options))
+
+    def contrast(self, weights: Mapping[str, float] | str, alpha: float = _ALPHA) -> Contrast:
+        """A sum or a function of the effects by period, of those by cohort, or of the ATT."""
+        return self._ask(lambda fit: fit.contrast(weights, alpha))
+
+    def _ask(self, question: Callable[[StudyFit], _T]) -> _T:
+        """The answer of the first aggregate that has the question's terms."""
+        try:
+            return question(self._fit)
+        except (FormulaError, DataError):
+            for state in self._fit.aggregates.values():
+                with suppress(FormulaError, DataError):
+                    answer = question(replace(self._fit, _state=state))
+                    self._warn_of(state.core)
+                    return answer
+            raise
+
+    def _warn_of(self, aggregate: _core.Fit) -> None:
+        for message in aggregate.summary()["warnings"]:
             if message not in self.warnings:
                 warn(message)
-        return staggered.tidy(core, alpha)
 
     def pretrend_test(self) -> HypothesisTest:
         """The test that the effects by period are all zero before the treatment."""

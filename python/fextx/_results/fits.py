@@ -46,6 +46,8 @@ class Fits(Sequence[_Fit], Shortcuts):
     @overload
     def __getitem__(self, index: slice) -> Sequence[_Fit]: ...
     def __getitem__(self, index: int | slice) -> _Fit | Sequence[_Fit]:
+        if isinstance(index, str):
+            raise TypeError(f"Fits are taken by position, not by {index!r}. These are {self!r}.")
         return self._fits[index]
 
     def __len__(self) -> int:
@@ -106,3 +108,12 @@ class Fits(Sequence[_Fit], Shortcuts):
 
     def _repr_html_(self) -> str:
         return "\n".join(fit._repr_html_() for fit in self._fits)
+
+    if not TYPE_CHECKING:  # hidden so that type checkers still report a misspelt name
+
+        def __getattr__(self, name: str) -> object:
+            if hasattr(type(self), name):  # a property that has its own explanation
+                return object.__getattribute__(self, name)
+            is_theirs = not name.startswith("_") and any(name in dir(fit) for fit in self._fits[:1])
+            advice = f"; each fit has its own, as in fits[0].{name}" if is_theirs else ""
+            raise AttributeError(f"'Fits' object has no attribute {name!r}{advice}")

@@ -34,8 +34,8 @@ def anderson_rubin(state: State, alpha: float) -> AndersonRubin:
         found = AndersonRubin(**state.core.anderson_rubin(alpha, run))
     if found.intervals == []:
         warn(
-            "The Anderson-Rubin set is empty: no coefficient agrees with all the instruments, so "
-            "some of them may not be valid."
+            f"The {100 * (1 - alpha):g}% Anderson-Rubin set is empty: at the level {alpha:g} no "
+            "coefficient agrees with all the instruments, so some of them may not be valid."
         )
     return found
 

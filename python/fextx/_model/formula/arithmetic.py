@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from fextx._errors import FormulaError
 from fextx._model.dates import parse_moment
-from fextx._model.formula.dialects import advice_for_function
+from fextx._model.formula.dialects import advice_for_function, advice_for_instruments
 from fextx._model.formula.literals import read_level, read_list, read_whole, spell
 from fextx._model.formula.tokens import (
     Cursor,
@@ -385,6 +385,8 @@ class _Compiler:
             raise self.cursor.error(
                 "sunab() is a regressor by itself: y ~ sunab(g, t) | id + t", token
             )
+        if advice := advice_for_instruments(self.cursor.text[token.start + len(token.text) :]):
+            raise self.cursor.error(advice, token)
         aliases = {"ln": "log", "asinh": "arcsinh"}
         nearest = [aliases[name]] if name in aliases else get_close_matches(name, _FUNCTIONS, 1)
         known = ", ".join(["I", "C", "i", *_FUNCTIONS, *TRANSFORMS])

@@ -16,6 +16,12 @@ _FUNCTIONS = {
     **dict.fromkeys(("ns", "rcs", "cr", "s", "spline"), "for a spline, write bs(x, df)"),
     **dict.fromkeys(("standardize", "standardise", "std", "center"), "write scale(x)"),
     **dict.fromkeys(("as.numeric", "as.integer", "ifelse"), "a comparison is I(x > 0)"),
+    **dict.fromkeys(
+        ("missing", "mi", "is.na", "isna", "isnull"),
+        "write subset=pl.col('x').is_not_null(), or for a number x == x, which is missing with x",
+    ),
+    **dict.fromkeys(("inrange", "between"), "write (x >= 1) & (x <= 5)"),
+    "inlist": "write x in [1, 2]",
     "offset": "pass offset= to fepois or feglm",
     "c": "a list goes in square brackets, as in I(state in ['CA', 'NY'])",
 }
@@ -44,11 +50,31 @@ _PREFIXED = re.compile(r"(ib[0-9]+|[ic]|(?:[LFDSlfds][0-9]{0,6}){1,4})\.(.+)")
 _RANGE = re.compile(r"([LFlf])\(([0-9]+)[/:]([0-9]+)\)\.(\w+)")
 _WORD_END, _WORD_START = re.compile(r"(?<![\w.#])[\w.#]*\Z"), re.compile(r"[\w.#]*")
 _QUOTED_OR_SIGN = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*"|[()\[\]|~]""")
+_INSTRUMENTED = re.compile(r"\(\s*([\w.]+(?:\s+[\w.]+)*)\s*=\s*([\w.]+(?:\s+[\w.]+)*)\s*\)")
 _NEARBY = 100
 
 
 def advice_for_function(name: str) -> str | None:
     return _FUNCTIONS.get(name)
+
+
+def advice_for_instruments(text: str) -> str | None:
+    """For a text that begins with Stata's `(d = z)`."""
+    if (match := _INSTRUMENTED.match(text[:_NEARBY].lstrip())) is None:
+        return None
+    endogenous, instruments = (" + ".join(side.split()) for side in match.groups())
+    return f"for Stata's {match[0]}, end the formula with | {endogenous} ~ {instruments}"
+
+
+def advice_for_term(word: str) -> str | None:
+    """For a word of a restriction or a contrast that names no term."""
+    if word.startswith("_b["):
+        return "write a term's name without Stata's _b[]"
+    if "^" in word:
+        return "write ** for a power"
+    if word.startswith("i."):
+        return f"for Stata's {word[:_NEARBY]}, write {word[2:_NEARBY]}"
+    return None
 
 
 def advice_for_option(name: str) -> str | None:
@@ -67,7 +93,7 @@ def refuse_one_sided(option: str, text: str) -> None:
     if not text.lstrip().startswith("~"):
         return
     rest = text.lstrip()[1:].strip()
-    if option == "subset" and rest.startswith("("):
+    if option == "subset" and (rest.startswith("(") or advice_for_function(rest.partition("(")[0])):
         return
     negation = " For 'not', write ~(...)." if option == "subset" else ""
     raise FormulaError(

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 from fextx._errors import FormulaError
+from fextx._model.formula.dialects import advice_for_instruments
 from fextx._model.formula.factors import Factor, plain_factor, read_factor, slope_factor
 from fextx._model.formula.sunab import read_sunab
 from fextx._model.formula.tokens import Cursor, Token, number_value
@@ -128,6 +129,9 @@ class _Parser:
             return self.cursor.error(f"this '{kind}' closes nothing")
         if kind in ("<", "<=", ">", ">=", "==", "!=", "&", "%", "//"):
             return self.cursor.error(f"'{kind}' works only inside I(...)")
+        text, here = self.cursor.text, self.cursor.peek().start
+        if advice := advice_for_instruments(text[max(text.rfind("(", 0, here), 0) :]):
+            return self.cursor.error(advice)
         return self.cursor.expected("an operator such as '+'")
 
     def instruments_follow(self) -> bool:

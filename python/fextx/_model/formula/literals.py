@@ -16,7 +16,7 @@ _INFINITIES = ("inf", "Inf", "np.inf")
 
 
 class Range(NamedTuple):
-    """`low:high`, which includes both."""
+    """`low:high`, which includes both if they are finite. An infinite level is both its ends."""
 
     low: int | float
     high: int | float
@@ -122,11 +122,13 @@ def read_level_sets(cursor: Cursor) -> tuple[LevelSet, ...]:
 
 def _read_level_set(cursor: Cursor) -> LevelSet:
     start = cursor.peek()
-    if cursor.peek(2 if start.kind == "-" else 1).kind != ":":
+    ahead = int(start.kind == "-")
+    if cursor.peek(ahead + 1).kind != ":" and cursor.peek(ahead).text not in _INFINITIES:
         return read_level(cursor)
     cursor.saved_version = 2
     low = read_number(cursor)
-    cursor.take()
+    if not cursor.accept(":"):
+        return Range(low, low)
     if (high := read_number(cursor)) < low:
         raise cursor.error("a range goes from its lower end to its higher", start)
     return Range(low, high)
@@ -151,7 +153,8 @@ def read_bins(cursor: Cursor) -> tuple[Bin, ...]:
 def spell(value: object) -> str:
     """As Python would print it, and as the readers above take it."""
     if isinstance(value, Range):
-        return f"{value.low!r}:{value.high!r}"
+        is_one = value.low == value.high and abs(value.low) == inf
+        return repr(value.low) if is_one else f"{value.low!r}:{value.high!r}"
     if isinstance(value, Bin):
         return f"{spell(value.name)}: {spell_sets(value.members)}"
     if isinstance(value, tuple):

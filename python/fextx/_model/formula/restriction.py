@@ -11,6 +11,7 @@ from typing import TypeAlias
 
 from fextx._errors import FormulaError
 from fextx._messages import closest
+from fextx._model.formula.dialects import advice_for_term
 from fextx._model.formula.spellings import respell
 from fextx._model.formula.tokens import (
     BACKTICKED,
@@ -91,7 +92,7 @@ class TermReader:
         """A level, the intercept or a name in backticks, all of which the core looks up."""
         if backticked := self.match(_BACKTICKED):
             return unquote(backticked)
-        if level := self.match(_LEVEL):
+        if not self.text.startswith("_b[", self.position) and (level := self.match(_LEVEL)):
             return level
         start = self.position
         word = self.match(_WORD)
@@ -101,6 +102,7 @@ class TermReader:
             self.refuse_dropped(start)
             nearest = closest(word, self.names) or self.names[:3]
             advice = f"; the nearest are {', '.join(map(repr, nearest))}" if nearest else ""
+            advice = f"; {own}" if (own := advice_for_term(word)) else advice
             raise error_at(self.text, start, f"the model has no term {word[:100]!r}{advice}")
         return word
 

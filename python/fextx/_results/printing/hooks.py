@@ -13,6 +13,7 @@ from fextx._results.printing.generalised import FAMILY_NAMES, has_pseudo_r2
 from fextx._results.printing.kinds import as_generalised, as_linear
 from fextx._results.printing.staggered import estimator_name
 from fextx._text import plain
+from fextx.results import IvDiagnostics
 
 if TYPE_CHECKING:
     from fextx._results.fit import BaseFit, Fit
@@ -33,6 +34,10 @@ STATISTIC_LABELS = {
     "theta": "Theta",
     "outcome_mean": "Mean of outcome",
     "outcome_sd": "S.d. of outcome",
+    "cragg_donald": "Cragg-Donald F",
+    "kleibergen_paap": "Kleibergen-Paap F",
+    "effective_f": "Effective F",
+    "hansen_pvalue": "Hansen's J, p-value",
 }
 
 # Wide forms of the signs at which maketables takes a name apart.
@@ -117,14 +122,24 @@ def statistic(fit: BaseFit, key: str) -> int | float | str | None:
 
 
 def _linear_statistics(fit: Fit) -> dict[str, float | str | None]:
-    first_stage = [test.statistic for _, test in fit.iv.first_stage] if fit.iv else []
     return {
         "family": "2SLS" if fit.iv else "OLS",
         "r2": fit.r2,
         "adj_r2": fit.adj_r2,
         "r2_within": fit.r2_within,
         "rmse": math.sqrt(fit.sigma2) if (sd := fit._residual_sd()) is None else sd,
+        **(_instrument_statistics(fit.iv) if fit.iv else {}),
+    }
+
+
+def _instrument_statistics(iv: IvDiagnostics) -> dict[str, float | None]:
+    first_stage = [test.statistic for _, test in iv.first_stage]
+    return {
         "fstat_1st": float(np.min(first_stage)) if first_stage else None,
+        "cragg_donald": iv.cragg_donald.statistic if iv.cragg_donald else None,
+        "kleibergen_paap": iv.kleibergen_paap.statistic if iv.kleibergen_paap else None,
+        "effective_f": iv.effective_f.statistic if iv.effective_f else None,
+        "hansen_pvalue": iv.hansen_j.p_value if iv.hansen_j else None,
     }
 
 

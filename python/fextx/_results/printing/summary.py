@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import html
 import math
-from collections.abc import Iterator, Sequence
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 from fextx._results.printing.generalised import family_facts, family_notes, likelihood_facts
@@ -272,13 +273,21 @@ def _fit_facts(fit: BaseFit) -> Iterator[_Fact]:
         yield "Warning", warning
 
 
+def _gaps(fit: BaseFit, counts: Mapping[str, int], kind: str) -> list[str]:
+    """The columns of a basis share their gaps, and are named once."""
+
+    def whole(name: str) -> str:
+        return re.sub(r"(?<=\))\[\d+\]$", "", name) if name in fit._state.model.derived else name
+
+    return list(dict.fromkeys(f"{whole(name)} {kind} in {n:,}" for name, n in counts.items() if n))
+
+
 def dropped_rows(fit: BaseFit) -> Iterator[str]:
     sample = fit.sample
     if sample.excluded:
         yield f"{sample.excluded:,} outside the {'subset' if fit.spec.sample is None else 'sample'}"
     if sample.incomplete:
-        causes = [f"{name} missing in {n:,}" for name, n in sample.missing.items() if n]
-        causes += [f"{name} infinite in {n:,}" for name, n in sample.infinite.items() if n]
+        causes = [*_gaps(fit, sample.missing, "missing"), *_gaps(fit, sample.infinite, "infinite")]
         yield f"{sample.incomplete:,} incomplete: {_listed(causes)}"
     if sample.zero_weight:
         yield f"{sample.zero_weight:,} with zero weight"
