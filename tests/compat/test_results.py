@@ -183,6 +183,15 @@ def test_the_bootstrap_has_pyfixests_numbers(fml, options, statistic, exceeding,
     assert_agree(dict(pf.feols(fml, data, {"CRV1": "k"}).wildboottest(9999, **options)), expected)
 
 
+@pytest.mark.parametrize("errors", ['"iid"', '"DK", {"time_id": "year", "panel_id": "unit"}'])
+def test_an_f_test_has_the_degrees_of_freedom_of_the_t_tests(errors, namespaces):
+    fit = f'pf.feols("x ~ treat | unit + year", panel.query("unit < 6"), {errors})'
+    line = f"fit = {fit}; (fit.wald_test(), fit.pvalue())"
+    (own, _), (other, t_test) = (run(line, namespace) for namespace in namespaces)
+    assert_agree(list(own), [other["statistic"], t_test["treat"]])
+    assert own["pvalue"] != pytest.approx(other["pvalue"], rel=1e-5)
+
+
 def test_the_bootstrap_of_several_models_lists_each_ones(ours):
     multi = pf.feols("Y + Y2 ~ X1 + weights", ours["data"])
     table = multi.wildboottest(99, "f1", "weights", "webb", seed=3)
