@@ -64,6 +64,11 @@ def test_the_two_stage_estimators_warn_of_few_treated_clusters():
         result = study(frame, estimator, att=True)
         assert named(result, "few treated clusters") == ["ATT"]
         assert named(result, "a cohort lies in one") == ["g::3"] * (estimator == "imputation")
+    for cohort, warns in ((3, True), (4, False)):
+        frame = panel({cohort: cohort + 1, None: 30})
+        frame = frame.with_columns(d=(pl.col("t") >= pl.col("g")).fill_null(False))
+        result = fextx.did2s(frame, "y", "| unit + t", "d", "d", "unit")
+        assert ["4 or fewer: d;" in each for each in result.warnings] == [True] * warns
 
 
 def test_averages_without_errors_are_named():

@@ -91,10 +91,7 @@ impl ClusterCounts {
         let (names, of_leads) = self.name(|own| {
             !self.are_few && kinds.contains(&own.by) && (2..=FEW_TREATED).contains(&own.clusters)
         })?;
-        Some(format!(
-            "an effect has few treated clusters, {FEW_TREATED} or fewer: {names}; its standard \
-             error is too small{of_leads}"
-        ))
+        Some(few_treated(&names) + of_leads)
     }
 
     pub(super) fn of_controls(&self) -> Option<String> {
@@ -108,4 +105,11 @@ impl ClusterCounts {
              {noise}, so the standard errors are too small"
         ))
     }
+}
+
+pub(super) fn few_treated(names: &str) -> String {
+    format!(
+        "an effect has few treated clusters, {FEW_TREATED} or fewer: {names}; its standard error is \
+         too small"
+    )
 }

@@ -1,5 +1,6 @@
 //! Gardner's two-stage estimator, with any regressors in its second stage.
 
+use super::clusters::few_treated;
 use super::two_stage::{self, Entry, FirstStage, Panel, Scored, table_of};
 use crate::control::Control;
 use crate::data::Frame;
@@ -13,6 +14,7 @@ use crate::linalg::product;
 use crate::model::{Model, Term, Vcov};
 use crate::parallel::{BLOCK, blocks};
 use crate::rows::{Rows, Sample};
+use crate::variance::FEW_TREATED;
 
 impl Model {
     /// Gardner's two-stage difference in differences. This model is fitted to the rows in which
@@ -83,6 +85,10 @@ impl Model {
             summary
                 .warnings
                 .push(format!("dropped as collinear: {}", listed(&summary.dropped_terms)));
+        }
+        let treated_rows = (0..treated.len()).filter(|&row| treated[row] == 1.0 && is_used(row));
+        if (2..=FEW_TREATED as u64).contains(&panel.clusters_in(treated_rows)) {
+            summary.warnings.push(few_treated(treatment));
         }
         Ok(first.conclude(summary, score(&first, &second, &residuals)?))
     }

@@ -90,7 +90,7 @@ impl Panel {
         if self.has_frequencies { self.weight(row) } else { 1.0 }
     }
 
-    fn clusters_in(&self, rows: impl Iterator<Item = usize>) -> u64 {
+    pub(super) fn clusters_in(&self, rows: impl Iterator<Item = usize>) -> u64 {
         let mut occupied = vec![false; self.cluster_count];
         rows.for_each(|row| occupied[self.clusters[row] as usize] = true);
         occupied.into_iter().filter(|&occupied| occupied).count() as u64
