@@ -41,7 +41,9 @@ mod watch;
 
 pub(crate) use analysis::Analysis;
 pub(crate) use inverse::{Direction, TABLE_ENTRY, TermEntry, sandwich_diagonal, solve_cost};
-pub(crate) use inverse::{RowForms, SelectedInverse, Submatrices, inverse_diagonal};
+pub(crate) use inverse::{
+    RowForms, SelectedInverse, Submatrices, inverse_diagonal, sandwich_trace,
+};
 pub(crate) use matrix::EffectsMatrix;
 pub(crate) use ridge::Ridge;
 pub(crate) use schur_system::SchurSystem;

@@ -12,6 +12,10 @@
 //! Once the combinations are scaled so that `Σᵢ Bᵢᵢ = I`, the Wishart matrix with the same total
 //! variance has `q (q + 1) / Σᵢⱼ [tr(Bᵢⱼ²) + tr(Bᵢⱼ)²]` degrees of freedom. The sum over pairs of
 //! clusters is taken as it stands, or over pairs of parameters if those are fewer.
+//!
+//! Either way is quadratic. But with `W = Σᵢ (tᵢₛ tᵢₜ' + tᵢₜ tᵢₛ') / 2` that sum is twice the sum of
+//! `tr(Σ W Σ W)` over s and t. Where the largest effect is nested in the clusters, the derivative of
+//! the inverse gives each trace for a few times the cost of the factor.
 
 use std::ops::Range;
 
@@ -19,13 +23,22 @@ use faer::MatRef;
 
 use super::meat::{Meat, SparseScores};
 use super::sandwich::Sandwich;
+use crate::effects::{Direction, TABLE_ENTRY, TermEntry, sandwich_trace, solve_cost};
 use crate::error::Result;
 use crate::linalg::{cholesky_dropping, invert_upper, product};
 use crate::matrix::{Matrix, Pattern, Sparse, axpy, dot};
-use crate::parallel::{blocks, map, threads};
+use crate::parallel::{blocks, map};
+use crate::thresholds::Threshold;
 
 /// The columns that are solved for at a time.
 const WIDTH: usize = 32;
+/// Solves that take less than this, in nanoseconds, are not worth replacing by a derivative.
+const TRIFLING: Threshold = Threshold::new(10_000_000);
+/// How many times as long as the solves a derivative may take.
+const ALLOWANCE: Threshold = Threshold::new(1).lowered_to(1_000_000);
+/// The pairs of combinations whose squares are held at a time. It cannot follow the threads, since
+/// the room for them decides how the sum is taken.
+const PAIRS_AT_ONCE: usize = 8;
 
 /// The clusters' loadings, for several combinations.
 pub(super) struct Loadings {
@@ -191,9 +204,47 @@ impl<'a> Stack<'a> {
         Matrix::from_fn(self.slopes.end, parameters.len(), |i, j| f64::from(i == parameters[j]))
     }
 
+    /// The nanoseconds for so many solves, each with a product by the loadings.
+    fn cost_of(&self, solves: f64) -> f64 {
+        let solve = solve_cost(&self.sandwich.system.effects).unwrap_or(0.0);
+        solves * (solve + TABLE_ENTRY * self.levels.entry_count() as f64)
+    }
+
+    /// `tr(Σ W Σ W)` for two stacked columns, if the derivative gives it within the `budget`.
+    fn trace_by_derivative(&self, columns: [MatRef<f64>; 2], budget: f64) -> Result<Option<f64>> {
+        let Sandwich { system, control, .. } = *self.sandwich;
+        let eliminated = self.slopes.start - system.effects.report().schur_order;
+        let is_nested = self.used.first().is_some_and(|&first| first >= eliminated);
+        if !is_nested || budget <= TRIFLING.get() as f64 {
+            return Ok(None);
+        }
+        let (w, budget) = (OfLoadings { stack: self, columns }, budget * ALLOWANCE.get() as f64);
+        let Some(among_levels) = sandwich_trace(&system.effects, &w, budget, control)? else {
+            return Ok(None);
+        };
+        // Σ is the identity among the whitened slopes, so their columns of W give the rest.
+        let (first, [p, q]) = (self.slopes.start, columns);
+        let mut with_slopes = Matrix::zeros(self.slopes.end, self.slopes.len());
+        for rows in (0..self.clusters()).map(|cluster| self.rows(cluster)) {
+            for (other, slope) in rows.clone().filter(|&(_, parameter)| parameter >= first) {
+                for (row, parameter) in rows.clone() {
+                    with_slopes[(parameter, slope - first)] +=
+                        (p[(row, 0)] * q[(other, 0)] + q[(row, 0)] * p[(other, 0)]) / 2.0;
+                }
+            }
+        }
+        let solved = self.times_inverse(with_slopes.clone())?;
+        let (crossed, own) = with_slopes.data.split_at(first * with_slopes.cols);
+        Ok(Some(among_levels + 2.0 * dot(crossed, &solved.data) + dot(own, own)))
+    }
+
     /// `Σᵢⱼ (tᵢ'Σ tⱼ)²` for one stacked column.
     fn single_norm(&self, column: MatRef<f64>) -> Result<f64> {
         let (clusters, order) = (self.clusters(), self.slopes.end);
+        let solves = clusters.min(2 * self.used.len());
+        if let Some(norm) = self.trace_by_derivative([column; 2], self.cost_of(solves as f64))? {
+            return Ok(norm);
+        }
         let (mut at_levels, mut dense) = (Vec::new(), Matrix::zeros(clusters, self.slopes.len()));
         for cluster in 0..clusters {
             for (row, parameter) in self.rows(cluster) {
@@ -230,12 +281,29 @@ impl<'a> Stack<'a> {
         // For each pair of combinations, in steps of a sparse product. A dense flop is far cheaper.
         let by_clusters = clusters * t.rows as f64;
         let by_parameters = (t.rows as f64).powi(2) / clusters + parameters.powi(3) / 8.0;
-        let bytes = 32 * (self.used.len().pow(2) * threads()) as u64;
-        if by_parameters < by_clusters && self.sandwich.control.fits(bytes) {
-            self.joint_norm_by_parameters(t)
-        } else {
-            self.joint_norm_by_clusters(t)
+        let bytes = 32 * (self.used.len().pow(2) * pairs(t.cols).len().min(PAIRS_AT_ONCE)) as u64;
+        let is_by_parameters = by_parameters < by_clusters && self.sandwich.control.fits(bytes);
+        // A cluster takes a solve for each combination, and a product for each pair of them.
+        let budget = match is_by_parameters {
+            true => TABLE_ENTRY * by_parameters,
+            false => self.cost_of(clusters / t.cols as f64) + TABLE_ENTRY * by_clusters,
+        };
+        match self.joint_norm_by_derivative(t, budget)? {
+            Some(norm) => Ok(norm),
+            None if is_by_parameters => self.joint_norm_by_parameters(t),
+            None => self.joint_norm_by_clusters(t),
         }
+    }
+
+    /// `budget` is for each pair of combinations.
+    fn joint_norm_by_derivative(&self, t: &Matrix, budget: f64) -> Result<Option<f64>> {
+        let mut sum = 0.0;
+        for (s, u) in pairs(t.cols) {
+            let columns = [s, u].map(|j| t.view().subcols(j, 1));
+            let Some(trace) = self.trace_by_derivative(columns, budget)? else { return Ok(None) };
+            sum += if s == u { 2.0 * trace } else { 4.0 * trace };
+        }
+        Ok(Some(sum))
     }
 
     fn joint_norm_by_clusters(&self, t: &Matrix) -> Result<f64> {
@@ -288,7 +356,34 @@ impl<'a> Stack<'a> {
             let both_ways = 2.0 * dot(&enclosed.data, &w.symmetrised().data);
             Ok(if s == u { both_ways } else { 2.0 * both_ways })
         };
-        let pairs: Vec<_> = (0..t.cols).flat_map(|s| (s..t.cols).map(move |u| (s, u))).collect();
-        map(pairs.into_iter(), part).sum()
+        pairs(t.cols).chunks(PAIRS_AT_ONCE).flat_map(|some| map(some.iter().copied(), &part)).sum()
     }
+}
+
+/// Each pair of so many combinations once, and each with itself.
+fn pairs(count: usize) -> Vec<(usize, usize)> {
+    (0..count).flat_map(|s| (s..count).map(move |u| (s, u))).collect()
+}
+
+/// The levels' part of W for two stacked columns. Each cluster has a term.
+struct OfLoadings<'a> {
+    stack: &'a Stack<'a>,
+    columns: [MatRef<'a, f64>; 2],
+}
+
+impl Direction for OfLoadings<'_> {
+    fn terms(&self) -> usize {
+        self.stack.clusters()
+    }
+
+    fn read_term(&self, cluster: usize, entries: &mut Vec<TermEntry>) {
+        let [p, q] = self.columns;
+        let levels = self.stack.rows(cluster).take(self.stack.levels.columns(cluster).len());
+        entries.extend(
+            levels
+                .map(|(row, level)| TermEntry { level, values: [p[(row, 0)], q[(row, 0)] / 2.0] }),
+        );
+    }
+
+    fn visit_rest(&self, _: usize, _: impl FnMut(usize, f64)) {}
 }

@@ -223,6 +223,22 @@ def test_joint_tests_under_crv2_are_approximate_hotelling_tests(cluster, effects
     assert f"{fit.inference.term_df['x2']:.1f}" in str(fit)
 
 
+@quiet
+@pytest.mark.parametrize("solver", ["cholesky", "qr", "sparse"])
+@pytest.mark.parametrize("effects", ["a + b", "a + b + year"])
+@pytest.mark.parametrize("cluster", ["a", "teams"])
+def test_crv2_has_its_degrees_of_freedom_by_the_derivative(cluster, effects, solver, large_paths):
+    rng, a = np.random.default_rng(3), np.arange(240) // 6
+    columns = {name: rng.normal(size=240) for name in ("y", "x1", "x2")}
+    levels = {"a": a, "b": a // 3 + rng.integers(0, 3, 240), "year": np.arange(240) % 3}
+    frame = pl.DataFrame({**columns, **levels, "teams": a % 17, "w": rng.uniform(1, 3, 240)})
+    formula = f"y ~ x1 + x2 | {effects}"
+    fit, dense, _ = both(formula, frame, {"CRV2": cluster}, solver=solver, weights="w")
+    slopes = np.eye(len(dense.terms))[[dense.terms.index(x) for x in ("x1", "x2")]]
+    close(fit.f_test.df_denom, hotelling(dense, cluster, slopes)[2])
+    close(fit.inference.term_df["x2"], hotelling(dense, cluster, slopes[1:])[2])
+
+
 def test_a_joint_test_with_four_treated_clusters_keeps_its_size():
     frame, rng = panel().with_columns(treated=(pl.col("unit") < 4) * 1), np.random.default_rng(8)
     rejected, draws = 0, 300

@@ -11,6 +11,7 @@
 //! of the selected inverse. Where `Ṡ` has entries that `S` lacks, `S` is factored again on the wider
 //! pattern. Rounding is that of the sum `x'Mx` for a column `x` of `A⁻`.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::cost::{Cost, READ, TERM_ENTRY, WIDER_ENTRY};
@@ -25,6 +26,7 @@ use crate::effects::solve::Effects;
 use crate::error::Result;
 use crate::linalg::{mirror, sandwich};
 use crate::matrix::Matrix;
+use crate::parallel::{BLOCK, blocks, map};
 
 /// For an entry of a sparse `Ṡ`: itself, `Z` and `K` there, and the workspace of an ordering.
 const ENTRY_BYTES: f64 = 40.0;
@@ -47,6 +49,34 @@ pub(crate) fn sandwich_diagonal(
     let mut diagonal = level_forms(&schur, &k, control)?;
     add_own_terms(&schur, &terms, &z, &mut diagonal, control)?;
     Ok(Some(diagonal))
+}
+
+/// `tr(ZṠZṠ)`, which is that of `(A⁻M)²` if no term has an eliminated level and `M` has no rest.
+///
+/// It is `None` where [`sandwich_diagonal`] would be.
+pub(crate) fn sandwich_trace(
+    effects: &Effects,
+    m: &impl Direction,
+    budget: f64,
+    control: &Control,
+) -> Result<Option<f64>> {
+    let (schur, factor) = effects.with_state(|state| (state.schur.clone(), state.factor.clone()));
+    let Some(factor) = factor else { return Ok(None) };
+    let derivative = Derivative { effects, schur: &schur, factor: &factor, budget, control };
+    let Some(terms) = derivative.reduce(m)? else { return Ok(None) };
+    let Some(Inverses { k, .. }) = derivative.inverses(&terms)? else { return Ok(None) };
+    let corner = border_corner(&schur, &k)?;
+    // A term `ab' + ba'` of `Ṡ` adds `2 b'Ka`.
+    let lane = |some: Range<usize>| {
+        let (mut vector, mut sum) = (Means::default(), 0.0);
+        for (levels, values) in some.map(|term| terms.term(term)) {
+            vector.set(levels, values.iter().map(|[a, _]| *a));
+            let image = vector.multiply(&k, &corner)?;
+            sum += image.iter().zip(values).map(|(ka, [_, b])| ka * b).sum::<f64>();
+        }
+        control.check().map(|()| 2.0 * sum)
+    };
+    map(blocks(0..m.terms(), BLOCK), lane).sum::<Result<f64>>().map(Some)
 }
 
 /// `Z` and `K`, at least on the patterns of `S` and `Ṡ`.

@@ -8,7 +8,7 @@ mod submatrix;
 mod two_way;
 
 pub(crate) use cost::{TABLE_ENTRY, solve_cost};
-pub(crate) use derivative::sandwich_diagonal;
+pub(crate) use derivative::{sandwich_diagonal, sandwich_trace};
 pub(crate) use direction::{Direction, TermEntry};
 pub(crate) use selected::{SelectedInverse, inverse_diagonal};
 pub(crate) use submatrix::Submatrices;
