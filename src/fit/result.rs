@@ -10,6 +10,7 @@ use super::problem::{Problem, Solved};
 use super::summary::Summary;
 use crate::control::{Control, Monitor};
 use crate::error::{Error, Result};
+use crate::linalg::product;
 use crate::matrix::Matrix;
 use crate::model::VcovKind;
 use crate::regress::{Regression, System};
@@ -274,8 +275,13 @@ pub fn sums_of_products(fits: &[Fit<'_>]) -> Option<SumsOfProducts> {
     let pairs =
         || lives.iter().flat_map(|a| lives.iter().map(|b| (a.regression(), b.regression())));
     let working = &system.design.layout.working;
+    let mut residuals = Matrix::zeros(lives.len(), system.r.rows);
+    for (i, live) in lives.iter().enumerate() {
+        residuals.row_mut(i).copy_from_slice(&live.regression().projected_residual(system));
+    }
+    let error = product(residuals.view(), residuals.view().transpose()).symmetrised();
     Some(SumsOfProducts {
-        error: pairs().map(|(a, b)| working.in_own_units(a.residual_products(b, system))).collect(),
+        error: error.data.iter().map(|&sum| working.in_own_units(sum)).collect(),
         total: pairs()
             .map(|(a, b)| working.in_own_units(system.total_products(a.outcome, b.outcome)))
             .collect(),

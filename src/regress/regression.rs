@@ -4,6 +4,7 @@
 //! coefficients and the residual sum of squares of the same regression on the rows.
 
 use super::system::{Norms, ROUNDING, System};
+use super::theta::{nonzero, sparse_dot};
 use super::triangle::Triangle;
 use crate::control::Control;
 use crate::design::Roles;
@@ -155,8 +156,13 @@ impl Regression {
 
     /// The weighted sum of products of this model's residuals and another's.
     pub(crate) fn residual_products(&self, other: &Self, system: &System) -> f64 {
-        let (own, other) = (self.residual(system), other.residual(system));
-        (0..system.r.rows).map(|i| dot(system.r.row(i), &own) * dot(system.r.row(i), &other)).sum()
+        dot(&self.projected_residual(system), &other.projected_residual(system))
+    }
+
+    /// R times the residual's weights: a short vector with the products of the residual itself.
+    pub(crate) fn projected_residual(&self, system: &System) -> Vec<f64> {
+        let weights = nonzero(&self.residual(system));
+        (0..system.r.rows).map(|i| sparse_dot(system.r.row(i), &weights)).collect()
     }
 
     /// The weights on the variables that give the regressors times `columns`.

@@ -4,6 +4,7 @@
 //! Θ = (F'WF)⁻ F'WV        R'R = (V - FΘ)' W (V - FΘ)
 //! ```
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::moments::Moments;
@@ -48,7 +49,7 @@ pub(crate) struct System {
     pub(crate) floors: Vec<f64>,
     pub(crate) norms: Vec<Norms>,
     /// V'WV, among the outcomes only, and the weighted sum of every variable.
-    outcomes: Vec<(usize, Vec<f64>)>,
+    outcomes: BTreeMap<usize, Vec<f64>>,
     totals: Vec<f64>,
     pub(crate) total_weight: f64,
     /// The relative error that R may have, if refining all of it was too costly.
@@ -90,7 +91,10 @@ impl System {
         let matrix = EffectsMatrix::from_parts(parts);
         let sums = is_wide.then(|| RegressorSums::take(&mut gram, layout));
         let implicit = if is_wide { layout.keyed[0].levels } else { 0 };
-        let bytes = 8 * (3 * (layout.order() - implicit) * m + 6 * m * m) as u64;
+        // Of the three tables of levels by variables, two come only once the sums have been freed.
+        let table = (layout.order() - implicit) * m;
+        let later = (2 * table).saturating_sub(gram.sums.data.len());
+        let bytes = 8 * (table + later + 6 * m * m) as u64;
         let advice = "list a large categorical among the effects instead, after the bar";
         control.reserve(bytes, &format!("solving for {m} variables"), advice)?;
         let mut moments = Moments::new(&design, &gram, implicit)?;
@@ -280,7 +284,7 @@ impl System {
 
     /// The total sum of products of two outcomes: about their means, if there is a constant.
     pub(crate) fn total_products(&self, a: usize, b: usize) -> f64 {
-        let raw = self.outcomes.iter().find(|row| row.0 == a).map_or(f64::NAN, |row| row.1[b]);
+        let raw = self.outcomes.get(&a).map_or(f64::NAN, |row| row[b]);
         let means = self.totals[a] * self.totals[b] / self.total_weight;
         if self.design.has_constant() { raw - means } else { raw }
     }

@@ -14,7 +14,7 @@ use crate::design::{Design, Layout, padded};
 use crate::effects::EffectsMatrix;
 use crate::error::Result;
 use crate::linalg::{product, update};
-use crate::matrix::{Matrix, Sparse, axpy, dot, zeroed};
+use crate::matrix::{Matrix, Sparse, axpy, zeroed};
 use crate::normal::{Gram, LevelSums};
 use crate::parallel::update_chunks;
 use crate::thresholds::Threshold;
@@ -25,6 +25,16 @@ const WIDE: Threshold = Threshold::new(32);
 const SPARSITY: Threshold = Threshold::new(2);
 /// The tables have a column for each coordinate, so there may be only so many for each variable.
 const COORDINATES_PER_VARIABLE: usize = 4;
+
+/// The weights that are not zero, with their variables. One model of many uses few of them.
+pub(super) fn nonzero(weights: &[f64]) -> Vec<(usize, f64)> {
+    weights.iter().copied().enumerate().filter(|&(_, weight)| weight != 0.0).collect()
+}
+
+#[inline(always)]
+pub(super) fn sparse_dot(row: &[f64], weights: &[(usize, f64)]) -> f64 {
+    weights.iter().fold(0.0, |sum, &(j, weight)| sum + row[j] * weight)
+}
 
 /// The eliminated levels' sums of the coordinates that are not effects'.
 pub(super) struct RegressorSums {
@@ -151,8 +161,9 @@ impl<'a> Theta<'a> {
     /// [`lift`](Self::lift) for one vector.
     pub(super) fn lift_vector(&self, weights: &[f64]) -> Vec<f64> {
         let mut lifted = zeroed(self.design.layout.order());
+        let used = nonzero(weights);
         update_chunks(&mut lifted[self.implicit()..][..self.rows.rows], 1, |row, value| {
-            value[0] = -dot(self.rows.row(row), weights);
+            value[0] = -sparse_dot(self.rows.row(row), &used);
         });
         for (variable, weight) in self.design.variables.iter().zip(weights) {
             variable.coordinates.iter().for_each(|&c| lifted[c] += weight);
