@@ -193,13 +193,26 @@ impl Codes {
     pub(crate) fn counts(&self, levels: usize, weights: Option<&[f64]>) -> Vec<u64> {
         let count = |rows: Range<usize>| {
             let mut counts = zeroed::<u64>(levels);
-            match weights {
-                Some(weights) => rows.for_each(|i| counts[self.get(i)] += weights[i] as u64),
-                None => self.count_into(rows, 0, &mut counts),
-            }
+            self.add_rows(rows, weights, &mut counts);
             counts
         };
         fold_tree(0..self.len(), lane_for(self.len(), levels), &count, &|a, b| add_long(a, &b))
+    }
+
+    /// Adds the same to `counts`, at a cost that follows the rows however many the levels are.
+    pub(crate) fn add_counts(&self, counts: &mut [u64], weights: Option<&[f64]>) {
+        if self.len() < 4 * counts.len() {
+            self.add_rows(0..self.len(), weights, counts);
+        } else {
+            add_long(counts, &self.counts(counts.len(), weights));
+        }
+    }
+
+    fn add_rows(&self, rows: Range<usize>, weights: Option<&[f64]>, counts: &mut [u64]) {
+        match weights {
+            Some(weights) => rows.for_each(|i| counts[self.get(i)] += weights[i] as u64),
+            None => self.count_into(rows, 0, counts),
+        }
     }
 }
 

@@ -11,7 +11,7 @@ use super::table::Table;
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::index::{Codebook, Levels, MISSING, Schema, Selection};
-use crate::parallel::{BLOCK, map};
+use crate::parallel::{BLOCK, each, map};
 
 /// The pass that finds the levels.
 #[derive(Serialize, Deserialize)]
@@ -51,20 +51,26 @@ impl Pass for CountLevels {
         let observations =
             frequencies.as_ref().map_or(rows, |weights| weights.iter().sum::<f64>() as u64);
         check_countable(observations, &table.schema)?;
+        let precisions = (0..table.schema.numbers.len()).map(|n| table.precision(n)).collect();
+        if sums.rows > 0 && Arc::ptr_eq(&sums.codebook, &table.codebook) {
+            let counted = sums.counts.iter_mut().zip(&table.codes);
+            let counted: Vec<_> = counted.filter(|(counts, _)| !counts.is_empty()).collect();
+            each(counted.into_iter(), |(own, codes)| codes.add_counts(own, frequencies.as_deref()));
+            let totals = Census { rows, observations, precisions, ..Census::default() };
+            return sums.add_totals(&totals, &table.schema);
+        }
         let count = |f: usize| table.codes[f].counts(table.codebook.len(f), frequencies.as_deref());
         let wanted = |f| if self.counted.contains(&f) { count(f) } else { Vec::new() };
         let counts = map(0..table.codes.len(), wanted).collect();
-        let precisions = (0..table.schema.numbers.len()).map(|n| table.precision(n)).collect();
         let codebook = table.codebook.clone();
         let (centres, waiting) = (centres(table), Vec::new());
         let mut last =
             Census { codebook, counts, rows, observations, centres, precisions, waiting };
-        if sums.rows == 0 || Arc::ptr_eq(&sums.codebook, &last.codebook) {
+        if sums.rows == 0 {
             return self.merge(sums, last, &table.schema);
         }
         // A merge costs the levels of both sides, so only those of like size are merged.
-        while let Some(mut earlier) = sums.waiting.pop_if(|each| each.levels() <= 2 * last.levels())
-        {
+        while let Some(mut earlier) = sums.waiting.pop_if(|top| top.levels() <= 2 * last.levels()) {
             self.merge(&mut earlier, last, &table.schema)?;
             last = earlier;
         }
@@ -105,12 +111,7 @@ impl Pass for CountLevels {
             crate::parallel::add(own, &other);
         }
         (sums.codebook, sums.counts) = (union, counts);
-        sums.rows += other.rows;
-        sums.observations += other.observations;
-        for (own, other) in sums.precisions.iter_mut().zip(other.precisions) {
-            *own = other.max(*own);
-        }
-        check_countable(sums.observations, schema)
+        sums.add_totals(&other, schema)
     }
 }
 
@@ -151,6 +152,16 @@ impl Census {
             rows.restrict(&census.codebook)?;
         }
         Ok(census)
+    }
+
+    /// Adds all that is not kept by level.
+    fn add_totals(&mut self, other: &Self, schema: &Schema) -> Result<()> {
+        self.rows += other.rows;
+        self.observations += other.observations;
+        for (own, &other) in self.precisions.iter_mut().zip(&other.precisions) {
+            *own = other.max(*own);
+        }
+        check_countable(self.observations, schema)
     }
 
     fn levels(&self) -> usize {
