@@ -139,6 +139,11 @@ impl Control {
         bytes <= self.left_beside(self.settled(), 2) && machine_has(bytes)
     }
 
+    /// Whether this many bytes would fit if nothing were held but what is settled.
+    pub(crate) fn could_fit(&self, bytes: u64) -> bool {
+        bytes <= self.left_beside(self.settled(), 1) && machine_has(bytes)
+    }
+
     /// Whether this many bytes can be had now. No result may depend on the answer.
     pub(crate) fn has_room(&self, bytes: u64) -> bool {
         bytes <= self.left() && machine_has(bytes)
@@ -157,8 +162,7 @@ impl Control {
     /// A caller may go on in another way. But a refusal that only the running total caused ends the
     /// whole call, or the result would depend on the threads' timing.
     pub(crate) fn reserve(&self, bytes: u64, step: &str, advice: &str) -> Result<()> {
-        let could_fit = bytes <= self.left_beside(self.settled(), 1) && machine_has(bytes);
-        if could_fit && with_account(|account| account.admits(bytes)) != Some(false) {
+        if self.could_fit(bytes) && with_account(|account| account.admits(bytes)) != Some(false) {
             return Ok(());
         }
         Err(refusal(step, bytes, free_memory().min(self.left()), advice))

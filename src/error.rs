@@ -47,7 +47,7 @@ pub enum Error {
         cause: String,
     },
     /// A step would need more memory than the limit or the machine leaves.
-    #[error("{step} needs about {}, but {} is available; {advice}", size(*.needed), size(*.available))]
+    #[error("{step} needs {}; {advice}", shortfall(*.needed, *.available))]
     Resource {
         /// The step that was refused.
         step: String,
@@ -105,6 +105,15 @@ fn suggest(nearest: &[String]) -> String {
     }
     let quoted: Vec<String> = nearest.iter().map(|name| format!("{name:?}")).collect();
     format!("; the nearest are {}", quoted.join(", "))
+}
+
+fn shortfall(needed: u64, available: u64) -> String {
+    match (size(needed), size(available)) {
+        (needed, available) if needed == available => {
+            format!("more than the {available} available")
+        }
+        (needed, available) => format!("about {needed}, but {available} is available"),
+    }
 }
 
 fn size(bytes: u64) -> String {

@@ -79,9 +79,17 @@ pub(crate) fn admit(bytes: usize) {
     }
 }
 
+/// The result of `work` on a thread that has no account, and the bytes that it left allocated.
+pub(crate) fn tallied<T>(work: impl FnOnce() -> T) -> (T, i64) {
+    let account = Account::default();
+    account.reset();
+    let result = account.charged_for(work);
+    (result, account.taken.load(Relaxed))
+}
+
 impl Account {
     /// Runs `work` with this thread's blocks entered here.
-    pub(crate) fn charged_for(&self, work: impl FnOnce()) {
+    pub(crate) fn charged_for<T>(&self, work: impl FnOnce() -> T) -> T {
         struct Restore(*const Account);
         impl Drop for Restore {
             fn drop(&mut self) {
@@ -89,7 +97,7 @@ impl Account {
             }
         }
         let _restore = Restore(LOCAL.with(|local| local.account.replace(self)));
-        work();
+        work()
     }
 
     /// Begins a call, with nothing held and no limit.
@@ -121,6 +129,11 @@ impl Account {
         if self.peak.fetch_max(held, Relaxed) < held && held > limit {
             self.overdraw(held, limit);
         }
+    }
+
+    /// Admits nothing more in this call, which so ends even in a loop that returns no errors.
+    pub(crate) fn close(&self) {
+        self.wanted.fetch_max(1, Relaxed);
     }
 
     fn overdraw(&self, wanted: u64, allowed: u64) {

@@ -5,10 +5,13 @@
 
 use std::convert::Infallible;
 use std::ops::Range;
-use std::sync::{Mutex, PoisonError};
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 
+use crate::control::Control;
 use crate::error::{Error, Result};
-use crate::ledger::admit;
+use crate::ledger::{self, admit};
 use crate::meter;
 use crate::thresholds::Threshold;
 
@@ -32,12 +35,23 @@ pub(crate) fn blocks(
 
 /// The number of threads that work is divided for.
 pub(crate) fn threads() -> usize {
-    meter::cores().unwrap_or_else(rayon::current_num_threads)
+    meter::cores().unwrap_or_else(|| if is_alone() { 1 } else { rayon::current_num_threads() })
+}
+
+/// Whether this is one of Python's own threads. Parallel work there would start rayon's global pool,
+/// which knows nothing of `threads=` and does not survive a fork.
+fn is_alone() -> bool {
+    cfg!(feature = "python") && rayon::current_thread_index().is_none()
 }
 
 fn join(left: &mut (dyn FnMut() + Send), right: &mut (dyn FnMut() + Send)) {
     let Some(cores) = meter::cores() else {
-        rayon::join(left, right);
+        if is_alone() {
+            left();
+            right();
+        } else {
+            rayon::join(left, right);
+        }
         return;
     };
     let jobs: [&mut dyn FnMut(); 2] = [left, right];
@@ -60,6 +74,40 @@ pub(crate) fn both<A: Send, B: Send>(
     let (mut a, mut b) = (Err(Error::Cancelled), Err(Error::Cancelled));
     join(&mut || a = once(&mut left), &mut || b = once(&mut right));
     Ok((a?, b?))
+}
+
+/// Runs a library's routine that cannot be stopped halfway, and that takes `scratch` bytes.
+///
+/// It has a thread of its own, which is left to finish alone if the fit is cancelled.
+pub(crate) fn abandonable<T: Send + 'static>(
+    routine: impl Fn() -> T + Send + Sync + 'static,
+    scratch: usize,
+    control: &Control,
+) -> Result<T> {
+    let ((sender, receiver), routine) = (mpsc::channel(), Arc::new(routine));
+    let shared = routine.clone();
+    let run = move || {
+        let answer = ledger::tallied(&*shared);
+        drop(shared);
+        _ = sender.send(answer);
+    };
+    admit(scratch);
+    ledger::enter(scratch as i64);
+    // Without a thread there is no sender either, and the routine runs here.
+    _ = std::thread::Builder::new().spawn(run);
+    loop {
+        match receiver.recv_timeout(Duration::from_millis(20)) {
+            Ok((result, left)) => {
+                ledger::enter(left - scratch as i64);
+                return Ok(result);
+            }
+            Err(RecvTimeoutError::Timeout) => control.check()?,
+            Err(RecvTimeoutError::Disconnected) => {
+                ledger::enter(-(scratch as i64));
+                return Ok(routine());
+            }
+        }
+    }
 }
 
 /// Calls `task` on so many threads, on each until it says that there was none left.

@@ -280,8 +280,26 @@ impl Planner {
                 *self.envelope.get_or_init(|| found)
             }
         };
-        spare > 0.0 && (spare > ORDER_FILLING_ENTRY * core_entries || spare > ORDER_FILL * fronts())
+        spare > 0.0
+            && (spare > ORDER_FILLING_ENTRY * core_entries || spare > ORDER_FILL * fronts())
+            && !sample_overfills(schur, upper, prospect.copies, control)
     }
+}
+
+/// Whether the factor of a sample of the levels is too large already. A quarter of the levels have a
+/// sixteenth of the entries, so this is known far sooner than the ordering of all.
+fn sample_overfills(schur: &Schur, upper: &Pattern, copies: u64, control: &Control) -> bool {
+    let core = schur.core_order();
+    let is_too_large = |bytes: u64| !control.could_fit(copies.saturating_mul(bytes));
+    let core_entries = upper.entry_count().saturating_sub(schur.order() * schur.border_width());
+    // A sample with few entries to a level hardly fills in.
+    let could_show = |&stride: &usize| {
+        core_entries > 2 * stride * core && is_too_large(8 * (core / stride).pow(2) as u64)
+    };
+    [64, 32, 16, 8, 4].into_iter().filter(could_show).any(|stride| {
+        let sample = Ordering::of_sample(upper, core, stride, control);
+        sample.is_ok_and(|ordering| is_too_large(sparse_bytes(&ordering)))
+    })
 }
 
 /// What solving for some columns costs for each entry of a factor.

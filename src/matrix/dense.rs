@@ -9,8 +9,14 @@ use faer::{Mat, MatMut, MatRef, Par};
 use serde::{Deserialize, Serialize};
 
 use super::Aligned;
+use crate::control::Control;
 use crate::error::{Error, Result};
-use crate::parallel::{GRAIN, add, blocks, map, update_chunks};
+use crate::ledger::admit;
+use crate::parallel::{GRAIN, abandonable, add, blocks, map, update_chunks};
+use crate::thresholds::Threshold;
+
+/// An eigendecomposition below this order is over within a moment.
+const BRIEF_ORDER: Threshold = Threshold::new(400).lowered_to(8);
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Matrix {
@@ -36,6 +42,7 @@ impl Matrix {
     }
 
     pub(crate) fn from_fn(rows: usize, cols: usize, entry: impl Fn(usize, usize) -> f64) -> Self {
+        admit(size_of::<f64>() * rows * cols);
         let mut data = Vec::with_capacity(rows * cols);
         for i in 0..rows {
             data.extend((0..cols).map(|j| entry(i, j)));
@@ -132,6 +139,16 @@ impl Matrix {
             values.column_vector().iter().copied().collect(),
             Self::from_fn(order, order, |i, j| vectors[(i, j)]),
         ))
+    }
+
+    /// [`eigen`](Self::eigen) for a matrix that may be so large that the user will not wait.
+    pub(crate) fn into_eigen(self, control: &Control) -> Result<(Vec<f64>, Self)> {
+        if self.rows < BRIEF_ORDER.get() {
+            return self.eigen();
+        }
+        // faer's workspace, and the vectors by columns and by rows.
+        let scratch = 6 * size_of_val(&self.data[..]);
+        abandonable(move || self.eigen(), scratch, control)?
     }
 
     /// Adds `factor` times `other`, which has the same columns and no more rows.

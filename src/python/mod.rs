@@ -122,6 +122,18 @@ fn restart_meter(cores: usize) -> String {
 // The guard against forks in `run.rs` relies on the GIL.
 #[pymodule(gil_used = true)]
 mod _core {
+    use numpy::{PyArray1, PyArrayMethods};
+    use pyo3::prelude::*;
+
+    /// The numpy crate loads its interfaces by running Python on first use, and panics if Ctrl-C
+    /// arrives just then. So that first use is here.
+    #[pymodule_init]
+    fn load_numpy(module: &Bound<'_, PyModule>) -> PyResult<()> {
+        module.py().import("numpy")?;
+        PyArray1::from_vec(module.py(), vec![0.0f64]).try_readonly()?;
+        Ok(())
+    }
+
     #[pymodule_export]
     use super::{
         accumulate, cholesky, columns::PyColumn, fit::PyFit, fit_models, inverse, inverse_diagonal,

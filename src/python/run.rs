@@ -134,8 +134,10 @@ impl Run {
                     }
                     Err(RecvTimeoutError::Disconnected) => return Err(pool.failure(&(), monitor)),
                     Err(RecvTimeoutError::Timeout) => {
-                        Python::attach(|py| self.poll(py, monitor))
-                            .inspect_err(|_| monitor.cancel())?;
+                        Python::attach(|py| self.poll(py, monitor)).inspect_err(|_| {
+                            monitor.cancel();
+                            pool.account.close();
+                        })?;
                     }
                 }
             }

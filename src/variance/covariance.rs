@@ -2,6 +2,7 @@
 
 use super::reliance::Reliance;
 use super::satterthwaite::Loadings;
+use crate::control::Control;
 use crate::error::Result;
 use crate::linalg::product;
 use crate::matrix::Matrix;
@@ -64,7 +65,7 @@ impl Covariance {
     }
 
     /// Whether the combinations that have a variance have a negative eigenvalue.
-    pub(super) fn is_indefinite(&self) -> Result<bool> {
+    pub(super) fn is_indefinite(&self, control: &Control) -> Result<bool> {
         let known: Vec<usize> =
             (0..self.matrix.rows).filter(|j| !self.matrix[(*j, *j)].is_nan()).collect();
         let size = |j: usize| self.matrix[(j, j)].abs().sqrt();
@@ -72,7 +73,7 @@ impl Covariance {
             self.matrix[(known[a], known[b])] / size(known[a]) / size(known[b])
         };
         let scaled = Matrix::from_fn(known.len(), known.len(), correlation);
-        Ok(!known.is_empty() && scaled.eigen()?.0[0] < NEGATIVE)
+        Ok(!known.is_empty() && scaled.into_eigen(control)?.0[0] < NEGATIVE)
     }
 
     /// Sets the negative eigenvalues of the `whitened` slopes' covariance to zero, and takes this
@@ -80,8 +81,13 @@ impl Covariance {
     ///
     /// The whitened slopes have the metric of X'WX, so the result does not depend on the regressors'
     /// units, origins or coding. A combination of whose variance nothing is left is blanked.
-    pub(super) fn clip(&mut self, whitened: &Matrix, weights: &Matrix) -> Result<()> {
-        let (values, vectors) = whitened.eigen()?;
+    pub(super) fn clip(
+        &mut self,
+        whitened: Matrix,
+        weights: &Matrix,
+        control: &Control,
+    ) -> Result<()> {
+        let (values, vectors) = whitened.into_eigen(control)?;
         let root = Matrix::from_fn(vectors.rows, vectors.cols, |i, j| {
             vectors[(i, j)] * values[j].max(0.0).sqrt()
         });

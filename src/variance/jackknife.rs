@@ -260,7 +260,7 @@ impl Context<'_> {
         let inverse = self.submatrices.among(&cluster.levels, control)?;
         let mut hat = product(product(r_levels, inverse.view()).view(), r_levels.transpose());
         hat.add_scaled(1.0, &product(r_slopes, r_slopes.transpose()));
-        let (values, vectors) = hat.eigen()?;
+        let (values, vectors) = hat.into_eigen(control)?;
 
         // Everything below is in the basis of H's eigenvectors.
         let r = product(vectors.view().transpose(), r.view());

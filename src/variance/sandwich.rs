@@ -213,7 +213,7 @@ impl<'s> Sandwich<'s> {
     /// The covariance of `own` coefficients without its negative eigenvalues, unless they are to stay.
     fn repaired(&self, mut covariance: Covariance, own: &Combinations) -> Result<Covariance> {
         covariance.indefinite =
-            self.estimator.method.may_be_indefinite() && covariance.is_indefinite()?;
+            self.estimator.method.may_be_indefinite() && covariance.is_indefinite(self.control)?;
         if covariance.indefinite && self.estimator.repairs {
             let count = own.slopes.rows;
             let slopes = Matrix::from_fn(count, count, |i, j| f64::from(i == j));
@@ -221,8 +221,9 @@ impl<'s> Sandwich<'s> {
             let matrix =
                 self.unscaled(&whitened, &self.influence(&whitened)?, Purpose::Variances)?.matrix;
             covariance.clip(
-                &matrix.resized(count, count).symmetrised().scaled(self.scale()),
+                matrix.resized(count, count).symmetrised().scaled(self.scale()),
                 &own.slopes,
+                self.control,
             )?;
         }
         Ok(covariance)

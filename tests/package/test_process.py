@@ -223,3 +223,35 @@ def test_reading_is_a_stage_that_a_log_shows_only_when_asked(progress, capsys, t
     printed = capsys.readouterr()
     assert not printed.out
     assert printed.err.count("reading the files") == 1 if progress else not printed.err
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="counts threads in /proc")
+def test_no_work_starts_threads_beyond_those_asked_for():
+    printed = run_script("""
+        import os
+        os.environ["RAYON_NUM_THREADS"] = "40"
+        import numpy as np, pandas as pd, fextx
+        rng = np.random.default_rng(0)
+        frame = pd.DataFrame({name: rng.integers(0, 9, 500) for name in ("y", "z", "x", "g")})
+        frame["g"] = pd.Categorical(frame["g"], ordered=True)
+        fits = fextx.feols("y + z ~ x | g", frame, threads=1)
+        fits[0].fixef("g", center="mean"), fits[1].tidy(), str(fits[0])
+        name = lambda task: open(f"/proc/self/task/{task}/comm").read()
+        print(sum(name(task) == name(os.getpid()) for task in os.listdir("/proc/self/task")) < 40)
+    """)
+    assert printed == "True"
+
+
+def test_returning_a_first_array_runs_no_python_that_ctrl_c_could_break():
+    printed = run_script("""
+        import sys
+        import numpy as np, fextx
+        from fextx import _core
+        from fextx._progress import Run
+        square, run, calls = np.eye(2), Run(threads=1), []
+        sys.setprofile(lambda frame, event, _: event == "call" and calls.append(frame.f_code))
+        _core.cholesky(square, run)
+        sys.setprofile(None)
+        print(calls)
+    """)
+    assert printed == "[]"

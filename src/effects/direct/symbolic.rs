@@ -3,10 +3,6 @@
 //! The core is ordered by approximate minimum degree. The border is linked to everything, so it
 //! would only blur the degrees: it is left out of the analysis and comes last.
 
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::thread;
-use std::time::Duration;
-
 use faer::dyn_stack::{MemBuffer, MemStack};
 use faer::sparse::linalg::amd;
 use faer::sparse::linalg::cholesky::{simplicial, supernodal};
@@ -16,6 +12,7 @@ use super::tree::{Branch, Supernode, Tree};
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::matrix::Pattern;
+use crate::parallel::abandonable;
 
 /// The ordering counts in 31 bits, and its workspace is 2.4 times the entries.
 pub(in crate::effects) const MOST_ENTRIES: f64 = 8e8;
@@ -44,24 +41,31 @@ fn core_row(upper: &Pattern, core: usize, j: usize) -> &[u32] {
 }
 
 impl Ordering {
-    /// Minimum degree cannot be stopped halfway. So a long one runs on a thread of its own, which
-    /// is left to finish alone if the fit is cancelled.
     pub(in crate::effects) fn new(upper: &Pattern, core: usize, control: &Control) -> Result<Self> {
         if upper.entry_count() < BRIEF_ENTRIES {
             return Self::by_minimum_degree(upper, core);
         }
-        let ((sender, receiver), copy) = (mpsc::channel(), upper.clone());
-        let order = move || _ = sender.send(Self::by_minimum_degree(&copy, core));
-        if thread::Builder::new().spawn(order).is_ok() {
-            loop {
-                match receiver.recv_timeout(Duration::from_millis(20)) {
-                    Ok(ordering) => return ordering,
-                    Err(RecvTimeoutError::Timeout) => control.check()?,
-                    Err(RecvTimeoutError::Disconnected) => break,
-                }
-            }
+        let scratch = amd::order_scratch::<u32>(core, upper.entry_count()).size_bytes();
+        let copy = upper.clone();
+        abandonable(move || Self::by_minimum_degree(&copy, core), scratch, control)?
+    }
+
+    /// The ordering of every `stride`th level of the core alone. Leaving levels out adds no fill, so
+    /// its factor is the smaller.
+    pub(in crate::effects) fn of_sample(
+        upper: &Pattern,
+        core: usize,
+        stride: usize,
+        control: &Control,
+    ) -> Result<Self> {
+        let mut sample = Pattern::empty(0, core.div_ceil(stride));
+        for j in (0..core).step_by(stride) {
+            let kept =
+                core_row(upper, core, j).iter().filter(|&&l| l.is_multiple_of(stride as u32));
+            sample.indices.extend(kept.map(|l| l / stride as u32));
+            sample.starts.push(sample.indices.len());
         }
-        Self::by_minimum_degree(upper, core)
+        Self::new(&sample, sample.cols, control)
     }
 
     fn by_minimum_degree(upper: &Pattern, core: usize) -> Result<Self> {
