@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import polars as pl
@@ -25,7 +26,7 @@ def long_labels(levels):
 @pytest.mark.parametrize("stream", [False, True])
 def test_labels_count_against_the_limit(stream):
     frame = long_labels(50_000)
-    with pytest.raises(fextx.ResourceError, match="MB is available"):
+    with pytest.raises(fextx.ResourceError, match="available"):
         fextx.feols("y ~ x | a", frame, stream=stream, memory_limit="20MB")
     # The overdraft ends with its call.
     assert fextx.feols("y ~ x | a", frame.head(2_000), memory_limit="20MB").nobs == 2_000
@@ -87,3 +88,42 @@ except fextx.ResourceError as error:
 """
     done = subprocess.run([sys.executable, "-c", child], capture_output=True, text=True)
     assert "a dense factor" in done.stdout, done.stderr
+
+
+def test_rows_that_fextx_loads_count_against_the_limit(tmp_path):
+    frame = noise(100_000, a=RNG.integers(0, 50, 100_000))
+    frame.write_parquet(tmp_path / "rows.parquet")
+    limits = [
+        fextx.feols("y ~ x | a", data, memory_limit="100MB")._state.model.settings.memory_limit
+        for data in (frame, frame.lazy(), tmp_path / "rows.parquet", frame.to_arrow().to_reader())
+    ]
+    assert limits == [100_000_000] + [100_000_000 - 2_400_000] * 3
+
+
+def test_levels_errors_that_cannot_fit_are_refused_from_a_sample_and_others_are_not():
+    rows = 24_000
+    frame = noise(rows, a=np.arange(rows) // 3, b=RNG.integers(0, 6_000, rows))
+    dense = noise(rows, a=np.arange(rows) // 8, b=RNG.integers(0, 4_000, rows))
+    with pytest.raises(fextx.ResourceError, match="linked levels"):
+        fextx.feols("y ~ x | a + b", dense, memory_limit="6MB").fixef(se=True)
+    # As well connected, but through a few hubs, so that the factor is sparse.
+    hubs = frame.with_columns(
+        b=pl.when(pl.int_range(rows) % 3 > 0).then(pl.col("b") % 5).otherwise("b")
+    )
+    limited, free = (
+        fextx.feols("y ~ x | a + b", hubs, memory_limit=limit, solver="iterative").fixef(
+            "b", se=True
+        )
+        for limit in ("16MB", None)
+    )
+    np.testing.assert_allclose(limited["std_error"], free["std_error"], rtol=1e-8)
+
+
+def test_the_staggered_estimators_take_a_limit():
+    frame = fextx.simulate.staggered(300, 8)
+    study = partial(fextx.event_study, frame, "y", "unit", "period", "cohort")
+    stages = partial(fextx.did2s, frame, "y", "~ 0 | unit + period", "~ treated", "treated", "unit")
+    for estimator in (study, stages):
+        assert estimator(memory_limit="50MB").coef() == estimator().coef()
+        with pytest.raises(fextx.ResourceError):
+            estimator(memory_limit="2kB")

@@ -49,6 +49,7 @@ def _estimate(
     samples, failures = _solve(models, rows, recipe, options.resources)
     absent = absence_warnings(rows)
     shared = [*rows.warnings, *time_warnings(options.settings.panel, rows), *failures]
+    variable_labels = rows.variable_labels
     fits = []
     for core, formula, model in (
         (core, formula, _of_sample(model, level))
@@ -66,7 +67,7 @@ def _estimate(
             expressions=rows.needs.expressions,
             warnings=[*shared, *(absent[each] for each in compared if each in absent)],
             time_scales={name: scale for name, scale in scales.items() if scale is not None},
-            variable_labels=rows.variable_labels,
+            variable_labels=variable_labels,
             resources=options.resources,
             rows=rows,
             recipe=recipe,
@@ -108,7 +109,7 @@ def describe(formulas: Sequence[ModelFormula], rows: Rows, options: Options) -> 
     """The models, now that the columns' types are known, with what their transforms learn."""
     settings, limit = options.settings, options.resources.memory_limit
     if limit is not None:
-        limit = _memory.left_for_sums(limit) if rows.streamed else limit
+        limit = _memory.left_for_sums(limit, rows.loaded, rows.streamed)
         settings = replace(settings, memory_limit=limit)
     is_categorical = _kind_of_regressors(formulas, rows)
     models = [specify(formula, is_categorical, settings) for formula in formulas]

@@ -56,6 +56,7 @@ def did2s(
     subset: str | pl.Expr | None = None,
     panel: Sequence[str] | None = None,
     threads: int | None = None,
+    memory_limit: int | str | None = None,
     progress: bool | None = None,
     read_options: ReadOptions | None = None,
 ) -> TreatmentEffects:
@@ -92,6 +93,7 @@ def did2s(
         panel=panel,
         weights=weights,
         threads=threads,
+        memory_limit=memory_limit,
         progress=progress,
         read_options=read_options,
         stream=False,
@@ -137,6 +139,7 @@ def event_study(
     att: bool = False,
     subset: str | pl.Expr | None = None,
     threads: int | None = None,
+    memory_limit: int | str | None = None,
     progress: bool | None = None,
     read_options: ReadOptions | None = None,
 ) -> EventStudy:
@@ -185,6 +188,7 @@ def event_study(
         panel=(idname, tname) if _has_lags(controls) else None,
         weights=weights,
         threads=threads,
+        memory_limit=memory_limit,
         progress=progress,
         read_options=read_options,
         stream=False,

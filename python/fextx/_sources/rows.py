@@ -55,6 +55,8 @@ class Rows(ABC):
     needs: Needs
     streamed = True
     remote = False
+    # The bytes of the columns that fextx has read into memory. A caller's own frame has none.
+    loaded = 0
     files: FileSource | None = None
     # The types of the columns that polars expressions read.
     input_types = pl.Schema()
@@ -318,6 +320,7 @@ def _from_files(data: object, needs: Needs, resources: Resources) -> Rows:
     head, batches = _load_or_stream(reader, needs, resources)
     rows = _LocalRows(list(files.paths), needs, resources, head, batches, unchanged)
     rows.input_types, rows.files = pl.Schema(files.schema), files
+    rows.loaded = _size_of(head)
     return rows
 
 
@@ -326,6 +329,7 @@ def _from_query(query: pl.LazyFrame, needs: Needs, resources: Resources) -> Rows
     head, batches = _load_or_stream(reader, needs, resources)
     rows = (_LocalRows if batches else _HeldRows)(query, needs, resources, head, batches)
     rows.input_types, rows.order = reader.input_types, reader.order
+    rows.loaded = _size_of(head)
     return rows
 
 
@@ -336,7 +340,17 @@ def _from_stream(stream: object, needs: Needs, resources: Resources) -> Rows:
         if needs.has_lags:
             raise ResourceError(f"The stream's rows do not fit in memory. {LAGS_NEED_MEMORY}")
         return _SpooledRows(stream, drained, needs, resources)
-    return _from_frame(drained, needs, resources, None if drained.has_all_columns else stream)
+    rows = _from_frame(drained, needs, resources, None if drained.has_all_columns else stream)
+    rows.loaded = _size_of(as_table(drained, needs.stored))
+    return rows
+
+
+def _size_of(table: Table) -> int:
+    """Of polars' or Arrow's columns."""
+    return sum(
+        int(column.estimated_size()) if isinstance(column, pl.Series) else column.nbytes
+        for column in table.columns.values()
+    )
 
 
 def _from_frame(data: object, needs: Needs, resources: Resources, source: object = None) -> Rows:

@@ -32,13 +32,20 @@ from fextx._sources.files.part import (
 from fextx._sources.files.partitions import partition_keys
 from fextx._sources.files.through_pyarrow import has_pyarrow, open_with_pyarrow
 
-# A row group that straddles two slices is decoded twice, so a slice should span several.
+# A row group that straddles two slices is decoded twice, so a slice should span several. But it
+# is held whole, so it is only a few batches where a memory limit has made those small.
 _SLICE_ROWS = 2**19
+_LEAST_SLICE_ROWS = 2**17
+_BATCHES_IN_SLICE = 4
 # Enough work to outweigh a scheduler's cost for one task.
 _SPLIT_ROWS = 2**22
 _POLARS = tuple(map(int, re.findall("[0-9]+", pl.__version__)[:2]))
 # What a file URL cannot hold in a way that all releases of polars agree on.
 _NOT_FOR_URL = re.compile("[%#\0-\x1f\x7f\ud800-\udfff]")
+
+
+def _batches_in_slice(rows: int) -> int:
+    return max(1, _LEAST_SLICE_ROWS // rows, min(_BATCHES_IN_SLICE, _SLICE_ROWS // rows))
 
 
 @dataclass(frozen=True)
@@ -51,7 +58,7 @@ class ColumnarPart:
     rows: int
 
     def frames(self, rows: int | None) -> Iterator[pl.DataFrame]:
-        step = max(self.rows, 1) if rows is None else rows * max(1, _SLICE_ROWS // rows)
+        step = max(self.rows, 1) if rows is None else rows * _batches_in_slice(rows)
         wanted = pl.Schema({name: self.schema[column] for column, name in self.names.items()})
         with ExitStack() as stack:
             with self.file.reading(self.form):
