@@ -160,6 +160,68 @@ fn streamed_and_distributed_fits_equal_the_one_in_memory() {
     }
 }
 
+/// From a task, a shard's number and its pieces, to the sums for the last merge.
+type OfShard = fn(&[u8], usize, &[Vec<u8>]) -> Result<Vec<Vec<u8>>>;
+
+/// Splits the sums three ways.
+struct Shuffled<'a>(Vec<Frame<'a>>, OfShard);
+
+impl Executor for Shuffled<'_> {
+    fn execute(&self, task: &[u8]) -> Result<Vec<u8>> {
+        let sums = self.0.iter().map(|part| distributed::accumulate(task, part, &Monitor::new()));
+        let sums = sums.collect::<Result<Vec<_>>>()?;
+        if distributed::cluster_bytes(task)? == 0 {
+            assert!(matches!(distributed::split(task, &sums[0], 2), Err(Error::Model(_))));
+            return distributed::finish(task, &distributed::merge(task, &sums)?);
+        }
+        let pieces = sums.iter().map(|part| distributed::split(task, part, 3));
+        let (pieces, mut finished) = (pieces.collect::<Result<Vec<_>>>()?, Vec::new());
+        for shard in 0..3 {
+            let own: Vec<_> = pieces.iter().map(|part| part[shard].clone()).collect();
+            finished.extend(self.1(task, shard, &own)?);
+        }
+        distributed::merge(task, &finished)
+    }
+}
+
+fn finish(task: &[u8], pieces: &[Vec<u8>]) -> Result<Vec<Vec<u8>>> {
+    Ok(vec![distributed::finish(task, &distributed::merge(task, pieces)?)?])
+}
+
+#[test]
+fn clusters_beyond_the_catalogue_are_summed_with_shards_or_without() {
+    let panel = Panel::new(90_000, 400_000, 8);
+    let model = Model::new("y").regressor("x").effect("firm").vcov(Vcov::clustered(["worker"]));
+    let expected = model.fit(panel.frame()).unwrap();
+    assert!(expected.summary().inference.clusters[0].1 > 65_536);
+    let parts = panel.batches(40_000);
+    let shuffled = Shuffled(parts.clone(), |task, _, pieces| finish(task, pieces));
+    for data in [Data::remote(Parts(parts)), Data::remote(shuffled)] {
+        let fit = model.fit(data).unwrap();
+        assert_eq!(fit.summary().inference, expected.summary().inference);
+        assert_close(&numbers(&fit), &numbers(&expected));
+    }
+}
+
+#[test]
+fn shards_that_are_put_together_wrongly_are_refused() {
+    let panel = Panel::new(600, 100, 8);
+    let model = Model::new("y").regressor("x").vcov(Vcov::clustered(["worker"]));
+    let parts = || panel.batches(200);
+    let too_soon = Shuffled(parts(), |task, _, pieces| {
+        pieces.iter().map(|piece| distributed::finish(task, piece)).collect()
+    });
+    let lost = Shuffled(parts(), |task, shard, pieces| match shard {
+        2 => Ok(Vec::new()),
+        _ => finish(task, pieces),
+    });
+    let short = Shuffled(parts(), |task, shard, pieces| finish(task, &pieces[shard / 2..]));
+    let unfinished = Shuffled(parts(), |_, _, pieces| Ok(pieces.to_vec()));
+    for executor in [too_soon, lost, short, unfinished] {
+        assert!(matches!(model.fit(Data::remote(executor)), Err(Error::Format(_))));
+    }
+}
+
 /// Gives other rows from its second reading on.
 struct Shifting<'a>(Vec<Frame<'a>>, AtomicUsize);
 

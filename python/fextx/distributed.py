@@ -1,7 +1,8 @@
 """The same fit on a Dask cluster: `pip install 'fextx[distributed]'`.
 
 Each pass is one graph. Every partition is summed where it lies, the sums merge in a tree, and the
-driver receives the root alone. Dask recomputes whatever a lost worker held.
+driver receives the root alone. Many clusters are shuffled on the way, so that no merge has them
+all. Dask recomputes whatever a lost worker held.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import polars as pl
 
@@ -23,12 +24,12 @@ from fextx._dask import dask_errors, start_local_cluster
 from fextx._errors import DataError, FormulaError
 from fextx._fitting.estimate import estimate, estimate_generalised, one_or_together
 from fextx._fitting.feglm import GlmKeywords
+from fextx._merging import FAN_IN, ONE_THREAD, Message, total
 from fextx._model.description import Family
 from fextx._model.family import MOST_STEPS, TOLERANCE, SeparationCheck, check_family, with_offset
 from fextx._model.formula import ModelFormula
 from fextx._model.formula.models import read_formula
 from fextx._model.options import Keywords, Options, Resources, Vcov, check_options
-from fextx._progress import Run
 from fextx._results.fit import Fit
 from fextx._results.fits import Fits
 from fextx._results.glm_fit import GlmFit
@@ -55,12 +56,8 @@ if TYPE_CHECKING:
 
 __all__ = ["feglm", "fenegbin", "feols", "fepois"]
 
-# A merge holds this many sums at once.
-_FAN_IN = 8
 # How many partitions are searched for a label to suggest.
 _PARTS_SEARCHED = 64
-# Dask already runs a task on each of a worker's threads.
-_ONE_THREAD = Run(threads=1)
 
 
 def feols(
@@ -292,27 +289,25 @@ class _RemoteRows(Rows):
         how, reading = self._constant(statistics), self._reading(self.needs.columns)
         sums = [self._delayed(_summed)(how, part, reading) for part in self._parts]
         while len(sums) > 1:
-            groups = range(0, len(sums), _FAN_IN)
-            sums = [self._delayed(add_up)(sums[start : start + _FAN_IN]) for start in groups]
-        total: Sums | None = self._cluster.compute(sums[0])
-        return total
+            groups = range(0, len(sums), FAN_IN)
+            sums = [self._delayed(add_up)(sums[start : start + FAN_IN]) for start in groups]
+        root: Sums | None = self._cluster.compute(sums[0])
+        return root
 
     def data(self, recipe: Recipe) -> _core.Data:
         def execute(task: bytes) -> bytes:
             self._unchanged()
             shared, how = self._constant(task), self._constant(recipe)
             sought = self._constant(self.needs.comparisons if self.absent is None else frozenset())
-            accumulate, merge = self._delayed(_accumulate), self._delayed(_merge)
-            reading = self._reading(recipe.sources)
+            accumulate, reading = self._delayed(_accumulate), self._reading(recipe.sources)
             sums = [accumulate(shared, part, how, sought, reading) for part in self._parts]
-            while len(sums) > 1:
-                groups = range(0, len(sums), _FAN_IN)
-                sums = [merge(shared, *sums[start : start + _FAN_IN]) for start in groups]
-            total: _Sums = self._cluster.compute(sums[0])
+            size = _core.cluster_bytes(task, ONE_THREAD)
+            graph = total(sums, size, lambda step, *inputs: self._delayed(step)(shared, *inputs))
+            root: Message = self._cluster.compute(graph)
             self._unchanged()
             if self.absent is None:
-                self.absent = total.absent
-            return total.message
+                self.absent = root.absent
+            return root.sums
 
         return _core.Data.remote(execute)
 
@@ -369,15 +364,9 @@ def _summed(statistics: Callable[[Table], Sums], part: Any, reading: _Reading) -
     return add_up(map(statistics, reading.tables(part)))
 
 
-class _Sums(NamedTuple):
-    message: bytes
-    # The labels sought that these rows do not hold.
-    absent: frozenset[Comparison]
-
-
 def _accumulate(
     task: bytes, part: Any, recipe: Recipe, sought: frozenset[Comparison], reading: _Reading
-) -> _Sums:
+) -> Message:
     def frames() -> Iterator[dict[str, _core.Column]]:
         nonlocal sought
         for table in reading.tables(part):
@@ -385,10 +374,5 @@ def _accumulate(
             sought = absent_from(table, sought)
             yield frame
 
-    message = _core.accumulate(task, frames(), _ONE_THREAD)
-    return _Sums(message, sought)
-
-
-def _merge(task: bytes, *sums: _Sums) -> _Sums:
-    message = _core.merge(task, [each.message for each in sums], _ONE_THREAD)
-    return _Sums(message, frozenset.intersection(*(each.absent for each in sums)))
+    sums = _core.accumulate(task, frames(), ONE_THREAD)
+    return Message(sums, sought)

@@ -110,6 +110,12 @@ impl Layout {
         self.dense_offset + self.dense.len()
     }
 
+    /// The most that a message takes for the score, in every coordinate, of a cluster of so many rows.
+    pub(crate) fn score_bytes(&self, rows: usize) -> usize {
+        let entries: usize = self.keyed.iter().map(|block| block.levels.min(rows)).sum();
+        12 * entries + 4 * self.keyed.len() + 8 * (self.dense.len() + 3)
+    }
+
     /// What the shifts of the dense values take from a row's product with `coefficients`.
     pub(crate) fn shift_of(&self, coefficients: &[f64]) -> f64 {
         let dense = self.dense.iter().zip(&coefficients[self.dense_offset..]);

@@ -14,7 +14,7 @@ use super::layout::{Keyed, Layout, Product};
 use super::working::Working;
 use crate::error::Result;
 use crate::index::{Schema, intern};
-use crate::model::{Coding, Model, Part, Reference, Slope, Term, Weights};
+use crate::model::{Coding, Model, Part, Reference, Slope, Term, Vcov, Weights};
 use crate::rows::{Census, Cohorts, Precision};
 
 /// An outcome, a regressor or an instrument.
@@ -110,6 +110,22 @@ fn host<'m>(term: &'m Term, models: &[&'m Model]) -> Vec<&'m str> {
 impl Design {
     /// What the models read. They share one setting, and there is at least one.
     pub(crate) fn schema(models: &[&Model]) -> Schema {
+        let mut schema = Self::schema_of_estimates(models);
+        models[0].vcov.groupings(&mut schema);
+        schema
+    }
+
+    /// The factors of that `schema` that serve for nothing but summing CRV1's scores.
+    pub(crate) fn clusters_alone(models: &[&Model], schema: &Schema) -> Vec<usize> {
+        match models[0].vcov {
+            Vcov::Crv1(_) => {
+                (Self::schema_of_estimates(models).factors.len()..schema.factors.len()).collect()
+            }
+            _ => Vec::new(),
+        }
+    }
+
+    fn schema_of_estimates(models: &[&Model]) -> Schema {
         let mut schema = Schema { subset: models[0].chosen_rows(), ..Schema::default() };
         for model in models {
             schema.number(&model.outcome);
@@ -124,7 +140,6 @@ impl Design {
             schema.frequency = matches!(weights, Weights::Frequency(_));
         }
         models[0].offset.iter().for_each(|name| _ = schema.number(name));
-        models[0].vcov.groupings(&mut schema);
         schema
     }
 

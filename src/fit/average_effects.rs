@@ -15,7 +15,7 @@ use crate::matrix::{Matrix, dot};
 use crate::model::{
     Coding, Expression, Family, LevelChoice, Model, Part, Reference, Transform, VcovKind,
 };
-use crate::rows::{Rows, widen};
+use crate::rows::{FactorUses, Rows, widen};
 use crate::variance::{Combinations, Estimate};
 
 /// The average change in the outcome's mean when one column changes.
@@ -167,7 +167,7 @@ impl<'a> Fit<'a> {
         let mut rows = live.rows.clone();
         if schema != **rows.schema() {
             let (data, used) = (data.as_ref().unwrap_or(&live.rows.data), live.problem.sample.used);
-            rows = Arc::new(widen(&live.rows, data, schema, used, control)?);
+            rows = Arc::new(widen(&live.rows, data, schema, FactorUses::default(), used, control)?);
         }
 
         let point = self.fitted_point(live);

@@ -132,12 +132,13 @@ impl Fit<'_> {
             conf_high,
             reps: draws.len(),
             enumerated: draws.are_all,
-            warnings: warnings(&draws, live.rows.codebook().len(clusters), options),
+            warnings: warnings(&draws, options),
         })
     }
 }
 
-fn warnings(draws: &Draws, clusters: usize, options: WildBootstrap) -> Vec<String> {
+fn warnings(draws: &Draws, options: WildBootstrap) -> Vec<String> {
+    let clusters = draws.clusters;
     let (WildBootstrap { plan, alpha }, mut warnings) = (options, Vec::new());
     // A pattern and its negative give one statistic, so p-values come in steps of two.
     let patterns = plan.weights.patterns(clusters);

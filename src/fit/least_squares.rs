@@ -13,7 +13,7 @@ use crate::index::intern;
 use crate::matrix::Matrix;
 use crate::model::{Model, Ssc, Vcov};
 use crate::parallel::both;
-use crate::rows::widen;
+use crate::rows::{FactorUses, widen};
 use crate::variance::{Covariance, Estimator, Sandwich};
 
 impl Model {
@@ -171,9 +171,18 @@ impl<'a> Fit<'a> {
         problem.models[live.member].check_family(vcov.kind())?;
         vcov.check(live.regression().stages.is_some(), live.rows.table.is_some())?;
         let mut schema = (**live.rows.schema()).clone();
-        if !vcov.factors(&mut schema).into_iter().all(|factor| live.rows.has(factor)) {
+        let (factors, codebook) = (vcov.factors(&mut schema), live.rows.codebook());
+        let is_held = factors.iter().all(|&factor| live.rows.has(factor));
+        let uses = match vcov {
+            Vcov::Crv1(_) => {
+                FactorUses { listed: Vec::new(), clusters: (0..schema.factors.len()).collect() }
+            }
+            _ => FactorUses { listed: factors, clusters: Vec::new() },
+        };
+        if !is_held || !uses.listed.iter().all(|&factor| codebook.has(factor)) {
             let data = data.as_ref().unwrap_or(&live.rows.data);
-            live.rows = Arc::new(widen(&live.rows, data, schema, problem.sample.used, control)?);
+            live.rows =
+                Arc::new(widen(&live.rows, data, schema, uses, problem.sample.used, control)?);
         }
         live.estimator = Arc::new(Estimator::new(
             &vcov,

@@ -24,9 +24,10 @@ impl<'a> Indexed<'a> {
     /// The models differ only in their outcomes and terms.
     pub(super) fn new(models: &[&Model], data: &Data<'a>, control: &Control) -> Result<Self> {
         let mut schema = Design::schema(models);
-        let count = CountLevels { counted: Design::counted(models, &mut schema) };
+        let clusters = Design::clusters_alone(models, &schema);
+        let count = CountLevels::new(Design::counted(models, &mut schema));
         let rows = Rows::open(data, schema, control)?;
-        let census = rows.run(&count, control)?;
+        let census = rows.run(&count.sparing(clusters, &rows), control)?;
         Ok(Self { rows, census })
     }
 

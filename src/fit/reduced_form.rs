@@ -42,8 +42,11 @@ impl<'s> ReducedForm<'s> {
 
     /// Whether there are clusters, periods or places enough for the instruments' covariance.
     pub(super) fn has_regular_covariance(&self) -> bool {
-        let Sandwich { estimator, rows, .. } = self.sandwich;
-        estimator.method.most_restrictions(rows).is_none_or(|most| self.instruments() <= most)
+        self.sandwich
+            .estimator
+            .method
+            .most_restrictions()
+            .is_none_or(|most| self.instruments() <= most)
     }
 
     /// The variable that is one endogenous regressor, or after those the outcome.

@@ -39,7 +39,7 @@ impl Model {
         let mut schema = Schema { subset: self.chosen_rows(), ..Schema::default() };
         let factor = schema.factor(&[column]);
         let rows = Rows::open(data, schema, control)?;
-        let census = rows.run(&CountLevels { counted: Vec::new() }, control)?;
+        let census = rows.run(&CountLevels::new(Vec::new()), control)?;
         if census.rows == 0 {
             return Err(Sample::of(&rows, 0).exhausted());
         }

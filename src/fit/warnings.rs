@@ -63,8 +63,10 @@ pub(super) fn infinite_columns(sample: &Sample) -> Vec<String> {
 
 fn of_data(live: &Live<'_>, summary: &Summary) -> Vec<String> {
     let mut warnings = infinite_columns(&summary.sample);
-    for (factor, levels) in live.rows.schema().factors.iter().zip(&live.rows.codebook().levels) {
-        if let (Factor::Column(name), Some(power)) = (factor, levels.rounded_beyond()) {
+    for (f, factor) in live.rows.schema().factors.iter().enumerate() {
+        if let (Factor::Column(name), Some(power)) =
+            (factor, live.rows.codebook().rounded_beyond(f))
+        {
             warnings.push(format!(
                 "{name:?} holds floats beyond 2^{power}, where distinct ids round to one value, so \
                  levels may have merged; read it as integers or text"

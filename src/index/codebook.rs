@@ -4,6 +4,7 @@
 //! rewrites the pairs built on it. Codes are ranks, so that rewriting keeps the keys sorted.
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -11,6 +12,7 @@ use serde::{Deserialize, Serialize};
 use super::codes::{MISSING, ranks};
 use super::levels::{Label, Levels, locate};
 use super::schema::{Factor, Schema};
+use super::uncatalogued::Sketch;
 use crate::data::Kind;
 use crate::error::{Error, Result};
 use crate::matrix::tabulate;
@@ -27,6 +29,8 @@ pub(crate) struct Declared {
 pub(crate) struct Codebook {
     pub(crate) levels: Vec<Levels>,
     pub(crate) declared: Vec<Option<Declared>>,
+    /// The factors that have no levels here, since they have too many. So has any pair built on one.
+    pub(crate) uncatalogued: BTreeMap<usize, Sketch>,
 }
 
 pub(super) fn pair_key(left: u32, right: u32) -> u64 {
@@ -46,6 +50,39 @@ impl Codebook {
     /// The memory of the labels.
     pub(crate) fn bytes(&self) -> usize {
         self.levels.iter().map(Levels::bytes).sum()
+    }
+
+    /// Whether the factor's levels are catalogued.
+    #[inline]
+    pub(crate) fn has(&self, factor: usize) -> bool {
+        !self.uncatalogued.contains_key(&factor)
+    }
+
+    /// The number of levels, or an estimate of it for a factor that is uncatalogued.
+    pub(crate) fn expected_len(&self, factor: usize) -> usize {
+        self.uncatalogued.get(&factor).map_or(self.len(factor), Sketch::levels)
+    }
+
+    /// See [`Levels::rounded_beyond`].
+    pub(crate) fn rounded_beyond(&self, factor: usize) -> Option<u32> {
+        match self.uncatalogued.get(&factor) {
+            Some(sketch) => sketch.rounded_beyond,
+            None => self.levels[factor].rounded_beyond(),
+        }
+    }
+
+    /// The same, with sketches in place of the `chosen` factors and the pairs built on them.
+    pub(crate) fn uncataloguing(&self, schema: &Schema, chosen: impl Fn(usize) -> bool) -> Self {
+        let mut less = Self { uncatalogued: self.uncatalogued.clone(), ..Self::default() };
+        for (f, factor) in schema.factors.iter().enumerate() {
+            let lacks_part = matches!(*factor, Factor::Pair(a, b) if !(less.has(a) && less.has(b)));
+            if lacks_part || chosen(f) {
+                less.uncatalogued.entry(f).or_insert_with(|| Sketch::of(self, schema, f));
+            }
+            less.levels.push(if less.has(f) { self.levels[f].clone() } else { Levels::default() });
+            less.declared.push(self.declared[f].clone().filter(|_| less.has(f)));
+        }
+        less
     }
 
     fn pair_keys(&self, factor: usize) -> &[u64] {
@@ -129,18 +166,20 @@ impl Codebook {
         order
     }
 
-    /// For each factor, each level's code in `target`, or [`MISSING`].
+    /// For each factor, each level's code in `target`, or [`MISSING`]. It keeps its own code if the
+    /// factor is uncatalogued there.
     pub(crate) fn codes_in(&self, schema: &Schema, target: &Self) -> Result<Vec<Vec<u32>>> {
         let mut maps: Vec<Vec<u32>> = Vec::new();
         for (f, factor) in schema.factors.iter().enumerate() {
             maps.push(match *factor {
+                _ if !target.has(f) => (0..self.len(f) as u32).collect(),
                 Factor::Pair(left, right) => {
                     let key = |code| rekey(self.pair_keys(f)[code], &maps[left], &maps[right]);
                     locate(self.len(f), key, target.pair_keys(f))
                 }
-                _ => self.levels[f]
-                    .codes_in(&target.levels[f])
-                    .ok_or_else(|| mismatch(schema, f, &self.levels[f], &target.levels[f]))?,
+                _ => self.levels[f].codes_in(&target.levels[f]).ok_or_else(|| {
+                    mismatch(schema, f, [self, target].map(|book| book.levels[f].describe()))
+                })?,
             });
         }
         Ok(maps)
@@ -156,7 +195,7 @@ impl Codebook {
             _ => (self.levels[f].clone(), self.declared[f].clone()),
         };
         let (levels, declared) = schema.factors.iter().enumerate().map(own).unzip();
-        Arc::new(Self { levels, declared })
+        Arc::new(Self { levels, declared, ..Self::default() })
     }
 
     /// The levels for which `keep(factor, code)` holds, and the pairs of those.
@@ -183,12 +222,22 @@ impl Codebook {
             });
             gone.push(dropped);
         }
-        Self { levels, declared: self.declared.clone() }
+        Self { levels, declared: self.declared.clone(), uncatalogued: self.uncatalogued.clone() }
     }
 
     /// The levels of both. Declared orders that disagree give way to the order by value.
     pub(crate) fn union(&self, schema: &Schema, other: &Self) -> Result<Self> {
+        if self.uncatalogued.keys().ne(other.uncatalogued.keys()) {
+            let in_either = |f| !(self.has(f) && other.has(f));
+            let [own, other] = [self, other].map(|book| book.uncataloguing(schema, in_either));
+            return own.union(schema, &other);
+        }
         let mut union = Self::default();
+        for ((&f, own), other) in self.uncatalogued.iter().zip(other.uncatalogued.values()) {
+            let both = own.union(other);
+            let both = both.ok_or_else(|| mismatch(schema, f, [&other.holds, &own.holds]))?;
+            union.uncatalogued.insert(f, both);
+        }
         let mut maps: Vec<[Vec<u32>; 2]> = Vec::new();
         for (f, factor) in schema.factors.iter().enumerate() {
             let sides = [(0, self), (1, other)].map(|(side, book)| match *factor {
@@ -199,7 +248,8 @@ impl Codebook {
                 _ => Cow::Borrowed(&book.levels[f]),
             });
             let both = sides[0].union(&sides[1]);
-            let both = both.ok_or_else(|| mismatch(schema, f, &sides[1], &sides[0]))?;
+            let both = both
+                .ok_or_else(|| mismatch(schema, f, [sides[1].describe(), sides[0].describe()]))?;
             maps.push(sides.map(|side| side.codes_in(&both).unwrap_or_default()));
             union.levels.push(both);
             let agreed = self.declared[f] == other.declared[f];
@@ -209,11 +259,9 @@ impl Codebook {
     }
 }
 
-fn mismatch(schema: &Schema, factor: usize, found: &Levels, known: &Levels) -> Error {
+fn mismatch(schema: &Schema, factor: usize, [found, known]: [&str; 2]) -> Error {
     let problem = format!(
-        "holds {} that cannot be matched with the {} that it held before; give it one type",
-        found.describe(),
-        known.describe()
+        "holds {found} that cannot be matched with the {known} that it held before; give it one type"
     );
     Error::column(&schema.name(factor), problem)
 }

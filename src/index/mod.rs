@@ -9,6 +9,7 @@ mod levels;
 mod ranges;
 mod schema;
 mod short;
+mod uncatalogued;
 
 pub(crate) use build::{index_column, index_pair};
 pub(crate) use codebook::{Codebook, Declared};
@@ -16,3 +17,4 @@ pub(crate) use codes::{Code, Codes, MISSING, Selection, surviving, survivors, wi
 pub use levels::Label;
 pub(crate) use levels::Levels;
 pub(crate) use schema::{Factor, Schema, Subset, intern};
+pub(crate) use uncatalogued::{Key, hash_level};

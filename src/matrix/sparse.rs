@@ -267,7 +267,6 @@ impl SparseBuilder {
         self.pattern.starts.push(self.values.len());
     }
 
-    #[cfg(test)]
     pub(crate) fn finish(self) -> Sparse {
         Sparse::floats(self.pattern, self.values)
     }

@@ -121,6 +121,8 @@ impl VcovKind {
 pub(crate) struct Grouping {
     pub(crate) factor: usize,
     pub(crate) weight: f64,
+    /// Its number of levels in the sample, which the estimator fills in.
+    pub(crate) levels: usize,
 }
 
 /// Inclusion and exclusion takes 2^n - 1 sums over the rows for n cluster variables.
@@ -211,7 +213,7 @@ impl Vcov {
     ///
     /// With several cluster variables, the one at `mask - 1` combines those in the bit mask.
     pub(crate) fn groupings(&self, schema: &mut Schema) -> Vec<Grouping> {
-        let only = |factor| vec![Grouping { factor, weight: 1.0 }];
+        let only = |factor| vec![Grouping { factor, weight: 1.0, levels: 0 }];
         match self {
             Self::None | Self::Iid | Self::Hc0 | Self::Hc1 | Self::Hc2 | Self::Hc3 => Vec::new(),
             Self::NeweyWest { time, panel: Some(panel), .. } => only(schema.factor(&[panel, time])),
@@ -227,7 +229,7 @@ impl Vcov {
                         variables[v].iter().for_each(|column| _ = intern(&mut columns, column));
                     }
                     let sign = if mask.count_ones() % 2 == 1 { 1.0 } else { -1.0 };
-                    Grouping { factor: schema.factor(&columns), weight: sign }
+                    Grouping { factor: schema.factor(&columns), weight: sign, levels: 0 }
                 };
                 (1..1 << variables.len()).map(intersection).collect()
             }

@@ -274,7 +274,7 @@ impl<'a> RowLoop<'a> {
         tables: &mut [Matrix],
     ) -> Result<()> {
         let (codes, width) = (&self.table.codes[factor], self.width());
-        let ranges = codes.level_ranges(self.table.codebook.len(factor));
+        let ranges = codes.level_ranges(tables[0].rows);
         let mut parts: Vec<Vec<&mut [f64]>> = ranges.iter().map(|_| Vec::new()).collect();
         for table in tables {
             let pieces =

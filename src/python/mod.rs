@@ -69,6 +69,33 @@ fn merge<'py>(
     Ok(PyBytes::new(py, &run.call(py, |_| crate::distributed::merge(task, &sums))?))
 }
 
+#[pyfunction]
+fn cluster_bytes(py: Python<'_>, task: &[u8], run: Run) -> PyResult<u64> {
+    run.call(py, |_| crate::distributed::cluster_bytes(task))
+}
+
+#[pyfunction]
+fn split<'py>(
+    py: Python<'py>,
+    task: &[u8],
+    sums: &[u8],
+    ways: usize,
+    run: Run,
+) -> PyResult<Vec<Bound<'py, PyBytes>>> {
+    let shards = run.call(py, |_| crate::distributed::split(task, sums, ways))?;
+    Ok(shards.into_iter().map(|shard| PyBytes::new(py, &shard)).collect())
+}
+
+#[pyfunction]
+fn finish<'py>(
+    py: Python<'py>,
+    task: &[u8],
+    sums: &[u8],
+    run: Run,
+) -> PyResult<Bound<'py, PyBytes>> {
+    Ok(PyBytes::new(py, &run.call(py, |_| crate::distributed::finish(task, sums))?))
+}
+
 fn on_matrix(
     matrix: &PyReadonlyArray2<'_, f64>,
     run: &Run,
@@ -142,6 +169,9 @@ mod _core {
 
     #[pymodule_export]
     use super::{default_threads, free_memory};
+
+    #[pymodule_export]
+    use super::{cluster_bytes, finish, split};
 
     #[pymodule_export]
     use super::components::{PyComponents, PyDecomposer};

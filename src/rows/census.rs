@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::pass::Pass;
 use super::reader::Rows;
 use super::scan::Precision;
+use super::shards::MANY_CLUSTERS;
 use super::table::Table;
 use crate::control::Control;
 use crate::error::{Error, Result};
@@ -17,7 +18,30 @@ use crate::parallel::{BLOCK, each, map};
 #[derive(Serialize, Deserialize)]
 pub(crate) struct CountLevels {
     /// The factors whose levels' sizes are wanted.
-    pub(crate) counted: Vec<usize>,
+    counted: Vec<usize>,
+    /// The factors that are left uncatalogued once they have more than `most_levels`.
+    spared: Vec<usize>,
+    most_levels: usize,
+}
+
+impl CountLevels {
+    pub(crate) fn new(counted: Vec<usize>) -> Self {
+        Self { counted, spared: Vec::new(), most_levels: MANY_CLUSTERS.get() }
+    }
+
+    /// If the rows are on other machines, the labels of these factors are sent only while they are few.
+    pub(crate) fn sparing(self, factors: Vec<usize>, rows: &Rows<'_>) -> Self {
+        Self { spared: if rows.are_remote() { factors } else { Vec::new() }, ..self }
+    }
+
+    /// Levels only grow as sums merge, so the outcome does not depend on the parts or their order.
+    fn spare(&self, codebook: Arc<Codebook>, schema: &Schema) -> Arc<Codebook> {
+        let has_many = |f: usize| self.spared.contains(&f) && codebook.len(f) > self.most_levels;
+        match self.spared.iter().any(|&factor| has_many(factor)) {
+            true => Arc::new(codebook.uncataloguing(schema, has_many)),
+            false => codebook,
+        }
+    }
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -60,9 +84,11 @@ impl Pass for CountLevels {
             return sums.add_totals(&totals, &table.schema);
         }
         let count = |f: usize| table.codes[f].counts(table.codebook.len(f), frequencies.as_deref());
-        let wanted = |f| if self.counted.contains(&f) { count(f) } else { Vec::new() };
+        let wanted = |f| {
+            if self.counted.contains(&f) && table.codebook.has(f) { count(f) } else { Vec::new() }
+        };
         let counts = map(0..table.codes.len(), wanted).collect();
-        let codebook = table.codebook.clone();
+        let codebook = self.spare(table.codebook.clone(), &table.schema);
         let (centres, waiting) = (centres(table), Vec::new());
         let mut last =
             Census { codebook, counts, rows, observations, centres, precisions, waiting };
@@ -104,7 +130,7 @@ impl Pass for CountLevels {
         let union = if Arc::ptr_eq(&sums.codebook, &other.codebook) {
             sums.codebook.clone()
         } else {
-            Arc::new(sums.codebook.union(schema, &other.codebook)?)
+            self.spare(Arc::new(sums.codebook.union(schema, &other.codebook)?), schema)
         };
         let mut counts = sums.counts_in(schema, &union)?;
         for (own, other) in counts.iter_mut().zip(other.counts_in(schema, &union)?) {
@@ -144,7 +170,7 @@ impl Census {
     pub(crate) fn occurring(rows: &mut Rows<'_>, control: &Control) -> Result<Self> {
         let schema = rows.schema().clone();
         let mut census =
-            rows.run(&CountLevels { counted: (0..schema.factors.len()).collect() }, control)?;
+            rows.run(&CountLevels::new((0..schema.factors.len()).collect()), control)?;
         if census.rows > 0 && census.counts.iter().any(|counts| counts.contains(&0)) {
             let occurring = census.codebook.filter(&schema, |f, code| census.counts[f][code] > 0);
             census.counts = census.counts_in(&schema, &occurring)?;

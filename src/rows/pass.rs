@@ -31,6 +31,20 @@ pub(crate) trait Pass: Serialize + DeserializeOwned + Sync {
     fn finish(&self, _: &mut Self::Sums, _: &Schema) -> Result<()> {
         Ok(())
     }
+
+    /// See [`cluster_bytes`](crate::distributed::cluster_bytes). Unless it is zero, the sums can be
+    /// split into shards, and each finished.
+    fn cluster_bytes(&self) -> u64 {
+        0
+    }
+
+    fn split(&self, sums: Self::Sums, _ways: u64) -> Result<Vec<Self::Sums>> {
+        Ok(vec![sums])
+    }
+
+    fn finish_shard(&self, _: &mut Self::Sums, _: &Control) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// How a batch is read, which with a pass is all that a worker needs.

@@ -67,6 +67,11 @@ impl<'a> Rows<'a> {
         self.table.iter_mut().for_each(|table| table.shed_parts(wanted));
     }
 
+    /// Whether they are on other machines.
+    pub(crate) fn are_remote(&self) -> bool {
+        matches!(self.data.0, Origin::Remote(_))
+    }
+
     /// Whether passes can read the factor.
     pub(crate) fn has(&self, factor: usize) -> bool {
         factor < self.schema().factors.len()

@@ -99,17 +99,33 @@ pub(crate) fn settle(
     Ok((census, sample))
 }
 
+/// What the factors of a wider schema are wanted for.
+#[derive(Default)]
+pub(crate) struct FactorUses {
+    /// Those whose labels must be known.
+    pub(crate) listed: Vec<usize>,
+    /// Those by which scores are only summed.
+    pub(crate) clusters: Vec<usize>,
+}
+
 /// The same sample of `used` rows, read from `data` with the further columns of `schema`.
+///
+/// The factors that were uncatalogued may stay so, unless they are among those `listed`. New ones
+/// may be too if they are among the `clusters`.
 pub(crate) fn widen<'a>(
     rows: &Rows<'a>,
     data: &Data<'a>,
     schema: Schema,
+    FactorUses { listed, clusters }: FactorUses,
     used: u64,
     control: &Control,
 ) -> Result<Rows<'a>> {
     let (known, mut wider) = (rows.codebook(), Rows::open(data, schema, control)?);
     wider.task.identifying = rows.task.identifying;
-    let mut census = wider.run(&CountLevels { counted: Vec::new() }, control)?;
+    let earlier = known.uncatalogued.keys().copied().filter(|factor| !listed.contains(factor));
+    let new = clusters.into_iter().filter(|&factor| factor >= known.levels.len());
+    let count = CountLevels::new(Vec::new()).sparing(earlier.chain(new).collect(), &wider);
+    let mut census = wider.run(&count, control)?;
     let gaps = Sample::of(&wider, 0).missing;
     if census.rows > 0 {
         let maps = census.codebook.codes_in(rows.schema(), &known)?;
@@ -133,7 +149,8 @@ pub(crate) fn widen<'a>(
         }
         _ => false,
     };
-    if same && census.rows == used && census.codebook.levels.starts_with(&known.levels) {
+    let repeats = |f| !known.has(f) || census.codebook.levels.get(f) == Some(&known.levels[f]);
+    if same && census.rows == used && (0..known.levels.len()).all(repeats) {
         Ok(wider)
     } else {
         Err(Error::Changed)

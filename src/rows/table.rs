@@ -13,8 +13,8 @@ use crate::control::Control;
 use crate::data::{Column, Frame};
 use crate::error::{Error, Result};
 use crate::index::{
-    Code, Codebook, Codes, Factor, Levels, MISSING, Schema, Selection, index_column, index_pair,
-    surviving, survivors, with_codes,
+    Code, Codebook, Codes, Factor, Key, Levels, MISSING, Schema, Selection, hash_level,
+    index_column, index_pair, surviving, survivors, with_codes,
 };
 use crate::matrix::{tabulate, zeroed};
 use crate::parallel::{BLOCK, GRAIN, add, blocks, both, map, try_each};
@@ -72,6 +72,8 @@ pub(crate) struct Table<'a> {
     frame_rows: usize,
     /// Each row's place in the frame, once any row has been dropped.
     kept: Option<Places>,
+    /// The batch's own labels, by which the factors that the codebook lacks are still coded.
+    own: Option<Arc<Codebook>>,
 }
 
 impl<'a> Table<'a> {
@@ -137,8 +139,16 @@ impl<'a> Table<'a> {
         }
 
         let (schema, codebook) = (schema.clone(), Arc::new(codebook));
-        let mut table =
-            Self { schema, codebook, codes, rows, numbers, frame_rows: rows, kept: None };
+        let mut table = Self {
+            schema,
+            codebook,
+            codes,
+            rows,
+            numbers,
+            frame_rows: rows,
+            kept: None,
+            own: None,
+        };
         if !dropped.is_empty() {
             table.drop_rows(&dropped)?;
             table.compact()?;
@@ -195,8 +205,20 @@ impl<'a> Table<'a> {
         if !dropped.is_empty() {
             self.drop_rows(&dropped)?;
         }
-        self.codebook = target.clone();
+        let own = std::mem::replace(&mut self.codebook, target.clone());
+        if !target.uncatalogued.is_empty() {
+            self.own.get_or_insert(own);
+        }
         Ok(())
+    }
+
+    /// What every machine knows the level with this code by.
+    #[inline]
+    pub(crate) fn key(&self, factor: usize, code: usize) -> Key {
+        match &self.own {
+            Some(own) if !self.codebook.has(factor) => hash_level(own, &self.schema, factor, code),
+            _ => code as Key,
+        }
     }
 
     /// Frees the codes of the factors that are only parts of `wanted` ones.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::nesting::{counted_levels, nested_effects};
+use super::nesting::{Clustering, counted_levels};
 use super::places::Places;
 use super::theta::ThetaShare;
 use crate::control::Control;
@@ -156,6 +156,16 @@ impl Method {
         })
     }
 
+    fn groupings_mut(&mut self) -> &mut [Grouping] {
+        match self {
+            Self::Clustered(groupings) => groupings,
+            Self::Adjusted { clusters: only, .. }
+            | Self::Serial { cells: only, .. }
+            | Self::Spatial { cells: only, .. } => std::slice::from_mut(only),
+            Self::None | Self::Iid | Self::Heteroskedastic { .. } => &mut [],
+        }
+    }
+
     /// The factor of each cluster variable.
     pub(crate) fn cluster_variables(&self) -> Vec<usize> {
         match self {
@@ -167,13 +177,12 @@ impl Method {
     }
 
     /// The greatest rank that the covariance can have, if the number of clusters or periods limits it.
-    pub(crate) fn most_restrictions(&self, rows: &Rows<'_>) -> Option<usize> {
-        let count = |grouping: &Grouping| rows.codebook().len(grouping.factor);
+    pub(crate) fn most_restrictions(&self) -> Option<usize> {
         match self {
             // The scores add up to zero.
-            Self::Clustered(groupings) if groupings.len() == 1 => Some(count(&groupings[0]) - 1),
-            Self::Serial { cells, .. } | Self::Spatial { cells, .. } => Some(count(cells) - 1),
-            Self::Adjusted { clusters, .. } => Some(count(clusters)),
+            Self::Clustered(groupings) if groupings.len() == 1 => Some(groupings[0].levels - 1),
+            Self::Serial { cells, .. } | Self::Spatial { cells, .. } => Some(cells.levels - 1),
+            Self::Adjusted { clusters, .. } => Some(clusters.levels),
             Self::None | Self::Iid | Self::Heteroskedastic { .. } | Self::Clustered(_) => None,
         }
     }
@@ -203,30 +212,36 @@ impl Estimator {
         rows: &Rows<'_>,
         control: &Control,
     ) -> Result<Self> {
-        let (kind, schema, codebook) = (vcov.kind(), rows.schema(), rows.codebook());
+        let (kind, schema) = (vcov.kind(), rows.schema());
         let mut method = Method::new(vcov, rows, control)?;
         let variables = method.cluster_variables();
+        let nesting = match ssc.k_fixef {
+            EffectCount::NonNested => &variables[..],
+            EffectCount::Full | EffectCount::None => &[],
+        };
+        let factors: Vec<usize> = method.groupings_mut().iter().map(|each| each.factor).collect();
+        let Clustering { nested, sizes } =
+            Clustering::new(system, nesting, &factors, rows, control)?;
+        method.groupings_mut().iter_mut().for_each(|each| each.levels = sizes[each.factor]);
         let (counted, what) = match method {
             Method::Serial { cells, .. } => (vec![schema.last_part(cells.factor)], "period"),
             Method::Clustered(_) | Method::Adjusted { .. } => (variables.clone(), "cluster"),
             Method::None | Method::Iid | Method::Heteroskedastic { .. } => (Vec::new(), ""),
             Method::Spatial { .. } => (Vec::new(), ""),
         };
-        if let Some(&lone) = counted.iter().find(|&&factor| codebook.len(factor) < 2) {
+        if let Some(&lone) = counted.iter().find(|&&factor| sizes[factor] < 2) {
             let problem = format!("has one {what} only, and {} needs two or more", kind.name());
             return Err(Error::column(&schema.name(lone), problem));
         }
 
-        let fewest = counted.iter().map(|&factor| codebook.len(factor)).min();
+        let fewest = counted.iter().map(|&factor| sizes[factor]).min();
         let common = fewest.map_or(1.0, |g| g_factor(kind, ssc, g));
         match &mut method {
             Method::Clustered(groupings) => {
                 for grouping in groupings {
                     grouping.weight *= match ssc.g_df {
                         ClusterFactor::Min => common,
-                        ClusterFactor::Conventional => {
-                            g_factor(kind, ssc, codebook.len(grouping.factor))
-                        }
+                        ClusterFactor::Conventional => g_factor(kind, ssc, grouping.levels),
                     };
                 }
             }
@@ -239,10 +254,6 @@ impl Estimator {
             | Method::Spatial { .. } => {}
         }
 
-        let nested = match ssc.k_fixef {
-            EffectCount::NonNested => nested_effects(system, &variables, rows, control)?,
-            EffectCount::Full | EffectCount::None => Vec::new(),
-        };
         let levels = match ssc.k_fixef {
             EffectCount::NonNested | EffectCount::Full => {
                 counted_levels(system, &nested, ssc.k_exact, control)?
@@ -252,7 +263,7 @@ impl Estimator {
         let (design, effects) = (&system.design, system.design.layout.effects());
         let nested = design.listed.iter().filter(|e| nested.contains(e));
         let nested = nested.map(|&e| schema.name(effects[e].factor)).collect();
-        let size = |&factor: &usize| (schema.name(factor), codebook.len(factor) as u64);
+        let size = |&factor: &usize| (schema.name(factor), sizes[factor] as u64);
         Ok(Self {
             kind,
             method,

@@ -34,7 +34,7 @@ const RESTING: f64 = 1e-8;
 /// The covariance of combinations of the whitened slopes, which are to be tested `jointly` or not.
 pub(super) fn jackknife(
     sandwich: &Sandwich<'_>,
-    Grouping { factor, weight }: Grouping,
+    Grouping { factor, weight, .. }: Grouping,
     adjustment: Adjustment,
     combinations: &Matrix,
     jointly: bool,

@@ -155,9 +155,7 @@ impl<'s> LevelVariances<'s> {
         };
         let Some(meat_of) = meat_of else { return Ok(variances) };
         if let MeatOf::Clusters(groupings) = meat_of {
-            let codebook = sandwich.rows.codebook();
-            variances.clusters =
-                groupings.iter().map(|grouping| codebook.len(grouping.factor)).sum();
+            variances.clusters = groupings.iter().map(|grouping| grouping.levels).sum();
         }
         let mut columns = products.unwrap_or(0);
         if products.is_none() {

@@ -1,35 +1,59 @@
-//! Which effects are nested in the clusters, and how many parameters the others add to K.
+//! How many the clusters are, which effects are nested in them, and how many parameters the others
+//! add to K.
 
 use serde::{Deserialize, Serialize};
 
 use crate::control::Control;
 use crate::effects::rank_of;
 use crate::error::Result;
-use crate::index::{Code, Codebook, Codes, Schema, with_codes};
+use crate::index::{Code, Codebook, Codes, Key, Schema, with_codes};
+use crate::matrix::Matrix;
 use crate::parallel::each;
 use crate::regress::System;
-use crate::rows::{Pass, Rows, Table};
+use crate::rows::{ByCluster, ClusterRows, Met, Pass, Rows, Table};
 
-/// The effects, by their places in the layout, each of whose levels lies in one cluster of some
-/// cluster variable. Slopes are never among them.
-pub(super) fn nested_effects(
-    system: &System,
-    variables: &[usize],
-    rows: &Rows<'_>,
-    control: &Control,
-) -> Result<Vec<usize>> {
-    let effects = system.design.layout.effects();
-    let (mut nested, open): (Vec<usize>, Vec<usize>) = (0..effects.len())
-        .filter(|&e| !effects[e].is_scaled())
-        .partition(|&e| variables.contains(&effects[e].factor));
-    if !open.is_empty() && !variables.is_empty() {
+pub(super) struct Clustering {
+    /// The effects, by their places in the layout, each of whose levels lies in one cluster of some
+    /// cluster variable. Slopes are never among them.
+    pub(super) nested: Vec<usize>,
+    /// By factor, its number of levels.
+    pub(super) sizes: Vec<usize>,
+}
+
+impl Clustering {
+    /// For these cluster `variables`. Of the uncatalogued factors, only those `counted` get a size.
+    pub(super) fn new(
+        system: &System,
+        variables: &[usize],
+        counted: &[usize],
+        rows: &Rows<'_>,
+        control: &Control,
+    ) -> Result<Self> {
+        let (effects, codebook) = (system.design.layout.effects(), rows.codebook());
+        let (mut nested, open): (Vec<usize>, Vec<usize>) = (0..effects.len())
+            .filter(|&e| !effects[e].is_scaled())
+            .partition(|&e| variables.contains(&effects[e].factor));
         let pairs = |&e: &usize| variables.iter().map(move |&cluster| (effects[e].factor, cluster));
-        let owners = rows.run(&Nesting(open.iter().flat_map(pairs).collect()), control)?;
-        for (e, owners) in open.into_iter().zip(owners.chunks(variables.len())) {
-            nested.extend(owners.iter().any(Option::is_some).then_some(e));
+        let pairs: Vec<_> = open.iter().flat_map(pairs).collect();
+        let mut sizes: Vec<usize> = (0..codebook.levels.len()).map(|f| codebook.len(f)).collect();
+        let unknown: Vec<usize> = counted.iter().copied().filter(|&f| !codebook.has(f)).collect();
+
+        let are_nested: Vec<bool> =
+            if !unknown.is_empty() || pairs.iter().any(|&(_, cluster)| !codebook.has(cluster)) {
+                let pass = CountClusters { factors: unknown.clone(), pairs };
+                let (counts, owners) = pass.reduced(rows, control)?;
+                unknown.iter().zip(counts).for_each(|(&f, count)| sizes[f] = count[0] as usize);
+                owners.iter().map(Option::is_some).collect()
+            } else if pairs.is_empty() {
+                Vec::new()
+            } else {
+                rows.run(&Nesting(pairs), control)?.iter().map(Option::is_some).collect()
+            };
+        for (e, in_each) in open.into_iter().zip(are_nested.chunks(variables.len().max(1))) {
+            nested.extend(in_each.contains(&true).then_some(e));
         }
+        Ok(Self { nested, sizes })
     }
-    Ok(nested)
 }
 
 /// What the effects that are not `nested` add to K: their rank if it is to be `exact`.
@@ -79,18 +103,29 @@ pub(super) fn counted_levels(
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Nesting(Vec<(usize, usize)>);
 
-/// Records that a level lies in `cluster`, plus one, or zero if unknown. False on a contradiction.
+/// For each pair of an effect and a cluster variable, each level's cluster, until a level is seen in
+/// two. A cluster is its code or its key, plus one, and zero is none yet.
+type Owners<C> = Vec<Option<Vec<C>>>;
+
+/// Records that a level lies in `cluster`. False on a contradiction.
 #[inline(always)]
-fn claim(owner: &mut u32, cluster: u32) -> bool {
-    let agrees = *owner == 0 || cluster == 0 || *owner == cluster;
+fn claim<C: Copy + Default + Ord>(owner: &mut C, cluster: C) -> bool {
+    let agrees = *owner == C::default() || cluster == C::default() || *owner == cluster;
     *owner = cluster.max(*owner);
     agrees
 }
 
+fn merge_owners<C: Copy + Default + Ord>(owners: &mut Owners<C>, other: Owners<C>) {
+    for (own, other) in owners.iter_mut().zip(other) {
+        own.take_if(|own| {
+            other.is_none_or(|other| !own.iter_mut().zip(other).all(|(a, b)| claim(a, b)))
+        });
+    }
+}
+
 impl Pass for Nesting {
     const NAME: &'static str = "nesting";
-    /// Each level's cluster, until a level is seen in two.
-    type Sums = Vec<Option<Vec<u32>>>;
+    type Sums = Owners<u32>;
 
     fn zero(&self, codebook: &Codebook, _: &Control) -> Result<Self::Sums> {
         Ok(self.0.iter().map(|pair| Some(vec![0; codebook.len(pair.0)])).collect())
@@ -108,11 +143,61 @@ impl Pass for Nesting {
     }
 
     fn merge(&self, sums: &mut Self::Sums, other: Self::Sums, _: &Schema) -> Result<()> {
-        for (own, other) in sums.iter_mut().zip(other) {
-            own.take_if(|own| {
-                other.is_none_or(|other| !own.iter_mut().zip(other).all(|(a, b)| claim(a, b)))
-            });
-        }
+        merge_owners(sums, other);
         Ok(())
+    }
+}
+
+/// The pass that counts the levels of uncatalogued factors, and does the work of [`Nesting`].
+#[derive(Serialize, Deserialize)]
+pub(crate) struct CountClusters {
+    factors: Vec<usize>,
+    pairs: Vec<(usize, usize)>,
+}
+
+impl ByCluster for CountClusters {
+    const NAME: &'static str = "count clusters";
+    type Rider = Owners<Key>;
+
+    fn factors(&self) -> &[usize] {
+        &self.factors
+    }
+
+    fn bytes(&self, _: usize) -> usize {
+        0
+    }
+
+    fn terms(
+        &self,
+        table: &Table<'_>,
+        met: Vec<Met>,
+        owners: &mut Owners<Key>,
+        _: &Control,
+    ) -> Result<Vec<ClusterRows>> {
+        if owners.is_empty() {
+            let unclaimed = |pair: &(usize, usize)| Some(vec![0; table.codebook.len(pair.0)]);
+            *owners = self.pairs.iter().map(unclaimed).collect();
+        }
+        each(owners.iter_mut().zip(&self.pairs), |(owners, &(effect, cluster))| {
+            let (levels, clusters) = (&table.codes[effect], &table.codes[cluster]);
+            let owner = |row| table.key(cluster, clusters.get(row)).saturating_add(1);
+            owners.take_if(|owners| {
+                !(0..table.rows).all(|row| claim(&mut owners[levels.get(row)], owner(row)))
+            });
+        });
+        let bare = |Met { keys, .. }| ClusterRows {
+            dense: Matrix::zeros(keys.len(), 0),
+            keys,
+            tables: Vec::new(),
+        };
+        Ok(met.into_iter().map(bare).collect())
+    }
+
+    fn reduce(&self, clusters: ClusterRows, _: &Control) -> Result<Vec<f64>> {
+        Ok(vec![clusters.keys.len() as f64])
+    }
+
+    fn merge_riders(owners: &mut Owners<Key>, other: Owners<Key>) {
+        if owners.is_empty() { *owners = other } else { merge_owners(owners, other) }
     }
 }

@@ -7,14 +7,13 @@
 use std::f64::consts::{FRAC_PI_2, PI, TAU};
 use std::ops::Range;
 
-use super::scores::FEWER_CLUSTERS;
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::index::Label;
 use crate::matrix::{Matrix, axpy, tabulate};
 use crate::model::Kernel;
 use crate::parallel::{BLOCK, blocks, each, try_each, vectorised};
-use crate::rows::Rows;
+use crate::rows::{FEWER_CLUSTERS, Rows};
 
 /// The Earth's mean radius in kilometres.
 const RADIUS: f64 = 6371.0;

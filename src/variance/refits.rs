@@ -14,7 +14,7 @@
 use std::ops::Range;
 
 use super::meat::{ClusterMeat, SparseScores};
-use super::nesting::nested_effects;
+use super::nesting::Clustering;
 use super::sandwich::Sandwich;
 use super::scores::Residual;
 use crate::effects::SchurSystem;
@@ -55,7 +55,7 @@ impl Refits {
         let Sandwich { system, regression, rows, control, .. } = *sandwich;
         let (layout, size) = (&system.design.layout, dot(weights, weights));
         let effects = layout.effects();
-        let nested = nested_effects(system, &[clusters], rows, control)?;
+        let nested = Clustering::new(system, &[clusters], &[], rows, control)?.nested;
         // An effect's slopes are nested if its intercepts are.
         let is_nested = |&block: &usize| {
             let factor = effects[block].factor;
@@ -73,7 +73,7 @@ impl Refits {
                 factors: vec![clusters],
                 skipped: skipped.clone(),
             };
-            Ok(rows.run(&pass, control)?.remove(0))
+            Ok(pass.scores(rows, control)?.remove(0))
         };
         let scores = [sum(sandwich.residual())?, sum(influence)?];
 

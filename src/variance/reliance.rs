@@ -40,7 +40,8 @@ pub(crate) const FEW_TREATED: usize = 4;
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 struct Seen {
     count: u32,
-    clusters: [u32; FEW_TREATED],
+    /// The lower halves of their keys.
+    clusters: [u64; FEW_TREATED],
 }
 
 impl Seen {
@@ -49,7 +50,7 @@ impl Seen {
     }
 
     #[inline(always)]
-    fn add(&mut self, cluster: u32) {
+    fn add(&mut self, cluster: u64) {
         let count = self.count as usize;
         if !self.is_in_many() && !self.clusters[..count].contains(&cluster) {
             self.clusters[count % FEW_TREATED] = cluster;
@@ -99,7 +100,7 @@ impl Evidence {
         self.leverages.add_scaled(1.0, &other.leverages);
     }
 
-    fn add(&mut self, block: &RowBlock<'_>, influence: &Matrix, clusters: &[u32]) {
+    fn add(&mut self, block: &RowBlock<'_>, influence: &Matrix, clusters: &[u64]) {
         let layout = block.layout;
         for (i, &cluster) in clusters.iter().enumerate() {
             let mut note = |coordinate: usize, value: f64, shift: f64| {
@@ -117,7 +118,7 @@ impl Evidence {
             for (j, (product, &value)) in layout.dense.iter().zip(block.values.row(i)).enumerate() {
                 note(layout.dense_offset + j, value, product.shift);
             }
-            let sums = self.leverages.row_mut(cluster as usize % self.leverages.rows);
+            let sums = self.leverages.row_mut((cluster % self.leverages.rows as u64) as usize);
             for (sum, moved) in sums.iter_mut().zip(influence.row(i)) {
                 *sum += block.weights[i] * moved * moved;
             }
@@ -146,10 +147,12 @@ impl Search {
     pub(super) fn zero(&self, layout: &Layout, width: usize, codebook: &Codebook) -> Vec<Evidence> {
         let unseen = vec![Seen::default(); layout.order() - layout.levels()];
         let most = if self.stride > 1 { SAMPLE_BUCKETS } else { BUCKETS };
+        let buckets =
+            |factor| if codebook.has(factor) { codebook.len(factor).min(most) } else { most };
         let empty = |&factor: &usize| Evidence {
             non_zero: unseen.clone(),
             off_centre: unseen.clone(),
-            leverages: Matrix::zeros(codebook.len(factor).min(most), width),
+            leverages: Matrix::zeros(buckets(factor), width),
         };
         self.variables.iter().map(empty).collect()
     }
@@ -172,7 +175,7 @@ impl Search {
         let lane = |draws: Range<usize>| {
             let mut sums = self.zero(layout, influence.cols, &table.codebook);
             let (mut block, mut projected) = (RowBlock::new(layout, table), Matrix::default());
-            let mut clusters = [0; BLOCK];
+            let (mut codes, mut clusters) = ([0; BLOCK], [0; BLOCK]);
             for draws in blocks(draws, BLOCK) {
                 control.check()?;
                 let picked: Vec<u32> =
@@ -181,7 +184,10 @@ impl Search {
                 block.load(&rows);
                 block.project(influence, &mut projected);
                 for (&factor, evidence) in self.variables.iter().zip(&mut sums) {
-                    table.codes[factor].read(&rows, &mut clusters);
+                    table.codes[factor].read(&rows, &mut codes);
+                    for (cluster, &code) in clusters.iter_mut().zip(&codes[..rows.len()]) {
+                        *cluster = table.key(factor, code as usize) as u64;
+                    }
                     evidence.add(&block, &projected, &clusters[..rows.len()]);
                 }
             }

@@ -195,7 +195,7 @@ impl<'s> Sandwich<'s> {
         values: &[f64],
     ) -> Result<Option<Test>> {
         let (count, matrix) = (chosen.len(), &covariance.matrix);
-        if self.estimator.method.most_restrictions(self.rows).is_some_and(|most| count > most) {
+        if self.estimator.method.most_restrictions().is_some_and(|most| count > most) {
             return Ok(None);
         }
         let block = Matrix::from_fn(count, count, |a, b| matrix[(chosen[a], chosen[b])]);
@@ -299,14 +299,10 @@ impl<'s> Sandwich<'s> {
             }
             &Method::Serial { cells, lag } => {
                 let in_time = self.cells(cells.factor)?;
-                let (lifted, residual) = self.lift_with_residual(influence)?;
-                let (scores, _) = self.scores(&[cells], lifted, vec![residual], None)?;
-                scores[0][0].bartlett(&in_time, lag, self.control)?.into()
+                self.scores(cells, influence)?.bartlett(&in_time, lag, self.control)?.into()
             }
             Method::Spatial { cells, places } => {
-                let (lifted, residual) = self.lift_with_residual(influence)?;
-                let (scores, _) = self.scores(&[*cells], lifted, vec![residual], None)?;
-                scores[0][0].conley(places, self.control)?.into()
+                self.scores(*cells, influence)?.conley(places, self.control)?.into()
             }
         })
     }
@@ -369,7 +365,9 @@ impl<'s> Sandwich<'s> {
         let (layout, width) = (&self.system.design.layout, padded(influence.variables.cols));
         let reduces = self.system.is_wide() && influence.levels.is_none();
         let many = if reduces { MANY_REDUCED } else { MANY_COMBINATIONS };
-        if width <= many.get().max(2 * layout.dense.len()) {
+        if width <= many.get().max(2 * layout.dense.len())
+            || meat::outgrows_driver(self, of, reduces)
+        {
             return self.sum_scores(of, influence, search);
         }
         let mut covariance = self.through_meat(of, influence)?;
@@ -415,11 +413,12 @@ impl<'s> Sandwich<'s> {
                 Ok(Covariance { unit_leverage, ..matrix.into() })
             }
             MeatOf::Clusters(groupings) => {
-                let (scores, found) =
-                    self.scores(groupings, lifted, vec![residual], search.clone())?;
+                let pass = self.by_level(groupings, lifted, vec![residual], search.clone());
+                let (mut meats, found) =
+                    pass.meats(groupings, influence.sizes.len(), self.rows, self.control)?;
                 let resting =
                     search.map(|search| self.resting(&search, &found, influence)).transpose()?;
-                let sum = Covariance::from(self.sum_of_products(&scores[0])?);
+                let sum = Covariance::from(meats.remove(0));
                 Ok(sum.with_reliance(resting.unwrap_or_default()))
             }
         }
@@ -455,34 +454,23 @@ impl<'s> Sandwich<'s> {
         Ok((Form { matrix, magnitudes }, unit_leverage))
     }
 
-    /// For each of the residuals, the scores of each grouping; and what the `search` found.
-    fn scores(
+    /// The pass that sums the scores of each of the residuals by the levels of each grouping.
+    fn by_level(
         &self,
         groupings: &[Grouping],
         influence: Matrix,
         residuals: Vec<Residual>,
         search: Option<Search>,
-    ) -> Result<(Vec<Vec<GroupScores>>, Vec<Evidence>)> {
-        let mut scores: Vec<Vec<GroupScores>> = residuals.iter().map(|_| Vec::new()).collect();
+    ) -> ClusterScores {
         let factors = groupings.iter().map(|grouping| grouping.factor).collect();
         let layout = self.system.design.layout.clone();
-        let pass = ClusterScores { layout, influence, residuals, factors, search };
-        let sums = self.rows.run(&pass, self.control)?;
-        let mut tables = sums.tables.into_iter();
-        for &grouping in groupings {
-            for (own, sums) in scores.iter_mut().zip(&mut tables) {
-                own.push(GroupScores { grouping, sums });
-            }
-        }
-        Ok((scores, sums.evidence))
+        ClusterScores { layout, influence, residuals, factors, search }
     }
 
-    fn sum_of_products(&self, terms: &[GroupScores]) -> Result<Matrix> {
-        let mut sum = terms[0].products(self.control)?;
-        for term in &terms[1..] {
-            sum.add_scaled(1.0, &term.products(self.control)?);
-        }
-        Ok(sum)
+    fn scores(&self, grouping: Grouping, influence: &Influence) -> Result<GroupScores> {
+        let (lifted, residual) = self.lift_with_residual(influence)?;
+        let pass = self.by_level(&[grouping], lifted, vec![residual], None);
+        Ok(GroupScores { grouping, sums: self.rows.run(&pass, self.control)?.tables.remove(0) })
     }
 
     /// The covariance of each model's coefficients. Outcomes on one design under CRV1 differ only
@@ -496,7 +484,7 @@ impl<'s> Sandwich<'s> {
                 && !one.scale().is_nan()
         };
         let have_room = |groupings: &[Grouping]| {
-            let clusters = groupings.iter().map(|grouping| rows.codebook().len(grouping.factor));
+            let clusters = groupings.iter().map(|grouping| grouping.levels);
             control.fits(16 * (all.len() * clusters.sum::<usize>() * padded(k)) as u64)
         };
         if let Method::Clustered(groupings) = &estimator.method
@@ -510,15 +498,14 @@ impl<'s> Sandwich<'s> {
             let influence = first.influence(&own)?;
             let residuals = all.iter().map(|one| Residual::Coefficients(one.residual())).collect();
             let lifted = system.lift(&influence.variables);
-            let (scores, found) =
-                first.scores(groupings, lifted, residuals, Some(search.clone()))?;
+            let pass = first.by_level(groupings, lifted, residuals, Some(search.clone()));
+            let (meats, found) = pass.meats(groupings, k, rows, control)?;
             let resting = first.resting(&search, &found, &influence)?;
-            let conclude = |(one, terms): (&Self, &Vec<GroupScores>)| {
-                let sum =
-                    Covariance::from(one.sum_of_products(terms)?).with_reliance(resting.clone());
+            let conclude = |(one, meat): (&Self, Matrix)| {
+                let sum = Covariance::from(meat).with_reliance(resting.clone());
                 one.repaired(one.finish(sum, &influence), &own)
             };
-            return all.iter().zip(&scores).map(conclude).collect();
+            return all.iter().zip(meats).map(conclude).collect();
         }
         all.iter().map(Self::coefficients).collect()
     }

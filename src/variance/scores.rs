@@ -3,6 +3,7 @@
 //! Each row is projected on the combinations' influence, so its score is already a change in the
 //! estimates, and the sums of squares of the scores are the covariance itself.
 
+use std::iter::repeat_n;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -20,7 +21,7 @@ use crate::matrix::{Matrix, axpy};
 use crate::model::Grouping;
 use crate::normal::{Loaded, Multiplier, RowLoop, Target};
 use crate::parallel::BLOCK;
-use crate::rows::{Pass, Table};
+use crate::rows::{ByCluster, ClusterRows, FEWER_CLUSTERS, Met, Pass, Rows, Table};
 
 /// A leverage this close to one is one: the row's residual is rounding error, and says nothing.
 pub(super) const UNIT_LEVERAGE: f64 = 1e-9;
@@ -143,29 +144,64 @@ pub(crate) struct ClusterSums {
     pub(super) evidence: Vec<Evidence>,
 }
 
-pub(super) const FEWER_CLUSTERS: &str =
-    "use robust errors or coarser clusters, or allow more memory";
-
-impl Pass for ClusterScores {
-    const NAME: &'static str = "cluster scores";
-    type Sums = ClusterSums;
-
-    fn zero(&self, codebook: &Codebook, control: &Control) -> Result<Self::Sums> {
-        let clusters =
-            self.factors.iter().flat_map(|&f| self.residuals.iter().map(move |_| codebook.len(f)));
-        let width = self.influence.cols;
-        let bytes = 8 * (clusters.clone().sum::<usize>() * width) as u64;
-        control.reserve(bytes, "summing the scores of each cluster", FEWER_CLUSTERS)?;
-        let evidence =
-            self.search.iter().flat_map(|search| search.zero(&self.layout, width, codebook));
-        Ok(ClusterSums {
-            tables: clusters.map(|clusters| Matrix::zeros(clusters, width)).collect(),
-            evidence: evidence.collect(),
-        })
+impl ClusterScores {
+    /// For each residual, the meat of the first `width` combinations, perhaps with padding; and
+    /// what the search found. The `groupings` are those of the factors.
+    pub(super) fn meats(
+        self,
+        groupings: &[Grouping],
+        width: usize,
+        rows: &Rows<'_>,
+        control: &Control,
+    ) -> Result<(Vec<Matrix>, Vec<Evidence>)> {
+        let residuals = self.residuals.len();
+        let (products, evidence): (Vec<Matrix>, _) = if rows.are_remote() {
+            let (sums, evidence) = ScoreProducts { scores: self, width }.reduced(rows, control)?;
+            let square = |sums: Vec<f64>| Matrix { rows: width, cols: width, data: sums.into() };
+            (sums.into_iter().map(square).collect(), evidence)
+        } else {
+            let ClusterSums { tables, evidence } = rows.run(&self, control)?;
+            let products = tables.iter().map(|table| products_of(table, table, control));
+            (products.collect::<Result<_>>()?, evidence)
+        };
+        let mut meats: Vec<Matrix> = Vec::new();
+        for (term, products) in products.into_iter().enumerate() {
+            let weighted = products.scaled(groupings[term / residuals].weight);
+            match meats.get_mut(term % residuals) {
+                Some(meat) => meat.add_scaled(1.0, &weighted),
+                None => meats.push(weighted),
+            }
+        }
+        Ok((meats, evidence))
     }
 
-    fn add(&self, sums: &mut Self::Sums, table: &Table<'_>, control: &Control) -> Result<()> {
-        let ClusterSums { tables: sums, evidence } = sums;
+    fn empty(
+        &self,
+        clusters: impl Iterator<Item = usize>,
+        control: &Control,
+    ) -> Result<Vec<Matrix>> {
+        let clusters: Vec<usize> =
+            clusters.flat_map(|count| repeat_n(count, self.residuals.len())).collect();
+        let width = self.influence.cols;
+        let bytes = 8 * (clusters.iter().sum::<usize>() * width) as u64;
+        control.reserve(bytes, "summing the scores of each cluster", FEWER_CLUSTERS)?;
+        Ok(clusters.into_iter().map(|clusters| Matrix::zeros(clusters, width)).collect())
+    }
+
+    fn no_evidence(&self, codebook: &Codebook) -> Vec<Evidence> {
+        let zero = |search: &Search| search.zero(&self.layout, self.influence.cols, codebook);
+        self.search.iter().flat_map(zero).collect()
+    }
+
+    /// Adds the scores by the levels of `factors`, which stand for this pass's own.
+    fn add_by(
+        &self,
+        factors: &[usize],
+        sums: &mut [Matrix],
+        evidence: &mut [Evidence],
+        table: &Table<'_>,
+        control: &Control,
+    ) -> Result<()> {
         if let Some(search) = &self.search {
             search.add(evidence, table, &self.layout, &self.influence, control)?;
         }
@@ -177,15 +213,29 @@ impl Pass for ClusterScores {
             control,
         };
         let [residual] = &self.residuals[..] else {
-            let mut tables = self.factors.iter().zip(sums.chunks_mut(self.residuals.len()));
+            let mut tables = factors.iter().zip(sums.chunks_mut(self.residuals.len()));
             return tables.try_for_each(|(&factor, tables)| {
                 row_loop.run_each(factor, &self.residuals, tables)
             });
         };
-        let targets = self.factors.iter().zip(sums);
+        let targets = factors.iter().zip(sums);
         let targets =
             targets.map(|(&factor, sums)| Target { factor, scaled_by: None, sums: &mut sums.data });
         RowLoop { multiplier: Some(residual), ..row_loop }.run(targets.collect(), None)
+    }
+}
+
+impl Pass for ClusterScores {
+    const NAME: &'static str = "cluster scores";
+    type Sums = ClusterSums;
+
+    fn zero(&self, codebook: &Codebook, control: &Control) -> Result<Self::Sums> {
+        let tables = self.empty(self.factors.iter().map(|&f| codebook.len(f)), control)?;
+        Ok(ClusterSums { tables, evidence: self.no_evidence(codebook) })
+    }
+
+    fn add(&self, sums: &mut Self::Sums, table: &Table<'_>, control: &Control) -> Result<()> {
+        self.add_by(&self.factors, &mut sums.tables, &mut sums.evidence, table, control)
     }
 
     fn merge(&self, sums: &mut Self::Sums, other: Self::Sums, _: &Schema) -> Result<()> {
@@ -195,6 +245,57 @@ impl Pass for ClusterScores {
             .for_each(|(own, other)| own.add_scaled(1.0, &other));
         Search::merge(&mut sums.evidence, other.evidence);
         Ok(())
+    }
+}
+
+/// The same pass on other machines, which gives only each table's sum of outer products.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ScoreProducts {
+    scores: ClusterScores,
+    /// The columns of the influence that are not padding.
+    width: usize,
+}
+
+impl ByCluster for ScoreProducts {
+    const NAME: &'static str = "score products";
+    type Rider = Vec<Evidence>;
+
+    fn factors(&self) -> &[usize] {
+        &self.scores.factors
+    }
+
+    fn bytes(&self, _: usize) -> usize {
+        8 * self.width * self.scores.residuals.len()
+    }
+
+    fn terms(
+        &self,
+        table: &Table<'_>,
+        met: Vec<Met>,
+        evidence: &mut Vec<Evidence>,
+        control: &Control,
+    ) -> Result<Vec<ClusterRows>> {
+        if evidence.is_empty() {
+            *evidence = self.scores.no_evidence(&table.codebook);
+        }
+        let factors: Vec<usize> = met.iter().map(|met| met.factor).collect();
+        let mut tables = self.scores.empty(met.iter().map(|met| met.keys.len()), control)?;
+        self.scores.add_by(&factors, &mut tables, evidence, table, control)?;
+        let keys = met.into_iter().flat_map(|met| repeat_n(met.keys, self.scores.residuals.len()));
+        let term = |(keys, sums): (_, Matrix)| ClusterRows {
+            keys,
+            dense: sums.resized(sums.rows, self.width),
+            tables: Vec::new(),
+        };
+        Ok(keys.zip(tables).map(term).collect())
+    }
+
+    fn reduce(&self, clusters: ClusterRows, control: &Control) -> Result<Vec<f64>> {
+        Ok(products_of(&clusters.dense, &clusters.dense, control)?.data.to_vec())
+    }
+
+    fn merge_riders(evidence: &mut Vec<Evidence>, other: Vec<Evidence>) {
+        if evidence.is_empty() { *evidence = other } else { Search::merge(evidence, other) }
     }
 }
 
@@ -213,12 +314,7 @@ pub(super) struct Cell {
 }
 
 impl GroupScores {
-    /// The grouping's term of the meat, if its levels are independent.
-    pub(super) fn products(&self, control: &Control) -> Result<Matrix> {
-        Ok(self.products_with(&self.sums, control)?.scaled(self.grouping.weight))
-    }
-
-    /// The same where the levels are `cells`, with Bartlett's weights over `lag` periods of a series.
+    /// The meat where the levels are `cells`, with Bartlett's weights over `lag` periods of a series.
     pub(super) fn bartlett(&self, cells: &[Cell], lag: usize, control: &Control) -> Result<Matrix> {
         let mut order: Vec<usize> = (0..cells.len()).collect();
         order.sort_by_key(|&level| cells[level]);
@@ -235,14 +331,14 @@ impl GroupScores {
                 axpy(earlier.row_mut(level), weight, self.sums.row(other));
             }
         }
-        let half = self.products_with(&earlier, control)?.symmetrised();
+        let half = products_of(&self.sums, &earlier, control)?.symmetrised();
         Ok(half.scaled(2.0 * self.grouping.weight))
     }
 
     /// The same where the levels are `places`, with the weights of their kernel.
     pub(super) fn conley(&self, places: &Places, control: &Control) -> Result<Matrix> {
         let earlier = places.sums(&self.sums, Neighbours::Earlier, control)?;
-        let mut meat = self.products_with(&earlier, control)?.symmetrised().scaled(2.0);
+        let mut meat = products_of(&self.sums, &earlier, control)?.symmetrised().scaled(2.0);
         // The scores add up to zero, so nothing is left if all that have any are neighbours.
         for (j, squares) in self.sums.squares(|_| 1.0).into_iter().enumerate() {
             if meat[(j, j)].abs() <= CANCELLED * squares {
@@ -251,11 +347,11 @@ impl GroupScores {
         }
         Ok(meat)
     }
+}
 
-    fn products_with(&self, right: &Matrix, control: &Control) -> Result<Matrix> {
-        let mut sum = Matrix::zeros(self.sums.cols, right.cols);
-        let factors = (self.sums.view().transpose(), right.view());
-        add_product(sum.view_mut(), Part::All, 1.0, factors, control)?;
-        Ok(sum)
-    }
+/// The sum of the outer products of the rows of one matrix with those of another.
+fn products_of(left: &Matrix, right: &Matrix, control: &Control) -> Result<Matrix> {
+    let mut sum = Matrix::zeros(left.cols, right.cols);
+    add_product(sum.view_mut(), Part::All, 1.0, (left.view().transpose(), right.view()), control)?;
+    Ok(sum)
 }

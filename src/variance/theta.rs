@@ -15,15 +15,18 @@ use serde::{Deserialize, Serialize};
 use super::estimator::Method;
 use super::places::Neighbours;
 use super::sandwich::Sandwich;
-use super::scores::{Cell, FEWER_CLUSTERS};
-use crate::design::padded;
+use super::scores::Cell;
+use crate::control::Control;
+use crate::design::{Keyed, padded};
 use crate::error::{Error, Result};
 use crate::family::Information;
 use crate::index::{Codebook, Selection};
 use crate::likelihood::{Fitted, Point, RowSums, ThetaSums};
 use crate::matrix::{Matrix, axpy, dot};
 use crate::model::{Family, Grouping};
-use crate::parallel::BLOCK;
+use crate::normal::Crosser;
+use crate::parallel::{BLOCK, blocks};
+use crate::rows::{ByCluster, ClusterRows, FEWER_CLUSTERS, Met, Table};
 
 /// A vector G⁻¹u, in the two forms that its products with combinations of parameters need.
 struct Direction {
@@ -78,6 +81,9 @@ impl ThetaShare {
             Method::Heteroskedastic { leverage_power: 0 } => {
                 let mut sums = rows.run(&ThetaMeat { influence, groups: Vec::new() }, control)?;
                 (sums.pop().expect("it follows the coordinates"), sums)
+            }
+            Method::Clustered(groupings) if rows.are_remote() => {
+                influence.by_cluster(sandwich, groupings)?
             }
             Method::Clustered(groupings) => influence.grouped(sandwich, groupings)?,
             Method::Serial { cells, .. } | Method::Spatial { cells, .. } => {
@@ -175,6 +181,20 @@ impl ThetaInfluence {
         sums.pop();
         Ok((variance, sums))
     }
+
+    /// The same for clusters on other machines, where no row can look up the ψ of its cluster.
+    fn by_cluster(
+        self,
+        sandwich: &Sandwich<'_>,
+        groupings: &[Grouping],
+    ) -> Result<(f64, Vec<f64>)> {
+        let mut sums = vec![0.0; self.point.layout.order() + 1];
+        let factors = groupings.iter().map(|grouping| grouping.factor).collect();
+        let pass = ThetaByCluster { influence: self, factors };
+        let (terms, ()) = pass.reduced(sandwich.rows, sandwich.control)?;
+        groupings.iter().zip(terms).for_each(|(each, term)| axpy(&mut sums, each.weight, &term));
+        Ok((sums.pop().expect("it follows the coordinates"), sums))
+    }
 }
 
 /// Each cell's sum with those of its series, under Bartlett's weights.
@@ -259,5 +279,85 @@ impl RowSums for ThetaMeat {
         let (by_coordinate, variance) = sums.split_at_mut(block.layout.order());
         block.add_rows(&scores, by_coordinate);
         variance[0] += dot(&moves[..block.len], &partners);
+    }
+}
+
+/// The pass that sums each cluster's score in every coordinate, with its ψ after the dense ones.
+/// Their products with ψ are Gc and v.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ThetaByCluster {
+    influence: ThetaInfluence,
+    factors: Vec<usize>,
+}
+
+impl ByCluster for ThetaByCluster {
+    const NAME: &'static str = "theta by cluster";
+    type Rider = ();
+
+    fn factors(&self) -> &[usize] {
+        &self.factors
+    }
+
+    fn bytes(&self, rows: usize) -> usize {
+        self.influence.point.layout.score_bytes(rows)
+    }
+
+    fn terms(
+        &self,
+        table: &Table<'_>,
+        met: Vec<Met>,
+        (): &mut (),
+        control: &Control,
+    ) -> Result<Vec<ClusterRows>> {
+        let point = &self.influence.point;
+        let (keyed, width) = (&point.layout.keyed, point.layout.dense.len());
+        let mut dense: Vec<Matrix> =
+            met.iter().map(|met| Matrix::zeros(met.keys.len(), width + 1)).collect();
+        // By keyed block, each row's score at its level.
+        let mut at_levels = vec![Vec::new(); keyed.len()];
+        let mut fitted = point.start(table);
+        for rows in blocks(0..table.rows, BLOCK) {
+            control.check()?;
+            fitted.load(&Selection::Run(rows.clone()));
+            let [scores, moves] = self.influence.of_rows(&fitted);
+            for (own, block) in at_levels.iter_mut().zip(&fitted.block.keyed) {
+                own.extend((0..rows.len()).map(|i| scores[i] * block.scales[i]));
+            }
+            for (met, dense) in met.iter().zip(&mut dense) {
+                for (i, row) in rows.clone().enumerate() {
+                    let sums = dense.row_mut(table.codes[met.factor].get(row));
+                    axpy(&mut sums[..width], scores[i], &fitted.block.values.row(i)[..width]);
+                    sums[width] += moves[i];
+                }
+            }
+        }
+        let term = |(Met { factor, keys }, dense)| {
+            let cross = |(block, scores): (&Keyed, &Vec<f64>)| {
+                Crosser::new(&table.codes[factor], keys.len(), Some(scores), control)
+                    .cross(&table.codes[block.factor], block.levels)
+            };
+            let tables = keyed.iter().zip(&at_levels).map(cross).collect::<Result<_>>()?;
+            Ok(ClusterRows { keys, dense, tables })
+        };
+        met.into_iter().zip(dense).map(term).collect()
+    }
+
+    fn reduce(
+        &self,
+        ClusterRows { dense, tables, .. }: ClusterRows,
+        _: &Control,
+    ) -> Result<Vec<f64>> {
+        let layout = &self.influence.point.layout;
+        let mut sums = vec![0.0; layout.order() + 1];
+        for cluster in 0..dense.rows {
+            let moved = dense[(cluster, dense.cols - 1)];
+            for (block, table) in layout.keyed.iter().zip(&tables) {
+                table
+                    .entries(cluster)
+                    .for_each(|(l, score)| sums[block.offset + l] += moved * score);
+            }
+            axpy(&mut sums[layout.dense_offset..], moved, dense.row(cluster));
+        }
+        Ok(sums)
     }
 }

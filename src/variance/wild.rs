@@ -80,6 +80,7 @@ pub(crate) struct Draws {
     pub(crate) are_all: bool,
     /// The standard error without any small-sample factor, which is the unit of t.
     unit: f64,
+    pub(crate) clusters: usize,
     /// One over the sum of the squares of the clusters' shares in the partial leverage.
     pub(crate) effective_clusters: f64,
 }
@@ -123,7 +124,7 @@ impl Draws {
             control.check()
         })?;
         let effective_clusters = dot(shares, shares).recip();
-        Ok(Self { draws, are_all: all.is_some(), unit, effective_clusters })
+        Ok(Self { draws, are_all: all.is_some(), unit, clusters, effective_clusters })
     }
 
     pub(crate) fn len(&self) -> usize {

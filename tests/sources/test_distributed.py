@@ -75,6 +75,14 @@ def test_generalised_models_equal_the_fits_in_memory(model, client, files):
     assert_same_fit(fit, fextx.feglm(formula, FRAME, **options))
 
 
+def test_many_clusters_are_shuffled_between_the_workers(client, large_paths, monkeypatch):
+    monkeypatch.setattr(fextx._merging, "SHARD_BYTES", 5000)
+    formula = "y ~ x | year + sex"
+    frame = dd.from_pandas(FRAME.to_pandas(), npartitions=9)
+    fit = fextx.distributed.feols(formula, frame, {"CRV1": "worker"}, client=client)
+    assert_same_fit(fit, fextx.feols(formula, FRAME, {"CRV1": "worker"}), levels=False)
+
+
 @pytest.mark.filterwarnings("ignore::fextx.FextxWarning")
 def test_a_staggered_treatment_spans_the_parts(client):
     frame = fextx.simulate.staggered(200, 6).with_columns(w=1.0 + pl.col("unit") % 3)

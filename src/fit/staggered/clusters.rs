@@ -51,7 +51,7 @@ impl ClusterCounts {
         Ok(Self {
             averages: averages.iter().zip(&counts[1..]).map(counted).collect(),
             controls: counts[0],
-            are_few: variables.iter().any(|&own| codebook.len(own) <= FEW_TREATED),
+            are_few: variables.iter().any(|&own| codebook.expected_len(own) <= FEW_TREATED),
         })
     }
 

@@ -163,7 +163,7 @@ impl EventStudy {
         control.announce("indexing");
         let treatment = self.treatment(self.first, Aggregate::Cells);
         let mut rows = Rows::open(&frame.into(), Design::schema(&[model]), control)?;
-        let census = rows.run(&CountLevels { counted: Vec::new() }, control)?;
+        let census = rows.run(&CountLevels::new(Vec::new()), control)?;
         let mut sample = Sample::of(&rows, census.rows);
         if census.rows == 0 {
             return Err(sample.exhausted());

@@ -133,7 +133,7 @@ by_fields!(variance::Estimate => Estimate, copied [value, std_error, df]);
 by_fields!(fit::Parameters => Parameters,
     copied [values, intercept, listed, references, counts, grounded, components, aliases],
     converted [schema, codebook, layout, probes], unsaved [units, vanished]);
-by_fields!(index::Codebook => Codebook, copied [], converted [levels, declared]);
+by_fields!(index::Codebook => Codebook, copied [], converted [levels, declared], unsaved [uncatalogued]);
 by_fields!(index::Declared => Declared, copied [positions], converted [levels]);
 by_fields!(design::Layout => Layout,
     copied [effects, dense_offset], converted [keyed, dense], unsaved [working, bases]);

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::clusters::Squared;
 use super::{ClusterMeat, Meat, RowMeat, SparseScores, outer};
 use crate::control::Control;
 use crate::design::Layout;
@@ -10,7 +11,7 @@ use crate::linalg::mirror;
 use crate::matrix::{Matrix, Sparse, axpy};
 use crate::model::Grouping;
 use crate::parallel::{GRAIN, blocks, map};
-use crate::rows::Table;
+use crate::rows::{MANY_CLUSTERS, Table};
 use crate::thresholds::Threshold;
 use crate::variance::estimator::cluster_variables;
 use crate::variance::sandwich::Sandwich;
@@ -71,9 +72,16 @@ pub(in crate::variance) fn build(
             };
             Meat::formed(layout.order(), groupings.iter().map(term))?
         }
+        None if rows.are_remote() && forms_on_workers(groupings, layout.order(), control) => {
+            let (order, pass) = (layout.order(), ClusterMeat::of_all(layout, residual, factors));
+            let term = |(grouping, squared): (&Grouping, Squared)| {
+                note(grouping.factor, &squared.met);
+                Ok((grouping.weight, squared.upper))
+            };
+            Meat::formed(order, groupings.iter().zip(pass.squared(rows, control)?).map(term))?
+        }
         None => {
-            let scores =
-                rows.run(&ClusterMeat { layout, residual, factors, skipped: Vec::new() }, control)?;
+            let scores = ClusterMeat::of_all(layout, residual, factors).scores(rows, control)?;
             for (grouping, scores) in groupings.iter().zip(&scores) {
                 note(grouping.factor, &scores.met(levels));
             }
@@ -82,6 +90,30 @@ pub(in crate::variance) fn build(
         }
     };
     Ok(Built { meat, unit_leverage: 0, confined })
+}
+
+/// Whether the meat, in its reduced form or not, would take more of the clusters' scores to the
+/// driver than it has room for.
+pub(in crate::variance) fn outgrows_driver(
+    sandwich: &Sandwich<'_>,
+    of: MeatOf<'_>,
+    reduced: bool,
+) -> bool {
+    let Sandwich { system, rows, control, .. } = *sandwich;
+    let (MeatOf::Clusters(groupings), true) = (of, rows.are_remote()) else { return false };
+    let layout = &system.design.layout;
+    let bytes = |&Grouping { levels, .. }: &Grouping| {
+        (levels * layout.score_bytes(rows.count() as usize / levels + 1)) as u64
+    };
+    (reduced || !forms_on_workers(groupings, layout.order(), control))
+        && !control.fits(groupings.iter().map(bytes).sum())
+}
+
+/// Whether the clusters are too many for the driver to gather, while M is small enough to send.
+fn forms_on_workers(groupings: &[Grouping], order: usize, control: &Control) -> bool {
+    groupings.iter().any(|grouping| grouping.levels > MANY_CLUSTERS.get())
+        && order <= FORMED_ORDER.get()
+        && control.fits(16 * ((groupings.len() + 1) * order * order) as u64)
 }
 
 /// Whether the clusters of all `factors` are so small that M is best formed as the rows are read.

@@ -4,6 +4,7 @@
 //! the clusters' sparse scores, and it stays in that form unless forming it is the cheaper way.
 
 mod build;
+mod clusters;
 mod direction;
 mod outer;
 mod quadratic;
@@ -15,18 +16,19 @@ use std::sync::atomic::AtomicU64;
 
 use serde::{Deserialize, Serialize};
 
-pub(super) use self::build::{Built, MeatOf, build};
+pub(super) use self::build::{Built, MeatOf, build, outgrows_driver};
+pub(crate) use self::clusters::ClusterMeat;
 use self::outer::{BATCH, Batch, Formed, Shape};
 pub(super) use self::quadratic::Form;
 pub(super) use self::reduced::reduced_form;
-use super::scores::{Counting, FEWER_CLUSTERS, Residual, SquaredResidual};
+use super::scores::{Counting, SquaredResidual};
 use crate::control::Control;
-use crate::design::{Layout, LevelPairs, padded};
+use crate::design::{Layout, LevelPairs};
 use crate::error::Result;
 use crate::index::{Codebook, Schema};
 use crate::linalg::product;
 use crate::matrix::{Matrix, Sparse, axpy};
-use crate::normal::{Crosser, Gram, RowLoop, Target};
+use crate::normal::{Gram, RowLoop};
 use crate::parallel::vectorised;
 use crate::rows::{Pass, Table};
 
@@ -246,73 +248,6 @@ impl Pass for RowMeat {
     fn merge(&self, sums: &mut Self::Sums, other: Self::Sums, _: &Schema) -> Result<()> {
         sums.0.merge(other.0);
         sums.1 += other.1;
-        Ok(())
-    }
-}
-
-/// The pass that gives the scores of each level of each factor, in every coordinate.
-#[derive(Serialize, Deserialize)]
-pub(crate) struct ClusterMeat {
-    pub(super) layout: Layout,
-    pub(super) residual: Residual,
-    pub(super) factors: Vec<usize>,
-    /// The keyed blocks whose tables are left empty.
-    pub(super) skipped: Vec<usize>,
-}
-
-const STEP: &str = "keeping each cluster's scores by level";
-
-impl Pass for ClusterMeat {
-    const NAME: &'static str = "cluster meat";
-    type Sums = Vec<SparseScores>;
-
-    fn zero(&self, codebook: &Codebook, control: &Control) -> Result<Self::Sums> {
-        let (layout, width) = (&self.layout, padded(self.layout.dense.len()));
-        let clusters = self.factors.iter().map(|&f| codebook.len(f));
-        let least = clusters.clone().sum::<usize>() * (8 * width + 20 * layout.keyed.len());
-        control.reserve(least as u64, STEP, FEWER_CLUSTERS)?;
-        let empty = |clusters| SparseScores {
-            tables: layout
-                .keyed
-                .iter()
-                .map(|b| (b.offset, Sparse::empty(clusters, b.levels)))
-                .collect(),
-            dense: Matrix::zeros(clusters, width),
-            dense_range: layout.dense_offset..layout.order(),
-        };
-        Ok(clusters.map(empty).collect())
-    }
-
-    fn add(&self, sums: &mut Self::Sums, table: &Table<'_>, control: &Control) -> Result<()> {
-        let row_loop = RowLoop {
-            table,
-            layout: &self.layout,
-            projection: None,
-            multiplier: Some(&self.residual),
-            control,
-        };
-        let (multipliers, mut bytes) = (row_loop.multipliers(&[])?, 0);
-        for (&factor, scores) in self.factors.iter().zip(sums) {
-            let (codes, clusters) = (&table.codes[factor], scores.clusters());
-            row_loop.run(
-                vec![Target { factor, scaled_by: None, sums: &mut scores.dense.data }],
-                None,
-            )?;
-            let mut shared = Crosser::new(codes, clusters, multipliers.as_deref(), control);
-            let tables = scores.tables.iter_mut().enumerate();
-            for (b, (_, sum)) in tables.filter(|(b, _)| !self.skipped.contains(b)) {
-                sum.add(row_loop.cross(&mut shared, &[b])?);
-                bytes += sum.bytes();
-            }
-        }
-        control.within_limit(bytes, STEP, FEWER_CLUSTERS)
-    }
-
-    fn merge(&self, sums: &mut Self::Sums, other: Self::Sums, _: &Schema) -> Result<()> {
-        for (own, other) in sums.iter_mut().zip(other) {
-            own.dense.add_scaled(1.0, &other.dense);
-            own.tables.iter_mut().zip(other.tables).for_each(|(own, other)| own.1.add(other.1));
-        }
         Ok(())
     }
 }

@@ -24,9 +24,9 @@ use crate::linalg::{Lanes, SparseAccumulator, SparseVector};
 use crate::matrix::Matrix;
 use crate::normal::{Gram, Groups, LevelSums, RowLoop};
 use crate::parallel::BLOCK;
-use crate::rows::Table;
+use crate::rows::{FEWER_CLUSTERS, Table};
 use crate::variance::sandwich::Sandwich;
-use crate::variance::scores::{FEWER_CLUSTERS, Residual};
+use crate::variance::scores::Residual;
 
 /// Squares are expanded where the clusters are more than so many times the levels that hold them.
 const MANY_CLUSTERS: usize = 2;
@@ -59,8 +59,8 @@ pub(in crate::variance) fn reduced_form(
         }
     } else {
         let factors = groupings.iter().map(|grouping| grouping.factor).collect();
-        let pass = ClusterMeat { layout: layout.clone(), residual, factors, skipped: Vec::new() };
-        for (grouping, scores) in groupings.iter().zip(rows.run(&pass, control)?) {
+        let pass = ClusterMeat::of_all(layout.clone(), residual, factors);
+        for (grouping, scores) in groupings.iter().zip(pass.scores(rows, control)?) {
             meat.add_scaled(grouping.weight, &reducer.of_scores(&scores)?);
         }
     }

@@ -78,7 +78,7 @@ impl<'s> Costs<'s> {
 
     /// The exact computation, with what is known of the factors.
     fn exact(&self) -> f64 {
-        let Sandwich { system, rows, control, .. } = self.sandwich;
+        let Sandwich { system, control, .. } = self.sandwich;
         let layout = &system.design.layout;
         if system.effects.matrix().effects() < 2 {
             return 0.0;
@@ -90,7 +90,7 @@ impl<'s> Costs<'s> {
             None => return inversion,
             Some(MeatOf::Rows { .. }) => (of_levels, true),
             Some(MeatOf::Clusters(groupings)) => {
-                let clusters = groupings.iter().map(|each| rows.codebook().len(each.factor));
+                let clusters = groupings.iter().map(|each| each.levels);
                 let is_eliminated = groupings.iter().all(|g| g.factor == layout.keyed[0].factor);
                 (of_levels.min(clusters.sum()), is_eliminated)
             }
