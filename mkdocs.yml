@@ -22,8 +22,10 @@ nav:
       - inference.md
       - tables-and-plots.md
       - large-data.md
+      - memory.md
       - command-line.md
       - coming-from.md
+      - compat.md
       - examples.md
   - Look up:
       - reference.md

@@ -27,7 +27,7 @@ EFFECTS = {
     "unit + industry^year": "2,000 levels cross them",
     "firm + year": "the largest effect crosses them",
 }
-CUTOFFS = (25, 100, 400)
+CUTOFFS = (25, 100)
 # fereg's globe has a radius of 6,376 km, so this much more cutoff joins the same pairs.
 FEREG_RADIUS = 6376 / 6371
 
