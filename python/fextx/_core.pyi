@@ -59,7 +59,7 @@ class _Ssc(TypedDict):
     k_exact: bool
     g_adj: bool
     g_df: Literal["min", "conventional"]
-    vcov_fix: bool
+    vcov_fix: NotRequired[bool]
 
 # "none", "iid", "hc0", "hc1", "hc2", "hc3", {"crv1": [["a"], ["b", "c"]]} for a + b^c,
 # {"crv2": ["a"]}, {"crv3": ["a"]}, {"newey_west": {"time", "panel", "lag"}} or

@@ -123,14 +123,16 @@ def encode_vcov(vcov: VarianceEstimator) -> _Vcov:
 
 
 def encode_ssc(ssc: Ssc) -> _Ssc:
-    return {
+    encoded: _Ssc = {
         "k_adj": ssc.k_adj,
         "k_fixef": ssc.k_fixef,
         "k_exact": ssc.k_exact,
         "g_adj": ssc.G_adj,
         "g_df": ssc.G_df,
-        "vcov_fix": ssc.vcov_fix,
     }
+    if not ssc.vcov_fix:
+        encoded["vcov_fix"] = False
+    return encoded
 
 
 def _encode_term(term: Term) -> _Term:
