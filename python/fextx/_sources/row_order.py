@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -15,11 +16,22 @@ from numpy.typing import NDArray
 from fextx._errors import DataError
 from fextx._messages import warn
 
-_NO_FIXED_ORDER = (
-    "The query's rows come in no fixed order, so values for each row cannot be matched to them. "
+_REMEDY = (
     "Sort the query by a unique key, set maintain_order in its joins, group_by and unique, or "
     "collect() it first; or use write_predictions(keep=...), which puts ids beside the values."
 )
+_NO_FIXED_ORDER = (
+    "The query's rows come in no fixed order, so values for each row cannot be matched to them. "
+    + _REMEDY
+)
+_PERHAPS_NO_FIXED_ORDER = (
+    "The query joins or groups a table whose plan polars does not show. Unless it maintains the "
+    "order, its rows come in no fixed order, and values for each row cannot be matched to them. "
+    + _REMEDY
+)
+# The private view of a plan holds the GIL while it optimises. For a Delta or an Iceberg table
+# that waits for ever on a thread which calls Python, so the view is taken only of known scans.
+_OTHER_SCAN = re.compile(r"^\s*(?!(?:Parquet|Csv|Ipc|NDJson|PYTHON) )\w+ SCAN\b", re.MULTILINE)
 # A sum taken in another order, as in a grouped mean, moves by up to this many roundings.
 _ROUNDINGS = 256
 _STEPS_IN_ORDER = frozenset(
@@ -32,12 +44,15 @@ class Order(IntEnum):
 
     FIXED = 0
     UNKNOWN = 1
-    ARBITRARY = 2
+    DOUBTFUL = 2
+    ARBITRARY = 3
 
 
 def planned_order(query: pl.LazyFrame) -> Order:
     """Only polars' private view of a plan shows the options of a join, so this may not know."""
     try:
+        if _OTHER_SCAN.search(text := query.explain(optimized=False)):
+            return _order_in_text(text)
         plan = query._ldf.visit()
         pending, worst = [plan.get_node()], Order.FIXED
         while pending:
@@ -48,6 +63,13 @@ def planned_order(query: pl.LazyFrame) -> Order:
     except (Exception, pl.exceptions.PanicException):
         return Order.UNKNOWN
     return worst
+
+
+def _order_in_text(plan: str) -> Order:
+    """The last step is printed first, and a join without its options."""
+    after_sorting = plan.partition("SORT BY")[0]
+    reorders = "JOIN:" in after_sorting or "maintain_order: false" in after_sorting
+    return Order.DOUBTFUL if reorders else Order.UNKNOWN
 
 
 def _step_order(step: Any, inputs: list[int]) -> tuple[Order, list[int]]:
@@ -137,6 +159,8 @@ class OrderCheck:
             if one_pass is not None:
                 raise DataError(_NO_FIXED_ORDER)
             warn(_NO_FIXED_ORDER)
+        elif order is Order.DOUBTFUL and one_pass is None:
+            warn(_PERHAPS_NO_FIXED_ORDER)
         if one_pass is None or order is Order.FIXED:
             yield
             return
