@@ -10,12 +10,19 @@ from contextlib import redirect_stdout
 import numpy as np
 import pandas as pd
 import pyfixest
+import pytest
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 # pyfixest demeans to 1e-6, and takes a generalised model's errors from its last step but one.
 TOLERANCE = {"rtol": 1e-4, "atol": 1e-6}
 NUMBER = re.compile(r"(-?\d+\.\d+)(\**)")
+
+
+def skip_if_beyond_pyfixest(line):
+    """Its interaction of two factors calls `reshape(shape=)`, which came with NumPy 2.1."""
+    if np.lib.NumpyVersion(np.__version__) < "2.1.0" and re.search("saturated|ref2=", line):
+        pytest.skip("pyfixest needs a newer NumPy for this")
 
 
 def linear_data():

@@ -10,7 +10,7 @@ import pytest
 import fextx
 import fextx.compat as pf
 
-from .agreement import assert_agree, run, tables
+from .agreement import assert_agree, run, skip_if_beyond_pyfixest, tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -122,6 +122,7 @@ def test_an_answer_is_the_same(line, namespaces):
 
 @pytest.mark.parametrize("terms", ORDERS)
 def test_terms_are_in_the_same_order(terms, namespaces):
+    skip_if_beyond_pyfixest(terms)
     fit = f'pf.feols("Y ~ {terms}", data, "hetero")'
     line = f"fit = {fit}; (fit, fit._vcov, fit.wald_test(np.arange(fit._k) ** 2.0))"
     assert_agree(*(run(line, namespace) for namespace in namespaces))

@@ -10,7 +10,7 @@ import pytest
 
 import fextx.compat
 
-from .agreement import assert_agree, run, tables
+from .agreement import assert_agree, run, skip_if_beyond_pyfixest, tables
 from .tutorial_lines import LINES
 
 pytestmark = pytest.mark.filterwarnings("ignore:The inplace keyword")
@@ -123,6 +123,7 @@ def value(shown):
 
 @pytest.mark.parametrize("line", [line for line in SAME if line != BOOTSTRAP])
 def test_a_line_shows_the_same(line, ours, theirs):
+    skip_if_beyond_pyfixest(line)
     assert_agree(value(ours[line]), value(theirs[line]))
 
 
@@ -132,6 +133,7 @@ def test_the_bootstraps_line_shows_what_pyfixest_did(ours):
 
 @pytest.mark.parametrize("line", DIFFERENT)
 def test_a_line_differs_only_as_documented(line, ours, theirs):
+    skip_if_beyond_pyfixest(line)
     DIFFERENT[line](value(ours[line]), value(theirs[line]))
     with pytest.raises((AssertionError, ValueError)):
         assert_agree(ours[line], theirs[line])

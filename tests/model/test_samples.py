@@ -18,7 +18,7 @@ def rows():
     rng, n = np.random.default_rng(18), 600
 
     def gaps(values):
-        return pl.Series(values).scatter(rng.choice(n, 25, replace=False), None)
+        return pl.Series(values).scatter(np.sort(rng.choice(n, 25, replace=False)), None)
 
     return pl.DataFrame(
         {
