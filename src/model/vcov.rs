@@ -187,7 +187,10 @@ impl Vcov {
                 "{name} rests on leverages, which two-stage least squares lacks; use HC1 or CRV1"
             )
         } else if by_cluster && !in_memory {
-            format!("{name} needs each cluster's rows together, so it cannot be streamed; use CRV1")
+            format!(
+                "{name} needs each cluster's rows together, so it cannot be streamed; use CRV1, \
+                 or load the rows with stream=False and a memory_limit that holds them"
+            )
         } else if matches!(self, Self::Conley { cutoff, .. } if !(cutoff.is_finite() && *cutoff > 0.0))
         {
             "the cutoff of Conley errors must be a positive number of kilometres".into()

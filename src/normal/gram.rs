@@ -155,7 +155,7 @@ impl Gram {
             return row_loop.run(targets, Some(products));
         }
         row_loop.run_beside(targets, products, |multipliers| add_tables(tables, multipliers))?;
-        row_loop.control.within_limit(self.bytes(), "the normal equations", ADVICE)
+        row_loop.control.within_limit(self.bytes(), "building the normal equations", ADVICE)
     }
 
     pub(crate) fn table_entries(&self) -> usize {

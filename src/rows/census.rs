@@ -107,7 +107,8 @@ impl Pass for CountLevels {
         self.finish(sums, &table.schema)?;
         self.merge(sums, last, &table.schema)?;
         let labels = control.memory_limit.map_or(0, |_| sums.codebook.bytes() as u64);
-        control.within_limit(labels, "keeping the levels' labels", "number them instead")
+        let advice = "raise memory_limit, which counts bytes, or replace long labels by numbers";
+        control.within_limit(labels, "keeping the levels' labels", advice)
     }
 
     fn finish(&self, sums: &mut Census, schema: &Schema) -> Result<()> {

@@ -81,6 +81,13 @@ def test_all_coefficients_have_the_same_decimals(data):
     assert row(fits, "B", custom_model_stats=own) == ["0.500", "0.333", ""]
 
 
+def test_a_row_of_small_numbers_has_one_notation(data):
+    fits = [fextx.feols("y ~ x", data.with_columns(pl.col("x") * units)) for units in (5e3, 5e4)]
+    assert fits[1].se()["x"] < 1e-5 < fits[0].se()["x"]
+    cells = fextx.etable(fits, "df").iloc[0]
+    assert [cell.count("e-0") for cell in cells] == [2, 2]
+
+
 def test_the_note_gives_the_errors_the_weights_and_the_instruments(data):
     clustered = fextx.feols("y ~ x | f", data, {"CRV1": "f"})
     text = words(fextx.etable([clustered] * 2, labels={"f": "firm"}))

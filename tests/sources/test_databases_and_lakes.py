@@ -2,7 +2,11 @@
 
 import errno
 import os
+import sqlite3
+import subprocess
+import sys
 import tempfile
+from contextlib import closing
 
 import duckdb
 import numpy as np
@@ -121,3 +125,56 @@ def test_a_delta_table_gives_its_live_rows(stream, tmp_path):
     assert_same_fit(fit, fextx.feols(FORMULA, FRAME.filter(pl.col("z") <= 1), CLUSTERED))
     with pytest.raises(fextx.DataError, match="scan_delta"):
         fextx.feols(FORMULA, tmp_path)
+
+
+ROW_BY_ROW = """
+import warnings
+import numpy as np, polars as pl
+import fextx
+
+warnings.simplefilter("error")
+frame = fextx.simulate.panel(500).with_row_index()
+frame.write_delta("lake")
+lake, model = pl.scan_delta("lake"), "y ~ x1 | year"
+expected = fextx.feols(model, frame).resid()
+joined = lake.join(frame.lazy().select("index"), on="index")
+for query in (lake, joined.sort("index")):
+    for stream in (False, True):
+        fit = fextx.feols(model, query, stream=stream)
+        np.testing.assert_allclose(fit.resid(), expected, atol=1e-10)
+        np.testing.assert_allclose(frame["y"] - fit.predict(query), expected, atol=1e-10)
+with warnings.catch_warnings(record=True) as given:
+    warnings.simplefilter("always")
+    fextx.feols(model, joined, stream=False).resid()
+assert "no fixed order" in str(given[0].message)
+"""
+
+
+def test_a_delta_table_has_values_for_each_row(tmp_path):
+    """In a process of its own, since the fault to fear is a deadlock that holds the GIL."""
+    subprocess.run([sys.executable, "-c", ROW_BY_ROW], cwd=tmp_path, check=True, timeout=120)
+
+
+@pytest.mark.parametrize("fit", [fextx.feols, fextx.fepois, fextx.variance_components])
+def test_a_reader_that_was_used_up_says_so(fit):
+    reader = TABLE.to_reader()
+    reader.read_all()
+    with pytest.raises(fextx.DataError, match="may have used it up"):
+        fit(FORMULA, reader)
+
+
+def test_a_database_in_another_guise_is_pointed_to_the_way_in(database, tmp_path):
+    with (
+        duckdb.connect(tmp_path / "a.db") as one,
+        closing(sqlite3.connect(tmp_path / "b.db")) as two,
+    ):
+        for connection in (one, two):
+            connection.execute("create table pay (y double)")
+    ways = {
+        tmp_path / "a.db": "a relation",
+        tmp_path / "b.db": "read_database",
+        database: "relation",
+    }
+    for data, way in ways.items():
+        with pytest.raises(fextx.DataError, match=way):
+            fextx.feols(FORMULA, data)

@@ -17,7 +17,7 @@ from fextx._model.read_options import ReadOptions
 from fextx._results.components import Origin, VarianceComponents, components_of
 from fextx._results.forecast import warn_if_long
 from fextx._sources.recipe import Needs
-from fextx._sources.rows import DataLike, open_rows
+from fextx._sources.rows import DataLike, rows_to_fit
 
 
 def variance_components(
@@ -79,7 +79,7 @@ def variance_components(
     )
     options = check_options("iid", keywords)
     options = replace(options, settings=replace(options.settings, decomposed=decomposed))
-    rows = open_rows(data, Needs.of([formula], options.settings, {}), options.resources)
+    rows = rows_to_fit(data, Needs.of([formula], options.settings, {}), options.resources)
     [fit] = estimate([formula], rows, options)
     with fit._state.running() as run:
         decomposer = _core.Decomposer(fit._state.core, by_match, run)

@@ -12,7 +12,7 @@ from fextx._model.options import Keywords, Vcov, check_options
 from fextx._results.fits import Fits
 from fextx._results.glm_fit import GlmFit
 from fextx._sources.recipe import Needs
-from fextx._sources.rows import DataLike, open_rows
+from fextx._sources.rows import DataLike, rows_to_fit
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -68,7 +68,7 @@ def feglm(
     formulas = with_offset(read_formula(fml), offset)
     checked = check_options(vcov, options)
     checked = check_family(checked, family, iwls_tol, iwls_maxiter, separation_check)
-    rows = open_rows(data, Needs.of(formulas, checked.settings, {}), checked.resources)
+    rows = rows_to_fit(data, Needs.of(formulas, checked.settings, {}), checked.resources)
     return estimate_generalised(formulas, rows, checked)
 
 

@@ -15,7 +15,7 @@ from fextx._model.read_options import ReadOptions
 from fextx._results.fit import Fit
 from fextx._results.fits import Fits
 from fextx._sources.recipe import Needs
-from fextx._sources.rows import DataLike, open_rows
+from fextx._sources.rows import DataLike, rows_to_fit
 
 
 @advising_on_options
@@ -103,5 +103,5 @@ def feols(
         read_options=read_options,
     )
     formulas, options = read_formula(fml), check_options(vcov, keywords)
-    rows = open_rows(data, Needs.of(formulas, options.settings, {}), options.resources)
+    rows = rows_to_fit(data, Needs.of(formulas, options.settings, {}), options.resources)
     return one_or_together(estimate(formulas, rows, options))

@@ -15,7 +15,7 @@ from fextx._model.options import Keywords, Vcov, check_options
 from fextx._results.fit import Fit
 from fextx._results.fits import Fits
 from fextx._sources.recipe import Needs
-from fextx._sources.rows import DataLike, open_rows
+from fextx._sources.rows import DataLike, rows_to_fit
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -91,7 +91,7 @@ def ols(
     sloped = tuple(EffectSlope(of, _named(each, taken, expressions)) for of, each in given_slopes)
     lists = ColumnLists(outcomes, regressors, tuple(effects), tuple(map(tuple, products)), sloped)
     needs = Needs.of(formulas_of(lists, frozenset()), checked.settings, expressions)
-    rows = open_rows(data, needs, checked.resources)
+    rows = rows_to_fit(data, needs, checked.resources)
     # The same columns are read whatever their types, but the names of the terms follow them.
     text = frozenset(filter(rows.is_categorical, lists.crossed_effects))
     fits = estimate(formulas_of(lists, text), rows, checked)

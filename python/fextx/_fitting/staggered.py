@@ -37,7 +37,7 @@ from fextx._results.staggered import Aggregate
 from fextx._results.state import State
 from fextx._sources.panels import time_warnings
 from fextx._sources.recipe import Needs, Recipe
-from fextx._sources.rows import DataLike, Rows, open_rows
+from fextx._sources.rows import DataLike, Rows, rows_to_fit
 
 _ESTIMATORS: tuple[Estimator, ...] = get_args(Estimator)
 _AT_ONCE: tuple[Aggregate, ...] = ("period", "att", "cohort")
@@ -105,7 +105,7 @@ def did2s(
     formulas = list(
         map(options.settings.sampled, [first, second, _one_model(quote(treatment), "1")])
     )
-    rows = open_rows(data, Needs.of(formulas, options.settings, {}), options.resources)
+    rows = rows_to_fit(data, Needs.of(formulas, options.settings, {}), options.resources)
     models = describe(formulas, rows, options)
     encoded = json.dumps(encode_model(models[0])), json.dumps(encode_model(models[1])["regressors"])
     with Progress(options.resources) as run:
@@ -195,7 +195,7 @@ def event_study(
         cluster=unit if cluster is None else cluster,
     )
     options = check_options("CRV1", keywords)
-    rows = open_rows(data, Needs.of([formula], options.settings, {}), options.resources)
+    rows = rows_to_fit(data, Needs.of([formula], options.settings, {}), options.resources)
     [model] = describe([options.settings.sampled(formula)], rows, options)
 
     columns = {"unit": idname, "period": tname, "cohort": gname}

@@ -73,20 +73,27 @@ def coefficient_tables(
     ids: Mapping[EntryKey, str],
     digits: int | None,
 ) -> list[Any]:
-    """Each model's rows among `ids`. All have the decimals that give every error two digits."""
+    """Each model's rows among `ids`. All have the decimals that give every error two digits.
+
+    A row's finest error decides whether its small numbers are in scientific notation.
+    """
     tables = [
         model.table.set_axis([ids.get(term.key, "") for term in own]).rename_axis("Coefficient")
         for model, own in zip(models, terms, strict=True)
     ]
     tables = [table[table.index != ""] for table in tables]
-    scales = (scale for table in tables for scale in map(scale_of, table["b"], table["se"]))
-    fixed = [scale for scale in scales if scale >= _FINEST_FIXED]
+    finest: dict[str, float] = {}
+    for table in tables:
+        for row, scale in zip(table.index, map(scale_of, table["b"], table["se"]), strict=True):
+            if scale > 0:
+                finest[row] = min(scale, finest.get(row, math.inf))
+    fixed = [scale for scale in finest.values() if scale >= _FINEST_FIXED]
     decimals = decimals_for(fixed, significant=2, least=_DECIMALS)
 
     def written(table: Any, key: str) -> list[str]:
         if digits is not None:
             return [_fixed(x, digits) for x in table[key]]
-        return [number(x, decimals, se) for x, se in zip(table[key], table["se"], strict=True)]
+        return [number(x, decimals, finest.get(row)) for row, x in table[key].items()]
 
     return [
         joinable(table.assign(**{f"written_{key}": written(table, key) for key in _IN_UNITS}))

@@ -267,6 +267,17 @@ def open_rows(data: object, needs: Needs, resources: Resources) -> Rows:
     return _from_frame(data, needs, resources)
 
 
+def rows_to_fit(data: object, needs: Needs, resources: Resources) -> Rows:
+    """As `open_rows`, but it tells of a stream that something has used up."""
+    rows = open_rows(data, needs, resources)
+    if is_arrow_stream(data) and not any(table.rows for table in rows.tables()):
+        raise DataError(
+            f"The {type(data).__name__} has no rows. If it can be read only once, an earlier call "
+            "may have used it up, even one that failed; open it again."
+        )
+    return rows
+
+
 def is_path(data: object) -> bool:
     if isinstance(data, list | tuple):
         return bool(data) and all(isinstance(item, str | os.PathLike) for item in data)

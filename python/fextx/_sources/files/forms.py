@@ -25,12 +25,16 @@ _SIGNATURES = {
     "xpt": rb"HEADER RECORD\*{7}",
     "xlsx": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
     "zst": rb"\x28\xb5\x2f\xfd",
+    "duckdb": rb"(?s).{8}DUCK..\x00",
+    "sqlite": rb"SQLite format 3\x00",
 }
 _ALIASES = {"pq": "parquet", "feather": "arrow", "ipc": "arrow", "zsav": "sav"}
 _NOT_READ = {
     "zip": "unpack the archive first",
     "zst": "decompress it first",
     "ods": "save it as .xlsx or CSV",
+    "duckdb": "in Python pass a relation, such as duckdb.connect(path).table(name)",
+    "sqlite": "read its table with polars.read_database, or save it as CSV",
     **dict.fromkeys(("rds", "rda", "rdata"), "save it from R as Parquet or CSV"),
     **dict.fromkeys(("json", "jsonl", "ndjson"), "read it with polars, or save it as CSV"),
 }

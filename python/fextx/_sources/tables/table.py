@@ -145,7 +145,9 @@ def as_table(data: object, names: Collection[str]) -> Table:
         raise DataError("A Dask DataFrame is fitted with fextx.distributed.feols.")
     raise DataError(
         "data must be a polars, pandas or Arrow frame, a mapping of arrays or a path, "
-        f"not a {type(data).__name__}."
+        f"not a {type(data).__name__}. For a database pass a DuckDB relation, as connection.sql() "
+        "gives, or an Arrow stream; for a lake or a dataset pass polars' scan of it, such as "
+        "scan_delta."
     )
 
 
