@@ -118,9 +118,11 @@ impl Account {
         self.earlier.load(Relaxed).saturating_add_signed(self.taken.load(Relaxed))
     }
 
-    /// Whether the limit is near enough that freed pages should not wait to be used again.
-    pub(crate) fn is_tight(&self) -> bool {
-        self.peak.load(Relaxed) > self.limit.load(Relaxed) / 4
+    /// Whether the limit is near enough, and a freed block large enough, that its pages should not
+    /// wait to be used again. A batch's buffers are smaller, and the next batch takes them.
+    pub(crate) fn is_tight_for(&self, bytes: usize) -> bool {
+        let limit = self.limit.load(Relaxed);
+        self.peak.load(Relaxed) > limit / 4 && bytes as u64 > limit / 128
     }
 
     fn add(&self, bytes: i64) {

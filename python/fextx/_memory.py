@@ -29,7 +29,7 @@ def batch_rows(columns: int, limit: int | None) -> int:
     return min(max(rows, _SMALLEST_BATCH), _LARGEST_BATCH)
 
 
-def left_for_sums(limit: int, loaded: int, streamed: bool) -> int:
+def left_for_sums(limit: int, loaded: int, reads_batches: bool) -> int:
     """What the crate may take beside the rows that were `loaded`, and beside a stream's batches."""
-    batches = limit * _BATCHES_HELD // _BATCHES_IN_LIMIT if streamed else 0
+    batches = limit * _BATCHES_HELD // _BATCHES_IN_LIMIT if reads_batches else 0
     return max(limit - loaded - batches, 1)

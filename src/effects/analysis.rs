@@ -20,7 +20,7 @@ pub(crate) struct Analysis {
     pub(super) grounded: Vec<bool>,
     /// Those of them that are slopes which their levels do not identify. Empty without slopes.
     pub(super) vanished: Vec<bool>,
-    pub(super) components: Vec<u32>,
+    pub(super) components: Arc<Vec<u32>>,
     pub(super) eliminated: usize,
     pub(super) asked: Solver,
     /// The factor that the first solve ended with, or none if it iterated.
@@ -57,7 +57,7 @@ impl Analysis {
     ///
     /// They are numbered by decreasing weight. A level of a further effect has the lowest that it
     /// touches.
-    pub(crate) fn components(&self) -> &[u32] {
+    pub(crate) fn components(&self) -> &Arc<Vec<u32>> {
         &self.components
     }
 

@@ -116,7 +116,7 @@ impl Effects {
             graph,
             grounded: [of_eliminated, grounded].concat(),
             vanished,
-            components,
+            components: Arc::new(components),
             eliminated,
             asked,
             method,

@@ -31,7 +31,7 @@ pub(crate) struct Parameters {
     /// By level: its observations, whether it is fixed at zero, and its component.
     pub(crate) counts: Vec<u64>,
     pub(crate) grounded: Vec<bool>,
-    pub(crate) components: Vec<u32>,
+    pub(crate) components: Arc<Vec<u32>>,
     /// Random vectors that the effects' indicators send to zero, beyond the trade of a constant
     /// between effects. What has a product with them is not identified. No rows if there are none.
     pub(crate) probes: Matrix,
@@ -117,7 +117,7 @@ impl Parameters {
                 .collect::<Vec<_>>()
                 .concat(),
             grounded: system.effects.analysis().grounded().to_vec(),
-            components: system.effects.analysis().components().to_vec(),
+            components: system.effects.analysis().components().clone(),
             probes: system.effects.null_vectors(nulls, &live.control)?,
             aliases: aliases(system, regression),
             units: Vec::new(),
@@ -161,7 +161,8 @@ impl Parameters {
                 moved.extend(&parts[1..]);
             }
             for (part, number) in moved.into_iter().zip(&mut fresh) {
-                part.iter().for_each(|&level| self.components[level] = number);
+                let components = Arc::make_mut(&mut self.components);
+                part.iter().for_each(|&level| components[level] = number);
             }
         }
     }

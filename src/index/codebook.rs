@@ -250,7 +250,12 @@ impl Codebook {
             let both = sides[0].union(&sides[1]);
             let both = both
                 .ok_or_else(|| mismatch(schema, f, [sides[1].describe(), sides[0].describe()]))?;
-            maps.push(sides.map(|side| side.codes_in(&both).unwrap_or_default()));
+            let has_as_part =
+                |pair: &Factor| matches!(*pair, Factor::Pair(a, b) if a == f || b == f);
+            maps.push(match schema.factors.iter().any(has_as_part) {
+                true => sides.map(|side| side.codes_in(&both).unwrap_or_default()),
+                false => Default::default(),
+            });
             union.levels.push(both);
             let agreed = self.declared[f] == other.declared[f];
             union.declared.push(self.declared[f].clone().filter(|_| agreed));

@@ -235,6 +235,7 @@ impl Levels {
             (Self::Text(a), Self::Text(b)) => {
                 Some(Self::Text(merged(a, b).cloned().map(admitted).collect()))
             }
+            (Self::Keys(k, a), Self::Keys(l, b)) if k == l => Some(Self::Keys(*k, united(a, b))),
             (Self::Keys(k, a), Self::Keys(l, b)) => {
                 into(*k, a, *l, b).or_else(|| into(*l, b, *k, a))
             }
@@ -290,9 +291,11 @@ fn gallop<T: Ord>(known: &[T], at: &mut usize, value: &T) -> u32 {
         *at += 1;
         return *at as u32;
     }
-    let mut step = 1;
+    // The first steps are each a cache line of keys, which the processor fetches ahead.
+    let (start, mut step) = (*at, 8);
     while known.get(*at + step).is_some_and(|next| next < value) {
-        (*at, step) = (*at + step, 2 * step);
+        *at += step;
+        step = step.max((*at - start) / 8);
     }
     *at += known[*at..known.len().min(*at + step)].partition_point(|next| next < value);
     if known.get(*at) == Some(value) { *at as u32 } else { MISSING }

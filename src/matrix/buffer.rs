@@ -38,6 +38,12 @@ impl Aligned {
         self.store.resize(self.skipped + len, 0.0);
     }
 
+    /// Cuts the numbers to `len`, and frees the rest.
+    pub(crate) fn shrink_to(&mut self, len: usize) {
+        self.store.truncate(self.skipped + len);
+        self.store.shrink_to_fit();
+    }
+
     pub(crate) fn into_vec(mut self) -> Vec<f64> {
         self.store.drain(..self.skipped);
         std::mem::take(&mut self.store)

@@ -108,6 +108,29 @@ impl Matrix {
         resized
     }
 
+    /// For each of these `rows`, the row of `cols` numbers that `add` makes of it and zeros. Unless
+    /// they are wider, they take this matrix's own memory.
+    pub(crate) fn into_mapped(
+        mut self,
+        rows: Range<usize>,
+        cols: usize,
+        add: impl Fn(&[f64], &mut [f64]) + Sync,
+    ) -> Self {
+        if cols > self.cols {
+            let mut mapped = Self::zeros(rows.len(), cols);
+            mapped.update_rows(|i, out| add(self.row(rows.start + i), out));
+            return mapped;
+        }
+        let mut out = vec![0.0; cols];
+        for (i, row) in rows.clone().enumerate() {
+            out.fill(0.0);
+            add(self.row(row), &mut out);
+            self.data[i * cols..][..cols].copy_from_slice(&out);
+        }
+        self.data.shrink_to(rows.len() * cols);
+        Self { rows: rows.len(), cols, ..self }
+    }
+
     /// This cut to so many rows, or filled out to them with zeros.
     pub(crate) fn with_rows(mut self, rows: usize) -> Self {
         self.data.resize(rows * self.cols);

@@ -233,6 +233,17 @@ impl Gram {
         skipped: usize,
         mut visit: impl FnMut(usize, usize, f64),
     ) {
+        self.for_each_in_tables(layout, &mut visit);
+        self.for_each_in_sums(layout, skipped, visit);
+    }
+
+    /// Only the entries between two keyed blocks that have a table.
+    #[inline(always)]
+    pub(crate) fn for_each_in_tables(
+        &self,
+        layout: &Layout,
+        mut visit: impl FnMut(usize, usize, f64),
+    ) {
         for (table, (a, b)) in self.tables.iter().zip(pairs(layout)) {
             let Some(table) = table else { continue };
             let (top, left) = (layout.keyed[a].offset, layout.keyed[b].offset);
@@ -245,6 +256,16 @@ impl Gram {
                 }
             }
         }
+    }
+
+    /// Only the other entries, but for the sums of the first `skipped` blocks.
+    #[inline(always)]
+    pub(crate) fn for_each_in_sums(
+        &self,
+        layout: &Layout,
+        skipped: usize,
+        mut visit: impl FnMut(usize, usize, f64),
+    ) {
         let (offset, dense) = (layout.dense_offset, layout.dense.len());
         for block in &layout.keyed[skipped..] {
             for i in block.range() {

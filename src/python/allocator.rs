@@ -53,7 +53,8 @@ unsafe impl GlobalAlloc for Counting {
     unsafe fn dealloc(&self, block: *mut u8, layout: Layout) {
         let size = layout.size();
         // Freed pages that the system's allocator kept would be in the process and not in the total.
-        if size >= GIVEN_BACK && ledger::with_account(Account::is_tight) == Some(true) {
+        let is_tight = |account: &Account| account.is_tight_for(size);
+        if size >= GIVEN_BACK && ledger::with_account(is_tight) == Some(true) {
             // SAFETY: the block has this size, and is ours alone until it is freed below.
             give_back(unsafe {
                 std::slice::from_raw_parts_mut(block.cast::<MaybeUninit<u8>>(), size)

@@ -1,5 +1,7 @@
 //! The variables' cross-products, gathered from those of their coordinates.
 
+use std::mem::take;
+
 use crate::control::Control;
 use crate::design::Design;
 use crate::effects::EffectsMatrix;
@@ -28,23 +30,24 @@ pub(super) struct Reduction {
 
 impl Moments {
     /// The first `skipped` levels are none or the eliminated ones, whose tables `gram` has given up.
-    pub(super) fn new(design: &Design, gram: &Gram, skipped: usize) -> Result<Self> {
+    pub(super) fn new(design: &Design, mut gram: Gram, skipped: usize) -> Result<Self> {
         let (layout, m) = (&design.layout, design.variables.len());
         let levels = layout.levels();
         let mut members = vec![Vec::new(); layout.order() - levels];
         for (j, variable) in design.variables.iter().enumerate() {
             variable.coordinates.iter().for_each(|&c| members[c - levels].push(j));
         }
-        let mut with_levels = Matrix::zeros(levels - skipped, m);
         let mut with_rest = Matrix::zeros(members.len(), m);
-        with_levels.update_rows(|row, sums| {
-            for (members, value) in
-                members[layout.dense_offset - levels..].iter().zip(gram.sums.row(skipped + row))
-            {
+        gram.for_each_in_sums(layout, layout.effects, |row, col, value| {
+            members[col - levels].iter().for_each(|&j| with_rest[(row - levels, j)] += value);
+        });
+        let of_dense = &members[layout.dense_offset - levels..];
+        let mut with_levels = take(&mut gram.sums).into_mapped(skipped..levels, m, |own, sums| {
+            for (members, value) in of_dense.iter().zip(own) {
                 members.iter().for_each(|&j| sums[j] += value);
             }
         });
-        gram.for_each_after(layout, layout.effects, |row, col, value| {
+        gram.for_each_in_tables(layout, |row, col, value| {
             if col >= levels {
                 let sums = if row < levels {
                     with_levels.row_mut(row - skipped)

@@ -91,15 +91,15 @@ impl System {
         let matrix = EffectsMatrix::from_parts(parts);
         let sums = is_wide.then(|| RegressorSums::take(&mut gram, layout));
         let implicit = if is_wide { layout.keyed[0].levels } else { 0 };
-        // Of the three tables of levels by variables, two come only once the sums have been freed.
+        // F'WV and Θ are tables of levels by variables. The first replaces the sums, in place if it can.
         let table = (layout.order() - implicit) * m;
-        let later = (2 * table).saturating_sub(gram.sums.data.len());
-        let bytes = 8 * (table + later + 6 * m * m) as u64;
+        let beside_sums = if m > gram.sums.cols { table } else { 0 };
+        let growth = (2 * table).saturating_sub(gram.sums.data.len()).max(beside_sums);
+        let bytes = 8 * (growth + 6 * m * m) as u64;
         let advice = "list a large categorical among the effects instead, after the bar";
         control.reserve(bytes, &format!("solving for {m} variables"), advice)?;
-        let mut moments = Moments::new(&design, &gram, implicit)?;
         let total_weight = gram.products[(0, 0)];
-        drop(gram);
+        let mut moments = Moments::new(&design, gram, implicit)?;
 
         let reduce = |sums: &RegressorSums| {
             moments.reduce(&design, &matrix, &sums.beside(layout, &matrix), control)

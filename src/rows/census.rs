@@ -12,6 +12,7 @@ use super::table::Table;
 use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::index::{Codebook, Levels, MISSING, Schema, Selection};
+use crate::matrix::zeroed;
 use crate::parallel::{BLOCK, each, map};
 
 /// The pass that finds the levels.
@@ -133,11 +134,9 @@ impl Pass for CountLevels {
         } else {
             self.spare(Arc::new(sums.codebook.union(schema, &other.codebook)?), schema)
         };
-        let mut counts = sums.counts_in(schema, &union)?;
-        for (own, other) in counts.iter_mut().zip(other.counts_in(schema, &union)?) {
-            crate::parallel::add(own, &other);
-        }
-        (sums.codebook, sums.counts) = (union, counts);
+        sums.counts = sums.counts_in(schema, &union)?;
+        other.add_counts(&mut sums.counts, schema, &union)?;
+        sums.codebook = union;
         sums.add_totals(&other, schema)
     }
 }
@@ -196,14 +195,26 @@ impl Census {
     }
 
     fn counts_in(&self, schema: &Schema, target: &Codebook) -> Result<Vec<Vec<u64>>> {
+        let zeros =
+            |(f, own): (usize, &Vec<u64>)| zeroed(if own.is_empty() { 0 } else { target.len(f) });
+        let mut counts: Vec<_> = self.counts.iter().enumerate().map(zeros).collect();
+        self.add_counts(&mut counts, schema, target)?;
+        Ok(counts)
+    }
+
+    /// Adds to `totals`, which go by the codes of `target`.
+    fn add_counts(
+        &self,
+        totals: &mut [Vec<u64>],
+        schema: &Schema,
+        target: &Codebook,
+    ) -> Result<()> {
         let maps = self.codebook.codes_in(schema, target)?;
-        let moved = |(f, counts): (usize, &Vec<u64>)| {
-            let mut moved = vec![0; if counts.is_empty() { 0 } else { target.len(f) }];
-            for (&code, &count) in maps[f].iter().zip(counts).filter(|c| *c.0 != MISSING) {
-                moved[code as usize] = count;
+        for ((totals, codes), counts) in totals.iter_mut().zip(&maps).zip(&self.counts) {
+            for (&code, &count) in codes.iter().zip(counts).filter(|c| *c.0 != MISSING) {
+                totals[code as usize] += count;
             }
-            moved
-        };
-        Ok(self.counts.iter().enumerate().map(moved).collect())
+        }
+        Ok(())
     }
 }

@@ -76,7 +76,10 @@ pub(crate) fn settle(
     };
 
     control.announce("dropping singletons");
-    let links = rows.run(&Links { effects: effects.to_vec() }, control)?;
+    let links = match effects {
+        [_] => Vec::new(),
+        _ => rows.run(&Links { effects: effects.to_vec() }, control)?,
+    };
     let mut left: Vec<_> = effects.iter().map(|&f| take(&mut census.counts[f])).collect();
     peel(&mut left, links, singles);
     let alive =

@@ -32,6 +32,13 @@ def test_labels_count_against_the_limit(stream):
     assert fextx.feols("y ~ x | a", frame.head(2_000), memory_limit="20MB").nobs == 2_000
 
 
+def test_a_streamed_level_takes_under_seventy_bytes():
+    levels = 500_000
+    frame = noise(2 * levels, a=RNG.permutation(2 * levels) // 2)
+    fit = fextx.feols("y ~ x | a", frame, stream=True, memory_limit=70 * levels, threads=2)
+    assert fit.coef() == pytest.approx(fextx.feols("y ~ x | a", frame).coef(), rel=1e-8)
+
+
 def test_what_a_fit_holds_counts_in_its_later_calls():
     frame = long_labels(30_000).with_columns(g=pl.int_range(pl.len()) // 1_000)
     fit = fextx.feols("y ~ x | a", frame, {"CRV1": "g"}, memory_limit="60MB", stream=False)

@@ -57,6 +57,8 @@ class Rows(ABC):
     remote = False
     # The bytes of the columns that fextx has read into memory. A caller's own frame has none.
     loaded = 0
+    # Whether any batches are views of a frame, and so take no memory of their own.
+    sliced = False
     files: FileSource | None = None
     # The types of the columns that polars expressions read.
     input_types = pl.Schema()
@@ -378,7 +380,7 @@ def _from_frame(data: object, needs: Needs, resources: Resources, source: object
         rows = _LocalRows(data, needs, resources, table, batches)
     else:
         rows = _HeldRows(source, needs, resources, table, batches)
-    rows.input_types = input_types
+    rows.input_types, rows.sliced = input_types, True
     return rows
 
 

@@ -251,6 +251,6 @@ fn components_are_numbered_by_weight() {
     let mut design = Design::new("islands", rows.iter().map(|row| row.to_vec()));
     design.references = vec![0, 3, 0];
     let (effects, _) = design.solve(&design.rhs(1), Solver::Auto);
-    assert_eq!(effects.analysis().components(), [1, 0, 0, 2, 2, 1, 1, 0, 0, 2, 1, 0, 0, 2]);
+    assert_eq!(effects.analysis().components()[..], [1, 0, 0, 2, 2, 1, 1, 0, 0, 2, 1, 0, 0, 2]);
     assert_eq!(effects.analysis().grounded()[5..10], [true, false, false, true, true]);
 }

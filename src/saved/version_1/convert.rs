@@ -17,6 +17,18 @@ trait Saved {
     fn load(form: Self::Form) -> Self;
 }
 
+impl Saved for u32 {
+    type Form = Self;
+
+    fn save(&self) -> Self {
+        *self
+    }
+
+    fn load(form: Self) -> Self {
+        form
+    }
+}
+
 impl<T: Saved> Saved for Vec<T> {
     type Form = Vec<T::Form>;
 
@@ -131,8 +143,8 @@ by_fields!(fit::SolverReport => SolverReport,
     copied [residual, iterations, eliminated, reduced_order], converted [name]);
 by_fields!(variance::Estimate => Estimate, copied [value, std_error, df]);
 by_fields!(fit::Parameters => Parameters,
-    copied [values, intercept, listed, references, counts, grounded, components, aliases],
-    converted [schema, codebook, layout, probes], unsaved [units, vanished]);
+    copied [values, intercept, listed, references, counts, grounded, aliases],
+    converted [schema, codebook, layout, components, probes], unsaved [units, vanished]);
 by_fields!(index::Codebook => Codebook, copied [], converted [levels, declared], unsaved [uncatalogued]);
 by_fields!(index::Declared => Declared, copied [positions], converted [levels]);
 by_fields!(design::Layout => Layout,
