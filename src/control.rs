@@ -45,7 +45,7 @@ impl Monitor {
 const UNCHECKED_BYTES: u64 = 64 << 20;
 /// A lower limit bounds each step, and the total is held to this. Even the least fit has buffers
 /// for each thread, and a low limit is a way to ask for small batches.
-const LEAST_TOTAL: u64 = 16 << 20;
+const LEAST_TOTAL: u64 = 12_000_000;
 
 /// What every long or large step consults.
 #[derive(Clone, Debug, Default)]

@@ -10,6 +10,8 @@ _LARGEST_BATCH = 1 << 19
 _SMALLEST_BATCH = 256
 # A text cell's view in Arrow's layout. Numbers take half of it, which leaves room for their codes.
 BYTES_PER_CELL = 16
+# What a further model takes that the crate does not count: Python's objects, and wider products.
+_BYTES_PER_MODEL = 20_000
 
 
 def available() -> int:
@@ -29,7 +31,8 @@ def batch_rows(columns: int, limit: int | None) -> int:
     return min(max(rows, _SMALLEST_BATCH), _LARGEST_BATCH)
 
 
-def left_for_sums(limit: int, loaded: int, reads_batches: bool) -> int:
-    """What the crate may take beside the rows that were `loaded`, and beside a stream's batches."""
-    batches = limit * _BATCHES_HELD // _BATCHES_IN_LIMIT if reads_batches else 0
-    return max(limit - loaded - batches, 1)
+def left_for_sums(limit: int, loaded: int, copies_batches: bool, models: int) -> int:
+    """What the crate may take beside the rows that were `loaded`, any batches and the results."""
+    results = min((models - 1) * _BYTES_PER_MODEL, limit // 4)
+    batches = limit * _BATCHES_HELD // _BATCHES_IN_LIMIT if copies_batches else 0
+    return max(limit - loaded - batches - results, 1)

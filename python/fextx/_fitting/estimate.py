@@ -109,7 +109,7 @@ def describe(formulas: Sequence[ModelFormula], rows: Rows, options: Options) -> 
     """The models, now that the columns' types are known, with what their transforms learn."""
     settings, limit = options.settings, options.resources.memory_limit
     if limit is not None:
-        limit = _memory.left_for_sums(limit, rows.loaded, rows.streamed and not rows.sliced)
+        limit = _memory.left_for_sums(limit, rows.loaded, rows.copies_batches(), len(formulas))
         settings = replace(settings, memory_limit=limit)
     is_categorical = _kind_of_regressors(formulas, rows)
     models = [specify(formula, is_categorical, settings) for formula in formulas]

@@ -57,7 +57,7 @@ class Rows(ABC):
     remote = False
     # The bytes of the columns that fextx has read into memory. A caller's own frame has none.
     loaded = 0
-    # Whether any batches are views of a frame, and so take no memory of their own.
+    # Whether any batches are views of a frame.
     sliced = False
     files: FileSource | None = None
     # The types of the columns that polars expressions read.
@@ -82,6 +82,11 @@ class Rows(ABC):
 
     def is_categorical(self, name: str) -> bool:
         return self.column_type(name).kind == "category"
+
+    def copies_batches(self) -> bool:
+        """Whether batches take memory of their own. A view does only for its labels in text."""
+        has_text = (self.is_categorical(name) for name in self.needs.columns)
+        return self.streamed and (not self.sliced or any(has_text))
 
     def time_scale(self, name: str) -> TimeScale | None:
         """How the column counts time when it serves as a number. None if it holds no times."""
